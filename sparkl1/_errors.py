@@ -1,0 +1,29 @@
+"""The exceptions and the warning that sparkl1 raises on purpose."""
+
+import os
+import sys
+import warnings
+
+
+class Sparkl1Error(Exception):
+    """Base of every error that sparkl1 raises on purpose."""
+
+
+class InputError(Sparkl1Error, ValueError):
+    """The data, an option or a model file cannot be used. The message names the cause."""
+
+
+class DataChangedError(Sparkl1Error):
+    """Two passes saw different rows, so no result can be trusted."""
+
+
+class Sparkl1Warning(UserWarning):
+    """A result stands, but needs attention: dropped rows, aliased columns, an unproven fit."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first frame outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, Sparkl1Warning, stacklevel=level)

@@ -1,0 +1,55 @@
+"""Array types, random streams and the few array helpers that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+Words = NDArray[np.uint64]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def stream(*identity: int) -> np.random.Generator:
+    """The random stream of an identity such as (seed, pass, partition, block)."""
+    return np.random.Generator(np.random.SFC64(identity))
+
+
+def cauchy(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
+    """Standard Cauchy draws. Single precision is several times faster and as good for a sketch."""
+    angle = (rng.random(shape, dtype=np.float32) - np.float32(0.5)) * np.float32(np.pi)
+    return np.tan(angle).astype(np.float64)
+
+
+def scramble(words: Words) -> Words:
+    """A bijective 64-bit hash of each word (the SplitMix64 finaliser)."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
+
+
+def hashed_uniform(words: Words) -> Array:
+    """A number in [0, 1) that is a fixed, random-looking function of each word."""
+    return (scramble(words + np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(11)) * 2.0**-53
+
+
+def column_norms(matrix: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def or_one(values: Array) -> Array:
+    """The values as divisors: zeros become ones."""
+    return np.where(values > 0, values, 1.0)
+
+
+def pinball(residuals: Array, quantile: float) -> Array:
+    return residuals * (quantile - (residuals < 0))
+
+
+def weighted_quantile(values: Array, weights: Array, quantile: float) -> float:
+    order = np.argsort(values)
+    mass = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(mass, quantile * mass[-1])]])

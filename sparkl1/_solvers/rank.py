@@ -1,0 +1,97 @@
+"""Which columns of the data are independent, and coordinates in which they are well conditioned."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sparkl1._numeric import Array, Indices, column_norms, or_one
+
+# A column is aliased when earlier ones explain it to this share of the numbers involved.
+ALIASED = 2.0**-44
+
+
+@dataclass(frozen=True)
+class ColumnSpace:
+    kept: Indices
+    whitener: Array  # whitener.T @ rows[kept] is well conditioned
+    relations: dict[int, Array]  # for each aliased column, a v that involves it with v @ rows = 0
+
+
+def column_space(
+    rows: Array, centre: Array | None = None, hints: Array | None = None
+) -> ColumnSpace:
+    """Find the columns that earlier ones do not explain, as R's `lm` does.
+
+    Rows are scaled to one size first, so that neither weights nor huge cells hide a direction.
+    `centre` is what was subtracted from the columns: rounding is relative to the values before.
+    `hints` are noisier combinations of rows; they count where the rows show nothing.
+    """
+    evidence = rows if hints is None else np.hstack([rows, hints])
+    scale = _typical_sizes(evidence)
+    scaled = evidence / scale[:, None]
+    sizes = or_one(np.abs(scaled).max(axis=0, initial=0))
+    sizes[rows.shape[1] :] *= 1e3
+    scaled /= sizes
+    factor = triangle(scaled)
+    magnitude = column_norms(factor)
+    if centre is not None and centre.any():  # then column 0 is the intercept's
+        magnitude += np.abs(centre) / scale * magnitude[0]
+    kept, upper, relations = _orthogonalise(factor, magnitude)
+    relations = {column: relation / scale for column, relation in relations.items()}
+    return ColumnSpace(np.array(kept, int), invert_triangle(upper) / scale[kept, None], relations)
+
+
+def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, dict[int, Array]]:
+    """Gram-Schmidt in order, passing over the columns of which only rounding is left."""
+    span, upper = np.zeros((2, *factor.shape))
+    kept: list[int] = []
+    relations = {}
+    for column in range(len(factor)):
+        rank = len(kept)
+        rest, along = factor[:, column], np.zeros(rank)
+        for _ in range(2):  # a second sweep makes it as accurate as Householder's method
+            part = span[:rank] @ rest
+            rest, along = rest - part @ span[:rank], along + part
+        mix = solve_triangular(upper[:rank, :rank], along, check_finite=False) if rank else along
+        length, shares = np.linalg.norm(rest), np.abs(mix) * magnitude[kept]
+        if length > ALIASED * (magnitude[column] + shares.sum()):
+            span[rank], upper[:rank, rank], upper[rank, rank] = rest / length, along, length
+            kept.append(column)
+        else:
+            relations[column] = np.eye(1, len(factor), column)[0]
+            relations[column][kept] = np.where(shares > 1e-11 * magnitude[column], -mix, 0)
+    return kept, upper[: len(kept), : len(kept)], relations
+
+
+def triangle(rows: Array) -> Array:
+    """The square R with R.T @ R = rows @ rows.T, by QR of cache-sized pieces."""
+    size = len(rows)
+    step = max(2048, 16 * size)
+    pieces = [np.linalg.qr(rows[:, i : i + step].T, "r") for i in range(0, rows.shape[1], step)]
+    return np.linalg.qr(np.vstack([*pieces, np.zeros((size, size))]), "r")
+
+
+def invert_triangle(upper: Array) -> Array:
+    return solve_triangular(upper, np.eye(len(upper))) if len(upper) else upper
+
+
+def regular_inverse(rows: Array) -> Array:
+    """R⁻¹ for the rows' triangular factor R, with its diagonal floored just above rounding.
+
+    It stands in for the pseudo-inverse. A data row with any part in a direction that `rows`
+    lack then gets a huge score, where the pseudo-inverse would give it none.
+    """
+    scale = or_one(np.abs(rows).max(axis=1))
+    padded = np.hstack([rows / scale[:, None], 1e-12 * np.eye(len(rows))])
+    return invert_triangle(triangle(padded)) / scale[:, None]
+
+
+def _typical_sizes(rows: Array) -> Array:
+    """For each data column, the median size of its non-zero cells."""
+    step = max(1, rows.shape[1] // 1000)
+    sizes = []
+    for column in rows:
+        cells = column[::step] if column[::step].any() else column
+        sizes.append(np.median(np.abs(cells[cells != 0])) if cells.any() else 1.0)
+    return np.array(sizes)
