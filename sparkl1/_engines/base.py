@@ -1,0 +1,92 @@
+"""The interface of an engine, and the steps that every engine runs in its workers."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol, Self
+
+import pyarrow as pa
+
+from sparkl1._errors import Sparkl1Error
+from sparkl1._passes.base import Item, Pass, State
+from sparkl1._threads import single_threaded_blas
+
+# Turns the record batches of one numbered partition into the items that passes read.
+Reader = Callable[[int, Iterable[pa.RecordBatch]], Iterator[Any]]
+
+# Under the 1 GB of Spark's default `spark.driver.maxResultSize`, and of a serverless worker.
+MERGE_BYTES = 600 << 20
+
+
+class Shard(Protocol):
+    """A picklable part of the data that a worker can read by itself."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
+
+
+class Engine:
+    """Runs passes over one source. Leaving the `with` block frees whatever it cached."""
+
+    partitions: int
+
+    def run(self, work: Pass[Item, State]) -> State:
+        outcome = self._reduce(work)
+        if isinstance(outcome, Sparkl1Error):
+            raise outcome
+        return outcome
+
+    def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def fold(work: Pass[Item, State], items: Iterable[Item]) -> State | Sparkl1Error:
+    """Bad input travels as a value: raised, Spark would retry it and bury it in a Java trace."""
+    state = work.start()
+    try:
+        with single_threaded_blas():
+            for item in items:
+                state = work.add(state, item)
+    except Sparkl1Error as error:
+        return error
+    return state
+
+
+def merge(
+    work: Pass[Item, State], first: State | Sparkl1Error, second: State | Sparkl1Error
+) -> State | Sparkl1Error:
+    if isinstance(first, Sparkl1Error):
+        return first
+    try:
+        return second if isinstance(second, Sparkl1Error) else work.merge(first, second)
+    except Sparkl1Error as error:
+        return error
+
+
+def fan_in(work: Pass[Any, Any]) -> int:
+    """How many states may meet in one place."""
+    return max(2, min(32, MERGE_BYTES // max(1, work.state_bytes())))
+
+
+def packed(items: Iterable[Any]) -> Iterator[bytes]:
+    """Items as bytes for a cache. An error is the last item."""
+    try:
+        for item in items:
+            yield pickle.dumps(item, protocol=5)
+    except Sparkl1Error as error:
+        yield pickle.dumps(error)
+
+
+def unpacked(cells: Iterable[Any]) -> Iterator[Any]:
+    for cell in cells:
+        item = pickle.loads(cell)
+        if isinstance(item, Sparkl1Error):
+            raise item
+        yield item

@@ -1,0 +1,83 @@
+"""What a pass is, and what it reads."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from sparkl1._numeric import Array, Indices, hashed_uniform
+
+Item = TypeVar("Item")
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows. `values[j]` is column j, so that each column is contiguous."""
+
+    values: Array
+    weights: Array | None  # all positive; None means all ones
+    identity: int  # the number of its first row: unique in the data, and the same in every pass
+    dropped: int = 0  # rows left out as missing
+    weightless: int = 0  # rows left out for their weight of zero
+
+    def __len__(self) -> int:
+        return self.values.shape[1]
+
+    def weighted(self) -> Array:
+        return self.values if self.weights is None else self.values * self.weights
+
+    def weights_at(self, rows: Indices) -> Array:
+        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
+
+    def draws_at(self, rows: Indices) -> Array:
+        """For each row a number in [-1/2, 1/2) that breaks ties, whatever the pass or seed."""
+        return hashed_uniform(rows.astype(np.uint64) + np.uint64(self.identity)) - 0.5
+
+
+def first_row_number(partition: int) -> int:
+    return partition << 40
+
+
+def centred(values: Array, centre: Array) -> Array:
+    return values - centre[:, None] if centre.any() else values
+
+
+class Pass(Generic[Item, State]):
+    """A picklable aggregation. `add` and `merge` may change and return their first argument."""
+
+    name: str
+
+    def start(self) -> State:
+        raise NotImplementedError
+
+    def add(self, state: State, block: Item) -> State:
+        raise NotImplementedError
+
+    def merge(self, state: State, other: State) -> State:
+        raise NotImplementedError
+
+    def state_bytes(self) -> int:
+        """An upper bound on the size of a state, from which engines shape their tree."""
+        return 1 << 20
+
+
+class Sum(Pass[Block, Array]):
+    """A pass whose state is an array: the sum of `of_block` over the blocks."""
+
+    shape: tuple[int, ...]
+
+    def of_block(self, block: Block) -> Array:
+        raise NotImplementedError
+
+    def start(self) -> Array:
+        return np.zeros(self.shape)
+
+    def add(self, state: Array, block: Block) -> Array:
+        return self.merge(state, self.of_block(block))
+
+    def merge(self, state: Array, other: Array) -> Array:
+        return state + other
+
+    def state_bytes(self) -> int:
+        return 8 * int(np.prod(self.shape))

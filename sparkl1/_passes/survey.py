@@ -1,0 +1,61 @@
+"""Pass 1: the sketch, and a uniform pilot sample that is the whole data when that fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._numeric import Array, stream
+from sparkl1._passes.base import Block, Pass
+from sparkl1._passes.reservoir import Reservoir
+from sparkl1._sketches import Transform
+
+PILOT_ROWS = 4096
+# Small data is shipped whole only while no task holds more than this many even shares of it.
+# Otherwise each of 10,000 short tasks would ship all its rows, just in case.
+SKEW = 16
+
+
+@dataclass
+class Survey:
+    sketch: Array  # (ΠX)ᵀ
+    pilot: Reservoir
+    rows: int = 0
+
+
+@dataclass(frozen=True)
+class SurveyPass(Pass[Block, Survey]):
+    transform: Transform
+    columns: int
+    sketch_rows: int
+    sample_size: int
+    partitions: int
+    seed: int
+
+    name = "sketch"
+
+    def start(self) -> Survey:
+        pilot = Reservoir(self.columns, self._share(self.sample_size))
+        return Survey(np.zeros((self.columns, self.sketch_rows)), pilot)
+
+    def add(self, state: Survey, block: Block) -> Survey:
+        rng = stream(self.seed, 1, block.identity)
+        state.sketch += self.transform(block.weighted(), self.sketch_rows, rng)
+        state.rows += len(block)
+        if state.rows > state.pilot.capacity:
+            state.pilot.capacity = self._share(min(PILOT_ROWS, self.sample_size))
+        # The pilot fixes coordinates, so it does not follow the seed.
+        state.pilot.offer(block, np.ones(len(block)), stream(0, 0, block.identity))
+        return state
+
+    def merge(self, state: Survey, other: Survey) -> Survey:
+        rows = state.rows + other.rows
+        whole = state.pilot.complete and other.pilot.complete and rows <= self.sample_size
+        state.pilot.capacity = self.sample_size if whole else min(PILOT_ROWS, self.sample_size)
+        state.pilot.absorb(other.pilot)
+        return Survey(state.sketch + other.sketch, state.pilot, rows)
+
+    def state_bytes(self) -> int:
+        return Reservoir.bytes_for(self.columns, self.sample_size + self.sketch_rows)
+
+    def _share(self, rows: int) -> int:
+        return min(rows, max(64, SKEW * rows // self.partitions))

@@ -1,0 +1,53 @@
+"""Count and fingerprint the rows beside any pass, so that a change in the data shows."""
+
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from sparkl1._numeric import scramble
+from sparkl1._passes.base import Block, Pass, State
+
+
+@dataclass(frozen=True)
+class Tally:
+    rows: int = 0
+    dropped: int = 0
+    weightless: int = 0
+    fingerprint: int = 0  # independent of the order of rows and of their split into blocks
+
+    @classmethod
+    def of(cls, block: Block) -> "Tally":
+        keys = scramble(np.arange(1, len(block.values) + 1, dtype=np.uint64)) | np.uint64(1)
+        words = np.einsum("j,ji->i", keys, block.values.view(np.uint64))
+        if block.weights is not None:
+            words += block.weights.view(np.uint64)
+        # Two flipped sign bits in a row cancel in `words`, so signs are counted apart.
+        fingerprint = int(scramble(words).sum()) + int(np.count_nonzero(block.values < 0))
+        return cls(len(block) + block.weightless, block.dropped, block.weightless, fingerprint)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.rows + other.rows,
+            self.dropped + other.dropped,
+            self.weightless + other.weightless,
+            (self.fingerprint + other.fingerprint) % 2**64,
+        )
+
+
+class Tallied(Pass[Block, tuple[Tally, State]], Generic[State]):
+    def __init__(self, inner: Pass[Block, State]) -> None:
+        self.inner, self.name = inner, inner.name
+
+    def start(self) -> tuple[Tally, State]:
+        return Tally(), self.inner.start()
+
+    def add(self, state: tuple[Tally, State], block: Block) -> tuple[Tally, State]:
+        inner = self.inner.add(state[1], block) if len(block) else state[1]
+        return state[0] + Tally.of(block), inner
+
+    def merge(self, state: tuple[Tally, State], other: tuple[Tally, State]) -> tuple[Tally, State]:
+        return state[0] + other[0], self.inner.merge(state[1], other[1])
+
+    def state_bytes(self) -> int:
+        return self.inner.state_bytes()
