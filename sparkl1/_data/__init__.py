@@ -1,0 +1,1 @@
+"""From the tables and files that users bring to blocks of numbers."""

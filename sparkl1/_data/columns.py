@@ -1,0 +1,118 @@
+"""Column names and kinds, and what a cell of each kind is as a number or a level."""
+
+import difflib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+
+Kind = Literal["number", "boolean", "date", "timestamp", "text", "other"]
+Schema = list[tuple[str, Kind]]
+
+_TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# Loose on purpose: "$5" and "12%" must make an error, not a categorical.
+_NUMERAL = re.compile(r"[-+−(]?[$€£]?\s?[-−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?[%$€£)-]?")
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
+
+
+def find_column(wanted: str, names: Sequence[str]) -> int:
+    """The place of a name. An exact match wins over one that differs in case or padding."""
+    matches = [place for place, name in enumerate(names) if name == wanted] or [
+        place for place, name in enumerate(names) if folded(name) == folded(wanted)
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{len(matches)} columns are named {wanted!r}; rename all but one")
+    by_folded = {folded(name): name for name in names}
+    close = [by_folded[each] for each in difflib.get_close_matches(folded(wanted), by_folded)]
+    hint = f"did you mean {listing(close)}?" if close else f"the columns are {listing(names)}"
+    raise InputError(f"there is no column {wanted!r}; {hint}")
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    shown = [repr(name[:60]) for name in names]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def stray_words(cells: Sequence[str]) -> list[str] | None:
+    """If the cells are numerals for the most part, those that are not; else None."""
+    words = [cell for cell in cells if not _NUMERAL.fullmatch(cell)]
+    mostly = 2 * len(words) <= len(cells) or 2 * len(set(words)) <= len(set(cells))
+    return words if mostly else None
+
+
+def kind_of(arrow_type: pa.DataType) -> Kind:
+    types = pa.types
+    if types.is_dictionary(arrow_type):
+        return kind_of(arrow_type.value_type)
+    numeric = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
+    if any(test(arrow_type) for test in numeric):
+        return "number"
+    if types.is_boolean(arrow_type):
+        return "boolean"
+    if types.is_date(arrow_type):
+        return "date"
+    if types.is_timestamp(arrow_type):
+        return "timestamp"
+    return "text" if "string" in str(arrow_type) and not types.is_nested(arrow_type) else "other"
+
+
+def as_numbers(cells: pa.Array, name: str) -> Array:
+    """NaN for null. Dates count days, and timestamps seconds, since 1970 in UTC."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    kind, ticks = kind_of(cells.type), 1.0
+    if kind in ("text", "other") and cells.null_count < len(cells):
+        found = [str(cell) for cell in cells.drop_null().to_pylist()]
+        value = (stray_words(found) or found)[0]
+        raise not_a_number(name, value)
+    if kind == "date":
+        cells = cells.cast(pa.date32()).cast(pa.int32())
+    elif kind == "timestamp":
+        cells, ticks = cells.cast(pa.int64()), _TICKS[cells.type.unit]
+    elif pa.types.is_decimal(cells.type):
+        cells = cells.cast(pa.string())  # the direct cast is not correctly rounded
+    if cells.type != pa.float64():
+        cells = cells.cast(pa.float64(), safe=False)
+    numbers = cells.to_numpy(zero_copy_only=False)
+    return numbers if ticks == 1 else numbers / ticks
+
+
+def not_a_number(name: str, value: str) -> InputError:
+    return InputError(
+        f"column {name!r} must be numeric but holds the text {value[:60]!r}; "
+        "correct it, or list a feature in `categorical` (--categorical) to use it as levels"
+    )
+
+
+def as_levels(cells: pa.Array) -> pa.Array:
+    if pa.types.is_floating(cells.type):
+        cells = pc.if_else(pc.is_nan(cells), None, cells)
+    return cells.cast(pa.string())
+
+
+def level_codes(cells: pa.Array, levels: pa.Array) -> tuple[Array, str | None]:
+    """Each cell's place among the levels (NaN if null, -1 if unseen), and one unseen value."""
+    text = as_levels(cells)
+    codes = pc.index_in(text, value_set=levels).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    unseen = np.isnan(codes) & text.is_valid().to_numpy(zero_copy_only=False)
+    if not unseen.any():
+        return codes, None
+    return np.where(unseen, -1, codes), text[int(unseen.argmax())].as_py()

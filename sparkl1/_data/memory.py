@@ -1,0 +1,80 @@
+"""pandas DataFrames and Arrow tables as shards, without a second copy of their numbers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.columns import Kind, Schema, kind_of, stray_words
+
+BATCH_ROWS = 1 << 15
+SHARD_ROWS = 1 << 17
+MAX_SHARDS = 32
+
+
+class MemoryTable:
+    """Columns are numpy arrays where pandas holds plain numbers, and Arrow arrays otherwise."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, (pa.Table, pa.RecordBatch)):
+            names, self.arrays = data.schema.names, list(data.columns)
+        else:
+            names = [str(name) for name in data.columns]
+            self.arrays = [_from_pandas(series) for _, series in data.items()]
+        self.rows = len(data)
+        self.schema: Schema = [(name, _kind(array)) for name, array in zip(names, self.arrays)]
+
+    def shards(self) -> list["MemoryShard"]:
+        step = max(SHARD_ROWS, -(-self.rows // (MAX_SHARDS * BATCH_ROWS)) * BATCH_ROWS)
+        return [
+            MemoryShard(self, range(a, min(a + step, self.rows))) for a in range(0, self.rows, step)
+        ]
+
+
+@dataclass(frozen=True)
+class MemoryShard:
+    table: MemoryTable
+    rows: range
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        by_name = dict(zip((name for name, _ in self.table.schema), self.table.arrays))
+        for start in self.rows[::BATCH_ROWS]:
+            stop = min(start + BATCH_ROWS, self.rows.stop)
+            arrays = [_contiguous(by_name[name][start:stop]) for name in columns]
+            yield pa.RecordBatch.from_arrays(arrays, list(columns))
+
+
+def _contiguous(cells: Any) -> pa.Array:
+    if isinstance(cells, np.ndarray):
+        return pa.array(
+            np.ascontiguousarray(cells, np.float64 if cells.dtype.kind == "f" else None)
+        )
+    if isinstance(cells, pa.ChunkedArray):
+        return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    return cells
+
+
+def _from_pandas(series: Any) -> Any:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
+        return series.to_numpy()
+    if hasattr(series.dtype, "fill_value"):  # sparse
+        return _from_pandas(series.sparse.to_dense())
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # mixed objects
+        return pa.array(series.astype(str).astype(object).where(series.notna(), None), pa.string())
+
+
+def _kind(cells: Any) -> Kind:
+    """Numerals with a few words among them are a number column with faults, not text."""
+    if isinstance(cells, np.ndarray):
+        return "number"
+    kind = kind_of(cells.type)
+    if kind != "text" or pa.types.is_dictionary(cells.type):
+        return kind
+    if stray_words([cell for cell in cells[:200].to_pylist() if cell]) is None:
+        return kind
+    distinct = cells.cast(pa.large_string()).drop_null().unique()[:100_000].to_pylist()
+    return "number" if stray_words(distinct) else kind

@@ -1,0 +1,30 @@
+"""Open data for a fit: resolve the columns, find the levels, and start an engine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from sparkl1._data.blocks import read_blocks
+from sparkl1._data.design import Design, Request
+from sparkl1._data.levels import LevelsPass, read_levels
+from sparkl1._data.sources import Source
+from sparkl1._engines.scanner import PassLog, Scanner
+from sparkl1._errors import warn
+
+
+@contextmanager
+def scanning(
+    source: Source, request: Request, cache: bool = True
+) -> Iterator[tuple[Design, Scanner]]:
+    design, log = request.resolve(source.schema), PassLog()
+    if any(term.kind == "text" for term in design.features):
+        work = LevelsPass(request.categorical)
+        engine = source.engine(design.columns, partial(read_levels, design), cache=False)
+        with engine, log.timing(work.name):
+            design = work.complete(design, engine.run(work))
+    design.check()
+    with source.engine(design.columns, partial(read_blocks, design), cache) as engine:
+        scanner = Scanner(engine, len(design.names), log)
+        yield design, scanner
+    if dropped := scanner.tally.dropped:
+        warn(f"dropped {dropped:,} of {dropped + scanner.tally.rows:,} rows for a missing value")
