@@ -1,0 +1,26 @@
+"""Exact L1 and quantile regression for tall data on Apache Spark.
+
+The names in `__all__`, and those of `sparkl1.ml`, are the public interface.
+"""
+
+from sparkl1._api.regression import fit, fit_many
+from sparkl1._errors import DataChangedError, InputError, Sparkl1Error, Sparkl1Warning
+from sparkl1._results.model import Model, load, load_many, predict_many, save_many
+from sparkl1._results.plot import plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataChangedError",
+    "InputError",
+    "Model",
+    "Sparkl1Error",
+    "Sparkl1Warning",
+    "fit",
+    "fit_many",
+    "load",
+    "load_many",
+    "plot",
+    "predict_many",
+    "save_many",
+]

@@ -1,0 +1,1 @@
+"""Passes and solvers composed into methods. No Spark in here."""

@@ -1,0 +1,57 @@
+"""From the coreset to the proven optimum, in passes that all the regressions share.
+
+Rows far from a fitted plane have a known sign, so they enter the loss linearly and can be summed
+(Portnoy and Koenker). Each pass narrows the band of the other rows, until it fits on the driver.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparkl1._algorithms.certificate import needs_extended_precision, prove_whole
+from sparkl1._algorithms.regression import Estimate, Regression
+from sparkl1._algorithms.search import Search
+from sparkl1._algorithms.study import Study
+from sparkl1._numeric import stream
+from sparkl1._passes.band import BandPass
+from sparkl1._passes.reservoir import Reservoir, Sample
+from sparkl1._threads import in_threads
+
+SHARED_BYTES = 160 << 20  # for the bands of all regressions in a pass, unless one alone needs more
+
+
+def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimate]:
+    return list(
+        in_threads(lambda each: prove_whole(each, rows, each.solve_sample(rows)), regressions)
+    )
+
+
+def refine(
+    study: Study, coreset: Sample, regressions: Sequence[Regression], passes: int
+) -> list[Estimate]:
+    """Make up to `passes` more passes, at least one."""
+    size, seed = study.settings.sample_size, study.settings.seed
+    affordable = SHARED_BYTES // Reservoir.bytes_for(study.data.columns, 1)
+    capacity = min(size, max(size, affordable) // len(regressions))
+
+    def begin(number: int) -> Search:
+        return Search(regressions[number], coreset, capacity, stream(seed, 4, number))
+
+    searches = list(in_threads(begin, range(len(regressions))))
+    for left in reversed(range(passes)):
+        if unproven := [search for search in searches if not search.best.certified]:
+            _advance(study, unproven, last=not left)
+    return [search.best for search in searches]
+
+
+def _advance(study: Study, searches: Sequence[Search], last: bool) -> None:
+    windows = list(in_threads(Search.window, searches))
+    delicate = any(needs_extended_precision(s.regression, s.vertex.x, s.loss) for s in searches)
+    precision = np.longdouble if delicate else np.float64
+    number = 10 + study.data.passes
+    bands = study.run(BandPass(windows, study.centre, precision, study.settings.seed, number))
+
+    def absorb(index: int) -> None:
+        searches[index].absorb(windows[index], bands[index], precision, last)
+
+    list(in_threads(absorb, range(len(searches))))

@@ -1,0 +1,76 @@
+"""FastL1Basis (Clarkson et al., Figure 1), and the ways to score rows in that basis."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from sparkl1._algorithms.study import Study
+from sparkl1._numeric import Array, cauchy, or_one, stream
+from sparkl1._passes.sampling import LewisPass, Scorer
+from sparkl1._sketches import SKETCHES
+from sparkl1._solvers.program import Program
+from sparkl1._solvers.rank import regular_inverse
+from sparkl1._solvers.vertex import solve
+
+LEWIS_PASSES = 3  # each takes the square root of the distortion
+
+
+def scorer(study: Study) -> Scorer:
+    baseline = SKETCHES[study.settings.sketch].baseline
+    if baseline:
+        return Scorer(np.eye(study.data.columns), "norm" if baseline == "none" else "constant")
+    inverse = regular_inverse(study.sketch)  # ΠX = QR, and X·R⁻¹ is well conditioned
+    return SCORES[study.settings.scores](study, inverse)
+
+
+def _exact(study: Study, inverse: Array) -> Scorer:
+    """‖xR⁻¹‖₁ itself, as in the paper's experiments."""
+    return Scorer(inverse)
+
+
+def _median(
+    draw: Callable[[np.random.Generator, tuple[int, int]], Array], study: Study, inverse: Array
+) -> Scorer:
+    """The median of |xR⁻¹Π₂|: Figure 2 with Cauchy draws, Figure 3 with Gaussian ones.
+
+    Π₂ has log₂ n columns, not 15·log(2n/δ). The scores are normalised, which Figure 3 omits.
+    """
+    size = max(9, math.ceil(math.log2(study.data.tally.rows))) | 1
+    return Scorer(inverse @ draw(stream(study.settings.seed, 3), (len(inverse), size)), "median")
+
+
+def _residual(study: Study, inverse: Array) -> Scorer:
+    """Sohler and Woodruff, section 5.1: the basis of A, and the residual of a rough solution.
+
+    The rough solution is one L1 fit of the last column in the sketch, and not
+    the best of several. Its residual is scaled to the mass of the basis, as the pilot shows it.
+    """
+    design, label = study.sketch[:-1], study.sketch[-1]
+    rough = solve(Program.quantile(design, label, np.ones(len(label)), 0.5)).x
+    basis = np.column_stack([inverse[:, :-1], np.append(-rough, 1)])
+    sketched = np.abs(basis.T @ study.sketch).sum(axis=1)
+    piloted = np.abs(basis.T @ study.pilot.values) @ study.pilot.weights
+    # The sketch bounds the scale where the pilot has missed the rows that have a residual.
+    ratios = [mass[:-1].sum() / or_one(mass[-1:])[0] for mass in (sketched, piloted)]
+    basis[:, -1] *= min(ratios[1], 100 * ratios[0], 1e12 / (np.abs(label).max() or 1)) or 1
+    return Scorer(basis)
+
+
+def _lewis(study: Study, inverse: Array) -> Scorer:
+    """L1 Lewis weights by Cohen and Peng's iteration, started from R⁻¹ and not from ones."""
+    for _ in range(min(LEWIS_PASSES, study.passes_left - 3)):
+        values, vectors = np.linalg.eigh(study.run(LewisPass(inverse)))
+        # Directions that hold only rounding noise must not be scaled up to the others' size.
+        inverse = inverse @ vectors / np.sqrt(np.maximum(values, 1e-3 * values[-1] or 1))
+    return Scorer(inverse, "length")
+
+
+SCORES: dict[str, Callable[[Study, Array], Scorer]] = {
+    "exact": _exact,
+    "cauchy": partial(_median, cauchy),
+    "gaussian": partial(_median, lambda rng, shape: rng.standard_normal(shape)),
+    "residual": _residual,
+    "lewis": _lewis,
+}

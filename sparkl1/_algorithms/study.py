@@ -1,0 +1,96 @@
+"""The first pass, and what every method knows after it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+from sparkl1._passes.base import Block, Pass, State, centred
+from sparkl1._passes.reservoir import Sample
+from sparkl1._passes.survey import SurveyPass
+from sparkl1._passes.tally import Tally
+from sparkl1._sketches import SKETCHES
+
+
+class Data(Protocol):
+    """Rows that passes can be run over. With an intercept, column 0 is all ones."""
+
+    columns: int
+
+    @property
+    def partitions(self) -> int: ...
+    @property
+    def passes(self) -> int: ...
+    @property
+    def tally(self) -> Tally: ...
+    def run(self, work: Pass[Block, State]) -> State: ...
+
+
+@dataclass(frozen=True)
+class Settings:
+    sample_size: int
+    intercept: bool
+    sketch: str = "fct1"
+    scores: str = "exact"
+    seed: int = 0
+    max_passes: int = 20
+
+
+@dataclass(frozen=True)
+class Study:
+    data: Data
+    settings: Settings
+    sketch: Array  # (ΠX)ᵀ
+    pilot: Sample  # uniform
+    whole: bool  # the pilot is all the data
+
+    @classmethod
+    def begin(cls, data: Data, settings: Settings, sketch_rows: int | None = None) -> "Study":
+        sketch = SKETCHES[settings.sketch]
+        survey = data.run(
+            SurveyPass(
+                sketch.transform,
+                data.columns,
+                sketch_rows or sketch.rows(data.columns),
+                settings.sample_size,
+                data.partitions,
+                settings.seed,
+            )
+        )
+        require_rows(data.tally)
+        return cls(data, settings, survey.sketch, survey.pilot.sample(), survey.pilot.complete)
+
+    @property
+    def passes_left(self) -> int:
+        return self.settings.max_passes - self.data.passes
+
+    def run(self, work: Pass[Block, State]) -> State:
+        """Run a pass, with no new read if all the rows are here."""
+        if self.whole:
+            return work.add(work.start(), Block(self.pilot.values, self.pilot.weights, 0))
+        return self.data.run(work)
+
+    @cached_property
+    def centre(self) -> Array:
+        """What to subtract from each column: its median if far from zero, as for timestamps."""
+        median = np.median(self.pilot.values, axis=1)
+        spread = np.quantile(np.abs(self.pilot.values - median[:, None]), 0.9, axis=1)
+        far = (np.abs(median) > 100 * spread) & (np.abs(median) > 1) & self.settings.intercept
+        return np.where(far, median, 0.0)
+
+    def centred(self, sample: Sample) -> Sample:
+        return replace(sample, values=centred(sample.values, self.centre))
+
+    def centred_sketch(self) -> Array:
+        return self.sketch - np.outer(self.centre, self.sketch[0])
+
+
+def require_rows(tally: Tally) -> None:
+    if not tally.rows:
+        why = f": all {tally.dropped:,} have a missing value" if tally.dropped else ""
+        raise InputError(f"there are no rows to fit{why}")
+    if tally.rows == tally.weightless:
+        raise InputError("there are no rows to fit: every weight is zero")

@@ -1,0 +1,109 @@
+"""The keywords that all fitting functions share, checked before any data is read."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sparkl1._algorithms.scoring import SCORES
+from sparkl1._algorithms.study import Settings
+from sparkl1._data.design import Design, Request
+from sparkl1._data.files import ReadOptions
+from sparkl1._data.scanning import scanning
+from sparkl1._data.sources import open_source
+from sparkl1._engines.scanner import Scanner
+from sparkl1._errors import InputError
+from sparkl1._sketches import SKETCHES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(ReadOptions):
+    weight: str | None = None
+    categorical: Sequence[str] = ()
+    missing: str = "drop"
+    sample_size: int | None = None
+    sketch: str = "fct1"
+    scores: str = "exact"
+    seed: int = 0
+    max_passes: int = 20
+    spark: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("missing", self.missing, ("drop", "error"))
+        one_of("sketch", self.sketch, SKETCHES)
+        one_of("scores", self.scores, SCORES)
+        whole_number("seed", self.seed, 0)
+        whole_number("max_passes", self.max_passes, 1)
+        if self.sample_size is not None:
+            whole_number("sample_size", self.sample_size, 1)
+        if self.weight is not None and not isinstance(self.weight, str):
+            raise InputError("weight must be the name of a column")
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> "Options":
+        if unknown := set(keywords) - {field.name for field in fields(cls)}:
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        return cls(**keywords)
+
+    @contextmanager
+    def open(
+        self, data: Any, labels: Sequence[str], features: Iterable[str] | None, intercept: bool
+    ) -> Iterator[tuple[Design, Scanner, Settings]]:
+        chosen = None if features is None else names("features", features)
+        categorical = names("categorical", self.categorical)
+        drop = self.missing == "drop"
+        request = Request(
+            labels, chosen, self.weight, categorical, flag("intercept", intercept), drop
+        )
+        reading = ReadOptions(*(getattr(self, field.name) for field in fields(ReadOptions)))
+        source = open_source(data, self.spark, reading, [*labels, *(chosen or ())], categorical)
+        with scanning(source, request) as (design, scanner):
+            yield design, scanner, self._settings(scanner.columns, design.intercept)
+
+    def _settings(self, columns: int, intercept: bool) -> Settings:
+        size = default_sample_size(columns) if self.sample_size is None else int(self.sample_size)
+        if size < 2 * columns:
+            raise InputError(f"sample_size must be at least {2 * columns} for {columns} columns")
+        return Settings(
+            size, intercept, self.sketch, self.scores, int(self.seed), int(self.max_passes)
+        )
+
+
+def default_sample_size(columns: int) -> int:
+    """Enough rows per column to converge in few passes, within about 400 MB."""
+    return min(max(100_000, 1000 * columns), max(50_000_000 // columns, 25 * columns))
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def whole_number(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def names(what: str, value: Any) -> list[str]:
+    """One name or several, as a list."""
+    several = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(each, (str, Integral)) for each in several):
+        raise InputError(f"{what} must name columns, not {value!r}"[:200])
+    return [str(each) for each in several]

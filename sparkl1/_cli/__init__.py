@@ -1,0 +1,1 @@
+"""The `sparkl1` command."""

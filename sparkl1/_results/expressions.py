@@ -1,0 +1,55 @@
+"""Predictions as native Spark expressions: no Python runs on the executors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyspark.sql import functions as sql
+
+from sparkl1._data.columns import Kind
+from sparkl1._data.design import Term
+from sparkl1._data.spark_frames import column, frame_schema
+from sparkl1._results.linear import UNSEEN_SUFFIX, Linear, unseen_prefix
+
+
+def linear_expression(linear: Linear, frame: Any, strict: bool) -> Any:
+    parts = [sql.lit(linear.intercept)]
+    types = dict(frame.dtypes)
+    for term, (name, kind) in zip(linear.terms, linear.bind(frame_schema(frame))):
+        if term.levels is None:
+            parts.append(_number(column(name), kind, types[name]) * linear.effects(term)[0])
+        else:
+            parts.append(_level_effect(term, linear.effects(term), column(name), kind, strict))
+    return sql.nanvl(total(parts), sql.lit(None).cast("double"))
+
+
+def total(parts: Sequence[Any]) -> Any:
+    """A balanced tree, since a chain of a thousand sums overflows Spark's stack."""
+    middle = len(parts) // 2
+    return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
+
+
+def in_order(expressions: Sequence[Any]) -> list[Any]:
+    ordered = sql.array_sort(sql.array(*expressions))
+    return [ordered[place] for place in range(len(expressions))]
+
+
+def _number(cells: Any, kind: Kind, sql_type: str) -> Any:
+    if kind == "date":
+        return sql.unix_date(cells).cast("double")
+    if sql_type == "timestamp_ntz":  # by its fields: a cast would apply the session's time zone
+        minutes = sql.unix_date(cells.cast("date")).cast("double") * 1440
+        minutes += sql.hour(cells) * 60 + sql.minute(cells)
+        return minutes * 60 + sql.date_part(sql.lit("SECONDS"), cells).cast("double")
+    return sql.unix_micros(cells) / 1e6 if kind == "timestamp" else cells.cast("double")
+
+
+def _level_effect(term: Term, effects: list[float], cells: Any, kind: Kind, strict: bool) -> Any:
+    text = cells.cast("string")
+    if kind == "number":  # Spark prints 3.0 where Arrow, which named the levels, prints 3
+        text = sql.when(~sql.isnan(cells), sql.regexp_replace(text, r"\.0$", ""))
+    pairs = [sql.lit(each) for pair in zip(term.levels or (), effects) for each in pair]
+    effect = sql.try_element_at(sql.create_map(*pairs), text)
+    if not strict:
+        return effect
+    message = sql.concat(sql.lit(unseen_prefix(term)), text, sql.lit(UNSEEN_SUFFIX))
+    return sql.when(text.isNotNull(), sql.coalesce(effect, sql.raise_error(message)))

@@ -1,0 +1,107 @@
+"""The fitted model, and functions for several of them."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from sparkl1._data.columns import repeated
+from sparkl1._data.files import ReadOptions
+from sparkl1._errors import InputError
+from sparkl1._results import document, storage
+from sparkl1._results.linear import Linear
+from sparkl1._results.prediction import Predictor
+from sparkl1._results.record import Record
+from sparkl1._results.summary import summarise
+
+PathLike = str | os.PathLike[str]
+
+
+class Model(Record):
+    """A fitted linear model. Get one from `fit` or `load`; docs/api.md lists its attributes."""
+
+    def predict(
+        self,
+        data: Any,
+        *,
+        column: str = "prediction",
+        unseen: str = "error",
+        spark: Any = None,
+        **reading: Any,
+    ) -> Any:
+        """Return the table with one more column, null where a feature is missing.
+
+        A path gives a Spark DataFrame if there is a session, else an Arrow table. A level that
+        the fit did not see is an error, or null with `unseen="null"`.
+        """
+        return predict_many([self], data, column=column, unseen=unseen, spark=spark, **reading)
+
+    def summary(self) -> str:
+        """The coefficients and the state of the fit as text, shown as HTML in a notebook."""
+        return summarise(self)
+
+    def save(self, path: PathLike, *, spark: Any = None) -> None:
+        """Write the model as JSON. An old file there survives unless the new one is whole."""
+        save_many([self], path, spark=spark)
+
+
+def predict_many(
+    models: Sequence[Model],
+    data: Any,
+    *,
+    sort: bool = False,
+    column: str = "prediction",
+    unseen: str = "error",
+    spark: Any = None,
+    **reading: Any,
+) -> Any:
+    """Add a column for each model, such as `prediction_q90`, or `prediction_y_q90` if labels differ.
+
+    With `sort`, each row's predictions for a label are rearranged to rise with the quantile.
+    """
+    return predictor(models, column, unseen, sort).predict(data, spark, ReadOptions(**reading))
+
+
+def predictor(models: Sequence[Model], column: str, unseen: str, sort: bool) -> Predictor:
+    labels = list(dict.fromkeys(model.label for model in models))
+    names = [
+        "_".join(
+            [column]
+            + [model.label] * (len(labels) > 1)
+            + [_suffix(model)] * (len(models) > len(labels))
+        )
+        for model in models
+    ]
+    if not names or repeated(names):
+        raise InputError("give one model for each label and quantile, and at least one")
+    outputs = {
+        name: Linear(m._terms, m.coefficients, m.intercept) for name, m in zip(names, models)
+    }
+    ranked = sorted((m.quantile, name, m.label) for name, m in zip(names, models) if m.quantile)
+    rising = [[name for _, name, own in ranked if own == label] for label in labels if sort]
+    return Predictor(outputs, unseen, [group for group in rising if len(group) > 1])
+
+
+def _suffix(model: Model) -> str:
+    suffix = f"p{model.p:g}" if model.quantile is None else f"q{100 * model.quantile:.10g}"
+    return suffix.replace(".", "_")
+
+
+def save_many(models: Sequence[Model], path: PathLike, *, spark: Any = None) -> None:
+    """Write several models to one file. A path with a scheme, such as s3a:, goes through Spark."""
+    if not models:
+        raise InputError("there are no models to save")
+    storage.write_text(os.fspath(path), document.dumps(models), spark)
+
+
+def load_many(path: PathLike, *, spark: Any = None) -> list[Model]:
+    """Read all the models in a file."""
+    text = storage.read_text(os.fspath(path), spark)
+    return [Model(**arguments) for arguments in document.loads(text, os.fspath(path))]
+
+
+def load(path: PathLike, *, spark: Any = None) -> Model:
+    """Read a file that holds one model."""
+    models = load_many(path, spark=spark)
+    if len(models) > 1:
+        raise InputError(f"{os.fspath(path)} holds {len(models)} models; read it with load_many")
+    return models[0]

@@ -1,0 +1,67 @@
+"""Add prediction columns to a table of any kind."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.files import ReadOptions
+from sparkl1._data.memory import MemoryTable
+from sparkl1._data.sources import is_spark_frame
+from sparkl1._data.tables import load_table, refuse_taken, with_columns
+from sparkl1._errors import InputError
+from sparkl1._results.linear import Linear
+
+
+@dataclass(frozen=True)
+class Predictor:
+    outputs: Mapping[str, Linear]
+    unseen: str = "error"
+    rising: Sequence[Sequence[str]] = ()  # groups of outputs to sort within each row
+
+    def __post_init__(self) -> None:
+        if self.unseen not in ("error", "null"):
+            raise InputError(f"unseen must be 'error' or 'null', not {self.unseen!r}")
+
+    def predict(self, data: Any, spark: Any, options: ReadOptions) -> Any:
+        result = self.stream(data, spark, options)
+        if not isinstance(result, Iterator):
+            return result
+        if not (batches := list(result)):
+            raise InputError(f"there are no rows in {data}")
+        tables = [pa.Table.from_batches([batch]) for batch in batches]
+        return pa.concat_tables(tables, promote_options="permissive")
+
+    def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
+        """As `predict`, but files read in this process give an iterator of batches."""
+        terms = list(dict.fromkeys(term for each in self.outputs.values() for term in each.terms))
+        table = load_table(data, terms, spark, options)
+        if is_spark_frame(table):
+            return self._on_spark(table)
+        return (
+            map(self._in_memory, table) if isinstance(table, Iterator) else self._in_memory(table)
+        )
+
+    def _in_memory(self, data: Any) -> Any:
+        table = MemoryTable(data)
+        refuse_taken(list(self.outputs), table.schema)
+        strict = self.unseen == "error"
+        columns = {name: each.in_memory(table, strict) for name, each in self.outputs.items()}
+        for names in self.rising:
+            columns.update(zip(names, np.sort([columns[name] for name in names], axis=0)))
+        return with_columns(data, columns)
+
+    def _on_spark(self, frame: Any) -> Any:
+        from sparkl1._data.spark_frames import frame_schema
+        from sparkl1._results.expressions import in_order, linear_expression
+
+        refuse_taken(list(self.outputs), frame_schema(frame))
+        strict = self.unseen == "error"
+        columns = {
+            name: linear_expression(each, frame, strict) for name, each in self.outputs.items()
+        }
+        for names in self.rising:
+            columns.update(zip(names, in_order([columns[name] for name in names])))
+        return frame.select("*", *(cells.alias(name) for name, cells in columns.items()))
