@@ -8,7 +8,7 @@ from sparkl1._algorithms import certificate
 from sparkl1._algorithms.regression import Estimate, Regression
 from sparkl1._algorithms.uncertainty import sandwich
 from sparkl1._numeric import Array, column_norms, or_one, pinball
-from sparkl1._passes.band import Band, Window
+from sparkl1._passes.band import Band, Window, with_thin_side
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.rank import regular_inverse
@@ -36,6 +36,7 @@ class Search:
             float(np.median(reach)) or float(reach.max()) or 1
         )
         self.spread = regression.whitener * (typical * np.sqrt(len(self.vertex.x) / len(coreset)))
+        self.stride: Array | None = None
         self.surprise = (regression.quantile - (residuals < 0)) ** 2
 
     def window(self) -> Window:
@@ -45,6 +46,8 @@ class Search:
         floor = np.clip((self.capacity / (40 * len(rows))) ** 2, 1, 25)
         self.spread = sandwich(rows, residuals, pool, self.surprise, self.spread, floor)
         self.distance = np.abs(residuals) / np.maximum(column_norms(self.spread.T @ rows), 1e-200)
+        side = self._thin_side()
+        self.distance = with_thin_side(self.distance, residuals, side)
         radius = self._radius()
         inside = pool.take(np.flatnonzero(self.distance < radius))
         scaled = inside.values[regression.kept] * (inside.weights / np.sqrt(inside.chance))
@@ -54,9 +57,10 @@ class Search:
             jitter=vertex.jitter,
             spread=regression.embed(self.spread),
             radius=radius,
-            slack=float(np.linalg.norm(np.linalg.solve(self.spread, vertex.shift))),
+            slack=self._length(vertex.shift),
             leverage=regression.embed(regular_inverse(scaled)),
             capacity=self.capacity,
+            thin_side=side,
         )
         scores = window.scores(inside.values, inside.weights, self.distance[self.distance < radius])
         return replace(window, rate=_rate(scores, 1 / inside.chance, 1.15 * self.capacity))
@@ -95,13 +99,14 @@ class Search:
         kinks = Program(rows, label, -pool.mass * above, pool.mass * ~above)
         guards = self._guards(band.far + band.near)
         vertex = regression.solve(kinks, pool.draws, [guards], anchor)
-        step = np.linalg.solve(self.spread, vertex.x + vertex.shift - anchor.x - anchor.shift)
+        self.stride = (vertex.x - anchor.x) + (vertex.shift - anchor.shift)
+        length = self._length(self.stride)
         if (guards.residuals(vertex.x) < 0.5 * guards.residuals(anchor.x)).any():
             # No row of the pool stopped the descent. Go to the edge of what is known, and look on.
-            share = min(1.0, window.radius / float(np.linalg.norm(step)))
+            share = min(1.0, window.radius / length)
             vertex = replace(anchor, x=anchor.x + share * (vertex.x - anchor.x))
             self.spread = self.spread * window.radius
-        elif band.rows.complete and np.linalg.norm(step) < window.radius:
+        elif band.rows.complete and length < window.radius:
             # All was in hand and yet nothing was proven: the jitter is too coarse for these rows.
             vertex = replace(vertex, jitter=vertex.jitter / 30, shift=vertex.shift / 30)
         self.vertex = vertex
@@ -111,11 +116,15 @@ class Search:
         """Summed rows, as two rows far from the plane. They give the slope, and bound the descent."""
         regression, tau = self.regression, self.regression.quantile
         rows = (sums[:, regression.kept] * [[1], [-1]]).T
-        clearance = (
-            np.abs(sums[:, -1]) + 1e-3 * self.loss + self.vertex.jitter * regression.total_weight
-        )
+        clearance = 100 * (np.abs(sums[:, -1]).sum() + self.vertex.jitter * regression.total_weight)
+        clearance += 100 * self.loss
         target = self.vertex.x @ rows + clearance
         return Program(rows, target, np.array([tau - 1, -tau]), np.array([tau, 1 - tau]))
+
+    def _thin_side(self) -> int:
+        """At an extreme quantile, the side of the plane whose rows are few enough to take all."""
+        tau, rows = self.regression.quantile, (1 / self.pool.chance).sum()
+        return int(np.sign(tau - 0.5)) if min(tau, 1 - tau) * rows < self.capacity / 4 else 0
 
     def _radius(self) -> float:
         order = np.argsort(self.distance)
@@ -127,14 +136,26 @@ class Search:
 
         # The proof needs the whole step, about √d long, to stay within the radius.
         ample = 1.5 * (np.sqrt(len(self.spread)) + 3)
-        return max(SMALLEST_RADIUS, min(holding(0.75), ample), holding(0.05))
+        radius = max(min(holding(0.75), ample), holding(0.05) * (1 + 1e-9), 1e-9)
+        # The error that is left is smaller than the last step, whatever the estimate says.
+        if self.stride is not None and radius >= 2 * self._length(self.stride):
+            return radius
+        return max(radius, SMALLEST_RADIUS)
+
+    def _length(self, step: Array) -> float:
+        """In standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.spread, step)))
 
     def _outskirts(self, radius: float) -> Sample:
         """The pool's rows outside the band, thinned."""
         outside = np.flatnonzero(self.distance >= radius)
         rows = self.pool.take(outside)
         sizes = column_norms(self.regression.whitener.T @ rows.values[self.regression.kept])
-        scores = rows.mass * sizes * np.maximum((radius / self.distance[outside]) ** 2, 1e-3)
+        # A row matters in proportion to its share of all that lies between it and the plane.
+        scores, above = rows.mass * sizes, self._residuals(rows, self.vertex) > 0
+        order = np.argsort(self.distance[outside])
+        for side in (order[above[order]], order[~above[order]]):
+            scores[side] /= or_one(np.cumsum(scores[side]))
         rate = _rate(scores, np.ones(len(rows)), max(self.capacity / 10, 200 * len(self.spread)))
         if rate == np.inf:
             return rows

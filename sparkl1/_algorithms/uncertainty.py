@@ -6,7 +6,7 @@ from sparkl1._numeric import Array, column_norms, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.rank import regular_inverse
 
-BANDWIDTH = 3.0  # of the density estimate, in standard deviations of the fitted value
+BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
 MAX_ROUNDS = 40
 
 
@@ -25,15 +25,18 @@ def sandwich(
     # A direction that rests on a few rows cannot be uncertain by more rows than it has.
     weighted = rows * mass
     leverage = column_norms(regular_inverse(weighted).T @ weighted) ** 2
-    extra = np.minimum(floor * missed + 1, (0.2 / np.maximum(leverage, 1e-9)) ** 2)
+    variance = mass**2 * missed * surprise
+    extra = mass**2 * np.minimum(floor * missed + 0.1, (0.13 / np.maximum(leverage, 1e-9)) ** 2)
     rows = spread.T @ rows
     reach = or_one(column_norms(rows))
     for _ in range(MAX_ROUNDS):
-        width = BANDWIDTH * reach
-        density = mass / (
-            np.pi / 2 * width * (1 + np.minimum(abs(residuals) / width, 1e30) ** 2) ** 2
-        )
-        change = _covariance_factor(rows, density, mass**2 * missed * surprise, mass**2 * extra)
+        squares = np.minimum(np.abs(residuals) / reach, 1e30) ** 2
+        height = mass / (np.sqrt(2 * np.pi) * reach)
+        # The tail keeps H regular. It is faint, or coarse far rows would inflate the floor.
+        tail = 1e-6 / (1 + squares) ** 2
+        density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH
+        closeness = height * (np.exp(-squares / 2) + tail)
+        change = _covariance_factor(rows, density, variance, extra * closeness)
         rows, spread = change.T @ rows, spread @ change
         before, reach = reach, or_one(column_norms(rows))
         if np.abs(np.log(reach / before)).max() < 0.4:
@@ -50,7 +53,7 @@ def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Arra
         return np.eye(len(rows))
     whitener = vectors[:, seen] / np.sqrt(values[seen])
     white = whitener.T @ rows
-    white *= np.sqrt(variance + extra * density * column_norms(white) ** 2)
+    white *= np.sqrt(variance + extra * column_norms(white) ** 2)
     noise, directions = np.linalg.eigh(white @ white.T)
     factor = whitener @ (directions * np.sqrt(np.abs(noise)))
     axes, lengths, _ = np.linalg.svd(factor, full_matrices=False)

@@ -31,6 +31,7 @@ class Window:
     leverage: Array  # a basis in which the band's rows are well conditioned
     capacity: int
     rate: float = np.inf
+    thin_side: int = 0  # 1 or -1: all rows above, or below, are in the band too
 
     def jittered(self, values: Array, residuals: Array, draws: Array) -> Array:
         return residuals + (self.jitter * draws - self.shift @ values)
@@ -41,6 +42,10 @@ class Window:
     def scores(self, values: Array, weights: Array, distance: Array) -> Array:
         """Leverage, times roughly the root of the chance to cross the plane."""
         return weights * column_norms(self.leverage.T @ values) / (1 + distance**2 / 2) ** 2
+
+
+def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:
+    return np.where(residuals * side > 0, 0, distance) if side else distance
 
 
 @dataclass
@@ -88,7 +93,8 @@ class BandPass(Pass[Block, list[Band]]):
         for window, band, r, side, width in zip(self.windows, state, residuals, sides, widths):
             above = r > 0
             side[0], side[1] = above, ~above
-            close = np.flatnonzero(np.abs(r) <= width * sizes + window.jitter)
+            distance = with_thin_side(np.abs(r), r, window.thin_side)
+            close = np.flatnonzero(distance <= width * sizes + window.jitter)
             side[:, close] = _sort_close_rows(window, band, block, close, r[close], rng)
         if block.weights is not None:
             sides *= block.weights
@@ -139,7 +145,8 @@ def _sort_close_rows(
     values, weights = block.values.take(close, axis=1), block.weights_at(close)
     jittered = window.jittered(values, residuals, block.draws_at(close))
     reach = window.reach(values)
-    inside, above = np.abs(jittered) < window.radius * reach, jittered > 0
+    distance = with_thin_side(np.abs(jittered), jittered, window.thin_side)
+    inside, above = distance < window.radius * reach, jittered > 0
     sides = np.array([above, ~above], np.float64)
 
     margin = np.where(above, residuals, -residuals)
@@ -155,6 +162,6 @@ def _sort_close_rows(
     near = sides * (inside * weights)
     band.near[:, :-1] += near @ values.T
     band.near[:, -1] += near @ residuals
-    scores = window.scores(values, weights, jittered / or_one(reach))
+    scores = window.scores(values, weights, distance / or_one(reach))
     band.rows.offer(block, scores[inside], rng, close[inside])
     return sides * ~inside

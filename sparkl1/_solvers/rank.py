@@ -82,7 +82,7 @@ def regular_inverse(rows: Array) -> Array:
     It stands in for the pseudo-inverse. A data row with any part in a direction that `rows`
     lack then gets a huge score, where the pseudo-inverse would give it none.
     """
-    scale = or_one(np.abs(rows).max(axis=1))
+    scale = or_one(np.abs(rows).max(axis=1, initial=0))
     padded = np.hstack([rows / scale[:, None], 1e-12 * np.eye(len(rows))])
     return invert_triangle(triangle(padded)) / scale[:, None]
 
