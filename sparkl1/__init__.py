@@ -3,7 +3,11 @@
 The names in `__all__`, and those of `sparkl1.ml`, are the public interface.
 """
 
+from sparkl1._api.basis import Basis, well_conditioned_basis
+from sparkl1._api.geometry import Hyperplane, coreset, fit_hyperplane
+from sparkl1._api.lp import fit_lp
 from sparkl1._api.regression import fit, fit_many
+from sparkl1._api.turnstile import TurnstileSketch
 from sparkl1._errors import DataChangedError, InputError, Sparkl1Error, Sparkl1Warning
 from sparkl1._results.model import Model, load, load_many, predict_many, save_many
 from sparkl1._results.plot import plot
@@ -11,16 +15,23 @@ from sparkl1._results.plot import plot
 __version__ = "0.1.0"
 
 __all__ = [
+    "Basis",
     "DataChangedError",
+    "Hyperplane",
     "InputError",
     "Model",
     "Sparkl1Error",
     "Sparkl1Warning",
+    "TurnstileSketch",
+    "coreset",
     "fit",
+    "fit_hyperplane",
+    "fit_lp",
     "fit_many",
     "load",
     "load_many",
     "plot",
     "predict_many",
     "save_many",
+    "well_conditioned_basis",
 ]

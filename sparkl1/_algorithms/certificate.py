@@ -36,7 +36,7 @@ class Relaxation:
     precision: type[np.floating]
 
     def judge(self, x: Array, duals: Array, doubt: float, jitter: float) -> Estimate:
-        """The loss at x and a lower bound. `doubt` bounds the loss of far rows that changed sign."""
+        """The loss at x and a lower bound. `doubt` bounds what far rows add by changing sign."""
         regression, tau = self.regression, self.regression.quantile
         near = Program.join(
             [regression.program(self.rows, self.rows.weights), regression.bound_rows()]
@@ -110,7 +110,7 @@ def summed_bound(regression: Regression, window: Window, band: Band, guess: Vert
 
 
 def _balanced(regression: Regression, values: Array, duals: Array, sums: Array, far: Array) -> bool:
-    """Whether Aᵀy = 0 to rounding, in the aliased columns too: the proof trusts no rank decision."""
+    """Whether Aᵀy = 0 to rounding, in aliased columns too: the proof trusts no rank decision."""
     own, prices = duals[: values.shape[1]], duals[values.shape[1] :]
     bounds = regression.embed(regression.bound_rows().rows)
     imbalance = values @ own + far[:-1]

@@ -14,6 +14,7 @@ from sparkl1._algorithms.search import Search
 from sparkl1._algorithms.study import Study
 from sparkl1._numeric import stream
 from sparkl1._passes.band import BandPass
+from sparkl1._passes.evaluation import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._threads import in_threads
 
@@ -37,11 +38,22 @@ def refine(
     def begin(number: int) -> Search:
         return Search(regressions[number], coreset, capacity, stream(seed, 4, number))
 
-    searches = list(in_threads(begin, range(len(regressions))))
+    open_ones = [number for number, each in enumerate(regressions) if len(each.kept)]
+    searches = dict(zip(open_ones, in_threads(begin, open_ones)))
     for left in reversed(range(passes)):
-        if unproven := [search for search in searches if not search.best.certified]:
+        if unproven := [search for search in searches.values() if not search.best.certified]:
             _advance(study, unproven, last=not left)
-    return [search.best for search in searches]
+    return [
+        searches[number].best if number in searches else _without_features(study, each)
+        for number, each in enumerate(regressions)
+    ]
+
+
+def _without_features(study: Study, regression: Regression) -> Estimate:
+    """Every feature seems to be zero. If so, there is nothing to choose."""
+    planes = np.eye(study.data.columns)[[regression.target.label, *regression.target.features]]
+    loss, *sizes = study.run(LossPass(planes, [regression.quantile] * len(planes), study.centre))
+    return Estimate(regression, np.zeros(0), loss, 0.0 if any(sizes) else loss, not any(sizes))
 
 
 def _advance(study: Study, searches: Sequence[Search], last: bool) -> None:

@@ -67,7 +67,7 @@ def _bandwidth(coreset: Sample, plane: Array, quantile: float, rows: int) -> flo
         low, high = (weighted_quantile(residuals, counts, share) for share in (0.25, 0.75))
     mean = np.average(residuals, weights=counts)
     deviation = np.sqrt((residuals - mean) ** 2 @ counts / max(counts.sum() - 1, 1))
-    scale = min(deviation, (high - low) / 1.34)
+    scale = min(float(deviation), float(high - low) / 1.34)
     return (normal.inv_cdf(quantile + width) - normal.inv_cdf(quantile - width)) * scale
 
 

@@ -23,9 +23,6 @@ def fit_exact(study: Study, targets: Sequence[Target], inference: bool) -> list[
     regressions = pose(study, coreset, targets)
     if study.whole:
         estimates = solve_whole(coreset, regressions)
-    elif not any(len(each.kept) for each in regressions):
-        flat = _with_losses(study, [Estimate(each, np.zeros(0)) for each in regressions])
-        estimates = [replace(each, lower_bound=each.objective, certified=True) for each in flat]
     else:
         estimates = refine(study, coreset, regressions, study.passes_left - inference)
     return with_inference(study, coreset, estimates) if inference else estimates

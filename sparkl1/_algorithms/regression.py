@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparkl1._errors import InputError
-from sparkl1._numeric import EPS, Array
+from sparkl1._numeric import EPS, Array, Indices
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.rank import ColumnSpace
@@ -79,7 +79,7 @@ class Regression:
         return Program.quantile(rows, label, weights, self.quantile)
 
     def bound_rows(self) -> Program:
-        """Each bound as a row that costs nothing inside, and outside more than the data can gain."""
+        """Each bound as a row that is free inside, and outside costs more than the data gains."""
         limits = np.concatenate([self.lowest, self.highest])
         finite = np.flatnonzero(np.isfinite(limits))
         columns, sign = finite % len(self.kept), np.where(finite < len(self.kept), 1.0, -1.0)
@@ -107,7 +107,7 @@ class Regression:
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lowest, self.highest)
 
-    def _spread_out(self, entries: Array, columns: Array) -> Array:
+    def _spread_out(self, entries: Array, columns: Indices) -> Array:
         full = np.zeros((len(self.centre), *entries.shape[1:]))
         full[columns] = entries
         return full

@@ -23,6 +23,8 @@ class Search:
     The pool is a sample of all the rows, dense near the plane. Each pass replaces its middle.
     """
 
+    spread: Array  # L, where LLᵀ estimates the covariance of the current solution
+
     def __init__(
         self, regression: Regression, coreset: Sample, capacity: int, rng: np.random.Generator
     ) -> None:
@@ -35,7 +37,9 @@ class Search:
         typical = np.median(np.abs(residuals)) / (
             float(np.median(reach)) or float(reach.max()) or 1
         )
-        self.spread = regression.whitener * (typical * np.sqrt(len(self.vertex.x) / len(coreset)))
+        self.spread = regression.whitener * (
+            typical * np.sqrt(len(self.vertex.x) / len(coreset))
+        )
         self.stride: Array | None = None
         self.surprise = (regression.quantile - (residuals < 0)) ** 2
 
@@ -113,7 +117,7 @@ class Search:
         self.surprise = 1.0 * ((self._residuals(pool, vertex) > 0) != above)
 
     def _guards(self, sums: Array) -> Program:
-        """Summed rows, as two rows far from the plane. They give the slope, and bound the descent."""
+        """Summed rows, as two rows far from the plane: they give the slope and end any ray."""
         regression, tau = self.regression, self.regression.quantile
         rows = (sums[:, regression.kept] * [[1], [-1]]).T
         clearance = 100 * (np.abs(sums[:, -1]).sum() + self.vertex.jitter * regression.total_weight)

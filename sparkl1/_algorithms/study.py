@@ -12,14 +12,14 @@ from sparkl1._passes.base import Block, Pass, State, centred
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.survey import SurveyPass
 from sparkl1._passes.tally import Tally
-from sparkl1._sketches import SKETCHES
+from sparkl1._sketches import SKETCHES, Sketch
 
 
 class Data(Protocol):
     """Rows that passes can be run over. With an intercept, column 0 is all ones."""
 
-    columns: int
-
+    @property
+    def columns(self) -> int: ...
     @property
     def partitions(self) -> int: ...
     @property
@@ -48,16 +48,19 @@ class Study:
     whole: bool  # the pilot is all the data
 
     @classmethod
-    def begin(cls, data: Data, settings: Settings, sketch_rows: int | None = None) -> "Study":
-        sketch = SKETCHES[settings.sketch]
+    def begin(
+        cls, data: Data, settings: Settings, sketch: Sketch | None = None, p: float = 1
+    ) -> "Study":
+        sketch = sketch or SKETCHES[settings.sketch]
         survey = data.run(
             SurveyPass(
                 sketch.transform,
                 data.columns,
-                sketch_rows or sketch.rows(data.columns),
+                sketch.rows(data.columns),
                 settings.sample_size,
                 data.partitions,
                 settings.seed,
+                p,
             )
         )
         require_rows(data.tally)

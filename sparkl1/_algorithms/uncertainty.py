@@ -1,4 +1,4 @@
-"""How far the optimum may lie from a sample's solution. This steers the search: no proof needs it."""
+"""How far the optimum may lie from a sample's solution. It steers, and proves nothing."""
 
 import numpy as np
 

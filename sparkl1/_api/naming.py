@@ -24,7 +24,7 @@ def models_of(
     if aliased:
         few = scanner.tally.rows < len(estimates[0].regression.target.features)
         warn(
-            f"{listing(aliased, 50)}: linearly dependent on earlier columns, so given the coefficient 0"
+            f"{listing(aliased, 50)}: linearly dependent on earlier columns, so set to 0"
             + (" (there are fewer rows than columns)" if few else "")
         )
     models = [_model(each, design, scanner, method, p, aliased) for each in estimates]
@@ -32,8 +32,9 @@ def models_of(
         if model.lower_bound is not None and not model.certified:
             gap = (model.objective or 0) - model.lower_bound
             warn(
-                f"quantile {model.quantile:g} of {model.label!r} is not certified after {model.passes} "
-                f"passes: the loss is within {gap:.3g} of the optimum; raise max_passes or sample_size"
+                f"quantile {model.quantile:g} of {model.label!r} is not certified after "
+                f"{model.passes} passes: the loss is within {gap:.3g} of the optimum; "
+                "raise max_passes or sample_size"
             )
         if model.standard_errors and np.isnan(list(model.standard_errors.values())).all():
             warn(f"no standard errors for {model.label!r}: too many residuals are exactly zero")

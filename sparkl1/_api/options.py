@@ -19,6 +19,8 @@ from sparkl1._engines.scanner import Scanner
 from sparkl1._errors import InputError
 from sparkl1._sketches import SKETCHES
 
+METHODS = ("exact", "coreset")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options(ReadOptions):
@@ -45,8 +47,10 @@ class Options(ReadOptions):
             raise InputError("weight must be the name of a column")
 
     @classmethod
-    def of(cls, keywords: dict[str, Any]) -> "Options":
-        if unknown := set(keywords) - {field.name for field in fields(cls)}:
+    def of(cls, keywords: dict[str, Any], without: Collection[str] = ()) -> "Options":
+        if unknown := set(keywords) - {
+            field.name for field in fields(cls) if field.name not in without
+        }:
             raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
         return cls(**keywords)
 

@@ -8,14 +8,13 @@ from sparkl1._algorithms.quantile import fit_coreset, fit_exact
 from sparkl1._algorithms.regression import BoundedAliasError, Target
 from sparkl1._algorithms.study import Study
 from sparkl1._api.naming import models_of
-from sparkl1._api.options import Options, flag, names, one_of, real_number
+from sparkl1._api.options import METHODS, Options, flag, names, one_of, real_number
 from sparkl1._data.columns import find_column
 from sparkl1._data.design import Design
 from sparkl1._errors import InputError
 from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-METHODS = ("exact", "coreset")
 
 
 def fit(

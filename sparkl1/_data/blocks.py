@@ -8,7 +8,7 @@ import pyarrow as pa
 from sparkl1._data.columns import as_numbers, level_codes
 from sparkl1._data.design import Design
 from sparkl1._errors import DataChangedError, InputError
-from sparkl1._numeric import Array
+from sparkl1._numeric import Array, Mask
 from sparkl1._passes.base import Block, first_row_number
 
 LARGEST = 1e100  # so that products of two cells, summed over any number of rows, are finite
@@ -67,7 +67,7 @@ def _block(design: Design, cells: list[Array], identity: int) -> Block:
     return Block(_with_dummies(design, table), weights, identity, dropped, weightless)
 
 
-def _complete_rows(design: Design, table: Array) -> Array:
+def _complete_rows(design: Design, table: Array) -> Mask:
     missing = np.isnan(table)
     if not design.drop_missing and missing.any():
         name = design.terms[int(missing.any(axis=1).argmax())].name
@@ -76,7 +76,7 @@ def _complete_rows(design: Design, table: Array) -> Array:
         name, value = design.terms[int(huge.any(axis=1).argmax())].name, table[huge][0]
         cause = "infinity" if np.isinf(value) else f"{value:g}, beyond the limit of {LARGEST:g}"
         raise InputError(f"column {name!r} holds {cause}; replace it or drop the row")
-    return ~missing.any(axis=0)
+    return np.logical_not(missing.any(axis=0))
 
 
 def _with_dummies(design: Design, table: Array) -> Array:

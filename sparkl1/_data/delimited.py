@@ -80,7 +80,9 @@ class Delimited:
                     stream,
                     csv.ReadOptions(use_threads=False, block_size=BATCH_BYTES, column_names=names),
                     csv.ParseOptions(
-                        dialect.delimiter, newlines_in_values=True, invalid_row_handler=judge
+                        delimiter=dialect.delimiter,
+                        newlines_in_values=True,
+                        invalid_row_handler=judge,
                     ),
                     csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary())),
                 )
@@ -88,7 +90,7 @@ class Delimited:
                 if not ragged:
                     raise
                 raise InputError(
-                    f"the header has {len(names)} cells but this row has {ragged[0].actual_columns}: "
+                    f"the header has {len(names)} cells but a row {ragged[0].actual_columns}: "
                     f"{ragged[0].text[:80]!r}; correct it, or check --delimiter and --skip-rows"
                 ) from None
 

@@ -84,7 +84,7 @@ class Request:
         places = [find_column(name, names) for name in features]
         if twice := repeated(names[place] for place in places + taken):
             raise InputError(
-                f"column {twice[0]!r} is used twice: it can be a feature, a label or the weight, once"
+                f"column {twice[0]!r} is used twice: a column is one feature, label or weight"
             )
         if spare := forced - set(places):
             raise InputError(f"categorical column {names[min(spare)]!r} is not among the features")
@@ -114,9 +114,7 @@ def _default_features(schema: Schema, taken: Sequence[int], forced: set[int]) ->
         else:
             usable.append(name)
     if left_out:
-        warn(
-            f"left out {listing(left_out, 50)}: not numeric; list text columns in `features` to use them"
-        )
+        warn(f"left out {listing(left_out, 50)}: not numeric; name text in `features` to use it")
     return usable
 
 

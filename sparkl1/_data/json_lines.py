@@ -39,7 +39,9 @@ class JsonLines:
         parsers = [ColumnParser(name, kind, ".", None) for name, kind in schema]
         native = {"number": pa.float64(), "boolean": pa.bool_()}
         fields = [(key, native.get(kind, pa.string())) for key, (_, kind) in zip(keys, schema)]
-        strict = arrow_json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore")
+        strict = arrow_json.ParseOptions(
+            explicit_schema=pa.schema(fields), unexpected_field_behavior="ignore"
+        )
         for chunk in self._chunks(file):
             try:
                 whole = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import pyarrow as pa
 
@@ -21,27 +21,25 @@ from sparkl1._errors import InputError
 from sparkl1._threads import cores
 
 
-class Source(Protocol):
-    @property
-    def schema(self) -> Schema: ...
+class Source:
+    schema: Schema
+
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         """`cache` says that more than one pass will follow."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class MemorySource:
+class MemorySource(Source):
     table: MemoryTable
-
-    @property
-    def schema(self) -> Schema:
-        return self.table.schema
+    schema: Schema
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         return LocalEngine(self.table.shards(), columns, reader, cache=False)
 
 
 @dataclass(frozen=True)
-class FileSource:
+class FileSource(Source):
     """Files that this process, or the executors of a classic session, open by themselves."""
 
     form: Format
@@ -61,7 +59,7 @@ class FileSource:
 
 
 @dataclass(frozen=True)
-class FrameSource:
+class FrameSource(Source):
     frame: Any
     schema: Schema
 
@@ -72,12 +70,9 @@ class FrameSource:
 
 
 @dataclass(frozen=True)
-class RemoteTextSource:
+class RemoteTextSource(Source):
     text: Any
-
-    @property
-    def schema(self) -> Schema:
-        return self.text.schema
+    schema: Schema
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         parser = self.text.parser([(name, dict(self.schema)[name]) for name in columns])
@@ -131,15 +126,19 @@ def open_source(
     data: Any, spark: Any, options: ReadOptions, expected: Sequence[str], as_text: Sequence[str]
 ) -> Source:
     """`expected` names help to find a CSV's header; `as_text` columns are not parsed."""
+    if isinstance(data, Source):
+        return data
     if isinstance(data, (str, os.PathLike)):
         spark = active_session() if spark is None else spark or None
         return _open_path(os.fspath(data), spark, options, expected, as_text)
     if is_spark_frame(data):
         return _open_frame(data)
     if is_pandas(data) or isinstance(data, (pa.Table, pa.RecordBatch)):
-        return MemorySource(MemoryTable(data))
+        table = MemoryTable(data)
+        return MemorySource(table, table.schema)
     raise InputError(
-        f"data must be a Spark or pandas DataFrame, an Arrow table or a path, not {type(data).__name__}"
+        f"data must be a Spark or pandas DataFrame, an Arrow table or a path, "
+        f"not {type(data).__name__}"
     )
 
 
@@ -165,7 +164,8 @@ def _open_path(
 
     name = options.format or ("table" if _is_table(spark, path) else remote_format(spark, path))
     if name in ("csv", "json"):
-        return RemoteTextSource(RemoteText(spark, path, name, options, expected, as_text))
+        text = RemoteText(spark, path, name, options, expected, as_text)
+        return RemoteTextSource(text, text.schema)
     return _open_frame(read_typed(spark, path, name))
 
 

@@ -1,6 +1,6 @@
 """Spark DataFrames: their kinds of column, and paths that only Spark can read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -8,12 +8,14 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as sql
+from pyspark.sql.types import DoubleType, StructField, StructType
 
 from sparkl1._data.columns import Kind, Schema
 from sparkl1._data.files import File, ReadOptions
 from sparkl1._data.fileset import FileShard, Format, common_schema, file_format
 from sparkl1._data.listing import format_by_name, partition_values
 from sparkl1._errors import InputError
+from sparkl1._numeric import Array
 
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(
@@ -40,6 +42,24 @@ def select(frame: Any, columns: Sequence[str]) -> Any:
 
 def column(name: str) -> Any:
     return sql.col("`" + name.replace("`", "``") + "`")
+
+
+def with_computed(frame: Any, name: str, compute: Callable[[pa.RecordBatch], Array]) -> Any:
+    """Add a double column that Python computes from each batch."""
+    numbered = frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))
+    schema = StructType([*numbered.schema, StructField("computed", DoubleType())])
+    extended = numbered.mapInArrow(partial(_extend, frame.columns, compute), schema)
+    return extended.toDF(*frame.columns, name)
+
+
+def _extend(
+    names: list[str], compute: Callable[[pa.RecordBatch], Array], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        cells = pa.array(
+            compute(pa.RecordBatch.from_arrays(batch.columns, names)), from_pandas=True
+        )
+        yield pa.RecordBatch.from_arrays([*batch.columns, cells], [*batch.schema.names, "computed"])
 
 
 def read_typed(spark: Any, path: str, form: str) -> Any:

@@ -41,6 +41,15 @@ def load_table(data: Any, terms: Sequence[Term], spark: Any, options: ReadOption
     return text.frame(_typed_for(source.schema, terms))
 
 
+def gathered(result: Any) -> Any:
+    """An iterator of batches as one Arrow table; any table as it is."""
+    if not isinstance(result, Iterator):
+        return result
+    if not (tables := [pa.Table.from_batches([batch]) for batch in result]):
+        raise InputError("there are no rows in the input")
+    return pa.concat_tables(tables, promote_options="permissive")
+
+
 def with_columns(table: Any, columns: dict[str, Array]) -> Any:
     """A pandas or Arrow table with more columns. NaN becomes null in Arrow."""
     if is_pandas(table):
@@ -58,8 +67,8 @@ def like(data: Any, table: pa.Table) -> Any:
     return table
 
 
-def refuse_taken(names: Sequence[str], schema: Schema) -> None:
-    taken = {name.casefold() for name, _ in schema}
+def refuse_taken(names: Sequence[str], present: Sequence[str]) -> None:
+    taken = {name.casefold() for name in present}
     for name in names:
         if name.casefold() in taken:
             raise InputError(

@@ -24,8 +24,9 @@ class Block:
     def __len__(self) -> int:
         return self.values.shape[1]
 
-    def weighted(self) -> Array:
-        return self.values if self.weights is None else self.values * self.weights
+    def weighted(self, p: float = 1) -> Array:
+        """The rows, scaled so that their p-norm loss is the weighted one."""
+        return self.values if self.weights is None else self.values * self.weights ** (1 / p)
 
     def weights_at(self, rows: Indices) -> Array:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]

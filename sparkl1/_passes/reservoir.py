@@ -46,7 +46,7 @@ class Reservoir:
 
     def __init__(self, columns: int, capacity: int, rate: float = np.inf) -> None:
         self.capacity, self.rate = capacity, rate
-        self.chunks = [np.empty((_VALUES + columns, 0))]
+        self.chunks: list[Array] = [np.empty((_VALUES + columns, 0))]
         self.count = 0
 
     @staticmethod
@@ -65,7 +65,7 @@ class Reservoir:
         keys = rng.random(len(scores)) / np.maximum(scores, 1e-280)
         taken = np.flatnonzero(keys < self.rate)
         rows = taken if rows is None else rows[taken]
-        chunk = np.empty((_VALUES + len(block.values), len(rows)))
+        chunk: Array = np.empty((_VALUES + len(block.values), len(rows)))
         chunk[:_VALUES] = keys[taken], scores[taken], block.weights_at(rows), block.draws_at(rows)
         block.values.take(rows, axis=1, out=chunk[_VALUES:], mode="clip")
         self._append([chunk])

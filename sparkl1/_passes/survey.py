@@ -30,6 +30,7 @@ class SurveyPass(Pass[Block, Survey]):
     sample_size: int
     partitions: int
     seed: int
+    p: float = 1
 
     name = "sketch"
 
@@ -39,7 +40,7 @@ class SurveyPass(Pass[Block, Survey]):
 
     def add(self, state: Survey, block: Block) -> Survey:
         rng = stream(self.seed, 1, block.identity)
-        state.sketch += self.transform(block.weighted(), self.sketch_rows, rng)
+        state.sketch += self.transform(block.weighted(self.p), self.sketch_rows, rng)
         state.rows += len(block)
         if state.rows > state.pilot.capacity:
             state.pilot.capacity = self._share(min(PILOT_ROWS, self.sample_size))

@@ -6,6 +6,7 @@ from typing import Any
 
 from sparkl1._data.columns import repeated
 from sparkl1._data.files import ReadOptions
+from sparkl1._data.tables import gathered
 from sparkl1._errors import InputError
 from sparkl1._results import document, storage
 from sparkl1._results.linear import Linear
@@ -54,11 +55,13 @@ def predict_many(
     spark: Any = None,
     **reading: Any,
 ) -> Any:
-    """Add a column for each model, such as `prediction_q90`, or `prediction_y_q90` if labels differ.
+    """Add a column for each model, such as `prediction_q90`, or `prediction_y_q90`.
 
     With `sort`, each row's predictions for a label are rearranged to rise with the quantile.
     """
-    return predictor(models, column, unseen, sort).predict(data, spark, ReadOptions(**reading))
+    return gathered(
+        predictor(models, column, unseen, sort).stream(data, spark, ReadOptions(**reading))
+    )
 
 
 def predictor(models: Sequence[Model], column: str, unseen: str, sort: bool) -> Predictor:

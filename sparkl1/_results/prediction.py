@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from sparkl1._data.files import ReadOptions
 from sparkl1._data.memory import MemoryTable
@@ -25,17 +24,8 @@ class Predictor:
         if self.unseen not in ("error", "null"):
             raise InputError(f"unseen must be 'error' or 'null', not {self.unseen!r}")
 
-    def predict(self, data: Any, spark: Any, options: ReadOptions) -> Any:
-        result = self.stream(data, spark, options)
-        if not isinstance(result, Iterator):
-            return result
-        if not (batches := list(result)):
-            raise InputError(f"there are no rows in {data}")
-        tables = [pa.Table.from_batches([batch]) for batch in batches]
-        return pa.concat_tables(tables, promote_options="permissive")
-
     def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
-        """As `predict`, but files read in this process give an iterator of batches."""
+        """The table with predictions. Files read in this process give an iterator of batches."""
         terms = list(dict.fromkeys(term for each in self.outputs.values() for term in each.terms))
         table = load_table(data, terms, spark, options)
         if is_spark_frame(table):
@@ -46,7 +36,7 @@ class Predictor:
 
     def _in_memory(self, data: Any) -> Any:
         table = MemoryTable(data)
-        refuse_taken(list(self.outputs), table.schema)
+        refuse_taken(list(self.outputs), [name for name, _ in table.schema])
         strict = self.unseen == "error"
         columns = {name: each.in_memory(table, strict) for name, each in self.outputs.items()}
         for names in self.rising:
@@ -54,10 +44,9 @@ class Predictor:
         return with_columns(data, columns)
 
     def _on_spark(self, frame: Any) -> Any:
-        from sparkl1._data.spark_frames import frame_schema
         from sparkl1._results.expressions import in_order, linear_expression
 
-        refuse_taken(list(self.outputs), frame_schema(frame))
+        refuse_taken(list(self.outputs), frame.columns)
         strict = self.unseen == "error"
         columns = {
             name: linear_expression(each, frame, strict) for name, each in self.outputs.items()

@@ -19,7 +19,7 @@ LARGEST_MODEL_FILE = 256 << 20
 
 @contextmanager
 def staged(path: str) -> Iterator[str]:
-    """A hidden name beside a local path. What is written there takes the path's place at the end."""
+    """A hidden name beside a local path. What is written there replaces the path at the end."""
     target = Path(os.path.realpath(path))
     stage = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
@@ -126,6 +126,6 @@ def _newest(versions: list[bytes], path: str) -> bytes:
 
 
 def _session(path: str, spark: Any) -> Any:
-    if spark := spark or active_session():
+    if spark := active_session() if spark is None else spark:
         return spark
     raise InputError(f"{path} needs Spark: pass `spark`, or --engine spark")

@@ -69,7 +69,7 @@ def triangle(rows: Array) -> Array:
     size = len(rows)
     step = max(2048, 16 * size)
     pieces = [np.linalg.qr(rows[:, i : i + step].T, "r") for i in range(0, rows.shape[1], step)]
-    return np.linalg.qr(np.vstack([*pieces, np.zeros((size, size))]), "r")
+    return np.asarray(np.linalg.qr(np.vstack([*pieces, np.zeros((size, size))]), "r"))
 
 
 def invert_triangle(upper: Array) -> Array:

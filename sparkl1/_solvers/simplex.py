@@ -59,7 +59,7 @@ class Simplex:
                 return None
             flat = slopes <= np.minimum(noise, 1e-3 * np.tile(upper - lower, 2))
             free = np.tile(self.basis == FREE, 2)
-            better = np.flatnonzero((flat | free) & (self.preference @ edges < 0))
+            better = np.flatnonzero((flat | free) & (self.preference @ edges < 0)).tolist()
             ties_left -= 1
             if ties_left < 0 or not any(self._pivot(e, edges[:, e], 0, self.firm) for e in better):
                 held = self.basis != FREE

@@ -50,7 +50,7 @@ class Solver:
         """Solve from scratch, or from a guess and with its jitter."""
         program = self.program
         if not self.whitener.size:
-            x = np.zeros(len(self.whitener))
+            x: Array = np.zeros(len(self.whitener))
             return Vertex(x, 0.0, x, program.slopes(program.target > 0))
         start = np.zeros(len(self.whitener)) if guess is None else guess.x
         local = self._around(start, 0.0 if guess is None else guess.jitter)

@@ -1,0 +1,53 @@
+"""The L1 best-fit hyperplane (Clarkson et al., section 4.3.2), and the condition number κ̄₁."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._algorithms.quantile import fit_coreset, fit_exact
+from sparkl1._algorithms.regression import Target
+from sparkl1._algorithms.study import Study
+from sparkl1._numeric import Array
+from sparkl1._passes.evaluation import LossPass
+
+
+@dataclass(frozen=True)
+class Plane:
+    normal: Array  # over the block columns, the intercept's included
+    distance: float
+    certified: bool
+
+
+def best_hyperplane(study: Study, exact: bool) -> Plane:
+    """A point's nearest way to a plane is along one axis, so one of d regressions is the best.
+
+    The paper solves them on a coreset; with `exact`, all d go on to their optima.
+    """
+    columns = range(study.data.columns)
+    labels = columns[study.settings.intercept :]
+    targets = [Target(j, [k for k in columns if k != j]) for j in labels]
+    estimates = (
+        fit_exact(study, targets, False) if exact else fit_coreset(study, targets, False, True)
+    )
+    best = min(estimates, key=lambda each: each.objective or 0.0)
+    loss = best.objective or 0.0
+    normal = -best.regression.coefficients(best.x)
+    normal[best.regression.target.label] = 1
+    # A rival need not be solved to the end, if its bound already rules it out.
+    proven = best.certified and all(e.certified or (e.lower_bound or 0) >= loss for e in estimates)
+    largest = np.abs(normal[labels]).max()  # above 1 only for an approximate plane
+    return Plane(normal / largest + 0.0, float(2 * loss / largest), proven)
+
+
+def condition_number(study: Study) -> float:
+    """κ̄₁ = α·β of section 6.1, with α = ‖U‖₁ and 1/β the least ‖Uz‖₁ over ‖z‖∞ = 1.
+
+    The paper's d linear programs bound z by a box. Their minimum is the same without it, since
+    a z with a larger entry scales down to a better one: it is the best hyperplane's distance.
+    """
+    size = study.data.columns
+    alpha = 2 * study.run(LossPass(np.eye(size), [0.5] * size, np.zeros(size))).sum()
+    if size == 1:
+        return 1.0
+    distance = best_hyperplane(study, exact=True).distance
+    return float(alpha / distance) if distance else np.inf

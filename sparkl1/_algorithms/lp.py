@@ -1,0 +1,96 @@
+"""ℓp regression (Clarkson et al., section 5), and least squares by sketch-and-solve."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sparkl1._algorithms.coreset import draw_coreset, pose
+from sparkl1._algorithms.regression import Estimate, Regression, Target
+from sparkl1._algorithms.study import Data, Settings, Study
+from sparkl1._numeric import Array
+from sparkl1._passes.evaluation import PowerPass
+from sparkl1._passes.sampling import Scorer
+from sparkl1._sketches import Sketch
+from sparkl1._sketches.grouped import count_sketch, group_rows, grouped_srht
+from sparkl1._solvers.power import minimise_power
+from sparkl1._solvers.rank import ColumnSpace, column_space, regular_inverse
+from sparkl1._solvers.rounding import round_ellipsoid
+
+SKETCH_CELLS = 1 << 21
+
+
+def begin_lp(data: Data, settings: Settings, p: float) -> Study:
+    rows = group_rows(data.columns)
+    slots = int(np.clip(SKETCH_CELLS // (rows * data.columns), 1, 256))
+    return Study.begin(data, settings, Sketch(grouped_srht, lambda _: slots * rows), p)
+
+
+def lp_basis(sketch: Array, group: int, p: float) -> Array:
+    """Steps 3 and 4 of FastLpBasis (Figure 4): R⁻¹ from a rounding of (Σᵢ ‖Ãᵢx‖₂ᵖ)^(1/p) ≤ 1."""
+    inverse = regular_inverse(sketch)
+    white = inverse.T @ sketch
+    # One more group fills the directions that the data lacks, so that the set is bounded.
+    values, vectors = np.linalg.eigh(np.eye(len(white)) - white @ white.T)
+    filler = np.pad(vectors * np.sqrt(np.abs(values)), ((0, 0), (0, group - len(white))))
+    groups = np.hstack([white, filler]).T.reshape(-1, group, len(white))
+    radius = len(groups) ** max(0.0, 0.5 - 1 / p)
+    return inverse @ round_ellipsoid(partial(_separate, groups, p), radius * np.eye(len(white)))
+
+
+def _separate(groups: Array, p: float, point: Array) -> Array | None:
+    """The gradient of the norm, at a point where the norm exceeds 1."""
+    images = groups @ point
+    lengths = np.maximum(np.linalg.norm(images, axis=1), 1e-150)
+    norm = lengths.max() * np.linalg.norm(lengths / lengths.max(), p)
+    if norm <= 1:
+        return None
+    return np.tensordot(images * ((lengths / norm) ** (p - 1) / lengths)[:, None], groups, 2)
+
+
+def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Estimate:
+    """FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
+    study = begin_lp(data, settings, p)
+    basis = lp_basis(study.sketch, group_rows(data.columns), p)
+    coreset = study.centred(draw_coreset(study, Scorer(basis, "norm", p)))
+    (regression,) = pose(study, coreset, [_last_on_others(data)])
+    x = regression.solve_sample(coreset).x
+    if p > 1 and len(x):
+        rows = regression.whitener.T @ coreset.values[regression.kept]
+        residuals = regression.plane(x) @ coreset.values
+        x = x + regression.whitener @ minimise_power(rows, residuals, coreset.mass, p, 0 * x)
+    estimate = Estimate(regression, x)
+    return _with_norm(study, estimate, p, coreset.values) if evaluate else estimate
+
+
+def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
+    """Least squares on SX, in one pass. Of many solutions, the one of least norm.
+
+    S is a CountSketch where the lecture has a Gaussian matrix, whose cost grows with its rows.
+    """
+    columns = data.columns
+    size = min(settings.sample_size, 2000 * columns, max(SKETCH_CELLS // columns, 20 * columns))
+    study = Study.begin(data, settings, Sketch(count_sketch, lambda _: size), 2)
+    rows = study.pilot.values * np.sqrt(study.pilot.weights) if study.whole else study.sketch
+    space = column_space(rows[:-1])
+    x = np.zeros(columns - 1)
+    white = space.whitener.T @ rows[space.kept]
+    x[space.kept] = space.whitener @ np.linalg.lstsq(white.T, rows[-1], rcond=None)[0]
+    if space.relations:
+        null = np.linalg.qr(np.array(list(space.relations.values())).T)[0]
+        x -= null @ (null.T @ x)
+    every = ColumnSpace(np.arange(columns - 1), np.eye(columns - 1), {})
+    zeros = np.zeros(columns)
+    estimate = Estimate(Regression(_last_on_others(data), every, zeros, zeros, 0), x)
+    return _with_norm(study, estimate, 2, study.pilot.values) if evaluate else estimate
+
+
+def _last_on_others(data: Data) -> Target:
+    return Target(data.columns - 1, list(range(data.columns - 1)))
+
+
+def _with_norm(study: Study, estimate: Estimate, p: float, some_rows: Array) -> Estimate:
+    plane = estimate.regression.plane(estimate.x)
+    scale = float(np.abs(plane @ some_rows).max()) or 1.0
+    total = study.run(PowerPass(plane / scale, p, estimate.regression.centre))
+    return replace(estimate, objective=scale * float(total) ** (1 / p))

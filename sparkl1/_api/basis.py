@@ -1,0 +1,93 @@
+"""A well-conditioned basis of a table's columns, and what it says about the rows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparkl1._algorithms.basis import InBasis, find_basis
+from sparkl1._algorithms.hyperplane import condition_number
+from sparkl1._algorithms.study import Study
+from sparkl1._api.lp import checked_p
+from sparkl1._api.options import Options
+from sparkl1._data.design import Design
+from sparkl1._data.files import ReadOptions
+from sparkl1._data.memory import MemoryTable
+from sparkl1._data.sources import is_spark_frame
+from sparkl1._data.tables import gathered, load_table, refuse_taken, with_columns
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+from sparkl1._results.linear import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The data times `matrix` is well conditioned. `columns` names the matrix's rows."""
+
+    columns: list[str]
+    matrix: Array  # it has one column for each dimension of the data's range
+    p: float
+    _design: Design = field(repr=False)
+
+    def leverage_scores(
+        self, data: Any, *, column: str = "leverage", spark: Any = None, **reading: Any
+    ) -> Any:
+        """Return the table with each row's score ‖row @ matrix‖ₚᵖ, large for influential rows."""
+        return gathered(scored(self, data, column, spark, ReadOptions(**reading)))
+
+    def condition_number(self, data: Any, **options: Any) -> float:
+        """κ̄₁ of the data in this basis (Clarkson et al., section 6.1), from d exact fits."""
+        design = self._design
+        names = [term.name for term in design.features]
+        texts = [term.name for term in design.features if term.kind == "text"]
+        checked = Options.of({**options, "categorical": texts}, without=("weight",))
+        with checked.open(data, [], names, design.intercept) as (found, scanner, settings):
+            if found.features != design.features:
+                raise InputError("the data has other levels or types than the basis was made from")
+            rows = InBasis(scanner, self.matrix)
+            return condition_number(Study.begin(rows, replace(settings, intercept=False)))
+
+
+def well_conditioned_basis(
+    data: Any,
+    columns: Iterable[str] | None = None,
+    *,
+    p: float = 1,
+    intercept: bool = False,
+    **options: Any,
+) -> Basis:
+    """Find, in one pass, a basis of the columns' span that is well conditioned in the p-norm."""
+    checked, p = Options.of(options, without=("weight", "scores", "max_passes")), checked_p(p)
+    with checked.open(data, [], columns, intercept) as (design, scanner, settings):
+        matrix = find_basis(scanner, settings, p)
+    if not matrix.size:
+        raise InputError("every value is zero, so there is no basis")
+    return Basis(design.names, matrix, p, design)
+
+
+def scored(basis: Basis, data: Any, column: str, spark: Any, options: ReadOptions) -> Any:
+    """As `leverage_scores`, but files read in this process give an iterator of batches."""
+    table = load_table(data, basis._design.features, spark, options)
+    if is_spark_frame(table):
+        from sparkl1._data.spark_frames import with_computed
+
+        refuse_taken([column], table.columns)
+        return with_computed(table, column, partial(_scores, basis))
+
+    def extend(rows: Any) -> Any:
+        refuse_taken([column], [name for name, _ in MemoryTable(rows).schema])
+        return with_columns(rows, {column: _scores(basis, rows)})
+
+    return map(extend, table) if isinstance(table, Iterator) else extend(table)
+
+
+def _scores(basis: Basis, rows: Any) -> Array:
+    table, design = MemoryTable(rows), basis._design
+    total = np.zeros(table.rows)
+    for vector in basis.matrix.T:
+        coefficients = dict(zip(design.feature_names, vector[design.intercept :]))
+        linear = Linear(design.features, coefficients, vector[0] if design.intercept else 0.0)
+        total += np.abs(linear.in_memory(table, strict=False)) ** basis.p
+    return total

@@ -1,0 +1,69 @@
+"""Functions of a table with no label: its coreset and its best hyperplane."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from sparkl1._algorithms.coreset import draw_coreset
+from sparkl1._algorithms.hyperplane import best_hyperplane
+from sparkl1._algorithms.study import Study
+from sparkl1._api.options import METHODS, Options, one_of
+from sparkl1._data.tables import like, refuse_taken
+from sparkl1._errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class Hyperplane:
+    """The points x with Σ normal[name]·x[name] = offset. The largest entry has size 1."""
+
+    normal: dict[str, float]
+    offset: float
+    distance: float  # the sum of the rows' L1 distances to the plane
+    certified: bool
+    passes: int
+
+
+def coreset(
+    data: Any,
+    columns: Iterable[str] | None = None,
+    *,
+    intercept: bool = True,
+    column: str = "weight",
+    **options: Any,
+) -> Any:
+    """At most `sample_size` weighted rows that nearly keep ‖Xz‖₁ for every z, in two passes.
+
+    With `intercept`, X includes a column of ones, so the rows serve fits with an intercept. The
+    result is the kind of table given (Arrow for a path): the columns as numbers, and `column`.
+    """
+    with Options.of(options).open(data, [], columns, intercept) as (design, scanner, settings):
+        refuse_taken([column], design.feature_names)
+        sample = draw_coreset(Study.begin(scanner, settings))
+    arrays = [*sample.values[design.intercept :], sample.mass]
+    return like(data, pa.table(arrays, [*design.feature_names, column]))
+
+
+def fit_hyperplane(
+    data: Any,
+    columns: Iterable[str] | None = None,
+    *,
+    intercept: bool = False,
+    method: str = "exact",
+    **options: Any,
+) -> Hyperplane:
+    """The hyperplane with the least sum of L1 distances to the rows.
+
+    It passes through the origin, as in the papers, or is affine with `intercept=True`.
+    """
+    one_of("method", method, METHODS)
+    with Options.of(options).open(data, [], columns, intercept) as (design, scanner, settings):
+        if len(design.feature_names) < 2:
+            raise InputError("a hyperplane needs at least two columns")
+        plane = best_hyperplane(Study.begin(scanner, settings), method == "exact")
+    if method == "exact" and not plane.certified:
+        warn("the hyperplane is not certified; raise max_passes or sample_size")
+    normal = dict(zip(design.feature_names, plane.normal[design.intercept :].tolist()))
+    offset = 0.0 - float(plane.normal[0]) if design.intercept else 0.0
+    return Hyperplane(normal, offset, plane.distance, plane.certified, scanner.passes)

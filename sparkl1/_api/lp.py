@@ -1,0 +1,50 @@
+"""Regression under the p-norm."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from sparkl1._algorithms.lp import fit_sampled, fit_sketched
+from sparkl1._api.naming import models_of
+from sparkl1._api.options import Options, flag, names, one_of, real_number
+from sparkl1._errors import InputError
+from sparkl1._results.model import Model
+
+
+def fit_lp(
+    data: Any,
+    label: str,
+    features: Iterable[str] | None = None,
+    *,
+    p: float,
+    intercept: bool = True,
+    method: str = "coreset",
+    evaluate: bool = True,
+    **options: Any,
+) -> Model:
+    """Approximately minimise the p-norm of the residuals, (Σ w·|r|ᵖ)^(1/p), for any p ≥ 1.
+
+    `method="coreset"` takes two passes. At p = 2, `"sketch"` takes one, and gives dependent
+    columns the solution of least norm. The objective costs one more, unless `evaluate=False`.
+    """
+    checked, p = Options.of(options, without=("sketch", "scores", "max_passes")), checked_p(p)
+    one_of("method", method, ("coreset", "sketch"))
+    flag("evaluate", evaluate)
+    if method == "sketch" and p != 2:
+        raise InputError(f"method 'sketch' is for p = 2 only, not p = {p:g}")
+    with checked.open(data, names("label", [label]), features, intercept) as (
+        design,
+        scanner,
+        settings,
+    ):
+        if method == "sketch":
+            estimate = fit_sketched(scanner, settings, evaluate)
+        else:
+            estimate = fit_sampled(scanner, settings, p, evaluate)
+    return models_of([estimate], design, scanner, method, p)[0]
+
+
+def checked_p(p: Any) -> float:
+    if not 1 <= real_number("p", p) < math.inf:
+        raise InputError(f"p must be finite and at least 1, not {p:g}")
+    return float(p)

@@ -1,0 +1,150 @@
+"""Regression on a matrix that is only ever seen as additive updates."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._algorithms.turnstile import extract
+from sparkl1._api.geometry import Hyperplane
+from sparkl1._api.options import names, real_number, whole_number
+from sparkl1._data.columns import find_column, listing, repeated
+from sparkl1._data.design import Term
+from sparkl1._data.files import ReadOptions
+from sparkl1._data.sources import open_source
+from sparkl1._data.updates import read_updates
+from sparkl1._errors import InputError, warn
+from sparkl1._numeric import Array
+from sparkl1._passes.turnstile import LEVELS, TurnstilePass
+from sparkl1._results.model import Model
+from sparkl1._solvers.program import Program
+from sparkl1._solvers.rank import column_space
+from sparkl1._solvers.vertex import solve
+
+_FIELDS = ("row", "column", "delta")
+
+
+class TurnstileSketch:
+    """A fixed-size, mergeable summary of updates `matrix[row, column] += delta`, in any order.
+
+    A row exists only through its updates, so an intercept needs a column that the updates set to
+    1 in each row, and back to 0 when they delete it. Name that column as `intercept`.
+
+    >>> sketch = TurnstileSketch(["x", "y"])
+    >>> _ = sketch.update([7, 7, 8, 8], ["x", "y", "x", "y"], [1, 3, 2, 6])
+    >>> sketch.fit("y").coefficients
+    {'x': 3.0}
+    """
+
+    def __init__(
+        self,
+        columns: Iterable[str],
+        *,
+        intercept: str | None = None,
+        megabytes: float = 48,
+        seed: int = 0,
+    ) -> None:
+        self._names = names("columns", columns)
+        if len(self._names) < 2 or repeated(self._names):
+            raise InputError("a sketch needs at least two columns, each named once")
+        whole_number("seed", seed, 0)
+        self._ones = [] if intercept is None else [find_column(intercept, self._names)]
+        cells = min(real_number("megabytes", megabytes), 1000) * 1e6 / 8
+        buckets = int(cells / (len(self._names) * (LEVELS + 1)))
+        if buckets < 100 * len(self._names):
+            raise InputError(
+                f"{len(self._names)} columns need {0.02 * len(self._names) ** 2:.2g} megabytes"
+            )
+        self._pass = TurnstilePass(len(self._names), buckets, int(seed) % 2**64)
+        self._state = self._pass.start()
+
+    @property
+    def nbytes(self) -> int:
+        return self._state.nbytes
+
+    def update(self, rows: Sequence[int], columns: Sequence[Any], deltas: Sequence[float]) -> Self:
+        """Apply equally long arrays of updates. A column is given by its name or its place."""
+        try:
+            arrays = [pa.array(np.atleast_1d(each)) for each in (rows, columns, deltas)]
+            batch = pa.RecordBatch.from_arrays(arrays, _FIELDS)
+        except pa.ArrowException as error:
+            raise InputError(f"updates must be three flat arrays of one length: {error}") from None
+        for updates in read_updates(self._names, 0, [batch]):
+            self._pass.add(self._state, updates)
+        return self
+
+    def update_from(self, data: Any, *, spark: Any = None, **reading: Any) -> Self:
+        """Apply, in one pass, a table or path with the columns `row`, `column` and `delta`."""
+        source = open_source(data, spark, ReadOptions(**reading), _FIELDS, ())
+        present = [name for name, _ in source.schema]
+        fields = [present[find_column(name, present)] for name in _FIELDS]
+        with source.engine(fields, partial(read_updates, self._names), cache=False) as engine:
+            self._state += engine.run(self._pass)
+        return self
+
+    def merge(self, other: "TurnstileSketch") -> Self:
+        """Add the updates that another sketch has seen."""
+        if (self._names, self._ones, self._pass) != (other._names, other._ones, other._pass):
+            raise InputError("sketches can merge only if their columns, size and seed are the same")
+        self._state += other._state
+        return self
+
+    def fit(self, label: str, features: Iterable[str] | None = None) -> Model:
+        """L1 regression. The model's `rows` counts the rows that the sketch could recover."""
+        target = find_column(label, self._names)
+        chosen = self._others(target) if features is None else [
+            find_column(name, self._names) for name in names("features", features)
+        ]  # fmt: skip
+        if repeated(map(str, [*self._ones, *chosen, target])) or not self._ones + chosen:
+            raise InputError("use at least one feature, and each column only once")
+        columns = self._ones + chosen
+        rows, weights = self._rows([*columns, target])
+        aliased = tuple(self._names[columns[k]] for k in column_space(rows[:-1]).relations)
+        if aliased:
+            warn(f"{listing(aliased)}: linearly dependent on earlier columns, so set to 0")
+        x = solve(Program.quantile(rows[:-1], rows[-1], weights, 0.5)).x.tolist()
+        return Model(
+            label=self._names[target],
+            method="turnstile",
+            quantile=0.5,
+            coefficients={self._names[k]: value for k, value in zip(chosen, x[len(self._ones) :])},
+            intercept=x[0] if self._ones else 0.0,
+            objective=None,
+            lower_bound=None,
+            certified=False,
+            rows=len(weights),
+            dropped_rows=0,
+            passes=1,
+            _terms=tuple(Term(self._names[k], "number") for k in chosen),
+            _has_intercept=bool(self._ones),
+            _aliased=aliased,
+        )
+
+    def fit_hyperplane(self) -> Hyperplane:
+        """The L1 best-fit hyperplane (section 6), affine if there is an intercept column.
+
+        Its `distance` is an estimate.
+        """
+        rows, weights = self._rows(list(range(len(self._names))))
+        planes = []
+        for target in self._others(None):
+            x = solve(Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)).x
+            normal = np.insert(-x, target, 1) + 0.0
+            normal /= np.abs(normal[self._others(None)]).max()
+            planes.append((float(np.abs(normal @ rows) @ weights), normal.tolist()))
+        distance, best = min(planes)
+        offset = -best[self._ones[0]] if self._ones else 0.0
+        return Hyperplane(
+            {self._names[k]: best[k] for k in self._others(None)}, offset, distance, False, 1
+        )
+
+    def _others(self, target: int | None) -> list[int]:
+        return [k for k in range(len(self._names)) if k != target and k not in self._ones]
+
+    def _rows(self, columns: list[int]) -> tuple[Array, Array]:
+        rows, weights = extract(self._state[columns], self._pass.embedding_rows)
+        if not len(weights):
+            raise InputError("there are no rows to fit: the sketch is empty")
+        return rows, weights

@@ -1,0 +1,182 @@
+"""The command line's grammar. Flags mirror the keywords, and can come from a TOML file."""
+
+import argparse
+import csv
+import tomllib
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sparkl1 import __version__
+from sparkl1._algorithms.scoring import SCORES
+from sparkl1._data.files import FORMATS
+from sparkl1._errors import InputError
+from sparkl1._sketches import SKETCHES
+
+
+def split_names(text: str) -> list[str]:
+    return next(csv.reader([text], skipinitialspace=True))
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers") from None
+
+
+def _bounds(text: str) -> dict[str, tuple[float | None, ...]]:
+    try:
+        pairs = dict(each.rsplit("=", 1) for each in split_names(text))
+        return {
+            name: tuple(float(x) if x else None for x in ends.split(":"))
+            for name, ends in pairs.items()
+        }
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like a=0:,b=-1:1") from None
+
+
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+FLAGS: dict[str, dict[str, Any]] = {
+    "label": {"required": True, "help": "the column to predict; `fit` takes several: y1,y2"},
+    "features": {"type": split_names, "help": 'a,b,"c,d" (default: all others that are not text)'},
+    "columns": {"type": split_names, "help": "a,b,c (default: all that are not text)"},
+    "quantile": {"type": _numbers, "help": "one or several, such as 0.1,0.5,0.9 (default: 0.5)"},
+    "p": {"type": float, "help": "the norm, at least 1"},
+    "weight": {"help": "a column of non-negative row weights"},
+    "categorical": {
+        "type": split_names,
+        "help": "features to use as levels though they hold numbers",
+    },
+    "intercept": {**_SWITCH, "help": "include a constant"},
+    "ones": {"help": "the column that updates set to 1 in every row, for an intercept"},
+    "bounds": {"type": _bounds, "help": "on coefficients, such as a=0:,b=-1:1"},
+    "method": {"help": "exact (default) or coreset; for `lp`, coreset (default) or sketch"},
+    "standard-errors": {**_SWITCH, "help": "add standard errors, for one more pass"},
+    "evaluate": {
+        **_SWITCH,
+        "help": "spend a pass on an approximate fit's objective (default: yes)",
+    },
+    "missing": {"choices": ["drop", "error"], "help": "rows with null or NaN (default: drop)"},
+    "sample-size": {"type": int, "help": "rows that a pass may bring to the driver"},
+    "sketch": {"choices": SKETCHES, "help": "default: fct1"},
+    "scores": {"choices": SCORES, "help": "how rows are scored (default: exact)"},
+    "seed": {"type": int, "help": "default: 0"},
+    "max-passes": {"type": int, "help": "default: 20"},
+    "megabytes": {"type": float, "help": "the size of the sketch (default: 48)"},
+    "unseen": {
+        "choices": ["error", "null"],
+        "help": "a level the fit did not see (default: error)",
+    },
+    "sort": {**_SWITCH, "help": "rearrange each row's predictions so that quantiles do not cross"},
+    "column": {"help": "the name of the new column"},
+    "output": {"help": "where to write the result"},
+    "overwrite": {**_SWITCH, "help": "replace an existing output"},
+    "plot": {"help": "draw the coefficients across quantiles to this image file"},
+    "json": {**_SWITCH, "help": "print only JSON on stdout"},
+    "format": {"choices": FORMATS, "help": "of the input (default: by its name)"},
+    "delimiter": {
+        "type": lambda text: "\t" if text in ("tab", r"\t") else text,
+        "help": "of a CSV",
+    },
+    "decimal": {"help": "a CSV's decimal mark, '.' or ','"},
+    "encoding": {"help": "of a text file"},
+    "skip-rows": {"type": int, "help": "lines above a CSV's header"},
+    "engine": {"choices": ["auto", "spark", "local"], "help": "auto: local for small local files"},
+    "master": {"help": "Spark's master, or sc://host for Spark Connect"},
+    "properties-file": {"help": "Spark properties, as for spark-submit"},
+    "config": {"help": "a TOML file of these options; flags override it"},
+    "verbose": {**_SWITCH, "help": "show Spark's log and tracebacks"},
+}
+_EVERYWHERE = (
+    "format delimiter decimal encoding skip-rows engine master properties-file config verbose"
+)
+_ROWS = "categorical intercept missing sample-size seed"
+_SAMPLING = f"weight {_ROWS} sketch scores"
+COMMANDS = {
+    "fit": (
+        "fit L1 or quantile regression",
+        f"label features quantile method standard-errors evaluate bounds {_SAMPLING} "
+        "max-passes output plot json",
+    ),
+    "predict": ("score a table with a saved model", "output overwrite sort unseen column"),
+    "lp": (
+        "fit regression under the p-norm",
+        f"label features p method evaluate weight {_ROWS} output json",
+    ),
+    "hyperplane": ("fit the L1 best-fit hyperplane", f"columns method {_SAMPLING} max-passes json"),
+    "coreset": ("write a small weighted sample", f"columns {_SAMPLING} output overwrite column"),
+    "leverage": (
+        "add leverage scores to a table",
+        f"columns p {_ROWS} sketch output overwrite column",
+    ),
+    "turnstile": (
+        "fit L1 regression to updates (row, column, delta)",
+        "columns label features ones megabytes seed output json",
+    ),
+}
+_REQUIRED = {
+    "predict": "output",
+    "lp": "p",
+    "coreset": "output",
+    "leverage": "output",
+    "turnstile": "columns",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(arguments: Sequence[str]) -> dict[str, Any]:
+    """Only the options that were given, so that defaults stand in one place: the library."""
+    parser = _Parser(
+        prog="sparkl1", description="L1 and quantile regression for tall data.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"sparkl1 {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command, (purpose, flags) in COMMANDS.items():
+        sub = commands.add_parser(
+            command,
+            help=purpose,
+            description=purpose,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        if command == "predict":
+            sub.add_argument("model", help="a file saved by `fit --output`")
+        sub.add_argument("path", help="a file, folder, glob or catalog table")
+        for flag in f"{flags} {_EVERYWHERE}".split():
+            required: dict[str, Any] = {"required": True} if flag == _REQUIRED.get(command) else {}
+            sub.add_argument(f"--{flag}", **FLAGS[flag] | required)
+    options = vars(parser.parse_args([*arguments[:1], *_configured(arguments), *arguments[1:]]))
+    options.pop("config", None)
+    return options
+
+
+def _configured(arguments: Sequence[str]) -> list[str]:
+    """The options of the --config file, as flags."""
+    finder = _Parser(prog="sparkl1", add_help=False, allow_abbrev=False)
+    finder.add_argument("--config")
+    if (path := finder.parse_known_args(arguments)[0].config) is None:
+        return []
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            table = tomllib.loads(file.read())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as TOML: {error}") from None
+    flags = []
+    for key, value in table.items():
+        if (flag := key.replace("_", "-")) not in FLAGS:
+            raise InputError(f"{path} sets {key!r}, which is not an option")
+        if isinstance(value, bool):
+            flags.append(f"--{'' if value else 'no-'}{flag}")
+        else:
+            flags.append(
+                f"--{flag}={','.join(map(_quoted, value)) if isinstance(value, list) else value}"
+            )
+    return flags
+
+
+def _quoted(value: Any) -> str:
+    return '"' + value.replace('"', '""') + '"' if isinstance(value, str) else str(value)

@@ -1,0 +1,137 @@
+"""What each command does. It gets the options given, and returns the exit code."""
+
+import dataclasses
+import json
+import logging
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import sparkl1
+from sparkl1._api.basis import scored
+from sparkl1._cli.arguments import split_names
+from sparkl1._cli.output import check_output, write_table
+from sparkl1._data.files import ReadOptions
+from sparkl1._data.listing import local_path
+from sparkl1._errors import InputError, warn
+from sparkl1._results.document import attributes
+from sparkl1._results.model import predictor
+from sparkl1._results.plot import new_figure
+from sparkl1._results.storage import staged
+
+UNCERTIFIED = 3
+Options = dict[str, Any]
+
+
+def fit(path: str, options: Options) -> int:
+    report, image = _Report(path, options), options.pop("plot", None)
+    labels, quantiles = split_names(options.pop("label")), options.pop("quantile", [0.5])
+    if image:
+        kind = os.path.splitext(image)[1][1:].lower()
+        if kind not in new_figure().canvas.get_supported_filetypes() or len(labels) > 1:
+            raise InputError("--plot needs one label, and a name that ends like .png, .svg or .pdf")
+    models = sparkl1.fit_many(path, labels, quantiles=quantiles, **options)
+    code = report.deliver(models)
+    if image:
+        with staged(image) as stage:
+            sparkl1.plot(models).savefig(stage, format=kind, dpi=110)
+    return code
+
+
+def lp(path: str, options: Options) -> int:
+    return _Report(path, options).deliver([sparkl1.fit_lp(path, **options)])
+
+
+def turnstile(path: str, options: Options) -> int:
+    report, shape = _Report(path, options), _split(options, "megabytes", "seed")
+    sketch = sparkl1.TurnstileSketch(
+        options.pop("columns"), intercept=options.pop("ones", None), **shape
+    )
+    question = _split(options, "label", "features")
+    return report.deliver([sketch.update_from(path, **options).fit(**question)])
+
+
+def hyperplane(path: str, options: Options) -> int:
+    as_json = options.pop("json", False)
+    plane = sparkl1.fit_hyperplane(path, **options)
+    if as_json:
+        print(json.dumps(dataclasses.asdict(plane)))
+    else:
+        print(*(f"{value:+.8g} * {name}" for name, value in plane.normal.items()), sep="\n")
+        print(
+            f"= {plane.offset:.8g}\n\ndistance {plane.distance:.12g}"
+            + ", certified" * plane.certified
+        )
+    return 0 if plane.certified or options.get("method") == "coreset" else UNCERTIFIED
+
+
+def predict(path: str, options: Options) -> int:
+    write, spark = _table_writer(path, options), options.pop("spark")
+    models = sparkl1.load_many(options.pop("model"), spark=spark)
+    column, unseen = options.pop("column", "prediction"), options.pop("unseen", "error")
+    scoring = predictor(models, column, unseen, options.pop("sort", False))
+    return write(scoring.stream(path, spark, ReadOptions(**options)))
+
+
+def coreset(path: str, options: Options) -> int:
+    return _table_writer(path, options)(sparkl1.coreset(path, **options))
+
+
+def leverage(path: str, options: Options) -> int:
+    write, column = _table_writer(path, options), options.pop("column", "leverage")
+    basis = sparkl1.well_conditioned_basis(path, **options)
+    reading = _split(options, *(field.name for field in dataclasses.fields(ReadOptions)))
+    return write(scored(basis, path, column, options["spark"], ReadOptions(**reading)))
+
+
+def _split(options: Options, *names: str) -> Options:
+    """Take some options out."""
+    return {name: options.pop(name) for name in names if name in options}
+
+
+def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
+    output, overwrite, spark = (
+        options.pop("output"),
+        options.pop("overwrite", False),
+        options["spark"],
+    )
+    check_output(output, source, overwrite, spark)
+
+    def write(table: Any) -> int:
+        write_table(table, output, overwrite, spark)
+        logging.getLogger("sparkl1").info("wrote %s", output)
+        return 0
+
+    return write
+
+
+class _Report:
+    """Prints models and saves them. It takes its options out, and checks them before the fit."""
+
+    def __init__(self, source: str, options: Options) -> None:
+        self.output, self.as_json = options.pop("output", None), options.pop("json", False)
+        self.spark = options["spark"]
+        if here := self.output and local_path(self.output):
+            if os.path.isdir(here):
+                raise InputError(f"{self.output} cannot be written: it is a folder")
+            if os.path.realpath(here) == os.path.realpath(source):
+                raise InputError(f"the output {self.output} would overwrite the input")
+
+    def deliver(self, models: Sequence[sparkl1.Model]) -> int:
+        if self.as_json:
+            print(json.dumps({"models": [attributes(model) for model in models]}))
+        else:
+            print(*(model.summary() for model in models), sep="\n\n")
+        unproven = any(model.method == "exact" and not model.certified for model in models)
+        if output := self.output:
+            if unproven and self._holds_a_model(output):
+                output += ".uncertified"
+                warn(f"kept the earlier model at {self.output}, and saved this one as {output}")
+            sparkl1.save_many(models, output, spark=self.spark)
+        return UNCERTIFIED if unproven else 0
+
+    def _holds_a_model(self, path: str) -> bool:
+        try:
+            return bool(sparkl1.load_many(path, spark=self.spark))
+        except InputError:
+            return False

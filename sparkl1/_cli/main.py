@@ -1,0 +1,109 @@
+"""The entry point: messages on stderr, signals, and exit codes."""
+
+import logging
+import re
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from sparkl1._cli import commands
+from sparkl1._cli.arguments import parse
+from sparkl1._cli.session import spark_session, wants_spark
+from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
+from sparkl1._results.linear import UNSEEN_SUFFIX
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 0 when done, 2 for bad input or usage, 3 for an uncertified fit, and else 1."""
+    verbose = False
+    try:
+        options = parse(sys.argv[1:] if arguments is None else arguments)
+        verbose = options.pop("verbose", False)
+        with _messages(verbose):
+            return _run(options, verbose)
+    except (Exception, KeyboardInterrupt) as error:
+        if verbose:
+            traceback.print_exc()
+        message, code = _explain(error)
+        print(f"sparkl1: error: {message}", file=sys.stderr)
+        return code
+
+
+def _run(options: dict[str, Any], verbose: bool) -> int:
+    command, path = getattr(commands, options.pop("command")), options.pop("path")
+    on_spark = wants_spark(
+        [path, *(options[k] for k in ("model", "output") if k in options)], options
+    )
+    _, master, properties = (options.pop(k, None) for k in ("engine", "master", "properties_file"))
+    with ExitStack() as stack:
+        stack.enter_context(_interruptible())
+        options["spark"] = on_spark and stack.enter_context(
+            spark_session(master, properties, verbose)
+        )
+        stack.enter_context(_interruptible())  # again, since Spark sets a handler of its own
+        return command(path, options)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, so that jobs are cancelled and staged output is removed."""
+    before = {
+        each: signal.signal(each, signal.default_int_handler)
+        for each in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+
+@contextmanager
+def _messages(verbose: bool) -> Iterator[None]:
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"sparkl1: warning: {message}", file=sys.stderr)
+
+    logger, handler, silence = (
+        logging.getLogger("sparkl1"),
+        logging.StreamHandler(),
+        logging.NullHandler(),
+    )
+    handler.setFormatter(logging.Formatter("sparkl1: %(message)s"))
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    with warnings.catch_warnings():
+        if not verbose:  # py4j and pyspark log whole stack traces
+            logging.root.addHandler(silence)
+            for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+                logging.getLogger(name).disabled = True
+            warnings.simplefilter("ignore")
+        warnings.simplefilter("always", Sparkl1Warning)
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            logging.root.removeHandler(silence)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    text = str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", 1
+    if isinstance(error, Sparkl1Error):
+        return " ".join(text.splitlines()), 2 if isinstance(error, InputError) else 1
+    # Errors of ours that a lazy Spark job raised come wrapped in its own.
+    if found := re.search(rf"InputError: (.*)|(column .*{re.escape(UNSEEN_SUFFIX)})", text):
+        return found[1] or found[2], 2
+    if "No module named 'sparkl1'" in text:
+        return "the executors lack sparkl1: install it there, or pass it with --py-files", 1
+    lines = [
+        line.strip() for line in text.splitlines() if line.strip() and not line.startswith("\tat ")
+    ]
+    causes = [line for line in lines if re.search(r"(Error|Exception): \S", line)]
+    cause = (causes or lines or [""])[-1 if causes else 0]
+    return f"{type(error).__name__}: {cause[:400]} (--verbose shows more)", 1

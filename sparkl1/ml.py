@@ -1,0 +1,201 @@
+"""Quantile regression as a `pyspark.ml` Estimator, for pipelines and model selection."""
+
+from typing import Any
+
+from pyspark import keyword_only
+from pyspark.ml import Estimator, Model
+from pyspark.ml.evaluation import Evaluator
+from pyspark.ml.linalg import DenseVector
+from pyspark.ml.param import Param, Params, TypeConverters, shared
+from pyspark.ml.util import (
+    DefaultParamsReadable,
+    DefaultParamsWritable,
+    DefaultParamsWriter,
+    MLWriter,
+)
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as sql
+
+import sparkl1
+from sparkl1._data.sources import is_connect
+from sparkl1._data.spark_frames import column
+from sparkl1._data.tables import refuse_taken
+from sparkl1._data.vectors import VectorSource, as_array
+from sparkl1._results import document
+from sparkl1._results.expressions import dot_product
+
+__all__ = ["PinballLossEvaluator", "QuantileRegression", "QuantileRegressionModel"]
+
+
+def _param(name: str, doc: str, converter: Any) -> Param:
+    return Param(Params._dummy(), name, doc, converter)
+
+
+class _Writer(DefaultParamsWriter):
+    def _handleOverwrite(self, path: str) -> None:
+        if not is_connect(self.sparkSession):
+            return super()._handleOverwrite(path)
+        from pyspark.ml.connect.readwrite import RemoteMLWriter  # there is no JVM to ask
+
+        return RemoteMLWriter.handleOverwrite(path, True)
+
+
+class _Common(
+    shared.HasLabelCol,
+    shared.HasPredictionCol,
+    shared.HasWeightCol,
+    DefaultParamsReadable,
+    DefaultParamsWritable,
+):
+    quantile = _param("quantile", "the quantile, strictly between 0 and 1", TypeConverters.toFloat)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(quantile=0.5)
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    def setParams(self, **values: Any) -> Any:
+        return self._set(**{name: value for name, value in values.items() if value is not None})
+
+    def getQuantile(self) -> float:
+        return self.getOrDefault(self.quantile)
+
+    def setQuantile(self, value: float) -> Any:
+        return self._set(quantile=value)
+
+    def setLabelCol(self, value: str) -> Any:
+        return self._set(labelCol=value)
+
+    def setPredictionCol(self, value: str) -> Any:
+        return self._set(predictionCol=value)
+
+    def setWeightCol(self, value: str) -> Any:
+        return self._set(weightCol=value)
+
+    def _weight(self) -> str | None:
+        return (self.getWeightCol() or None) if self.isDefined(self.weightCol) else None
+
+
+class _RegressionParams(_Common, shared.HasFeaturesCol, shared.HasFitIntercept, shared.HasSeed):
+    method = _param("method", "exact or coreset", TypeConverters.toString)
+    sampleSize = _param(
+        "sampleSize", "rows that a pass may bring to the driver", TypeConverters.toInt
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(method="exact", seed=0)
+
+    def setFeaturesCol(self, value: str) -> Any:
+        return self._set(featuresCol=value)
+
+
+class QuantileRegression(Estimator, _RegressionParams):
+    """Linear quantile regression. `featuresCol` holds dense or sparse vectors, or arrays."""
+
+    _input_kwargs: dict[str, Any]
+
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        featuresCol: str = "features",
+        labelCol: str = "label",
+        weightCol: str | None = None,
+        predictionCol: str = "prediction",
+        quantile: float = 0.5,
+        fitIntercept: bool = True,
+        method: str = "exact",
+        sampleSize: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.setParams(**self._input_kwargs)
+
+    def setFitIntercept(self, value: bool) -> "QuantileRegression":
+        return self._set(fitIntercept=value)
+
+    def _fit(self, dataset: DataFrame) -> "QuantileRegressionModel":
+        others = [name for name in (self.getLabelCol(), self._weight()) if name]
+        source = VectorSource.of(dataset, self.getFeaturesCol(), others)
+        fitted = sparkl1.fit(
+            source,
+            self.getLabelCol(),
+            source.features,
+            quantile=self.getQuantile(),
+            weight=self._weight(),
+            intercept=self.getFitIntercept(),
+            method=self.getOrDefault(self.method),
+            sample_size=self.getOrDefault(self.sampleSize) if self.isSet(self.sampleSize) else None,
+            seed=self.getSeed(),
+        )
+        return self._copyValues(QuantileRegressionModel()._set(_document=document.dumps([fitted])))
+
+
+class QuantileRegressionModel(Model, _RegressionParams):
+    """Scores with native Spark expressions."""
+
+    # As a Param, the fit is copied, saved and loaded by Spark's own code, on Connect too.
+    _document = _param(
+        "_document", "the fitted model, in sparkl1's JSON format", TypeConverters.toString
+    )
+
+    @property
+    def model(self) -> sparkl1.Model:
+        """The fit with its objective, proof and summary."""
+        (arguments,) = document.loads(self.getOrDefault(self._document), self.uid)
+        return sparkl1.Model(**arguments)
+
+    @property
+    def coefficients(self) -> DenseVector:
+        return DenseVector(list(self.model.coefficients.values()))
+
+    @property
+    def intercept(self) -> float:
+        return self.model.intercept
+
+    @property
+    def numFeatures(self) -> int:
+        return len(self.model.coefficients)
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        refuse_taken([self.getPredictionCol()], dataset.columns)
+        features, model = as_array(dataset, self.getFeaturesCol()), self.model
+        prediction = dot_product(features, list(model.coefficients.values()), model.intercept)
+        return dataset.select("*", prediction.alias(self.getPredictionCol()))
+
+
+class PinballLossEvaluator(Evaluator, _Common):
+    """The weighted mean of r·(quantile - [r < 0]) over complete rows. Less is better."""
+
+    _input_kwargs: dict[str, Any]
+
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        labelCol: str = "label",
+        predictionCol: str = "prediction",
+        weightCol: str | None = None,
+        quantile: float = 0.5,
+    ) -> None:
+        super().__init__()
+        self.setParams(**self._input_kwargs)
+
+    def isLargerBetter(self) -> bool:
+        return False
+
+    def _evaluate(self, dataset: DataFrame) -> float:
+        tau, name = self.getQuantile(), self._weight()
+        if not 0 < tau < 1:
+            raise sparkl1.InputError(f"quantile must be strictly between 0 and 1, not {tau:g}")
+        residual = column(self.getLabelCol()).cast("double") - column(self.getPredictionCol())
+        weight = column(name).cast("double") if name else sql.lit(1.0)
+        loss = weight * sql.greatest(residual * tau, residual * (tau - 1))
+        known = dataset.where(loss.isNotNull() & ~sql.isnan(loss))
+        total, mass = known.agg(sql.sum(loss), sql.sum(weight)).collect()[0]
+        if not mass:
+            raise sparkl1.InputError("there are no rows to evaluate")
+        return total / mass
