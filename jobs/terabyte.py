@@ -7,6 +7,7 @@ It prints the paper's two-pass answer, the certified optimum, and an independent
 """
 
 import argparse
+import itertools
 import json
 import logging
 import resource
@@ -15,7 +16,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from sparkl1._algorithms.coreset import draw_coreset, pose
 from sparkl1._algorithms.exact import refine
@@ -26,7 +26,8 @@ from sparkl1._engines.scanner import Scanner
 from sparkl1._passes.base import Block, first_row_number
 
 GROUPS = 15
-BLOCK_ROWS = 1 << 14
+BLOCK_ROWS = 64 * 375
+PAPER_SAMPLE = 100_000
 SIGNAL = np.random.default_rng(0).normal(size=GROUPS)
 
 
@@ -37,21 +38,25 @@ class Measurements:
     total: int
     rows: range
 
-    def draws(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The entry that each row measures, and its value."""
+    def draws(self) -> Iterator[tuple[list[slice], np.ndarray]]:
+        """Block by block: where each entry's measurements lie, and their values."""
         ends = np.round(
             np.cumsum(0.5 ** np.arange(GROUPS)) * self.total / (2 - 0.5 ** (GROUPS - 1))
         )
         for start in self.rows[::BLOCK_ROWS]:
             count = min(BLOCK_ROWS, self.rows.stop - start)
-            sizes = np.diff(np.clip(ends - start, 0, count), prepend=0).astype(int)
-            groups = np.repeat(np.arange(GROUPS), sizes)
+            cuts = [0, *np.clip(ends - start, 0, count).astype(int).tolist()]
+            groups = [slice(*pair) for pair in itertools.pairwise(cuts)]
             rng = np.random.Generator(np.random.SFC64([1, start]))
-            noise = rng.standard_exponential(count) - rng.standard_exponential(count)  # Laplace
-            yield groups, np.where(rng.random(count) < 1e-3, 1000 * noise, SIGNAL[groups] + noise)
+            noise = np.copysign(rng.standard_exponential(count), rng.random(count) - 0.5)  # Laplace
+            corrupt = rng.choice(count, rng.binomial(count, 1e-3), replace=False)
+            measured = noise + np.repeat(SIGNAL, np.diff(cuts))
+            measured[corrupt] = 1000 * noise[corrupt]
+            yield groups, measured
 
-    def batches(self, _columns) -> Iterator[pa.RecordBatch]:
-        return (pa.record_batch([*draw], ["entry", "value"]) for draw in self.draws())
+    def batches(self, _columns):
+        """The engine hands these to `dense_blocks` as they are."""
+        return self.draws()
 
 
 def shards(rows: int, count: int) -> list[Measurements]:
@@ -59,24 +64,27 @@ def shards(rows: int, count: int) -> list[Measurements]:
     return [Measurements(rows, range(a, min(a + step, rows))) for a in range(0, rows, step)]
 
 
-def dense_blocks(partition: int, batches) -> Iterator[Block]:
+def dense_blocks(partition: int, draws) -> Iterator[Block]:
     """The passes get all 16 columns, and make no use of their being mostly zero."""
     identity = first_row_number(partition)
-    for batch in batches:
-        groups, measured = (column.to_numpy() for column in batch.columns)
-        values = np.zeros((GROUPS + 1, len(batch)))
-        values[groups, np.arange(len(batch))], values[-1] = 1, measured
+    for groups, measured in draws:
+        values = np.zeros((GROUPS + 1, len(measured)))
+        for entry, group in enumerate(groups):
+            values[entry, group] = 1
+        values[-1] = measured
         yield Block(values, None, identity)
-        identity += len(batch)
+        identity += len(measured)
 
 
 def count_sides(shard: Measurements, x: np.ndarray) -> np.ndarray:
     """For each entry, how many measurements are below, at and above its estimate."""
-    counts = np.zeros(3 * GROUPS, np.int64)
+    counts = np.zeros((GROUPS, 3), np.int64)
     for groups, measured in shard.draws():
-        sides = np.sign(measured - x[groups]).astype(int) + 1
-        counts += np.bincount(3 * groups + sides, minlength=len(counts))
-    return counts.reshape(GROUPS, 3)
+        for entry, group in enumerate(groups):
+            if len(own := measured[group]):
+                below, above = np.count_nonzero(own < x[entry]), np.count_nonzero(own > x[entry])
+                counts[entry] += below, len(own) - below - above, above
+    return counts
 
 
 def relative_errors(x: np.ndarray, truth: np.ndarray) -> list[float]:
@@ -85,13 +93,18 @@ def relative_errors(x: np.ndarray, truth: np.ndarray) -> list[float]:
 
 def run(spark, rows: int, sample_size: int) -> dict:
     start = time.perf_counter()
-    parts = shards(rows, max(spark.sparkContext.defaultParallelism, rows // 20_000_000))
+    parts = shards(rows, max(spark.sparkContext.defaultParallelism, rows // 100_000_000))
     with ClassicEngine.on_shards(spark, parts, [], dense_blocks, cache=False) as engine:
         scanner = Scanner(engine, GROUPS + 1)
         study = Study.begin(scanner, Settings(sample_size, intercept=False))
         coreset = draw_coreset(study)
         (regression,) = pose(study, coreset, [Target(GROUPS, list(range(GROUPS)))])
-        rough = regression.coefficients(regression.solve_sample(coreset).x)[:GROUPS]
+        # Thinned evenly, the coreset is one of the paper's size.
+        share = min(1.0, PAPER_SAMPLE / len(coreset))
+        kept = np.flatnonzero(np.random.default_rng(2).random(len(coreset)) < share)
+        rough = regression.coefficients(regression.solve_sample(coreset.take(kept, share)).x)[
+            :GROUPS
+        ]
         print("two passes, errors against the signal:", relative_errors(rough, SIGNAL), flush=True)
         (best,) = refine(study, coreset, [regression], study.passes_left)
     x, seconds = regression.coefficients(best.x)[:GROUPS], time.perf_counter() - start
@@ -117,7 +130,7 @@ if __name__ == "__main__":
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=float, default=5.24e9)
-    parser.add_argument("--sample-size", type=int, default=100_000)
+    parser.add_argument("--sample-size", type=int, default=600_000)
     options = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("sparkl1").setLevel(logging.INFO)

@@ -40,6 +40,13 @@ def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
+def row_products(left: Array, right: Array) -> Array:
+    """left @ right.T for long rows, in pieces that BLAS multiplies without repacking them."""
+    step = max(512, 900_000 // (len(left) * len(right)))
+    starts = range(0, left.shape[1], step)
+    return np.sum([left[:, a : a + step] @ right[:, a : a + step].T for a in starts], axis=0)
+
+
 def or_one(values: Array) -> Array:
     """The values as divisors: zeros become ones."""
     return np.where(values > 0, values, 1.0)

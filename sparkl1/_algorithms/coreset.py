@@ -11,6 +11,7 @@ import numpy as np
 from sparkl1._algorithms.regression import Regression, Target
 from sparkl1._algorithms.scoring import scorer
 from sparkl1._algorithms.study import Study
+from sparkl1._numeric import column_norms, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.sampling import SamplingPass, Scorer
 from sparkl1._solvers.rank import column_space
@@ -44,3 +45,22 @@ def pose(study: Study, coreset: Sample, targets: Sequence[Target]) -> list[Regre
             space = column_space(rows, study.centre[features], sketch)
         regressions.append(Regression(target, space, study.centre, magnitudes, coreset.mass.sum()))
     return regressions
+
+
+def serves_as_coreset(study: Study, pilot: Sample, regressions: Sequence[Regression]) -> bool:
+    """Whether the rows matter about equally, so that the uniform pilot can save the second pass.
+
+    Every direction that the sketch shows must rest on many of its rows.
+    """
+    if study.whole:
+        return True
+    if len(pilot) < min(study.settings.sample_size, 100 * study.data.columns):
+        return False
+    for regression in {tuple(each.kept): each for each in regressions}.values():
+        rows = regression.whitener.T @ pilot.values[regression.kept]
+        scores = column_norms(rows) * pilot.weights
+        rows /= or_one(column_norms(rows))
+        thinnest = np.linalg.eigvalsh(rows @ rows.T).min(initial=np.inf)
+        if thinnest < 20 or scores.sum() ** 2 < 0.25 * len(pilot) * (scores @ scores):
+            return False
+    return True

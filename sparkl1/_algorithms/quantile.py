@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._algorithms.coreset import draw_coreset, pose
+from sparkl1._algorithms.coreset import draw_coreset, pose, serves_as_coreset
 from sparkl1._algorithms.exact import refine, solve_whole
 from sparkl1._algorithms.inference import with_inference
 from sparkl1._algorithms.regression import Estimate, Target
@@ -17,10 +17,11 @@ from sparkl1._threads import in_threads
 
 def fit_exact(study: Study, targets: Sequence[Target], inference: bool) -> list[Estimate]:
     _require_passes(study, 1 + inference)
-    # With no pass to spare for a coreset, the uniform pilot has to do.
-    sample = study.pilot if study.passes_left < 2 + inference else draw_coreset(study)
-    coreset = study.centred(sample)
+    coreset = study.centred(study.pilot)
     regressions = pose(study, coreset, targets)
+    if study.passes_left >= 2 + inference and not serves_as_coreset(study, coreset, regressions):
+        coreset = study.centred(draw_coreset(study))
+        regressions = pose(study, coreset, targets)
     if study.whole:
         estimates = solve_whole(coreset, regressions)
     else:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparkl1._algorithms import certificate
 from sparkl1._algorithms.regression import Estimate, Regression
-from sparkl1._algorithms.uncertainty import sandwich
+from sparkl1._algorithms.uncertainty import Noise, sandwich, thin_out
 from sparkl1._numeric import Array, column_norms, or_one, pinball
 from sparkl1._passes.band import Band, Window, with_thin_side
 from sparkl1._passes.reservoir import Sample
@@ -37,9 +37,7 @@ class Search:
         typical = np.median(np.abs(residuals)) / (
             float(np.median(reach)) or float(reach.max()) or 1
         )
-        self.spread = regression.whitener * (
-            typical * np.sqrt(len(self.vertex.x) / len(coreset))
-        )
+        self.spread = regression.whitener * (typical * np.sqrt(len(self.vertex.x) / len(coreset)))
         self.stride: Array | None = None
         self.surprise = (regression.quantile - (residuals < 0)) ** 2
 
@@ -48,12 +46,15 @@ class Search:
         regression, pool, vertex = self.regression, self.pool, self.vertex
         rows, residuals = pool.values[regression.kept], self._residuals(pool, vertex)
         floor = np.clip((self.capacity / (40 * len(rows))) ** 2, 1, 25)
-        self.spread = sandwich(rows, residuals, pool, self.surprise, self.spread, floor)
-        self.distance = np.abs(residuals) / np.maximum(column_norms(self.spread.T @ rows), 1e-200)
-        side = self._thin_side()
-        self.distance = with_thin_side(self.distance, residuals, side)
+        some, share = thin_out(regression.whitener.T @ rows, self.surprise, self.rng)
+        few = pool.take(some)
+        noise = Noise(few.mass, 1 - few.chance, self.surprise[some], share, floor)
+        self.spread = sandwich(few.values[regression.kept], residuals[some], noise, self.spread)
+        reach, side = np.maximum(column_norms(self.spread.T @ rows), 1e-200), self._thin_side()
+        self.distance = with_thin_side(np.abs(residuals) / reach, residuals, side)
         radius = self._radius()
-        inside = pool.take(np.flatnonzero(self.distance < radius))
+        near = self.distance[some] < radius
+        inside = pool.take(some[near], share[near])
         scaled = inside.values[regression.kept] * (inside.weights / np.sqrt(inside.chance))
         window = Window(
             plane=regression.plane(vertex.x),
@@ -66,7 +67,7 @@ class Search:
             capacity=self.capacity,
             thin_side=side,
         )
-        scores = window.scores(inside.values, inside.weights, self.distance[self.distance < radius])
+        scores = window.scores(inside.values, inside.weights, self.distance[some[near]])
         return replace(window, rate=_rate(scores, 1 / inside.chance, 1.15 * self.capacity))
 
     def absorb(self, window: Window, band: Band, precision: type[np.floating], last: bool) -> None:

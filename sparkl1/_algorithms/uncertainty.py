@@ -1,37 +1,58 @@
 """How far the optimum may lie from a sample's solution. It steers, and proves nothing."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from sparkl1._numeric import Array, column_norms, or_one
-from sparkl1._passes.reservoir import Sample
+from sparkl1._numeric import Array, Indices, column_norms, or_one
 from sparkl1._solvers.rank import regular_inverse
 
 BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
 MAX_ROUNDS = 40
 
 
-def sandwich(
-    rows: Array, residuals: Array, sample: Sample, surprise: Array, spread: Array, floor: float
-) -> Array:
+@dataclass(frozen=True)
+class Noise:
+    """What each row tells of the sampling error in the gradient."""
+
+    mass: Array  # its weight in the sample that was solved
+    missed: Array  # the chance that this sample had to miss it
+    surprise: Array  # the square of the slope that sampling it contributed
+    share: Array  # its chance to be among these rows, given that it was in the sample
+    floor: float
+
+
+def thin_out(rows: Array, surprise: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
+    """Enough well-conditioned rows to estimate a covariance, and the chance that each had."""
+    sizes = column_norms(rows)
+    chance = np.minimum(1, sizes * (max(20_000, 200 * len(rows)) / (sizes.sum() or 1)))
+    chance[surprise == 1] = 1
+    chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
+    return chosen, chance[chosen]
+
+
+def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Array:
     """A matrix L such that LLᵀ = H⁻¹JH⁻¹ estimates the covariance of the solution.
 
-    J is the sampling variance of the gradient, to which row i adds in proportion to `surprise`.
-    Where few rows cross the plane that says too little, so `floor` rows' worth is added in every
-    direction. H is the density of rows at the plane. Each row's bandwidth is a multiple of its own
+    J is the sampling variance of the gradient. Where few rows cross the plane that says too
+    little, so `noise.floor` rows' worth is added in every direction.
+    H is the density of rows at the plane. Each row's bandwidth is a multiple of its own
     uncertainty, found by iteration from `spread`: one bandwidth cannot serve both a group of ties
     and a noisy group.
     """
-    mass, missed = sample.mass, 1 - sample.chance
+    mass, missed, share = noise.mass, noise.missed, noise.share
     # A direction that rests on a few rows cannot be uncertain by more rows than it has.
-    weighted = rows * mass
-    leverage = column_norms(regular_inverse(weighted).T @ weighted) ** 2
-    variance = mass**2 * missed * surprise
-    extra = mass**2 * np.minimum(floor * missed + 0.1, (0.13 / np.maximum(leverage, 1e-9)) ** 2)
+    weighted = rows * (mass / np.sqrt(share))
+    leverage = column_norms(regular_inverse(weighted).T @ weighted) ** 2 * share
+    variance = mass**2 * missed * noise.surprise / share
+    extra = mass**2 * np.minimum(
+        noise.floor * missed + 0.1, (0.13 / np.maximum(leverage, 1e-9)) ** 2
+    )
     rows = spread.T @ rows
     reach = or_one(column_norms(rows))
     for _ in range(MAX_ROUNDS):
         squares = np.minimum(np.abs(residuals) / reach, 1e30) ** 2
-        height = mass / (np.sqrt(2 * np.pi) * reach)
+        height = mass / (share * np.sqrt(2 * np.pi) * reach)
         # The tail keeps H regular. It is faint, or coarse far rows would inflate the floor.
         tail = 1e-6 / (1 + squares) ** 2
         density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH

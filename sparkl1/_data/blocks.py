@@ -11,19 +11,17 @@ from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Array, Mask
 from sparkl1._passes.base import Block, first_row_number
 
+BLOCK_CELLS = (
+    1 << 20
+)  # smaller blocks stay in cache, but threads then wait for the interpreter lock
 LARGEST = 1e100  # so that products of two cells, summed over any number of rows, are finite
-
-
-def block_rows(columns: int) -> int:
-    """About 2 MB, which stays in cache through a pass's several steps."""
-    return int(np.clip(1 << ((1 << 19) // columns).bit_length() - 1, 2048, 32768))
 
 
 def read_blocks(
     design: Design, partition: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[Block]:
     names = design.names
-    step, identity = block_rows(len(names)), first_row_number(partition)
+    usual, identity = np.clip(BLOCK_CELLS // len(names), 2048, 65536), first_row_number(partition)
     levels = {
         place: pa.array(term.levels, pa.string())
         for place, term in enumerate(design.features)
@@ -36,6 +34,9 @@ def read_blocks(
             else as_numbers(column, term.name)
             for place, (term, column) in enumerate(zip(design.terms, batch.columns))
         ]
+        # An odd multiple of 64 rows, since columns a power of two apart collide in cache.
+        pieces = max(1, round(batch.num_rows / usual))
+        step = 64 * (-(-batch.num_rows // (64 * pieces)) | 1)
         for start in range(0, batch.num_rows, step):
             yield _block(
                 design, [column[start : start + step] for column in cells], identity + start

@@ -8,7 +8,7 @@ import pyarrow as pa
 from sparkl1._data.columns import Kind, Schema, find_column, kind_of
 from sparkl1._data.files import File
 
-BATCH_ROWS = 1 << 15
+BATCH_ROWS = 1 << 16
 
 
 def _describe(schema: pa.Schema) -> list[tuple[str, Kind | None]]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparkl1._data.columns import Kind, Schema, kind_of, stray_words
 
-BATCH_ROWS = 1 << 15
+BATCH_ROWS = 1 << 16
 SHARD_ROWS = 1 << 17
 MAX_SHARDS = 32
 

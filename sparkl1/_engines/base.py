@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, Self
 
+import numpy as np
 import pyarrow as pa
 
 from sparkl1._errors import Sparkl1Error
@@ -49,6 +50,9 @@ class Engine:
 
 def fold(work: Pass[Item, State], items: Iterable[Item]) -> State | Sparkl1Error:
     """Bad input travels as a value: raised, Spark would retry it and bury it in a Java trace."""
+    # Freeing one large array tells glibc to keep such memory. Otherwise each block's temporary
+    # arrays come fresh from the kernel, and the page faults cost as much as the arithmetic.
+    np.empty(30 << 20, np.uint8)
     state = work.start()
     try:
         with single_threaded_blas():

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
 from pyspark import RDD, StorageLevel
 from pyspark.serializers import NoOpSerializer
+from pyspark.sql.pandas.types import to_arrow_type
 
 from sparkl1._engines.base import Engine, Reader, Shard, fan_in, fold, merge, packed, unpacked
-from sparkl1._engines.packing import pack
+from sparkl1._engines.packing import pack, partition_number
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
 
@@ -21,16 +23,26 @@ class ClassicEngine(Engine):
     """`opener` turns a partition of the RDD into items."""
 
     def __init__(self, rdd: Any, opener: Opener, cache: bool) -> None:
-        self.rdd = rdd.persist(StorageLevel.MEMORY_AND_DISK) if cache else rdd
+        # The page cache serves these files faster than the heap, and the user's caches stay put.
+        self.rdd = rdd.persist(StorageLevel.DISK_ONLY) if cache else rdd
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
 
     @classmethod
     def on_frame(cls, frame: Any, reader: Reader, cache: bool) -> "ClassicEngine":
-        context = frame.sparkSession.sparkContext
+        """The JVM caches Arrow batches, and sends them as they are to each pass.
+
+        That is twice as fast as `mapInArrow`, but is no public API, so packed blocks stand by.
+        """
+        spark, java = frame.sparkSession, frame._jdf
+        large = spark.conf.get("spark.sql.execution.arrow.useLargeVarTypes", "false")
+        if "toArrowBatchRdd" in dir(java) and large.lower() == "false":
+            cells = java.toArrowBatchRdd().toJavaRDD()
+            opener: Opener = partial(_read_batches, _arrow_schema(frame), reader)
+        else:
+            binary = spark._jvm.org.apache.spark.sql.Encoders.BINARY()
+            cells, opener = getattr(pack(frame, reader)._jdf, "as")(binary).javaRDD(), unpacked
         # `.rdd` would pickle each cell into a Row. As byte arrays they go straight to the socket.
-        binary = context._jvm.org.apache.spark.sql.Encoders.BINARY()
-        cells = getattr(pack(frame, reader)._jdf, "as")(binary).javaRDD()
-        return cls(RDD(cells, context, NoOpSerializer()), unpacked, cache)
+        return cls(RDD(cells, spark.sparkContext, NoOpSerializer()), opener, cache)
 
     @classmethod
     def on_shards(
@@ -69,6 +81,24 @@ class ClassicEngine(Engine):
     def close(self) -> None:
         if self.rdd.is_cached:
             self.rdd.unpersist(blocking=True)
+
+
+def _arrow_schema(frame: Any) -> pa.Schema:
+    """Timestamps are named here, since each Spark release wants their zone given another way."""
+    return pa.schema(
+        (
+            field.name,
+            pa.timestamp("us")
+            if field.dataType.typeName() == "timestamp"
+            else to_arrow_type(field.dataType),
+        )
+        for field in frame.schema
+    )
+
+
+def _read_batches(schema: pa.Schema, reader: Reader, cells: Iterable[bytes]) -> Iterator[Any]:
+    batches = (pa.ipc.read_record_batch(pa.py_buffer(cell), schema) for cell in cells)
+    return reader(partition_number(), batches)
 
 
 def _read_shards(

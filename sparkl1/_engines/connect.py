@@ -10,10 +10,11 @@ from operator import itemgetter
 from typing import Any
 
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.errors import PySparkException
 
 from sparkl1._engines.base import Engine, Reader, fan_in, fold, merge, unpacked
-from sparkl1._engines.packing import pack, partition_number
+from sparkl1._engines.packing import bundle, pack, partition_number
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
 
@@ -26,11 +27,12 @@ _ASSUMED_PARTITIONS = 256
 
 class ConnectEngine(Engine):
     def __init__(self, frame: Any, reader: Reader, cache: bool) -> None:
-        self.frame, self.reader, self.cached = frame, reader, None
+        self.frame, self.reader = bundle(frame, reader)
+        self.cached = None
         self.partitions, self.counted = 1, False
         if cache:
             try:
-                self.cached = pack(frame, reader).persist()
+                self.cached = pack(frame, reader).persist(StorageLevel.DISK_ONLY)
             except PySparkException:
                 logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
 

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkl1._numeric import Array, Indices, column_norms, or_one, stream
+from sparkl1._numeric import Array, Indices, column_norms, or_one, row_products, stream
 from sparkl1._passes.base import Block, Pass, centred
 from sparkl1._passes.reservoir import Reservoir
+from sparkl1._passes.screen import Screen
 
 # Far rows are clear of the plane by this share of the radius, or else counted as doubtful.
 CLEARANCE = 0.99
@@ -86,19 +87,22 @@ class BandPass(Pass[Block, list[Band]]):
         block = replace(block, values=centred(block.values, self.centre))
         planes = np.array([window.plane for window in self.windows], self.precision)
         residuals = (planes @ block.values).astype(np.float64, copy=False)
-        envelope, widths = self._screen
-        sizes = column_norms(envelope @ block.values)
+        sizes = self._screen.sizes(block.values)
         sides = np.empty((len(state), 2, len(block)))
         rng = stream(self.seed, self.number, block.identity)
-        for window, band, r, side, width in zip(self.windows, state, residuals, sides, widths):
+        for window, band, r, side, scale in zip(
+            self.windows, state, residuals, sides, self._screen.scales
+        ):
+            width = (window.radius + window.slack) * scale
             above = r > 0
             side[0], side[1] = above, ~above
             distance = with_thin_side(np.abs(r), r, window.thin_side)
             close = np.flatnonzero(distance <= width * sizes + window.jitter)
-            side[:, close] = _sort_close_rows(window, band, block, close, r[close], rng)
+            if len(close):
+                side[:, close] = _sort_close_rows(window, band, block, close, r[close], rng)
         if block.weights is not None:
             sides *= block.weights
-        sums = (block.values @ sides.reshape(-1, len(block)).T).T.reshape(len(state), 2, -1)
+        sums = row_products(sides.reshape(-1, len(block)), block.values).reshape(len(state), 2, -1)
         for band, r, side, summed in zip(state, residuals, sides, sums):
             band.far[:, :-1] += summed
             band.far[:, -1] += side @ r
@@ -117,20 +121,8 @@ class BandPass(Pass[Block, list[Band]]):
         return Reservoir.bytes_for(len(self.centre), sum(each.capacity for each in self.windows))
 
     @cached_property
-    def _screen(self) -> tuple[Array, list[float]]:
-        """One matrix E for all windows, and for each a width with (radius + slack)·h ≤ width·‖Ex‖.
-
-        Most rows are thereby known to be far at the cost of a single norm.
-        """
-        scales = or_one(np.array([np.linalg.norm(window.spread) for window in self.windows]))
-        stacked = np.vstack([each.spread.T / scale for each, scale in zip(self.windows, scales)])
-        orthogonal, envelope = np.linalg.qr(stacked)
-        ends = np.cumsum([window.spread.shape[1] for window in self.windows])
-        widths = [
-            (window.radius + window.slack) * scale * np.linalg.norm(part, 2)
-            for window, scale, part in zip(self.windows, scales, np.split(orthogonal, ends[:-1]))
-        ]
-        return envelope, widths
+    def _screen(self) -> Screen:
+        return Screen([window.spread for window in self.windows])
 
 
 def _sort_close_rows(

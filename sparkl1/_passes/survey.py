@@ -9,10 +9,9 @@ from sparkl1._passes.base import Block, Pass
 from sparkl1._passes.reservoir import Reservoir
 from sparkl1._sketches import Transform
 
-PILOT_ROWS = 4096
-# Small data is shipped whole only while no task holds more than this many even shares of it.
-# Otherwise each of 10,000 short tasks would ship all its rows, just in case.
-SKEW = 16
+# A task ships at most this many even shares of a sample: of the data while it might all fit, and
+# of the pilot after that. Otherwise each of 10,000 short tasks would ship all its rows.
+WHOLE_SKEW, PILOT_SKEW = 16, 3
 
 
 @dataclass
@@ -34,8 +33,12 @@ class SurveyPass(Pass[Block, Survey]):
 
     name = "sketch"
 
+    @property
+    def pilot_size(self) -> int:
+        return max(min(self.sample_size, 10_000), self.sample_size // 3)
+
     def start(self) -> Survey:
-        pilot = Reservoir(self.columns, self._share(self.sample_size))
+        pilot = Reservoir(self.columns, self._share(self.sample_size, WHOLE_SKEW))
         return Survey(np.zeros((self.columns, self.sketch_rows)), pilot)
 
     def add(self, state: Survey, block: Block) -> Survey:
@@ -43,7 +46,7 @@ class SurveyPass(Pass[Block, Survey]):
         state.sketch += self.transform(block.weighted(self.p), self.sketch_rows, rng)
         state.rows += len(block)
         if state.rows > state.pilot.capacity:
-            state.pilot.capacity = self._share(min(PILOT_ROWS, self.sample_size))
+            state.pilot.capacity = self._share(self.pilot_size, PILOT_SKEW)
         # The pilot fixes coordinates, so it does not follow the seed.
         state.pilot.offer(block, np.ones(len(block)), stream(0, 0, block.identity))
         return state
@@ -51,12 +54,12 @@ class SurveyPass(Pass[Block, Survey]):
     def merge(self, state: Survey, other: Survey) -> Survey:
         rows = state.rows + other.rows
         whole = state.pilot.complete and other.pilot.complete and rows <= self.sample_size
-        state.pilot.capacity = self.sample_size if whole else min(PILOT_ROWS, self.sample_size)
+        state.pilot.capacity = self.sample_size if whole else self.pilot_size
         state.pilot.absorb(other.pilot)
         return Survey(state.sketch + other.sketch, state.pilot, rows)
 
     def state_bytes(self) -> int:
         return Reservoir.bytes_for(self.columns, self.sample_size + self.sketch_rows)
 
-    def _share(self, rows: int) -> int:
-        return min(rows, max(64, SKEW * rows // self.partitions))
+    def _share(self, rows: int, skew: int) -> int:
+        return min(rows, max(64, skew * rows // self.partitions))

@@ -18,12 +18,14 @@ class Tally:
 
     @classmethod
     def of(cls, block: Block) -> "Tally":
-        keys = scramble(np.arange(1, len(block.values) + 1, dtype=np.uint64)) | np.uint64(1)
-        words = np.einsum("j,ji->i", keys, block.values.view(np.uint64))
+        words = block.values.view(np.uint64)
+        rows = words.sum(axis=0)
         if block.weights is not None:
-            words += block.weights.view(np.uint64)
-        # Two flipped sign bits in a row cancel in `words`, so signs are counted apart.
-        fingerprint = int(scramble(words).sum()) + int(np.count_nonzero(block.values < 0))
+            rows += scramble(block.weights.view(np.uint64))
+        # Row sums miss a swap within a row, and sums of words miss pairs of flipped signs.
+        columns = words.sum(axis=1) @ scramble(np.arange(1, len(words) + 1, dtype=np.uint64))
+        signs = np.count_nonzero(block.values < 0)
+        fingerprint = int(scramble(rows).sum()) + int(columns) + int(signs)
         return cls(len(block) + block.weightless, block.dropped, block.weightless, fingerprint)
 
     def __add__(self, other: "Tally") -> "Tally":

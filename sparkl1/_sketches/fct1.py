@@ -6,7 +6,7 @@ from sparkl1._numeric import Array, cauchy
 from sparkl1._sketches.hadamard import hadamard_matrix, in_groups
 
 # The theorem asks for r⁶ rows in a Hadamard block, and the paper's experiments use about r².
-HADAMARD_ROWS = 64
+HADAMARD_ROWS = 32
 
 
 def fct1(values: Array, size: int, rng: np.random.Generator) -> Array:

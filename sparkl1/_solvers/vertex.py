@@ -54,7 +54,9 @@ class Solver:
             return Vertex(x, 0.0, x, program.slopes(program.target > 0))
         start = np.zeros(len(self.whitener)) if guess is None else guess.x
         local = self._around(start, 0.0 if guess is None else guess.jitter)
-        simplex = self._simplex(local, approach(local))
+        simplex = self._simplex(
+            local, approach(local, warm=guess is not None and self._is_near(local))
+        )
         x = self._corner(simplex, start)
         jitter = self._jitter_size(x) if guess is None else guess.jitter
         # Starting again from the corner keeps the jitter's digits, however far x has come.
@@ -64,6 +66,13 @@ class Solver:
         if ties.mean() > 0.5 and (guess is None or not np.allclose(x, start, 1e-12, 0)):
             step = approach(local)  # the jitter decides, on a scale that was too small to see
         return self._finish(self._simplex(local, step), x, jitter)
+
+    def _is_near(self, local: Program) -> bool:
+        """Whether the slope at the guess is so small that few rows must cross to cancel it."""
+        gradient = local.rows @ local.slopes(local.target > 0)
+        return bool(
+            np.linalg.norm(gradient) < 0.01 * np.median(local.upper - local.lower) * len(local)
+        )
 
     def _around(self, x: Array, jitter: float) -> Program:
         residuals = self.program.residuals(x) + jitter * self.draws

@@ -1,0 +1,1 @@
+"""Measurements and the papers' experiments. Run each as `python -m benchmarks.NAME`."""

@@ -1,0 +1,166 @@
+"""One contender on one data set, in a process of its own: `DATASET CONTENDER REPEATS`.
+
+Each prints a JSON line per run. The data is loaded and Spark is started before the clock runs.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+import sparkl1
+from benchmarks import datasets
+
+NINE = [0.5, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.9]
+SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
+
+
+@cache
+def session(connect: bool = False):
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.config("spark.driver.memory", "4g")
+    builder = builder.config("spark.ui.showConsoleProgress", "false").config(
+        "spark.ui.enabled", "false"
+    )
+    if connect:
+        builder = builder.config("spark.connect.grpc.binding.address", "127.0.0.1")
+    return (builder.remote("local[2]") if connect else builder.master("local[2]")).getOrCreate()
+
+
+def ours(data, **options):
+    def run():
+        models = sparkl1.fit_many(data() if callable(data) else data, "y", **options)
+        return {
+            "coefficients": [models[0].intercept, *models[0].coefficients.values()],
+            "passes": models[0].passes,
+            "certified": all(model.certified for model in models),
+        }
+
+    return run
+
+
+def from_path(name, **options):
+    return ours(datasets.path_of(name), spark=session(), **options)
+
+
+def from_frame(name, connect=False, **options):
+    return ours(partial(session(connect).read.parquet, datasets.path_of(name)), **options)
+
+
+def from_memory(name, **options):
+    return ours(datasets.read(name), **options)
+
+
+def mllib(name, loss):
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.regression import LinearRegression
+
+    spark = session()
+
+    def run():
+        frame = spark.read.parquet(datasets.path_of(name))
+        vectors = VectorAssembler(inputCols=frame.columns[:-1], outputCol="features").transform(
+            frame
+        )
+        model = LinearRegression(labelCol="y", loss=loss).fit(vectors)
+        return {"coefficients": [model.intercept, *model.coefficients]}
+
+    return run
+
+
+def _count_file(path):
+    import pyarrow.parquet as pq
+
+    return sum(map(len, pq.ParquetFile(path).iter_batches(1 << 15, use_threads=False)))
+
+
+def bare_path_read(name):
+    files = session().sparkContext.parallelize(
+        sorted(map(str, Path(datasets.path_of(name)).glob("p*"))), 2
+    )
+    return lambda: {"rows": files.map(_count_file).sum()}
+
+
+def bare_frame_read(name):
+    def drain(batches):
+        for batch in batches:
+            yield batch.slice(0, 0)
+
+    frame = session().read.parquet(datasets.path_of(name))
+    return lambda: {"rows": frame.mapInArrow(drain, frame.schema).count()}
+
+
+def _arrays(name, peer):
+    table = datasets.read(name, SLOW_PEER_ROWS.get(peer))
+    *design, label = (column.to_numpy() for column in table.columns)
+    return np.column_stack([np.ones(len(label)), *design]), label
+
+
+def statsmodels(name):
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    design, label = _arrays(name, "statsmodels")
+    return lambda: {
+        "coefficients": QuantReg(label, design).fit(0.5).params.tolist(),
+        "rows": len(label),
+    }
+
+
+def scikit_learn(name):
+    from sklearn.linear_model import QuantileRegressor
+
+    design, label = _arrays(name, "scikit-learn")
+    solver = QuantileRegressor(alpha=0, fit_intercept=False, solver="highs-ipm")
+    return lambda: {"coefficients": solver.fit(design, label).coef_.tolist(), "rows": len(label)}
+
+
+def in_r(name, method, repeats):
+    table = datasets.read(name)
+    with tempfile.NamedTemporaryFile() as file:
+        for column in table.columns:
+            file.write(column.to_numpy().tobytes())
+        file.flush()
+        shape = table.shape
+        del table, column
+        script = Path(__file__).with_name("peers.R")
+        subprocess.run(
+            ["Rscript", script, file.name, *map(str, shape), method, str(repeats)], check=True
+        )
+
+
+CONTENDERS = {
+    "sparkl1 path": from_path,
+    "sparkl1 DataFrame": from_frame,
+    "sparkl1 Connect": partial(from_frame, connect=True),
+    "sparkl1 memory": from_memory,
+    "coreset path": partial(from_path, method="coreset"),
+    "coreset DataFrame": partial(from_frame, method="coreset"),
+    "nine path": partial(from_path, quantiles=NINE),
+    "nine memory": partial(from_memory, quantiles=NINE),
+    "bare path read": bare_path_read,
+    "bare DataFrame read": bare_frame_read,
+    "MLlib least squares": partial(mllib, loss="squaredError"),
+    "MLlib Huber": partial(mllib, loss="huber"),
+    "statsmodels": statsmodels,
+    "scikit-learn": scikit_learn,
+}
+
+if __name__ == "__main__":
+    dataset, contender, repeats = sys.argv[1], sys.argv[2], int(sys.argv[3])
+    warnings.simplefilter("ignore")
+    if contender.startswith("R "):
+        sys.exit(in_r(dataset, contender[2:], repeats))
+    if contender not in SLOW_PEER_ROWS:
+        CONTENDERS[contender]("flights")()  # warms the JVM, the workers and the imports
+    fit = CONTENDERS[contender](dataset)
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = fit()
+        print(json.dumps({"seconds": time.perf_counter() - start, **result}), flush=True)

@@ -1,0 +1,131 @@
+"""sparkl1 and its peers on the same data, one after another: time, peak memory and excess loss.
+
+R peers need Debian's r-cran-quantreg and libopenblas0-pthread. Run nothing else meanwhile.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+from benchmarks import datasets
+
+OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame"]
+PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodels", "scikit-learn"]
+EXTRAS = ["sparkl1 Connect", "coreset path", "coreset DataFrame", "nine path", "nine memory"]
+PLAN = {
+    "tall": [*OURS, *EXTRAS, "bare path read", "bare DataFrame read", *PEERS],
+    "taller": ["sparkl1 path"],
+    "flights": OURS + PEERS,
+    "zeros": OURS + PEERS,
+    "wide": OURS + PEERS,
+}
+RATIOS = [
+    ("sparkl1 path", "MLlib least squares"),
+    ("sparkl1 DataFrame", "MLlib least squares"),
+    ("sparkl1 DataFrame", "MLlib Huber"),
+    ("R pfn", "sparkl1 memory"),
+    ("sparkl1 Connect", "sparkl1 DataFrame"),
+    ("coreset path", "MLlib least squares"),
+    ("coreset DataFrame", "MLlib least squares"),
+    ("nine path", "sparkl1 path"),
+    ("nine memory", "sparkl1 memory"),
+]
+
+
+def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
+    """The median run. Memory is the peak of the whole process tree, and of Python's driver."""
+    command = [sys.executable, "-m", "benchmarks.contenders", dataset, contender, str(repeats)]
+    environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
+    peak = driver = 0
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen(command, stdout=output, stderr=subprocess.DEVNULL, env=environment)
+        deadline, family = time.monotonic() + limit, []
+        while process.poll() is None and time.monotonic() < deadline:
+            with contextlib.suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                sizes = [each.memory_info().rss for each in family]
+                peak, driver = max(peak, sum(sizes)), max(driver, sizes[0])
+            time.sleep(0.1)
+        note = f"stopped after {limit:.0f} s" if process.poll() is None else "failed"
+        for each in family:
+            with contextlib.suppress(psutil.Error):
+                each.kill()
+        output.seek(0)
+        runs = [json.loads(line) for line in output if line.startswith('{"seconds"')]
+    if not runs:
+        return {"note": note}
+    seconds = statistics.median(run["seconds"] for run in runs)
+    result = runs[-1] | {
+        "seconds": seconds,
+        "runs": len(runs),
+        "gb": peak / 1e9,
+        "driver_gb": driver / 1e9,
+    }
+    if coefficients := result.pop("coefficients", None):
+        result["loss"] = datasets.loss(dataset, coefficients)
+    return result
+
+
+def report(dataset: str, results: dict[str, dict]) -> None:
+    optimum = min((each["loss"] for each in results.values() if "loss" in each), default=0)
+    print(f"\n### {dataset}\n\n| | seconds | peak GB | driver GB | excess loss | |\n{'|---' * 6}|")
+    for name, each in results.items():
+        if "seconds" not in each:
+            print(f"| {name} | | | | | {each['note']} |")
+            continue
+        excess = f"{each['loss'] / optimum - 1:.0e}" if "loss" in each else ""
+        notes = {key: each[key] for key in ("runs", "rows", "passes", "certified") if key in each}
+        print(
+            f"| {name} | {each['seconds']:.2f} | {each['gb']:.1f} | {each['driver_gb']:.2f} "
+            f"| {excess} | {notes} |"
+        )
+    seconds = {name: each["seconds"] for name, each in results.items() if "seconds" in each}
+    for first, second in RATIOS:
+        if first in seconds and second in seconds:
+            print(f"{first} / {second}: {seconds[first] / seconds[second]:.2f}")
+    sys.stdout.flush()
+
+
+def chart(results: dict[str, dict], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names = [name for name in OURS + PEERS[:4] if "seconds" in results.get(name, {})]
+    figure = Figure((7.5, 3.2), layout="constrained")
+    axes = figure.add_subplot()
+    colours = ["C0" if name in OURS else "0.7" for name in names]
+    bars = axes.barh(names, [results[name]["seconds"] for name in names], color=colours)
+    axes.bar_label(bars, fmt="%.1f s", padding=3)
+    axes.invert_yaxis()
+    axes.set(title="10 million rows by 15 features, on 2 cores", xticks=[])
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
+    axes.margins(x=0.1)
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(PLAN))
+    parser.add_argument("--only", help="contenders whose names contain one of these: a,b")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=200, help="seconds for one contender's runs")
+    parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
+    options = parser.parse_args()
+    datasets.path_of("flights")
+    for dataset in options.datasets:
+        datasets.path_of(dataset)
+        chosen = [
+            c for c in PLAN[dataset] if any(part in c for part in (options.only or "").split(","))
+        ]
+        results = {each: measure(dataset, each, options.repeats, options.limit) for each in chosen}
+        report(dataset, results)
+        if options.chart and dataset == "tall":
+            chart(results, options.chart)
