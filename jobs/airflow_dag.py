@@ -24,7 +24,10 @@ with DAG(
     schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"),
     start_date=datetime(2013, 1, 1, tzinfo=UTC),
     catchup=False,
-    default_args={"retries": 2, "retry_delay": timedelta(minutes=5)},
+    default_args={
+        "retries": int(os.environ.get("SPARKL1_RETRIES", 2)),
+        "retry_delay": timedelta(minutes=5),
+    },
 ):
     SparkSubmitOperator(
         task_id="fit",

@@ -1,0 +1,126 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparkl1
+from tests import problems
+
+
+@pytest.fixture
+def data(tmp_path, rng, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = problems.plain(rng, 3000).table().round(4).assign(zip="00123")
+    table.to_csv("data.csv", index=False)
+    return table
+
+
+FIT = ["fit", "data.csv", "--label", "y", "--features", "x0,x1,x2"]
+
+
+def test_json_is_all_that_goes_to_stdout(cli, data):
+    code, out, err = cli(*FIT, "--quantile", "0.1,0.5", "--json", "--sample-size", 500)
+    expected = sparkl1.fit(data, "y", ["x0", "x1", "x2"], quantile=0.1)
+    first, second = json.loads(out)["models"]
+    assert (code, second["quantile"], first["certified"]) == (0, 0.5, True)
+    assert first["coefficients"] == pytest.approx(expected.coefficients) and "pass 1: sketch" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["fit", "nowhere.csv", "--label", "y"], "no file or folder"),
+        (["fit", "data.csv", "--label", "x9"], "no column 'x9'"),
+        (["fit", "data.csv"], "--label"),
+        ([*FIT, "--quantile", "half"], "not a list of numbers"),
+        ([*FIT, "--method", "magic"], "method must be"),
+        ([*FIT, "--bounds", "x0"], "not like"),
+        ([*FIT, "--plot", "picture.doc"], "--plot needs"),
+        ([*FIT, "--output", "data.csv"], "overwrite the input"),
+        ([*FIT, "--config", "data.csv"], "TOML"),
+        ([*FIT, "--encoding", "klingon"], "no encoding"),
+        (["predict", "data.csv", "data.csv", "--output", "out.csv"], "not a sparkl1 model"),
+        ([], "required"),
+    ],
+)
+def test_bad_usage_is_one_line_and_exit_2(arguments, cause, cli, data):
+    code, out, err = cli(*arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1) and cause in err
+
+
+def test_an_uncertified_fit_exits_3_and_spares_the_old_model(cli, data):
+    assert cli(*FIT, "--output", "m.json")[0] == 0
+    code, out, err = cli(*FIT, "--output", "m.json", "--sample-size", 50, "--max-passes", 2)
+    assert code == 3 and "NOT certified" in out and "not certified" in err
+    assert sparkl1.load("m.json").certified and not sparkl1.load("m.json.uncertified").certified
+
+
+def test_flags_override_a_config_file(cli, data, tmp_path):
+    (tmp_path / "c.toml").write_text(
+        'label = "y"\nfeatures = ["x0", "x1"]\nquantile = 0.2\nintercept = false'
+    )
+    (model,) = json.loads(
+        cli(
+            "fit", "data.csv", "--quantile=0.7", "--config", "c.toml", "--bounds", "x1=0:", "--json"
+        )[1]
+    )["models"]
+    assert (model["quantile"], model["intercept"], model["coefficients"]["x1"]) == (0.7, 0, 0)
+
+
+@pytest.mark.parametrize("output", ["out.csv", "out.parquet"])
+def test_predict_scores_a_file_and_leaves_other_columns_as_written(output, cli, data):
+    cli(*FIT, "--quantile", "0.1,0.9", "--output", "m.json", "--plot", "m.png", "--standard-errors")
+    predict = ["predict", "m.json", "data.csv", "--output", output, "--sort"]
+    assert [cli(*predict)[0], cli(*predict)[0], cli(*predict, "--overwrite")[0]] == [0, 2, 0]
+    scored = (
+        pd.read_csv(output, dtype={"zip": str}) if output == "out.csv" else pd.read_parquet(output)
+    )
+    assert set(scored["zip"]) == {"00123"} and os.path.getsize("m.png")
+    assert (data.y < scored["prediction_q90"]).mean() == pytest.approx(0.9, abs=0.002)
+
+
+def test_a_failed_predict_leaves_no_output(cli, data):
+    cli(*FIT, "--output", "m.json")
+    with open("data.csv", "a") as file:
+        file.write("1,2,3,4,5\n" * 500_000 + "oops,2,3,4,5\n")
+    assert cli("predict", "m.json", "data.csv", "--output", "out.csv")[0] == 2
+    assert sorted(os.listdir()) == ["data.csv", "m.json"]
+
+
+def test_the_other_commands_agree_with_the_library(cli, data):
+    table, columns = data[["x0", "x1", "y"]], ["data.csv", "--columns", "x0,x1,y"]
+    (model,) = json.loads(cli("lp", *FIT[1:], "--p", 3, "--json")[1])["models"]
+    assert model["objective"] == sparkl1.fit_lp(data, "y", ["x0", "x1", "x2"], p=3).objective
+    assert (
+        json.loads(cli("hyperplane", *columns, "--json")[1])["normal"]
+        == sparkl1.fit_hyperplane(table).normal
+    )
+    cli("coreset", *columns, "--sample-size", 100, "--output", "c.parquet")
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("c.parquet"), sparkl1.coreset(table, sample_size=100)
+    )
+    cli("leverage", *columns, "--output", "l.parquet")
+    expected = sparkl1.well_conditioned_basis(table).leverage_scores(table)
+    np.testing.assert_allclose(pd.read_parquet("l.parquet")["leverage"], expected["leverage"])
+
+
+def test_turnstile_reads_a_file_of_updates(cli, tmp_path):
+    (tmp_path / "u.csv").write_text("row,column,delta\n1,x,1\n1,y,5\n2,x,2\n2,y,6\n1,y,-2\n")
+    out = cli("turnstile", tmp_path / "u.csv", "--columns", "x,y", "--label", "y", "--json")[1]
+    assert json.loads(out)["models"][0]["coefficients"] == {"x": 3}
+
+
+def test_missing_java_is_said_plainly(data):
+    environment = {key: value for key, value in os.environ.items() if "SPARK" not in key}
+    command = [sys.executable, "-m", "sparkl1", *FIT, "--engine", "spark"]
+    done = subprocess.run(
+        command, env=environment | {"JAVA_HOME": "nowhere"}, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (
+        1,
+        1,
+    ) and "Java was not found" in done.stderr

@@ -1,0 +1,65 @@
+"""One SparkSession for the whole run: classic, or with `--connect` a local Connect server."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+
+os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+os.environ["PYSPARK_PYTHON"] = sys.executable
+
+SETTINGS = {
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.shuffle.partitions": "4",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    "spark.sql.session.timeZone": "America/New_York",  # so that a time zone slip shows
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--connect", action="store_true", help="run the Spark tests on Spark Connect")
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        if config.getoption("--connect"):
+            return "spark" in item.fixturenames and not item.get_closest_marker("classic")
+        return not item.get_closest_marker("connect")
+
+    items[:] = filter(wanted, items)
+
+
+@pytest.fixture(scope="session")
+def spark(request, tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.config(map=SETTINGS)
+    builder = builder.config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+    if request.config.getoption("--connect"):
+        builder = builder.config("spark.connect.grpc.binding.address", "127.0.0.1").remote(
+            "local[2]"
+        )
+    else:
+        builder = builder.master("local[2]")
+    session = builder.getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process, and return its exit code, stdout and stderr."""
+    from sparkl1._cli.main import main
+
+    def run(*arguments):
+        code = main([str(each) for each in arguments])
+        return code, *capsys.readouterr()
+
+    return run

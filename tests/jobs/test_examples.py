@@ -1,0 +1,62 @@
+"""The README, the notebook and the paper's experiment, run as they stand."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import sparkl1
+from jobs import terabyte
+from tests import problems
+
+ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.filterwarnings("ignore:dropped")
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problems.flights().to_parquet("flights.parquet")
+    shutil.copytree(ROOT / "conf", "conf")
+    return tmp_path
+
+
+def test_the_readmes_python_runs(spark, folder):
+    names = {"spark": spark}
+    for block in blocks("python"):
+        exec(block.replace('"flights.parquet"', repr(str(folder / "flights.parquet"))), names)
+    assert names["model"].objective == pytest.approx(problems.FLIGHT_OPTIMUM, rel=1e-12)
+    assert names["pipeline"].stages[-1].model.certified
+
+
+def test_the_readmes_commands_run(cli, folder):
+    lines = "".join(blocks("sh")).replace("\\\n", "").splitlines()
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sparkl1 ")
+    ]
+    assert [cli(*command)[0] for command in commands] == [0, 0]
+
+
+@pytest.mark.connect
+def test_the_notebooks_cells_run(spark, tmp_path):
+    shown = []
+    names = {"spark": spark, "display": lambda frame: shown.extend(frame.collect())}
+    for cell in (ROOT / "jobs/databricks_notebook.py").read_text().split("# COMMAND ----------"):
+        exec(cell, names)
+        names["MODEL_PATH"] = tmp_path / "model.json"
+    slopes = [model.coefficients["km"] for model in sparkl1.load_many(names["MODEL_PATH"])]
+    assert slopes == pytest.approx([1.1, 1.5, 1.9], abs=0.01) and len(shown) == 10
+
+
+@pytest.mark.classic
+def test_the_terabyte_job_finds_each_groups_median(spark):
+    result = terabyte.run(spark, 1_000_000, 20_000)
+    assert (
+        result["rows"] == 1_000_000 and result["certified"] and result["each_is_its_groups_median"]
+    )

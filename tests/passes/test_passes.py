@@ -1,0 +1,98 @@
+import pickle
+from functools import reduce
+
+import numpy as np
+import pytest
+
+from sparkl1._engines.base import fold
+from sparkl1._passes.band import BandPass, Window
+from sparkl1._passes.base import Block, first_row_number
+from sparkl1._passes.sampling import SamplingPass, Scorer
+from sparkl1._passes.screen import Screen
+from sparkl1._passes.survey import SurveyPass
+from sparkl1._passes.tally import Tally
+from sparkl1._sketches.fct1 import fct1
+
+
+def shipped(work, values, weights, partitions):
+    parts = np.array_split(np.arange(values.shape[1]), partitions)
+    blocks = [
+        Block(values[:, rows], weights[rows], first_row_number(k)) for k, rows in enumerate(parts)
+    ]
+    return [pickle.dumps(fold(work, [block])) for block in blocks]
+
+
+def run(work, values, weights, partitions):
+    return reduce(work.merge, map(pickle.loads, shipped(work, values, weights, partitions)))
+
+
+@pytest.mark.parametrize("measure", ["norm", "length", "median"])
+def test_scores_equal_their_definition(measure, rng):
+    values, basis, weights = rng.normal(size=(4, 20)), rng.normal(size=(4, 5)), rng.random(20)
+    of_row = {"norm": np.sum, "length": np.linalg.norm, "median": np.median}[measure]
+    expected = [w * of_row(np.abs(row @ basis)) for row, w in zip(values.T, weights)]
+    np.testing.assert_allclose(Scorer(basis, measure)(values, weights), expected)
+
+
+@pytest.mark.parametrize("partitions", [1, 7, 200])
+def test_rows_are_kept_with_the_papers_chance_and_sum_without_bias(partitions, rng):
+    values, weights = rng.lognormal(size=(1, 50_000)), rng.uniform(1, 2, 50_000)
+    sample = run(
+        SamplingPass(Scorer(np.eye(1)), 2000, np.inf, 0), values, weights, partitions
+    ).sample()
+    total = values[0] @ weights
+    assert len(sample) == 2000
+    np.testing.assert_allclose(
+        sample.chance, np.minimum(1, 2000 * sample.values[0] * sample.weights / total), 0.1
+    )
+    assert sample.mass.sum() == pytest.approx(weights.sum(), rel=0.15)
+
+
+def test_many_short_tasks_do_not_each_ship_all_their_rows(rng):
+    values, weights = rng.normal(size=(3, 500_000)), np.ones(500_000)
+    states = shipped(SurveyPass(fct1, 3, 7, 2000, 500, 0), values, weights, 500)
+    assert sum(map(len, states)) < values.nbytes / 4
+
+
+@pytest.mark.parametrize("correlation", [0, 100])
+def test_the_screen_bounds_every_norm(correlation, rng):
+    spreads = [np.eye(4) * k + correlation * rng.normal(size=(4, 1)) for k in (1, 5)]
+    values, screen = rng.normal(size=(4, 1000)), Screen(spreads)
+    assert (screen.envelope is None) == (correlation == 0)
+    for spread, scale in zip(spreads, screen.scales):
+        assert (
+            np.linalg.norm(spread.T @ values, axis=0) <= scale * screen.sizes(values) * (1 + 1e-12)
+        ).all()
+
+
+@pytest.mark.parametrize("partitions", [1, 13])
+def test_the_band_pass_equals_a_naive_loop(partitions, rng):
+    values, weights = rng.normal(size=(3, 2000)), rng.uniform(1, 2, 2000)
+    plane, spread = np.array([-0.5, 0.2, 1]), np.array([[0.05, 0.01], [0, 0.02], [0, 0]])
+    window = Window(plane, np.zeros(3), 0.0, spread, 3.0, 0.0, spread, capacity=2000)
+    (band,) = run(BandPass([window], np.zeros(3), np.float64, 0, 3), values, weights, partitions)
+    sums, inside = np.zeros((2, 2, 4)), []
+    for row, weight in zip(values.T, weights):
+        residual = plane @ row
+        near = abs(residual) < 3 * np.linalg.norm(row @ spread)
+        sums[int(near), int(residual <= 0)] += weight * np.append(row, residual)
+        inside += [row[0]] * int(near)
+    np.testing.assert_allclose([band.far, band.near], sums)
+    assert band.rows.complete and band.rows.sample().values[0].tolist() == inside
+
+
+def test_the_fingerprint_ignores_order_and_blocks_but_no_change_of_value(rng):
+    values = rng.integers(1, 5, size=(3, 100)).astype(float)
+    values[:, 0] = 1, 2, 3
+
+    def tally(*parts):
+        return sum(
+            (Tally.of(Block(np.ascontiguousarray(part), None, 0)) for part in parts), Tally()
+        )
+
+    assert tally(values[:, :49:-1], values[:, :50]) == tally(values)
+    nudged, swapped = values.copy(), values.copy()
+    nudged[1, 5], swapped[:, 0] = np.nextafter(values[1, 5], 9), (2, 1, 3)
+    shuffled = np.array([values[0], values[1], values[2, ::-1]])
+    for changed in (nudged, swapped, shuffled, values * [[-1], [-1], [1]]):
+        assert tally(changed) != tally(values)
