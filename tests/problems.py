@@ -140,8 +140,16 @@ def mostly_exact(rng, n):
     return Problem(a, 0.1 + a @ [0.3, -7, 2] + (rng.random(n) < 0.2) * rng.normal(0, 50, n))
 
 
+def dirty_features(rng, n):
+    """A rare dummy whose zeros are rounding noise, and a few sentinel cells."""
+    a = np.c_[rng.normal(size=(n, 2)), (np.arange(n) % 40 == 0) + 1e-17 * rng.normal(size=n)]
+    label = a.sum(1) + rng.normal(size=n)
+    a[rng.integers(n, size=3), 0] = 999_999
+    return Problem(a, label)
+
+
 FAMILIES = [
     plain, zero_inflated, integer_ties, ties_in_one_group, duplicate_rows, heavy_tails,
     sorted_by_label, rare_dummies, uneven_noise, extreme_quantile, wild_weights, two_humps,
-    binary_label, mostly_exact,
+    binary_label, mostly_exact, dirty_features,
 ]  # fmt: skip

@@ -46,7 +46,7 @@ class Relaxation:
         far = tau * self.far[0] + (tau - 1) * self.far[1]
         far_loss = far[-1] - (x - self.anchor) @ far[regression.kept]
         loss = float(slopes @ residuals + far_loss + doubt)
-        if not _balanced(regression, self.rows.values, duals[: len(near)], self.far, far):
+        if not self._balanced(duals[: len(near)], far):
             return Estimate(regression, x, loss, 0.0)
         # Each term is non-negative, so no outlier can swamp the gap, however large the loss.
         gap = float((slopes - duals[: len(near)]) @ residuals + doubt)
@@ -57,6 +57,20 @@ class Relaxation:
         if is_perfect(regression, x, loss):
             return Estimate(regression, x, loss, 0.0, True)
         return Estimate(regression, x, loss, max(0.0, loss - margin), certified)
+
+    def _balanced(self, duals: Array, far: Array) -> bool:
+        """Whether Aᵀy = 0 to rounding, in aliased columns too: no rank decision is trusted."""
+        regression, values = self.regression, self.rows.values
+        own, prices = duals[: len(self.rows)], duals[len(self.rows) :]
+        imbalance = values @ own + far[:-1]
+        size = np.abs(values) @ self.rows.weights + np.abs(self.far[:, :-1]).sum(axis=0)
+        size += regression.magnitudes
+        priced = imbalance + regression.embed(regression.bound_rows().rows) @ prices
+        raw_size = size + np.abs(regression.centre) * regression.total_weight
+        return bool((np.abs(priced) <= 1e-11 * size)[regression.kept].all()) and all(
+            abs(relation @ imbalance) <= 16 * ALIASED * (np.abs(relation) @ raw_size)
+            for relation in regression.relations.values()
+        )
 
 
 def prove_whole(regression: Regression, rows: Sample, vertex: Vertex) -> Estimate:
@@ -107,20 +121,6 @@ def summed_bound(regression: Regression, window: Window, band: Band, guess: Vert
     )
     bound = prove_whole(regression, everything, vertex).lower_bound or 0.0
     return max(0.0, bound - 64 * regression.rounding(vertex.x))
-
-
-def _balanced(regression: Regression, values: Array, duals: Array, sums: Array, far: Array) -> bool:
-    """Whether Aᵀy = 0 to rounding, in aliased columns too: the proof trusts no rank decision."""
-    own, prices = duals[: values.shape[1]], duals[values.shape[1] :]
-    bounds = regression.embed(regression.bound_rows().rows)
-    imbalance = values @ own + far[:-1]
-    size = regression.magnitudes + np.abs(values) @ np.abs(own) + np.abs(sums[:, :-1]).sum(axis=0)
-    kept = np.abs(imbalance + bounds @ prices) <= 1e-11 * size
-    size = size + np.abs(regression.centre) * regression.total_weight
-    return bool(kept[regression.kept].all()) and all(
-        abs(relation @ imbalance) <= 16 * ALIASED * (np.abs(relation) @ size)
-        for relation in regression.relations.values()
-    )
 
 
 def _rounding(regression: Regression, x: Array, precision: type[np.floating]) -> float:

@@ -35,8 +35,8 @@ def best_hyperplane(study: Study, exact: bool) -> Plane:
     normal[best.regression.target.label] = 1
     # A rival need not be solved to the end, if its bound already rules it out.
     proven = best.certified and all(e.certified or (e.lower_bound or 0) >= loss for e in estimates)
-    largest = np.abs(normal[labels]).max()  # above 1 only for an approximate plane
-    return Plane(normal / largest + 0.0, float(2 * loss / largest), proven)
+    largest = normal[max(labels, key=lambda column: abs(normal[column]))]
+    return Plane(normal / largest + 0.0, float(2 * loss / abs(largest)), proven)
 
 
 def condition_number(study: Study) -> float:

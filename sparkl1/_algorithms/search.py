@@ -11,7 +11,7 @@ from sparkl1._numeric import Array, column_norms, or_one, pinball
 from sparkl1._passes.band import Band, Window, with_thin_side
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.rank import regular_inverse
+from sparkl1._solvers.rank import levelled, regular_inverse, ridge_inverse
 from sparkl1._solvers.vertex import Vertex
 
 SMALLEST_RADIUS = 3.5  # standard deviations; few rows beyond it cross the plane
@@ -33,11 +33,9 @@ class Search:
         self.best = Estimate(regression, self.vertex.x, np.inf, 0.0)
         residuals = self._residuals(coreset, self.vertex)
         self.loss = float(pinball(residuals, regression.quantile) @ coreset.mass)  # an estimate
-        reach = column_norms(regression.whitener.T @ coreset.values[regression.kept])
-        typical = np.median(np.abs(residuals)) / (
-            float(np.median(reach)) or float(reach.max()) or 1
-        )
-        self.spread = regression.whitener * (typical * np.sqrt(len(self.vertex.x) / len(coreset)))
+        typical = np.median(np.abs(residuals)) + self.vertex.jitter
+        white = regression.whitener.T @ coreset.values[regression.kept]
+        self.spread = regression.whitener @ ridge_inverse(white) * typical  # as in least squares
         self.stride: Array | None = None
         self.surprise = (regression.quantile - (residuals < 0)) ** 2
 
@@ -77,6 +75,8 @@ class Search:
         perfect = certificate.is_perfect(regression, anchor.x, self.loss)
         self._record(Estimate(regression, anchor.x, self.loss, 0.0, perfect))
         rows = band.rows.sample()
+        # The band may hold the first rows of a direction that only the sketch had shown.
+        regression.whitener = levelled(regression.whitener, rows.values[regression.kept])
         if band.rows.complete and not perfect:
             guards = self._guards(band.far)
             vertex = regression.solve(

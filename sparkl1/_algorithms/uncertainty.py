@@ -58,6 +58,11 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
         density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH
         closeness = height * (np.exp(-squares / 2) + tail)
         change = _covariance_factor(rows, density, variance, extra * closeness)
+        if (lengths := column_norms(change)).max() > 1:
+            # Nothing is gained by widening a direction whose rows are nearly all in the kernel.
+            parts = np.square(change.T @ rows / reach) * (mass / share)
+            covered = parts @ np.exp(-squares / 2) >= 0.9 * parts.sum(axis=1)
+            change /= np.where(covered, np.maximum(lengths, 1), 1)
         rows, spread = change.T @ rows, spread @ change
         before, reach = reach, or_one(column_norms(rows))
         if np.abs(np.log(reach / before)).max() < 0.4:

@@ -16,7 +16,7 @@ from sparkl1._errors import InputError, warn
 
 @dataclass(frozen=True)
 class Hyperplane:
-    """The points x with Σ normal[name]·x[name] = offset. The largest entry has size 1."""
+    """The points x with Σ normal[name]·x[name] = offset. The largest entry is 1."""
 
     normal: dict[str, float]
     offset: float

@@ -69,7 +69,7 @@ class TurnstileSketch:
         try:
             arrays = [pa.array(np.atleast_1d(each)) for each in (rows, columns, deltas)]
             batch = pa.RecordBatch.from_arrays(arrays, _FIELDS)
-        except pa.ArrowException as error:
+        except (pa.ArrowException, ValueError) as error:
             raise InputError(f"updates must be three flat arrays of one length: {error}") from None
         for updates in read_updates(self._names, 0, [batch]):
             self._pass.add(self._state, updates)

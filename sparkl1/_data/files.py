@@ -83,10 +83,10 @@ class File:
             return raw.read(size)
 
     def text(self, encoding: str | None) -> pa.NativeFile:
-        """The bytes, decompressed. They are transcoded to UTF-8 unless they are 8-bit already."""
+        """The bytes, decompressed. They are transcoded to UTF-8 if the start is anything else."""
         with self._unpacked() as stream:
-            start = stream.read(256)
-        encoding = encoding or _wide_encoding(start)
+            start = read_up_to(stream, 1 << 16)
+        encoding = encoding or _other_encoding(start)
         stream = self._unpacked()
         if start.startswith(codecs.BOM_UTF8):
             stream.read(len(codecs.BOM_UTF8))
@@ -124,14 +124,14 @@ def read_up_to(stream: pa.NativeFile, size: int) -> bytes:
     return data
 
 
-def _wide_encoding(start: bytes) -> str | None:
+def _other_encoding(start: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+    return None if start.isascii() or not start.decode(errors="ignore").isascii() else "cp1252"
 
 
 def _one_line(error: Exception) -> str:

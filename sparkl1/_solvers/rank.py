@@ -28,7 +28,7 @@ def column_space(
     `hints` are noisier combinations of rows; they count where the rows show nothing.
     """
     evidence = rows if hints is None else np.hstack([rows, hints])
-    scale = _typical_sizes(evidence)
+    scale = _typical_sizes(rows, np.abs(evidence).max(axis=1, initial=0))
     scaled = evidence / scale[:, None]
     sizes = or_one(np.abs(scaled).max(axis=0, initial=0))
     sizes[rows.shape[1] :] *= 1e3
@@ -39,7 +39,30 @@ def column_space(
         magnitude += np.abs(centre) / scale * magnitude[0]
     kept, upper, relations = _orthogonalise(factor, magnitude)
     relations = {column: relation / scale for column, relation in relations.items()}
-    return ColumnSpace(np.array(kept, int), invert_triangle(upper) / scale[kept, None], relations)
+    whitener = levelled(invert_triangle(upper) / scale[kept, None], rows[kept])
+    return ColumnSpace(np.array(kept, int), whitener, relations)
+
+
+def levelled(whitener: Array, rows: Array) -> Array:
+    """Shrink the directions in which a few rows are so long that their other entries are lost.
+
+    Each round is a step of the iteration for Lewis weights, and takes the root of the excess.
+    """
+    for _ in range(8):
+        white = whitener.T @ rows
+        sizes = column_norms(white)
+        if not sizes.any() or sizes.max() < 1e4 * np.median(sizes[sizes > 0]):
+            break
+        white /= np.sqrt(or_one(sizes))
+        whitener = whitener @ ridge_inverse(white)
+    return whitener
+
+
+def ridge_inverse(rows: Array) -> Array:
+    """R⁻¹ for well-scaled rows, with a tenth of a row added in each direction."""
+    sizes = column_norms(rows)
+    ridge = 0.1 * (np.median(sizes[sizes > 0]) if sizes.any() else 1) * np.eye(len(rows))
+    return invert_triangle(triangle(np.hstack([rows, ridge])))
 
 
 def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, dict[int, Array]]:
@@ -87,11 +110,11 @@ def regular_inverse(rows: Array) -> Array:
     return invert_triangle(triangle(padded)) / scale[:, None]
 
 
-def _typical_sizes(rows: Array) -> Array:
+def _typical_sizes(rows: Array, otherwise: Array) -> Array:
     """For each data column, the median size of its non-zero cells."""
     step = max(1, rows.shape[1] // 1000)
     sizes = []
-    for column in rows:
+    for column, default in zip(rows, or_one(otherwise)):
         cells = column[::step] if column[::step].any() else column
-        sizes.append(np.median(np.abs(cells[cells != 0])) if cells.any() else 1.0)
+        sizes.append(np.median(np.abs(cells[cells != 0])) if cells.any() else default)
     return np.array(sizes)

@@ -6,7 +6,7 @@ from sparkl1._numeric import EPS, Array, Indices
 from sparkl1._solvers.program import Program
 
 FREE = -1  # a basis slot held by no row: a direction in which x has yet to be pinned
-SMALLEST_PIVOT = 1e-11
+SMALLEST_PIVOT, SMALLEST_OPTIONAL_PIVOT = 1e-11, 1e-8
 
 
 class Simplex:
@@ -74,7 +74,7 @@ class Simplex:
         change = direction @ program.rows
         slot = edge % len(self.basis)
         closing = change * self.side
-        ahead = np.flatnonzero(closing > SMALLEST_PIVOT)
+        ahead = np.flatnonzero(closing > (SMALLEST_PIVOT if climb else SMALLEST_OPTIONAL_PIVOT))
         closing = closing[ahead]
         # `climb` is per unit change of the leaving row's residual.
         climb *= abs(self.matrix[slot] @ direction)

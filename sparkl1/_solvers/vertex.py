@@ -106,9 +106,8 @@ class Solver:
             placed = simplex.side * np.maximum(np.abs(residuals), 1e-6 * jitter * abs(self.draws))
             placed[wrong] = residuals[wrong]
             simplex.place(placed / self.norms)
-            duals, before = simplex.run(), x
+            duals = simplex.run()
             x = self._corner(simplex, origin)
-            shift += before - x
         return Vertex(x, jitter, shift, None if duals is None else duals / self.norms)
 
     def _corner(self, simplex: Simplex, origin: Array) -> Array:
@@ -121,9 +120,10 @@ class Solver:
             inverse = self.whitener @ np.linalg.inv(simplex.matrix) / self.norms[simplex.basis]
         except np.linalg.LinAlgError:
             return guess
-        x = np.zeros_like(guess) if held.all() else guess
+        x = (np.zeros_like(guess) if held.all() else guess).astype(np.longdouble)
         for _ in range(4):
-            x = x + inverse @ (target - x @ rows).astype(np.float64)
+            x += inverse @ (target - x @ rows).astype(np.float64)
+        x = x.astype(np.float64)
         # A coefficient of 1e-33 is a zero, if the rows fit as well without it.
         parts = np.abs(x) * np.abs(rows).max(axis=1)
         clean = np.where(parts < EPS * parts.max(), 0.0, x)

@@ -1,0 +1,52 @@
+"""Tables 2 and 3 of Clarkson et al.: quartiles of the condition number κ̄₁ of each sketch's basis."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.matrices import MATRICES, InMemory, quartiles
+from sparkl1._algorithms.basis import find_basis
+from sparkl1._algorithms.study import Settings
+from sparkl1._solvers.program import Program
+from sparkl1._solvers.vertex import solve
+
+SKETCHES = ["cauchy", "fct1", "fct2", "gaussian", "srht"]
+
+
+def kappa(rows: np.ndarray, counts: np.ndarray) -> float:
+    """‖U‖₁ over the least of the d regressions of one column on the others, solved exactly."""
+    programs = (
+        Program.quantile(np.delete(rows, j, 0), rows[j], counts, 0.5) for j in range(len(rows))
+    )
+    least = min(2 * program.loss(solve(program).x) for program in programs)
+    return np.abs(rows).sum(axis=0) @ counts / least
+
+
+def column(name: str, rows: int, columns: int, runs: int, sketch: str) -> str:
+    matrix = MATRICES[name](np.random.default_rng(0), rows, columns)
+    distinct, counts = np.unique(matrix, axis=0, return_counts=True)
+    data = InMemory(matrix)
+    with threadpool_limits(1):
+        if sketch == "none":
+            return f"{kappa(distinct.T, counts):.3g}"
+        bases = (
+            find_basis(data, Settings(1000, False, sketch, seed=seed), 1) for seed in range(runs)
+        )
+        return quartiles([kappa(basis.T @ distinct.T, counts) for basis in bases])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--matrices", nargs="+", default=list(MATRICES))
+    options = parser.parse_args()
+    sketches = ["none", *SKETCHES]
+    with ProcessPoolExecutor() as pool:
+        for rows, columns in ((1 << 18, 4), (1 << 16, 16)):
+            print(f"\n{rows} by {columns}\n| | {' | '.join(sketches)} |")
+            for name in options.matrices:
+                cells = pool.map(partial(column, name, rows, columns, options.runs), sketches)
+                print(f"| {name} | {' | '.join(cells)} |", flush=True)
