@@ -1,4 +1,4 @@
-"""Tables 2 and 3 of Clarkson et al.: quartiles of the condition number κ̄₁ of each sketch's basis."""
+"""Tables 2 and 3 of Clarkson et al.: quartiles of κ̄₁ for each sketch's basis."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
@@ -17,11 +17,17 @@ SKETCHES = ["cauchy", "fct1", "fct2", "gaussian", "srht"]
 
 
 def kappa(rows: np.ndarray, counts: np.ndarray) -> float:
-    """‖U‖₁ over the least of the d regressions of one column on the others, solved exactly."""
-    programs = (
+    """‖U‖₁ over the least loss of the d regressions of one column on the others.
+
+    All are solved on every k-th row, and those within 2% of the best are then solved exactly.
+    """
+    programs = [
         Program.quantile(np.delete(rows, j, 0), rows[j], counts, 0.5) for j in range(len(rows))
-    )
-    least = min(2 * program.loss(solve(program).x) for program in programs)
+    ]
+    some = np.arange(0, len(counts), len(counts) // 5000 + 1)
+    rough = np.array([each.loss(solve(each.take(some)).x) for each in programs])
+    close = [programs[j] for j in np.flatnonzero(rough <= 1.02 * rough.min())]
+    least = min(2 * each.loss(solve(each).x) for each in close)
     return np.abs(rows).sum(axis=0) @ counts / least
 
 

@@ -33,7 +33,7 @@ class ScoreTotals(Sum):
 
 @dataclass
 class ManySamples(Pass):
-    """Independent Bernoulli samples, as records (sketch, sample, entry, value, weight)."""
+    """Independent Bernoulli samples: keys for (sketch, sample, entry), values and weights."""
 
     scorers: list[Scorer]
     totals: np.ndarray
@@ -47,7 +47,7 @@ class ManySamples(Pass):
         rng = stream(7, block.identity)
         for number, (score, total) in enumerate(zip(self.scorers, self.totals)):
             chance = np.minimum(1 - 1e-12, score(block.values, None) * (SAMPLE_SIZE / total))
-            # The gaps between the samples that hold a row are geometric, so one draw rules most out.
+            # The gaps between samples that hold a row are geometric: one draw rules most out.
             rows, sample = np.arange(len(block)), np.full(len(block), -1.0)
             while len(rows):
                 sample += 1 + np.floor(

@@ -60,7 +60,8 @@ class Metered(LocalEngine):
         state = reduce(work.merge, map(pickle.loads, states))
         print(
             f"{work.name}: {np.mean(sizes) / 1e3:.0f} kB a task (most {max(sizes) / 1e3:.0f}), "
-            f"{sum(map(len, states)) / 1e6:.1f} MB to the driver, merged in {time.perf_counter() - start:.2f} s"
+            f"{sum(map(len, states)) / 1e6:.1f} MB to the driver, "
+            f"merged in {time.perf_counter() - start:.2f} s"
         )
         return state
 
@@ -79,9 +80,7 @@ def many_partitions() -> None:
     start = time.perf_counter()
     model = sparkl1.fit(ManyPartitions(table, table.schema), "y")
     solving = time.perf_counter() - start - sum(seconds for _, seconds in model._timings)
-    print(
-        f"{model.passes} passes, certified: {model.certified}; the driver solved for {solving:.2f} s"
-    )
+    print(f"{model.passes} passes, certified: {model.certified}; solving took {solving:.2f} s")
 
 
 if __name__ == "__main__":

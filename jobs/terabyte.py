@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._algorithms.coreset import draw_coreset, pose
-from sparkl1._algorithms.exact import refine
+from sparkl1._algorithms.exact import Refinement
 from sparkl1._algorithms.regression import Target
 from sparkl1._algorithms.study import Settings, Study
 from sparkl1._engines.classic import ClassicEngine
@@ -106,7 +106,7 @@ def run(spark, rows: int, sample_size: int) -> dict:
             :GROUPS
         ]
         print("two passes, errors against the signal:", relative_errors(rough, SIGNAL), flush=True)
-        (best,) = refine(study, coreset, [regression], study.passes_left)
+        (best,) = Refinement(study, coreset, [regression]).finish(study.passes_left)
     x, seconds = regression.coefficients(best.x)[:GROUPS], time.perf_counter() - start
     counts = (
         spark.sparkContext.parallelize(parts, len(parts)).map(lambda s: count_sides(s, x)).sum()

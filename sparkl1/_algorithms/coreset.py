@@ -52,8 +52,6 @@ def serves_as_coreset(study: Study, pilot: Sample, regressions: Sequence[Regress
 
     Every direction that the sketch shows must rest on many of its rows.
     """
-    if study.whole:
-        return True
     if len(pilot) < min(study.settings.sample_size, 100 * study.data.columns):
         return False
     for regression in {tuple(each.kept): each for each in regressions}.values():

@@ -18,6 +18,7 @@ from sparkl1._passes.evaluation import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._threads import in_threads
 
+MOST_PASSES = 1000
 SHARED_BYTES = 160 << 20  # for the bands of all regressions in a pass, unless one alone needs more
 
 
@@ -27,26 +28,49 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
     )
 
 
-def refine(
-    study: Study, coreset: Sample, regressions: Sequence[Regression], passes: int
-) -> list[Estimate]:
-    """Make up to `passes` more passes, at least one."""
-    size, seed = study.settings.sample_size, study.settings.seed
-    affordable = SHARED_BYTES // Reservoir.bytes_for(study.data.columns, 1)
-    capacity = min(size, max(size, affordable) // len(regressions))
+class Refinement:
+    """The searches of several regressions, from one sample."""
 
-    def begin(number: int) -> Search:
-        return Search(regressions[number], coreset, capacity, stream(seed, 4, number))
+    def __init__(self, study: Study, coreset: Sample, regressions: Sequence[Regression]) -> None:
+        self.study, self.regressions = study, regressions
+        size, seed = study.settings.sample_size, study.settings.seed
+        affordable = SHARED_BYTES // Reservoir.bytes_for(study.data.columns, 1)
+        capacity = min(size, max(size, affordable) // len(regressions))
 
-    open_ones = [number for number, each in enumerate(regressions) if len(each.kept)]
-    searches = dict(zip(open_ones, in_threads(begin, open_ones)))
-    for left in reversed(range(passes)):
-        if unproven := [search for search in searches.values() if not search.best.certified]:
-            _advance(study, unproven, last=not left)
-    return [
-        searches[number].best if number in searches else _without_features(study, each)
-        for number, each in enumerate(regressions)
-    ]
+        def begin(number: int) -> Search:
+            return Search(regressions[number], coreset, capacity, stream(seed, 4, number))
+
+        with_features = [number for number, each in enumerate(regressions) if len(each.kept)]
+        self.searches = dict(zip(with_features, in_threads(begin, with_features)))
+
+    @property
+    def misled(self) -> bool:
+        return any(search.misled for search in self.searches.values())
+
+    def advance(self, last: bool = False) -> None:
+        """One pass, for the regressions that are still unproven."""
+        study = self.study
+        if not (searches := [each for each in self.searches.values() if not each.best.certified]):
+            return
+        windows = list(in_threads(Search.window, searches))
+        delicate = any(needs_extended_precision(s.regression, s.vertex.x, s.loss) for s in searches)
+        precision = np.longdouble if delicate else np.float64
+        number = 10 + study.data.passes
+        bands = study.run(BandPass(windows, study.centre, precision, study.settings.seed, number))
+
+        def absorb(index: int) -> None:
+            searches[index].absorb(windows[index], bands[index], precision, last)
+
+        list(in_threads(absorb, range(len(searches))))
+
+    def finish(self, passes: int) -> list[Estimate]:
+        """Make up to `passes` more passes, at least one."""
+        for left in reversed(range(min(passes, MOST_PASSES))):
+            self.advance(last=not left)
+        return [
+            self.searches[k].best if k in self.searches else _without_features(self.study, each)
+            for k, each in enumerate(self.regressions)
+        ]
 
 
 def _without_features(study: Study, regression: Regression) -> Estimate:

@@ -6,27 +6,41 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._algorithms.coreset import draw_coreset, pose, serves_as_coreset
-from sparkl1._algorithms.exact import refine, solve_whole
+from sparkl1._algorithms.exact import Refinement, solve_whole
 from sparkl1._algorithms.inference import with_inference
-from sparkl1._algorithms.regression import Estimate, Target
+from sparkl1._algorithms.regression import Estimate, Regression, Target
 from sparkl1._algorithms.study import Study
 from sparkl1._errors import InputError
 from sparkl1._passes.evaluation import LossPass
+from sparkl1._passes.reservoir import Sample
 from sparkl1._threads import in_threads
 
 
 def fit_exact(study: Study, targets: Sequence[Target], inference: bool) -> list[Estimate]:
     _require_passes(study, 1 + inference)
-    coreset = study.centred(study.pilot)
-    regressions = pose(study, coreset, targets)
-    if study.passes_left >= 2 + inference and not serves_as_coreset(study, coreset, regressions):
-        coreset = study.centred(draw_coreset(study))
-        regressions = pose(study, coreset, targets)
+    sample = study.centred(study.pilot)
+    regressions = pose(study, sample, targets)
     if study.whole:
-        estimates = solve_whole(coreset, regressions)
+        estimates = solve_whole(sample, regressions)
     else:
-        estimates = refine(study, coreset, regressions, study.passes_left - inference)
-    return with_inference(study, coreset, estimates) if inference else estimates
+        refinement = _from_pilot(study, sample, regressions, study.passes_left - inference)
+        if refinement is None:
+            sample = study.centred(draw_coreset(study))
+            refinement = Refinement(study, sample, pose(study, sample, targets))
+        estimates = refinement.finish(study.passes_left - inference)
+    return with_inference(study, sample, estimates) if inference else estimates
+
+
+def _from_pilot(
+    study: Study, pilot: Sample, regressions: Sequence[Regression], passes: int
+) -> Refinement | None:
+    """Start from the uniform pilot, and save the coreset's pass. None if that will not do."""
+    if passes >= 2 and not serves_as_coreset(study, pilot, regressions):
+        return None
+    refinement = Refinement(study, pilot, regressions)
+    if passes >= 3:
+        refinement.advance()  # only the whole data shows the heavy rows that the pilot missed
+    return None if refinement.misled else refinement
 
 
 def fit_coreset(

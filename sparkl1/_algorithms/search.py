@@ -37,6 +37,7 @@ class Search:
         white = regression.whitener.T @ coreset.values[regression.kept]
         self.spread = regression.whitener @ ridge_inverse(white) * typical  # as in least squares
         self.stride: Array | None = None
+        self.misled = False  # the last step was far longer than the sample had let us expect
         self.surprise = (regression.quantile - (residuals < 0)) ** 2
 
     def window(self) -> Window:
@@ -106,6 +107,7 @@ class Search:
         vertex = regression.solve(kinks, pool.draws, [guards], anchor)
         self.stride = (vertex.x - anchor.x) + (vertex.shift - anchor.shift)
         length = self._length(self.stride)
+        self.misled = length > 2 * self._ample_radius()
         if (guards.residuals(vertex.x) < 0.5 * guards.residuals(anchor.x)).any():
             # No row of the pool stopped the descent. Go to the edge of what is known, and look on.
             share = min(1.0, window.radius / length)
@@ -139,13 +141,15 @@ class Search:
             place = min(int(np.searchsorted(counts, share * self.capacity)), len(order) - 1)
             return min(float(self.distance[order[place]]), 1e30)
 
-        # The proof needs the whole step, about √d long, to stay within the radius.
-        ample = 1.5 * (np.sqrt(len(self.spread)) + 3)
-        radius = max(min(holding(0.75), ample), holding(0.05) * (1 + 1e-9), 1e-9)
+        radius = max(min(holding(0.75), self._ample_radius()), holding(0.05) * (1 + 1e-9), 1e-9)
         # The error that is left is smaller than the last step, whatever the estimate says.
         if self.stride is not None and radius >= 2 * self._length(self.stride):
             return radius
         return max(radius, SMALLEST_RADIUS)
+
+    def _ample_radius(self) -> float:
+        """The proof needs the whole step, about √d long, to stay within the radius."""
+        return 1.5 * (np.sqrt(len(self.spread)) + 3)
 
     def _length(self, step: Array) -> float:
         """In standard deviations."""

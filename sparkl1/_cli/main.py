@@ -1,5 +1,6 @@
 """The entry point: messages on stderr, signals, and exit codes."""
 
+import io
 import logging
 import re
 import signal
@@ -19,6 +20,8 @@ from sparkl1._results.linear import UNSEEN_SUFFIX
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 when done, 2 for bad input or usage, 3 for an uncertified fit, and else 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail the run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     verbose = False
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -20,10 +21,13 @@ ARROW_TYPES = {
 
 _SPACERS = " '’\u00a0\u202f"
 _DATE = r"\d{4}-\d\d-\d\d"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Only ISO dates are read. The others are recognised so that they are an error, not levels.
+_ANY_DATE = rf"(\d{{1,4}}([-/.]\d\d?[-/.]|[- ]{_MONTH}[- ])|{_MONTH} \d\d?,? )\d{{2,4}}"
 _SHAPES: dict[Kind, re.Pattern[str]] = {
     "boolean": re.compile("true|false", re.IGNORECASE),
-    "date": re.compile(rf"{_DATE}|\d{{1,4}}[-/.]\d\d?[-/.]\d{{2,4}}"),
-    "timestamp": re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}([T ]\d\d?:\d\d.*)?"),
+    "date": re.compile(_ANY_DATE, re.IGNORECASE),
+    "timestamp": re.compile(rf"{_ANY_DATE}([T ]\d\d?:\d\d.*)?", re.IGNORECASE),
 }
 
 
@@ -54,6 +58,8 @@ def tidy(cells: pa.Array) -> pa.Array:
         coded = cells.dictionary_encode()
         text = pa.array(map(decoded, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
     text = pc.utf8_trim_whitespace(text)
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        text = pc.replace_substring(text, "\u00a0", " ")
     if pc.any(pc.starts_with(text, '"')).as_py():  # quoted after a padded delimiter
         text = pc.replace_substring_regex(text, '^"(.*)"$', r"\1")
     missing = pc.is_in(pc.ascii_lower(text), value_set=pa.array(MISSING))
@@ -88,6 +94,12 @@ class ColumnParser:
         self.name, self.kind, self.decimal, self.likely = name, kind, decimal, likely
 
     def __call__(self, cells: pa.Array) -> pa.Array:
+        if self.kind == "number" and (self.decimal or self.likely) in (".", "plain"):
+            with suppress(pa.ArrowInvalid):  # most columns need no tidying
+                numbers = cells.cast(pa.string()).cast(pa.float64())
+                if self.decimal is None and pc.match_substring(cells, ".").true_count:
+                    self.decimal = "."
+                return numbers
         text = tidy(cells)
         if self.kind == "number":
             return self._numbers(text)

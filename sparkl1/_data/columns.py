@@ -51,9 +51,13 @@ def repeated(names: Iterable[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
 
 
+def is_numeral(cell: str) -> bool:
+    return bool(_NUMERAL.fullmatch(cell))
+
+
 def stray_words(cells: Sequence[str]) -> list[str] | None:
     """If the cells are numerals for the most part, those that are not; else None."""
-    words = [cell for cell in cells if not _NUMERAL.fullmatch(cell)]
+    words = [cell for cell in cells if not is_numeral(cell)]
     mostly = 2 * len(words) <= len(cells) or 2 * len(set(words)) <= len(set(cells))
     return words if mostly else None
 

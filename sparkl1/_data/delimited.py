@@ -90,8 +90,8 @@ class Delimited:
                 if not ragged:
                     raise
                 raise InputError(
-                    f"the header has {len(names)} cells but a row {ragged[0].actual_columns}: "
-                    f"{ragged[0].text[:80]!r}; correct it, or check --delimiter and --skip-rows"
+                    f"the header has {len(names)} cells, but {ragged[0].text[:80]!r} has "
+                    f"{ragged[0].actual_columns}; correct it, or check --delimiter and --skip-rows"
                 ) from None
 
 

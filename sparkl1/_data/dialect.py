@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sparkl1._data.cells import decoded
-from sparkl1._data.columns import folded, stray_words
+from sparkl1._data.columns import folded, is_numeral
 from sparkl1._data.files import ReadOptions
 from sparkl1._errors import InputError
 
@@ -48,7 +48,7 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
             f"the delimiter may be {best.delimiter!r} or {rivals[0][1].delimiter!r}; "
             "set `delimiter` (--delimiter)"
         )
-    if not score[0] and skip is None and stray_words([name for name in best.names if name]) == []:
+    if not score[0] and skip is None and all(map(is_numeral, best.names)):
         raise InputError("the first row holds numbers, not column names; add a header row")
     return best
 
@@ -70,27 +70,18 @@ def _read(
         names, below = names_of(place), rows[place + 1 : place + 6]
         fits = not below or any(len(cells) == len(names) for cells, _ in below)
         hits = len(wanted & set(map(folded, names)))
-        return hits, hits > 0 or fits, sum(map(bool, names))
+        return hits, hits > 0 or fits, sum(bool(name) and not is_numeral(name) for name in names)
 
-    places = range(1 if skip is not None else min(HEADER_WITHIN, len(rows)))
-    header = max(places, key=merit)
-    if not merit(header)[0]:
-        # With no name to go by, an index column's blank name must not make data the header.
-        header = (
-            next(p for p in places if merit(p)[1] and 2 * merit(p)[2] >= merit(header)[2] + 1)
-            if merit(header)[1]
-            else header
-        )
+    def is_data(place: int) -> bool:
+        return len(rows[place][0]) > 1 and all(map(is_numeral, names_of(place)))
+
+    # Only titles may be passed over, so the search ends at the first row of numbers.
+    depth = 1 if skip is not None else min(HEADER_WITHIN, len(rows))
+    header = max(range(next(filter(is_data, range(depth)), depth - 1) + 1), key=merit)
     names, sample = names_of(header), [cells for cells, _ in rows[header + 1 :]]
     agreement = sum(len(cells) == len(names) for cells in sample) / max(1, len(sample))
-    score = (
-        merit(header)[0],
-        -header if merit(header)[0] else 0,
-        len(names) > 1,
-        agreement,
-        -header,
-        len(names),
-    )
+    hits = merit(header)[0]
+    score = hits, -header * bool(hits), len(names) > 1, agreement, -header, len(names)
     return score, Dialect(delimiter, names, rows[header][1], sample)
 
 

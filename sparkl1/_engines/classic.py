@@ -70,6 +70,8 @@ class ClassicEngine(Engine):
         context.addJobTag(tag)
         try:
             states = self.rdd.mapPartitions(partial(_fold_partition, shared, self.opener))
+            if fan_in(work) < 6:  # treeReduce hands the driver up to two states more than planned
+                states = _merged_down(states, partial(_merge, shared), fan_in(work))
             return states.treeReduce(partial(_merge, shared), depth)
         except BaseException:
             context.cancelJobsWithTag(tag)
@@ -110,6 +112,13 @@ def _read_shards(
 
 def _fold_partition(shared: Any, opener: Opener, partition: Iterable[Any]) -> Iterator[Any]:
     yield fold(shared.value, opener(partition))
+
+
+def _merged_down(states: Any, combine: Callable[[Any, Any], Any], width: int) -> Any:
+    while (count := states.getNumPartitions()) > width:
+        keyed = states.mapPartitionsWithIndex(lambda k, part: ((k // width, each) for each in part))
+        states = keyed.reduceByKey(combine, -(-count // width), partitionFunc=int).values()
+    return states
 
 
 def _merge(shared: Any, first: Any, second: Any) -> Any:

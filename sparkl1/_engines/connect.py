@@ -22,7 +22,7 @@ from sparkl1._passes.base import Item, Pass, State
 _STATES = "node long, piece long, last long, bytes binary"
 _PIECE_BYTES = 4 << 20
 # Connect does not tell the number of partitions. The first pass plans for this many, and counts.
-_ASSUMED_PARTITIONS = 256
+_ASSUMED_PARTITIONS = 1024
 
 
 class ConnectEngine(Engine):

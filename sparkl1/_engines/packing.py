@@ -1,5 +1,6 @@
 """Cross from the JVM to Python once: a DataFrame of rows becomes a DataFrame of packed blocks."""
 
+import uuid
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +13,8 @@ from sparkl1._engines.base import Reader, packed
 
 def pack(frame: Any, reader: Reader) -> Any:
     frame, reader = bundle(frame, reader)
-    return frame.mapInArrow(partial(_pack_partition, reader), "block binary")
+    # Spark shares the caches of equal plans. The token keeps two fits from freeing each other's.
+    return frame.mapInArrow(partial(_pack_partition, uuid.uuid4(), reader), "block binary")
 
 
 def bundle(frame: Any, reader: Reader) -> tuple[Any, Reader]:
@@ -48,6 +50,8 @@ def partition_number() -> int:
     return context.partitionId() if context else 0
 
 
-def _pack_partition(reader: Reader, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _pack_partition(
+    _token: object, reader: Reader, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
     for cell in packed(reader(partition_number(), batches)):
         yield pa.RecordBatch.from_arrays([pa.array([cell], pa.binary())], ["block"])

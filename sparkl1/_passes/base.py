@@ -24,6 +24,10 @@ class Block:
     def __len__(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def partition(self) -> int:
+        return self.identity // first_row_number(1)
+
     def weighted(self, p: float = 1) -> Array:
         """The rows, scaled so that their p-norm loss is the weighted one."""
         return self.values if self.weights is None else self.values * self.weights ** (1 / p)

@@ -38,15 +38,18 @@ class SurveyPass(Pass[Block, Survey]):
         return max(min(self.sample_size, 10_000), self.sample_size // 3)
 
     def start(self) -> Survey:
-        pilot = Reservoir(self.columns, self._share(self.sample_size, WHOLE_SKEW))
+        pilot = Reservoir(self.columns, self.sample_size)
         return Survey(np.zeros((self.columns, self.sketch_rows)), pilot)
 
     def add(self, state: Survey, block: Block) -> Survey:
         rng = stream(self.seed, 1, block.identity)
         state.sketch += self.transform(block.weighted(self.p), self.sketch_rows, rng)
         state.rows += len(block)
+        # Where the engine cannot count its partitions, this one's number is the least there are.
+        partitions = max(self.partitions, block.partition + 1)
+        state.pilot.capacity = _share(self.sample_size, WHOLE_SKEW, partitions)
         if state.rows > state.pilot.capacity:
-            state.pilot.capacity = self._share(self.pilot_size, PILOT_SKEW)
+            state.pilot.capacity = _share(self.pilot_size, PILOT_SKEW, partitions)
         # The pilot fixes coordinates, so it does not follow the seed.
         state.pilot.offer(block, np.ones(len(block)), stream(0, 0, block.identity))
         return state
@@ -61,5 +64,6 @@ class SurveyPass(Pass[Block, Survey]):
     def state_bytes(self) -> int:
         return Reservoir.bytes_for(self.columns, self.sample_size + self.sketch_rows)
 
-    def _share(self, rows: int, skew: int) -> int:
-        return min(rows, max(64, skew * rows // self.partitions))
+
+def _share(rows: int, skew: int, partitions: int) -> int:
+    return min(rows, max(64, skew * rows // partitions))

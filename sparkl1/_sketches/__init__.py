@@ -21,8 +21,8 @@ Transform = Callable[[Array, int, np.random.Generator], Array]
 
 
 def _l1_rows(columns: int) -> int:
-    """The paper's ⌈2d log d⌉, but no fewer than 2d."""
-    return math.ceil(2 * columns * max(1.0, math.log(columns)))
+    """The paper's ⌈2d log d⌉, but at least 2d, and only 3d for wide data, to stay small."""
+    return min(math.ceil(2 * columns * max(1.0, math.log(columns))), max(1000, 3 * columns))
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,13 @@ def test_the_seed_does_not_choose_among_equal_optima(rng):
     assert len({tuple(vector(fit(problem, seed=seed))) for seed in range(5)}) == 1
 
 
+def test_heavy_rows_that_the_pilot_misses_cost_few_passes(rng):
+    problem = problems.plain(rng, 200_000)
+    problem.features[[5, 70_000], 0] = 1e9
+    model = fit(problem, sample_size=3000)
+    assert model.certified and model.passes <= 7 and abs(model.coefficients["x0"]) < 1e-7
+
+
 def test_ties_give_the_vertex_itself(rng):
     problem = Problem(
         rng.normal(size=(50_000, 2)), rng.lognormal(size=50_000) * (rng.random(50_000) < 0.3)

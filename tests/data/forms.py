@@ -68,6 +68,7 @@ FORMS = {
         "cp1252"
     ),
     "french spaces": text_of(CLEAN, ";", ",", "\u202f").encode(),
+    "no-break space": text_of(CLEAN).replace("o P", "o\u00a0P", 3).encode(),
     "thousands": text_of(CLEAN, thousands=",").encode(),
     "declared delimiter": text_of(CLEAN, "|", above=["sep=|"]).encode(),
     "title": text_of(CLEAN, above=["Sales, by city, 2024", "", "y"]).encode(),

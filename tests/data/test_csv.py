@@ -48,6 +48,12 @@ def test_missing_cells_are_dropped_and_counted(tmp_path):
         assert fit(tmp_path / "d.csv", content).coefficients == {"x": 2}
 
 
+def test_a_cell_that_equals_the_label_does_not_make_its_row_the_header(tmp_path):
+    with pytest.warns(sparkl1.Sparkl1Warning, match="left out"):
+        model = fit(tmp_path / "d.csv", ",ok,x,y\n0,y,1,2\n1,n,2,4\n2,y,3,6\n")
+    assert (model.rows, model.coefficients) == (3, {"x": 2})
+
+
 def test_columns_left_out_are_named(tmp_path):
     with pytest.warns(sparkl1.Sparkl1Warning, match=r"left out '\(unnamed\)', 'city', 'note'"):
         assert list(fit(tmp_path / "d.csv", CLEAN.to_csv()).coefficients) == ["größe", "rate"]
@@ -64,12 +70,13 @@ LONG = "x,y\n" + "".join(f"{k},{k % 7}\n" for k in range(5000))
         (LONG + "n.a.,3\n", "'x'.*'n.a.'"),
         ("x,y\n$1,2\n$2,3\n", r"'x'.*'\$1'"),
         ("x,y\n1,2\ninf,3\n", "'x' holds infinity"),
-        (LONG + "7\n8,9\n", "header has 2 cells but a row 1"),
-        (LONG + "7,8,9\n", "header has 2 cells but a row 3"),
+        (LONG + "7\n8,9\n", "header has 2 cells, but '7' has 1"),
+        (LONG + "7,8,9\n", "but '7,8,9' has 3"),
         ("x;y\n1,234;2\n2,500;3\n", "'1,234'.*--decimal"),
         ("x;y\n1.234;2\n2.500;3\n", "'1.234'.*--decimal"),
         ("x;y\n1.5;2\n2,5;3\n", "'2,5'.*decimal"),
         ("x,y\n01/02/2024,2\n02/02/2024,3\n", "ISO date"),
+        ("x,y\n1 Jan 2024,2\n2 Jan 2024,3\n", "ISO date"),
         ("x,x,y\n1,2,3\n", "2 columns are named 'x'"),
         ('x,y,note\n1,2,a\n2,3,"b\n3,4,c\n', "quote is not closed"),
         ("name,x,y\na,1,2\nb,2,3\nTotal,3,5\n", "last row is a total"),

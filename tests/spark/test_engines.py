@@ -1,5 +1,6 @@
 """These run on classic Spark and, with `--connect`, on Spark Connect."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -128,7 +129,13 @@ def test_connect_needs_no_settings_and_frees_or_does_without_its_cache(
         return persist(self, level)
 
     monkeypatch.setattr(type(frame), "persist", refuse if refuse_cache else spy)
-    for method in ("get", "set"):
-        monkeypatch.setattr(type(spark.conf), method, refuse)
+    get = type(spark.conf).get
+
+    def get_for_pyspark_alone(*arguments):
+        ours = sys._getframe(1).f_globals["__name__"].startswith("sparkl1")
+        return refuse() if ours else get(*arguments)
+
+    monkeypatch.setattr(type(spark.conf), "get", get_for_pyspark_alone)
+    monkeypatch.setattr(type(spark.conf), "set", refuse)
     assert_optimal(fit(frame.repartition(3), problem), problem)
     assert [each.storageLevel.useDisk for each in cached] == [False] * (not refuse_cache)

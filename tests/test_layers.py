@@ -1,0 +1,27 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import sparkl1
+
+MAY_IMPORT = {
+    "_solvers": "",
+    "_sketches": "",
+    "_passes": "_sketches",
+    "_algorithms": "_passes _sketches _solvers",
+    "_engines": "_passes",
+    "_data": "_engines _passes",
+    "_results": "_data",
+    "_api": "_algorithms _data _engines _passes _results _sketches _solvers",
+}
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_point_one_way(package):
+    source = "".join(
+        path.read_text() for path in Path(sparkl1.__file__).with_name(package).glob("*.py")
+    )
+    imported = set(re.findall(r"from sparkl1\.(\w+)", source)) - {"_errors", "_numeric", "_threads"}
+    assert imported <= {package, *MAY_IMPORT[package].split()}
+    assert ("from pyspark" in source) == (package in ("_engines", "_data", "_results"))
