@@ -42,6 +42,8 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         [path, *(options[k] for k in ("model", "output") if k in options)], options
     )
     _, master, properties = (options.pop(k, None) for k in ("engine", "master", "properties_file"))
+    if not on_spark:  # Arrow would import pandas just to ask it about types, which takes 0.3 s
+        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     with ExitStack() as stack:
         stack.enter_context(_interruptible())
         options["spark"] = on_spark and stack.enter_context(
