@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+from py4j.protocol import Py4JNetworkError
 from pyspark import RDD, StorageLevel
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql.pandas.types import to_arrow_type
@@ -73,8 +74,14 @@ class ClassicEngine(Engine):
             if fan_in(work) < 6:  # treeReduce hands the driver up to two states more than planned
                 states = _merged_down(states, partial(_merge, shared), fan_in(work))
             return states.treeReduce(partial(_merge, shared), depth)
-        except BaseException:
-            context.cancelJobsWithTag(tag)
+        except BaseException as error:
+            # Right after an interrupt, py4j's next connection can fail, and hide the interrupt.
+            try:
+                context.cancelJobsWithTag(tag)
+            except Py4JNetworkError:
+                context.cancelJobsWithTag(tag)
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise error.__context__ from None
             raise
         finally:
             context.removeJobTag(tag)

@@ -104,8 +104,8 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
 
 
 def evict(engine, _):
-    context = engine.rdd.context
-    context._jsc.sc().env().blockManager().master().removeRdd(engine.rdd.id(), True)
+    level = engine.rdd.getStorageLevel()
+    engine.rdd.unpersist(blocking=True).persist(level)
 
 
 def test_evicted_blocks_that_come_back_in_another_order_change_nothing(cluster, frame, monkeypatch):
