@@ -78,16 +78,3 @@ def _without_features(study: Study, regression: Regression) -> Estimate:
     planes = np.eye(study.data.columns)[[regression.target.label, *regression.target.features]]
     loss, *sizes = study.run(LossPass(planes, [regression.quantile] * len(planes), study.centre))
     return Estimate(regression, np.zeros(0), loss, 0.0 if any(sizes) else loss, not any(sizes))
-
-
-def _advance(study: Study, searches: Sequence[Search], last: bool) -> None:
-    windows = list(in_threads(Search.window, searches))
-    delicate = any(needs_extended_precision(s.regression, s.vertex.x, s.loss) for s in searches)
-    precision = np.longdouble if delicate else np.float64
-    number = 10 + study.data.passes
-    bands = study.run(BandPass(windows, study.centre, precision, study.settings.seed, number))
-
-    def absorb(index: int) -> None:
-        searches[index].absorb(windows[index], bands[index], precision, last)
-
-    list(in_threads(absorb, range(len(searches))))
