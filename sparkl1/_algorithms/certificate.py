@@ -20,9 +20,16 @@ def needs_extended_precision(regression: Regression, x: Array, loss: float) -> b
     return _rounding(regression, x, np.float64) > _allowed_gap(regression, loss) / 4
 
 
-def is_perfect(regression: Regression, x: Array, loss: float) -> bool:
-    """Whether the loss is all rounding, so that the bound 0 proves x optimal."""
-    return loss <= min(4 * regression.rounding(x), TOLERANCE * _label_size(regression))
+def is_perfect(regression: Regression, x: Array, loss: float, rows: Sample) -> bool:
+    """Whether the loss is all rounding, so that the bound 0 proves x optimal.
+
+    Some rows are judged singly too, since one group's rounding may exceed another's whole loss.
+    """
+    if loss > min(4 * regression.rounding(x), TOLERANCE * _label_size(regression)):
+        return False
+    plane = regression.plane(x)
+    sizes = np.abs(plane) @ np.abs(rows.values)
+    return bool((np.abs(plane @ rows.values) <= 1e6 * EPS * sizes).all())
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Relaxation:
         weight = regression.total_weight
         signs_agree = gap <= jitter * weight + 16 * regression.rounding(x)
         certified = signs_agree and margin <= _allowed_gap(regression, loss)
-        if is_perfect(regression, x, loss):
+        if is_perfect(regression, x, loss, self.rows):
             return Estimate(regression, x, loss, 0.0, True)
         return Estimate(regression, x, loss, max(0.0, loss - margin), certified)
 

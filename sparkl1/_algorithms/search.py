@@ -73,9 +73,9 @@ class Search:
         """Prove the optimum from the band if it can be done, and else move closer."""
         regression, anchor = self.regression, self.vertex
         self.loss = band.loss(regression.quantile)
-        perfect = certificate.is_perfect(regression, anchor.x, self.loss)
-        self._record(Estimate(regression, anchor.x, self.loss, 0.0, perfect))
         rows = band.rows.sample()
+        perfect = certificate.is_perfect(regression, anchor.x, self.loss, self.pool)
+        self._record(Estimate(regression, anchor.x, self.loss, 0.0, perfect))
         # The band may hold the first rows of a direction that only the sketch had shown.
         regression.whitener = levelled(regression.whitener, rows.values[regression.kept])
         if band.rows.complete and not perfect:

@@ -106,8 +106,9 @@ class Solver:
             placed = simplex.side * np.maximum(np.abs(residuals), 1e-6 * jitter * abs(self.draws))
             placed[wrong] = residuals[wrong]
             simplex.place(placed / self.norms)
-            duals = simplex.run()
+            duals, before = simplex.run(), x
             x = self._corner(simplex, origin)
+            shift += before - x
         return Vertex(x, jitter, shift, None if duals is None else duals / self.norms)
 
     def _corner(self, simplex: Simplex, origin: Array) -> Array:

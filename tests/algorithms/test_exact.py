@@ -116,6 +116,12 @@ def test_heavy_rows_that_the_pilot_misses_cost_few_passes(rng):
     assert model.certified and model.passes <= 7 and abs(model.coefficients["x0"]) < 1e-7
 
 
+def test_a_group_of_huge_labels_does_not_pass_the_rest_off_as_a_perfect_fit(rng):
+    huge, noise = np.arange(20_001) < 1000, rng.normal(size=20_001)
+    model = fit(Problem(1.0 * np.c_[~huge, huge], np.where(huge, 1e18, noise)), intercept=False)
+    assert model.certified and model.coefficients["x0"] == np.median(noise[~huge])
+
+
 def test_ties_give_the_vertex_itself(rng):
     problem = Problem(
         rng.normal(size=(50_000, 2)), rng.lognormal(size=50_000) * (rng.random(50_000) < 0.3)
