@@ -42,15 +42,24 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         [path, *(options[k] for k in ("model", "output") if k in options)], options
     )
     _, master, properties = (options.pop(k, None) for k in ("engine", "master", "properties_file"))
-    if not on_spark:  # Arrow would import pandas just to ask it about types, which takes 0.3 s
-        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     with ExitStack() as stack:
+        if not on_spark:
+            sys.meta_path.insert(0, finder := _NoPandas())
+            stack.callback(sys.meta_path.remove, finder)
         stack.enter_context(_interruptible())
         options["spark"] = on_spark and stack.enter_context(
             spark_session(master, properties, verbose)
         )
         stack.enter_context(_interruptible())  # again, since Spark sets a handler of its own
         return command(path, options)
+
+
+class _NoPandas:
+    """Arrow imports pandas if it can, only to ask it about types. That doubles a small fit."""
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
 
 
 @contextmanager

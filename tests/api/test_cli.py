@@ -114,6 +114,17 @@ def test_turnstile_reads_a_file_of_updates(cli, tmp_path):
     assert json.loads(out)["models"][0]["coefficients"] == {"x": 3}
 
 
+def test_a_small_file_is_fitted_without_pandas_or_spark(data):
+    report = "print(main(sys.argv[1:]), {'pandas', 'pyspark'} & set(sys.modules))"
+    command = [
+        sys.executable,
+        "-c",
+        f"import sys; from sparkl1._cli.main import main; {report}",
+        *FIT,
+    ]
+    assert subprocess.run(command, capture_output=True, text=True).stdout.endswith("\n0 set()\n")
+
+
 def test_missing_java_is_said_plainly(data):
     environment = {key: value for key, value in os.environ.items() if "SPARK" not in key}
     command = [sys.executable, "-m", "sparkl1", *FIT, "--engine", "spark"]
