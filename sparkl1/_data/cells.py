@@ -42,6 +42,11 @@ def _numeral(decimal: str) -> str:
 NUMERALS = {decimal: _numeral(decimal) for decimal in ".,"}
 
 
+def count(mask: pa.Array) -> int:
+    """The true entries. `true_count` crashes pyarrow 14."""
+    return pc.sum(mask).as_py() or 0
+
+
 def decoded(raw: bytes) -> str:
     """UTF-8, or failing that Windows-1252."""
     try:
@@ -60,10 +65,10 @@ def tidy(cells: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(text)
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(text, "\u00a0", " ")
-    if pc.any(pc.starts_with(text, '"')).as_py():  # quoted after a padded delimiter
+    if count(pc.starts_with(text, '"')):  # quoted after a padded delimiter
         text = pc.replace_substring_regex(text, '^"(.*)"$', r"\1")
     missing = pc.is_in(pc.ascii_lower(text), value_set=pa.array(MISSING))
-    return pc.if_else(missing, None, text) if missing.true_count else text
+    return pc.if_else(missing, None, text) if count(missing) else text
 
 
 def guess_kind(cells: Sequence[str]) -> Kind | None:
@@ -81,7 +86,7 @@ def decimal_marks(text: pa.Array) -> set[str]:
     """The marks that some cell proves to be decimal: "0,5" does, and "1,500" does not."""
     point, comma = (pc.match_substring_regex(text, NUMERALS[mark]) for mark in ".,")
     only = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point)}
-    return {mark for mark, cells in only.items() if cells.true_count}
+    return {mark for mark, cells in only.items() if count(cells)}
 
 
 class ColumnParser:
@@ -97,7 +102,7 @@ class ColumnParser:
         if self.kind == "number" and (self.decimal or self.likely) in (".", "plain"):
             with suppress(pa.ArrowInvalid):  # most columns need no tidying
                 numbers = cells.cast(pa.string()).cast(pa.float64())
-                if self.decimal is None and pc.match_substring(cells, ".").true_count:
+                if self.decimal is None and count(pc.match_substring(cells, ".")):
                     self.decimal = "."
                 return numbers
         text = tidy(cells)
@@ -150,7 +155,7 @@ class ColumnParser:
         value = marked[0].as_py()
         if self.likely in (".", ",") or not re.match(NUMERALS["."], value):
             return self.likely if self.likely in (".", ",") else "."
-        if self.likely == "plain" and not pc.any(pc.match_substring(marked, ",")).as_py():
+        if self.likely == "plain" and not count(pc.match_substring(marked, ",")):
             return "."
         raise InputError(
             f"column {self.name!r} holds {value!r}, which may have a decimal mark or a thousands "

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from sparkl1._data.cells import ColumnParser, decimal_marks, guess_kind, tidy
+from sparkl1._data.cells import ColumnParser, count, decimal_marks, guess_kind, tidy
 from sparkl1._data.columns import Kind, Schema, find_column
 from sparkl1._data.dialect import Dialect, detect
 from sparkl1._data.files import File, ReadOptions, read_up_to
@@ -115,7 +115,7 @@ def _without_blank_rows(batch: pa.RecordBatch) -> pa.RecordBatch:
     def blank(cells: pa.Array) -> pa.Array:
         return pc.match_substring_regex(cells, r"^[\s\x1a]*$")
 
-    if not blank(batch.column(0)).true_count:
+    if not count(blank(batch.column(0))):
         return batch
     return batch.filter(pc.invert(reduce(pc.and_, map(blank, batch.columns))))
 
@@ -136,5 +136,5 @@ def _refuse_swallowed_rows(batch: pa.RecordBatch, delimiter: str, numeric: Seque
 def _refuse_totals(batch: pa.RecordBatch) -> None:
     for cells in batch.columns:
         totals = pc.match_substring_regex(cells, _TOTALS)
-        if totals.true_count == 1 and totals[-1].as_py():
+        if count(totals) == 1 and totals[-1].as_py():
             raise InputError("the last row is a total, which would be fitted as data; remove it")

@@ -71,7 +71,10 @@ class File:
             raise DataChangedError(
                 f"{self.path} is gone: it was removed, or this machine does not share the folder"
             ) from None
-        except (InputError, pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeError) as error:
+        except UnicodeError as error:
+            hint = "it is not text in the encoding assumed; set `encoding` (--encoding)"
+            raise InputError(f"{self.path}: {hint} ({_one_line(error)})") from None
+        except (InputError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(f"{self.path}: {_one_line(error)}") from None
         except (OSError, zipfile.BadZipFile, zlib.error) as error:
             if getattr(error, "errno", None) and not isinstance(error, PermissionError):
