@@ -102,6 +102,8 @@ def _find_spark() -> bool:
         submit = shutil.which("spark-submit")
         beside = submit and os.path.dirname(os.path.dirname(os.path.realpath(submit)))
         findspark.init(os.environ.get("SPARK_HOME") or beside)
+        # Some distributions have the sources only in the archive that executors use.
+        sys.path.insert(0, os.path.join(os.environ["SPARK_HOME"], "python", "lib", "pyspark.zip"))
     except Exception:  # findspark raises the bare class
         return False
     return importlib.util.find_spec("pyspark") is not None

@@ -61,8 +61,8 @@ def test_spark_submit_ships_the_package_to_executors_that_lack_it(folder, spark_
         spark_home / "bin/spark-submit",
         *["--master", "local-cluster[2,1,2048]", "--properties-file", ROOT / "conf/cluster.conf"],
         *[
-            "--executor-memory",
-            "1g",
+            "--conf",
+            "spark.executor.memory=1g",
             "--conf",
             "spark.executor.cores=1",
             "--conf",
