@@ -19,9 +19,13 @@ def stream(*identity: int) -> np.random.Generator:
 
 
 def cauchy(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
-    """Standard Cauchy draws. Single precision is several times faster and as good for a sketch."""
-    angle = (rng.random(shape, dtype=np.float32) - np.float32(0.5)) * np.float32(np.pi)
-    return np.tan(angle).astype(np.float64)
+    """Standard Cauchy draws, as cotangents in single precision, which is several times faster.
+
+    Floats are dense near the cotangent's pole. Near the tangent's they would cut the tails off
+    at 10⁷, and a sketch of many more rows than that would no longer be an L1 embedding.
+    """
+    angle = (rng.random(shape) - 0.5).astype(np.float32) * np.float32(np.pi) + np.float32(1e-20)
+    return (1 / np.tan(angle)).astype(np.float64)
 
 
 def scramble(words: Words) -> Words:

@@ -1,5 +1,7 @@
 """Each kernel against its matrix, built entry by entry from the same random draws."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, hadamard
@@ -84,3 +86,8 @@ def test_the_fast_transform_is_the_hadamard_matrix(size, rng):
 
 def test_the_draws_are_cauchy(rng):
     assert kstest(cauchy(rng, 100_000), "cauchy").pvalue > 0.01
+
+
+def test_the_tails_of_the_draws_are_not_cut_off():
+    near_the_pole = SimpleNamespace(random=lambda _: np.array([0.5 + 2.0**-40]))
+    assert cauchy(near_the_pole, 1) == pytest.approx(2.0**40 / np.pi, rel=1e-6)
