@@ -22,10 +22,10 @@ SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
 
 
 @cache
-def session(connect: bool = False):
+def session(connect: bool = False, heap: str = "4g"):
     from pyspark.sql import SparkSession
 
-    builder = SparkSession.builder.config("spark.driver.memory", "4g")
+    builder = SparkSession.builder.config("spark.driver.memory", heap)
     builder = builder.config("spark.ui.showConsoleProgress", "false").config(
         "spark.ui.enabled", "false"
     )
@@ -62,7 +62,7 @@ def mllib(name, loss):
     from pyspark.ml.feature import VectorAssembler
     from pyspark.ml.regression import LinearRegression
 
-    spark = session()
+    spark = session(heap="10g" if loss == "huber" else "4g")  # Huber caches its rows on the heap
 
     def run():
         frame = spark.read.parquet(datasets.path_of(name))
