@@ -56,12 +56,13 @@ dist: $(VENV)/ready
 
 benchmark: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
-	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.peers --chart docs/images/benchmark.png
+	$(BIN)/python -m benchmarks.overheads
 
 experiments: $(VENV)/ready
 	$(BIN)/python -m benchmarks.conditioning
-	$(BIN)/python -m benchmarks.sampling
+	$(BIN)/python -m benchmarks.sampling --runs 20
 	$(BIN)/python -m benchmarks.imbalanced
 
 terabyte: $(VENV)/ready
-	spark-submit --properties-file conf/laptop.conf --driver-memory 2g jobs/terabyte.py
+	spark-submit --properties-file conf/laptop.conf --driver-memory 1g jobs/terabyte.py
