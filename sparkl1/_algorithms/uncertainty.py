@@ -9,6 +9,7 @@ from sparkl1._solvers.rank import regular_inverse
 
 BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
 MAX_ROUNDS = 40
+MAX_WORK = 1e11  # rows · columns² over all rounds: wide data gets few, and goes on in the next pass
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     )
     rows = spread.T @ rows
     reach = or_one(column_norms(rows))
-    for _ in range(MAX_ROUNDS):
+    for _ in range(int(np.clip(MAX_WORK / (1 + rows.size * len(rows)), 2, MAX_ROUNDS))):
         squares = np.minimum(np.abs(residuals) / reach, 1e30) ** 2
         height = mass / (share * np.sqrt(2 * np.pi) * reach)
         # The tail keeps H regular. It is faint, or coarse far rows would inflate the floor.
