@@ -67,6 +67,21 @@ def from_frame(name, connect=False, **options):
     return ours(name, partial(session(connect).read.parquet, datasets.path_of(name)), **options)
 
 
+def from_query(name):
+    """A filter that keeps every row, so that Spark must do the reading, as for an object store."""
+    return ours(name, lambda: session().read.parquet(datasets.path_of(name)).where("y < 1e300"))
+
+
+def without_cache(name):
+    from pyspark.errors import AnalysisException
+
+    def refuse(*_):
+        raise AnalysisException("as on serverless compute")
+
+    type(session(True).range(1)).persist = refuse
+    return from_frame(name, connect=True)
+
+
 def from_memory(name, **options):
     return ours(name, datasets.read(name), **options)
 
@@ -181,6 +196,8 @@ def in_r(name, method, repeats):
 CONTENDERS = {
     "sparkl1 path": from_path,
     "sparkl1 DataFrame": from_frame,
+    "sparkl1 query": from_query,
+    "sparkl1 Connect, no cache": without_cache,
     "sparkl1 Connect": partial(from_frame, connect=True),
     "sparkl1 memory": from_memory,
     "coreset path": partial(from_path, method="coreset"),

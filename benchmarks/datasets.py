@@ -86,6 +86,8 @@ DATASETS = {
     "medium": lambda: _generated(heavy, 100_000, 15),
     "taller": lambda: _generated(heavy, 100_000_000, 15),
     "wide": lambda: _generated(heavy, 2_000_000, 100),
+    "wider": lambda: _generated(heavy, 500_000, 300),
+    "widest": lambda: _generated(heavy, 200_000, 1000),
     "zeros": lambda: _generated(zeros, 10_000_000, 15),
     "flights": lambda: _flights(*FLIGHT_FEATURES),
     "routes": lambda: _flights(*FLIGHT_FEATURES[:3], "carrier", "origin", "dest"),

@@ -18,9 +18,9 @@ import psutil
 
 from benchmarks import datasets
 
-OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame"]
+OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame", "sparkl1 query", "sparkl1 Connect"]
 PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodels", "scikit-learn"]
-EXTRAS = ["sparkl1 Connect", "coreset path", "coreset DataFrame", "nine path", "nine memory"]
+EXTRAS = ["sparkl1 Connect, no cache", "coreset path", "coreset DataFrame", "nine path", "nine memory"]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
 PLAN = {
     "tall": [*OURS, *EXTRAS, "bare path read", "bare DataFrame read", *PEERS],
@@ -31,6 +31,8 @@ PLAN = {
     "flights": OURS + PEERS,
     "zeros": OURS + PEERS,
     "wide": OURS + PEERS,
+    "wider": ["sparkl1 memory", "R conquer"],
+    "widest": ["sparkl1 memory", "R conquer"],
     "routes": ["sparkl1 memory", "R sfn"],
     "aircraft": ["sparkl1 memory", "R sfn"],
     "thousand": ["sparkl1 memory", "R sfn"],
@@ -46,6 +48,7 @@ RATIOS = [
     ("sparkl1 DataFrame", "MLlib least squares"),
     ("sparkl1 DataFrame", "MLlib Huber"),
     ("R pfn", "sparkl1 memory"),
+    ("sparkl1 memory", "R conquer"),
     ("R sfn", "sparkl1 memory"),
     ("sparkl1 DataFrame", "MLlib RFormula"),
     ("sparkl1 Connect", "sparkl1 DataFrame"),

@@ -4,12 +4,13 @@ import ctypes
 import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 
 import threadpoolctl
 
+THREADED_COLUMNS = 800
 _LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 _OPENBLAS_NAMES = [
     f"{prefix}openblas_%s_num_threads{suffix}"
@@ -37,6 +38,15 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limit.close()
+
+
+def blas_for(columns: int) -> AbstractContextManager[None]:
+    """For a driver that factors matrices of that size.
+
+    BLAS's threads spin while they wait for each other. On a busy machine, short calls then take
+    several times as long as on one thread.
+    """
+    return single_threaded_blas() if columns < THREADED_COLUMNS else nullcontext()
 
 
 def openblas_threads() -> list[tuple[Callable[[], int], Callable[[int], None]]]:

@@ -1,14 +1,14 @@
 """The one matrix type of the passes and the solvers: dense columns, and a code for each factor."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sparkl1._numeric import Array, Indices, row_products
+from sparkl1._numeric import Array, Indices, pieces, row_products
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,15 @@ class Matrix:
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
         return np.concatenate([self.dense @ y, *sums])
 
-    def __abs__(self) -> "Matrix":
-        return self.with_dense(np.abs(self.dense))
+    def __abs__(self) -> "Magnitudes":
+        return Magnitudes(self)
 
     def with_dense(self, dense: Array) -> "Matrix":
         return Matrix(dense, self.codes, self.sizes)
 
-    def take(self, rows: Indices) -> "Matrix":
+    def take(self, rows: Indices | slice) -> "Matrix":
+        if isinstance(rows, slice):
+            return Matrix(self.dense[:, rows], tuple(each[rows] for each in self.codes), self.sizes)
         codes = tuple(each.take(rows) for each in self.codes)
         return Matrix(self.dense.take(rows, axis=1), codes, self.sizes)
 
@@ -71,7 +73,10 @@ class Matrix:
                 renumbered[levels] = np.arange(len(levels))
                 codes.append(renumbered.take(old))
                 sizes.append(len(levels))
-        return Matrix(self.dense[columns[columns < len(self.dense)]], tuple(codes), tuple(sizes))
+        own = columns[columns < len(self.dense)]
+        are_first = np.array_equal(own, np.arange(len(own)))  # then they need no copy
+        dense = self.dense[: len(own)] if are_first else self.dense[own]
+        return Matrix(dense, tuple(codes), tuple(sizes))
 
     def unit_rows(self, columns: Indices) -> "Matrix":
         """Those rows of the identity matrix with as many columns as this one."""
@@ -97,6 +102,25 @@ class Matrix:
             return filled[0]
         codes = tuple(map(np.concatenate, zip(*(part.codes for part in parts))))
         return cls(np.hstack([part.dense for part in parts]), codes, parts[0].sizes)
+
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """|A|, cell by cell. It is formed a piece at a time, since a copy costs more than a product."""
+
+    signed: Matrix
+
+    def matvec(self, x: Array) -> Array:
+        return np.concatenate([part.matvec(x) for _, part in self._parts()], axis=-1)
+
+    def rmatvec(self, y: Array) -> Array:
+        return np.sum([part.rmatvec(y[..., rows]) for rows, part in self._parts()], axis=0)
+
+    def _parts(self) -> Iterator[tuple[slice, Matrix]]:
+        # With factors, each piece would cost time for every level.
+        for rows in [slice(None)] if self.signed.codes else pieces(self.signed.dense):
+            part = self.signed.take(rows)
+            yield rows, part.with_dense(np.abs(part.dense))
 
 
 def level_sums(codes: Indices, size: int, values: Array | None = None) -> Array:

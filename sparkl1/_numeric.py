@@ -11,6 +11,8 @@ Mask = NDArray[np.bool_]
 Words = NDArray[np.uint64]
 
 EPS = float(np.finfo(np.float64).eps)
+CACHED_CELLS = 1 << 17  # a temporary array of this size never goes out to memory
+MIXED_COLUMNS = 32  # random mixtures of columns, which keep a norm to about an eighth
 
 
 def stream(*identity: int) -> np.random.Generator:
@@ -46,6 +48,25 @@ def hashed_uniform(words: Words) -> Array:
 
 def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+
+
+def pieces(dense: Array) -> list[slice]:
+    """Of the last axis, each small enough for the cache."""
+    step = max(256, CACHED_CELLS // max(1, len(dense)))
+    return [slice(start, start + step) for start in range(0, max(1, dense.shape[1]), step)]
+
+
+def mixed_down(basis: Array) -> Array:
+    """A matrix of few columns, with about the same ‖a @ basis‖₂ for any a. It only steers."""
+    if basis.shape[1] <= 1.5 * MIXED_COLUMNS:
+        return basis
+    return basis @ stream(0).normal(0, MIXED_COLUMNS**-0.5, (basis.shape[1], MIXED_COLUMNS))
+
+
+def rough_norms(basis: Array, dense: Array) -> Array:
+    """About ‖a @ basis‖₂ for each row a, at a cost that is linear in the width."""
+    mixed = mixed_down(basis).T
+    return np.concatenate([column_norms(mixed @ dense[:, each]) for each in pieces(dense)])
 
 
 def row_products(left: Array, right: Array) -> Array:

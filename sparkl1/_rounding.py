@@ -57,14 +57,18 @@ class Plane:
         suspects = np.flatnonzero(np.abs(residuals) <= self.ties.tolerance(label, largest))
         if not residuals[suspects].any():
             return suspects
-        few = abs(rows.take(suspects))
-        tolerance = self.ties.tolerance(few.dense[self.label], few.matvec(sizes))
+        few = rows.take(suspects)
+        tolerance = self.ties.tolerance(few.dense[self.label], abs(few).matvec(sizes))
         return suspects[np.abs(residuals[suspects]) <= tolerance]
 
     def fits(self, rows: Matrix, residuals: Array) -> bool:
         """Whether each of these residuals is little more than the rounding of its own row."""
-        terms = abs(rows).matvec(self._sizes())
-        return self.ties.all_rounding(residuals, rows.dense[self.label], terms)
+
+        def fit(some: slice) -> bool:
+            terms = abs(rows.take(some)).matvec(self._sizes())
+            return self.ties.all_rounding(residuals[some], rows.dense[self.label, some], terms)
+
+        return fit(slice(16)) and fit(slice(None))  # the first few nearly always say no
 
     def residuals(self, rows: Matrix) -> Array:
         """Exactly zero for ties."""

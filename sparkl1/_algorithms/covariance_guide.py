@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._algorithms.pool import Pool
-from sparkl1._algorithms.uncertainty import Noise, sandwich, thin_out
-from sparkl1._numeric import Array, Mask, column_norms, or_one
+from sparkl1._algorithms.uncertainty import Noise, enough_rows, sandwich, thin_out
+from sparkl1._numeric import Array, Mask, mixed_down, or_one, rough_norms
 from sparkl1._passes.band import Band
 from sparkl1._passes.reservoir import Sample, rate_for
 from sparkl1._passes.zones import Ellipsoid, Zone, with_thin_side
@@ -24,7 +24,7 @@ OVERSAMPLING = 1.15  # the reservoir thins a surplus at no loss, but cannot make
 HOPELESS = 1.5  # times the rows wanted: with fewer in the band, try for all of them
 THIN_SIDE = 0.25  # of the capacity, for all the rows beyond an extreme quantile
 STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
-OUTSKIRTS_SHARE, OUTSKIRTS_PER_COLUMN = 0.1, 200
+OUTSKIRTS_SHARE = 0.1
 
 
 class CovarianceGuide:
@@ -57,11 +57,11 @@ class CovarianceGuide:
         self.outskirts = self._outskirts(pool, distance, capacity)
         return off, on
 
-    def complete(self, sampled: Sample, band: Band, loss: float) -> Sample:
+    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """The rows that a pass sampled, and after them the others of the next pool."""
         for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
             known.was_whole = reservoir.complete
-        return Sample.join([sampled, self.outskirts])
+        return [sampled, self.outskirts]
 
     def level_limits(self, pool: Pool) -> Array:
         return np.zeros((2, 0))
@@ -92,19 +92,18 @@ class CovarianceGuide:
     def _outskirts(self, pool: Pool, distance: Array, capacity: int) -> Sample:
         """Rows at a distance of 1 or more are outside their zone. They are thinned."""
         outside = np.flatnonzero(distance >= 1)
-        rows, above = pool.sample.take(outside), pool.above[outside]
-        white = pool.regression.whitener.T @ pool.rows.dense[:, outside]
+        above = pool.above[outside]
         # A row matters in proportion to its share of all that lies between it and the plane.
-        scores = rows.mass * column_norms(white)
+        scores = (pool.sample.mass * pool.norms)[outside]
         order = np.lexsort([distance[outside], ~pool.tied[outside]])
         for side in (order[above[order]], order[~above[order]]):
             scores[side] /= or_one(np.cumsum(scores[side]))
-        wanted = max(OUTSKIRTS_SHARE * capacity, OUTSKIRTS_PER_COLUMN * len(white))
-        if len(rows) < HOPELESS * wanted:
-            return rows
-        chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(rows))) * scores)
-        kept = np.flatnonzero(self.rng.random(len(rows)) < chance)
-        return rows.take(kept, chance[kept])
+        wanted = max(OUTSKIRTS_SHARE * capacity, enough_rows(pool.rows.columns))
+        if len(outside) < HOPELESS * wanted:
+            return pool.sample.take(outside)
+        chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(outside))) * scores)
+        kept = np.flatnonzero(self.rng.random(len(outside)) < chance)
+        return pool.sample.take(outside[kept], chance[kept])
 
 
 class _Uncertainty:
@@ -116,6 +115,7 @@ class _Uncertainty:
         self.last_step: Array | None = None
         self.radius = np.inf
         self.was_whole = False  # the last band
+        self.was_overtaken = False  # the last step was longer than its estimate, about √d
 
     def zone(
         self,
@@ -133,22 +133,20 @@ class _Uncertainty:
             self.spread = None
             return Zone(capacity=capacity), np.zeros(np.count_nonzero(members))
         chosen, regression = np.flatnonzero(members), pool.regression
-        rows, offsets = pool.rows.dense.take(chosen, axis=1), offsets[chosen]
-        white = regression.whitener.T @ rows
-        if self.spread is None:  # as in least squares
-            self.spread = (
-                regression.whitener
-                @ ridge_inverse(white)
-                * np.median(np.abs(offsets[offsets != 0]) if offsets.any() else 1)
-            )
-        some, share = thin_out(white, surprise[chosen], self.rng)
+        offsets, surprise = offsets[chosen], surprise[chosen]
+        some, share = thin_out(pool.norms[chosen], surprise, pool.rows.columns, self.rng)
         few = pool.sample.take(chosen[some])
-        noise = Noise.of(few, surprise[chosen[some]], share, capacity / len(rows))
-        self.spread = sandwich(rows[:, some], offsets[some], noise, self.spread)
-        if self.was_whole and self.last_step is not None:
+        rows = regression.rows(few).dense
+        if self.spread is None:  # as in least squares
+            usual = np.median(np.abs(offsets[offsets != 0]) if offsets.any() else 1)
+            white = regression.whitener.T @ rows / np.sqrt(share)
+            self.spread = regression.whitener @ ridge_inverse(white) * usual
+        noise = Noise.of(few, surprise[some], share, capacity / len(rows))
+        self.spread = sandwich(rows, offsets[some], noise, self.spread)
+        if self.was_whole and self.was_overtaken and self.last_step is not None:
             self.spread = _stretched(self.spread, self.last_step)
 
-        side, reach = _thin_side(pool, capacity), column_norms(self.spread.T @ rows)
+        side, reach = _thin_side(pool, capacity), rough_norms(self.spread, pool.rows.dense)[chosen]
         distance = with_thin_side(np.abs(offsets) / np.maximum(reach, 1e-200), offsets, side)
         self.radius = self._radius(
             distance, pool.counts[chosen], smallest * capacity, FULL_BAND * capacity
@@ -156,23 +154,28 @@ class _Uncertainty:
         near = distance[some] < self.radius
         inside = few.take(np.flatnonzero(near), share[near])
         scaled = regression.rows(inside).dense * (inside.weights / np.sqrt(inside.chance))
+        counts, wanted = pool.counts[chosen[some[near]]] / share[near], OVERSAMPLING * capacity
+        is_sampled = counts.sum() >= HOPELESS * wanted
+        may_prove = not is_sampled and self.radius > len(rows) ** 0.5 / 2
         zone = Ellipsoid(
             capacity=capacity,
-            spread=regression.embed(self.spread),
+            spread=regression.embed(self.spread if may_prove else mixed_down(self.spread)),
             radius=self.radius,
-            leverage=regression.embed(regular_inverse(scaled)),
+            leverage=regression.embed(mixed_down(regular_inverse(scaled))),
             thin_side=side,
         )
-        counts, wanted = pool.counts[chosen[some[near]]] / share[near], OVERSAMPLING * capacity
-        if counts.sum() >= HOPELESS * wanted:
+        if is_sampled:
             scores = zone.scores(inside.matrix, inside.weights, offsets[some[near]])
             zone = replace(zone, rate=rate_for(wanted, scores, counts))
         return zone, distance / self.radius
 
     def stepped(self, step: Array | None) -> float:
         """Note a step, and return its length in standard deviations."""
-        self.last_step = step
-        return 0.0 if step is None or self.spread is None else self._length(step)
+        self.last_step, self.was_overtaken = step, True
+        if step is None or self.spread is None:
+            return 0.0
+        self.was_overtaken = (length := self._length(step)) > len(step) ** 0.5 + 1
+        return length
 
     def _radius(self, distance: Array, counts: Array, fewest: float, most_rows: float) -> float:
         order = np.argsort(distance)

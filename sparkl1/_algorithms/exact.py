@@ -4,10 +4,9 @@ Rows far from a fitted plane have a known sign, so they enter the loss linearly 
 (Portnoy and Koenker). Each pass narrows the band of the other rows, until it fits on the driver.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -18,15 +17,14 @@ from sparkl1._algorithms.search import Search
 from sparkl1._algorithms.small import fit_reweighted, suits
 from sparkl1._algorithms.study import Study
 from sparkl1._algorithms.uniqueness import ambiguous_columns
-from sparkl1._blas import single_threaded_blas
-from sparkl1._numeric import stream
-from sparkl1._passes.band import BandPass
+from sparkl1._numeric import Array, stream
+from sparkl1._passes.band import BandPass, screen_for
 from sparkl1._passes.evaluation import LossPass
 from sparkl1._passes.reservoir import Sample
 from sparkl1._threads import in_threads
 
 MOST_PASSES = 1000
-NARROW_COLUMNS = 32  # up to here, BLAS loses more by waking its threads than it gains
+EXAMPLES = 500  # rows that show which screen is tight
 
 
 def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimate]:
@@ -69,7 +67,7 @@ class Refinement:
             return Search(study, regressions[number], sample, self.capacity, rng)
 
         with_features = [number for number, each in enumerate(regressions) if len(each.kept)]
-        self.searches = dict(zip(with_features, self._on_driver(begin, with_features)))
+        self.searches = dict(zip(with_features, in_threads(begin, with_features)))
 
     @property
     def capacity(self) -> int:
@@ -85,22 +83,22 @@ class Refinement:
         study = self.study
         if not (searches := [each for each in self.searches.values() if not each.finished]):
             return
-        windows = self._on_driver(lambda each: each.window(self.capacity), searches)
+        windows = list(in_threads(lambda each: each.window(self.capacity), searches))
         delicate = any(each.needs_extended_precision for each in searches)
         precision = np.longdouble if delicate else np.float64
         sizes, number = study.pilot.matrix.sizes, 10 + study.data.passes
-        work = BandPass(windows, study.centre, sizes, precision, study.settings.seed, number)
-        bands = study.run(work)
+        seed, screen = study.settings.seed, screen_for(windows, self._examples)
+        bands = study.run(BandPass(windows, study.centre, sizes, precision, seed, number, screen))
 
         def absorb(index: int) -> None:
             searches[index].absorb(windows[index], bands[index], precision, last)
 
-        self._on_driver(absorb, range(len(searches)))
+        list(in_threads(absorb, range(len(searches))))
 
-    def _on_driver(self, step: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        is_narrow = self.study.pilot.matrix.columns <= NARROW_COLUMNS
-        with single_threaded_blas() if is_narrow else nullcontext():
-            return list(in_threads(step, items))
+    @cached_property
+    def _examples(self) -> Array:
+        pilot = self.study.pilot
+        return self.study.centred(pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))).values
 
     def finish(self, passes: int) -> list[Estimate]:
         """Make up to `passes` more passes, at least one."""

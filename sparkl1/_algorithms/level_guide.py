@@ -55,14 +55,14 @@ class LevelGuide:
         on_plane, _ = self._zone(pool, pool.tied & ~pool.basic, for_ties, on_quotas, None)
         return off_plane, on_plane
 
-    def complete(self, sampled: Sample, band: Band, loss: float) -> Sample:
+    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """The rows that a pass sampled are all that the next pool needs beside the sure ones."""
         if self.predicted_descent > 0:
             agreement = (self.loss - loss) / self.predicted_descent
             self.trust.note_agreement(agreement)
             self.poor_step = self.step if agreement < POOR_MODEL else None
         self.loss = loss
-        return sampled
+        return [sampled]
 
     def level_limits(self, pool: Pool) -> Array:
         return self.trust.limits_for(pool)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkl1._algorithms.regression import Regression
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, Mask, column_norms, or_one
+from sparkl1._numeric import Array, Mask, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Solution
 
@@ -63,10 +63,13 @@ class Pool:
         return np.where(self.basic, 1, 1 / self.sample.chance)
 
     @cached_property
+    def norms(self) -> Array:
+        return self.regression.space.coordinates.norms(self.rows)
+
+    @cached_property
     def dense_distances(self) -> Array:
         """About how far the whitened dense coefficients must move for each row to cross."""
-        norms = column_norms(self.regression.space.coordinates.rows(self.rows).dense)
-        sizes = np.abs(self.residuals)
+        norms, sizes = self.norms, np.abs(self.residuals)
         usual = np.median(sizes[sizes > 0]) if sizes.any() else self.regression.ties.smallest_label
         return np.maximum(sizes, usual or 1) / or_one(np.maximum(norms, norms.mean()))
 

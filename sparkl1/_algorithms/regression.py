@@ -13,6 +13,7 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._rounding import Plane, TieRule
 from sparkl1._solvers.coordinates import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution
+from sparkl1._solvers.shortening import solve_shortened
 from sparkl1._solvers.solve import is_pivoted, solve_from
 from sparkl1._solvers.space import Space
 
@@ -133,8 +134,14 @@ class Regression:
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve from the solution of a like problem, or else from nothing."""
         cold = self.clipped(np.zeros(len(self.kept)))
+        if start is None and not problem.fences and (short := self.solve_short(problem, cold)):
+            return short
         solution = solve_from(problem, cold if start is None else start, start is not None)
         return replace(solution, x=self.clipped(solution.x))
+
+    def solve_short(self, problem: Problem, start: Array) -> Solution | None:
+        solution = solve_shortened(problem, start)
+        return solution and replace(solution, x=self.clipped(solution.x))
 
     def sample_problem(self, sample: Sample) -> Problem:
         program = self.program(sample, sample.mass)

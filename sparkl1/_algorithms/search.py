@@ -77,12 +77,14 @@ class Search:
         self._note_loss(band)
         if self.finished:
             return
-        sure, sampled, sums = band.split(window)
+        sure_parts, sampled, sums = band.split(window)
         witnesses = band.witnesses.sample()
         if len(witnesses):
             self._correct_rank(witnesses)
         others = self.guide.complete(sampled, band, self.loss)
-        before = self._next_pool(Sample.join([sure, others, witnesses]))
+        before = self._next_pool(Sample.join([*sure_parts, *others, witnesses]))
+        sure = before.sample.take(slice(sum(map(len, sure_parts))))
+        del sure_parts, others  # on wide data, copies of the pool are most of the driver's memory
         relaxation = Relaxation(
             before.regression, sure, sums, band.misplaced, before.solution.x, precision
         )
@@ -129,6 +131,9 @@ class Search:
 
     def _step(self, pool: Pool, program: Program, draws: Array) -> tuple[Problem, Pool]:
         """Minimise the program. If no row ends its descent, keep to what the pool shows."""
+        problem = pool.regression.problem(program, draws)
+        if solution := pool.regression.solve_short(problem, pool.solution.x):
+            return problem, replace(pool, solution=solution)
         problem = self._fenced(pool, program, draws)
         solution = pool.regression.solve(problem, pool.solution.x)
         if _is_unbounded(problem, solution):
@@ -207,14 +212,14 @@ class Search:
 def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple[Program, Array]:
     """The relaxation's program and then the kinks of the pool's other rows, with their draws."""
     exact, first = relaxation.program, len(relaxation.rows)
-    others = np.arange(first, len(pool.sample))
-    above, mass = pool.above[others], pool.sample.mass[others]
+    others = slice(first, None)
+    above, mass = pool.above[others].copy(), pool.sample.mass[others]
     above[: len(sampled)] = sampled.slopes > 0  # as they were summed
     label = pool.sample.values[pool.regression.target.label, others]
     kinks = Program.of(pool.rows.take(others), label, -mass * above, mass * ~above)
     bounds = np.zeros(len(exact) - first)
     draws = np.concatenate([pool.draws[:first], bounds, pool.draws[others]])
-    return Program.join([exact, kinks]), draws
+    return Program.join([exact, kinks], None if len(bounds) else pool.rows), draws
 
 
 def _is_unbounded(problem: Problem, solution: Solution) -> bool:

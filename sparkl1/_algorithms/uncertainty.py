@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkl1._numeric import Array, Indices, column_norms, or_one
+from sparkl1._numeric import Array, Indices, column_norms, or_one, rough_norms
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.rank import regular_inverse
 
 BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
 MAX_ROUNDS = 40
+SETTLED, WIDE_SETTLED = 0.4, 0.9  # the log of the largest change in a row's reach
 ROWS_PER_DEVIATION = 40  # of a pass and for each column, to afford one more row of deviation
 HIGHEST_FLOOR = 25
-MAX_WORK = 1e11  # rows · columns² over all rounds: wide data gets few, and goes on in the next pass
+WIDE, KERNEL_ROWS_PER_COLUMN = 48, 4
+MAX_WORK = 2e10  # rows · columns² over all rounds: wide data gets few, and goes on in the next pass
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,16 @@ class Noise:
         return cls(rows.mass, 1 - rows.chance, surprise, share, floor)
 
 
-def thin_out(rows: Array, surprise: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
-    """Enough well-conditioned rows to estimate a covariance, and the chance that each had."""
-    sizes = column_norms(rows)
-    chance = np.minimum(1, sizes * (max(20_000, 200 * len(rows)) / (sizes.sum() or 1)))
+def enough_rows(columns: int) -> int:
+    """To show a covariance. The more columns, the more their errors average out in a norm."""
+    return min(200 * columns, 8000 + 30 * columns)
+
+
+def thin_out(
+    sizes: Array, surprise: Array, columns: int, rng: np.random.Generator
+) -> tuple[Indices, Array]:
+    """Of well-conditioned rows of these sizes, enough for an estimate, and the chance of each."""
+    chance = np.minimum(1, sizes * (max(20_000, enough_rows(columns)) / (sizes.sum() or 1)))
     chance[surprise == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
     return chosen, chance[chosen]
@@ -55,7 +63,7 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     mass, missed, share = noise.mass, noise.missed, noise.share
     # A direction that rests on a few rows cannot be uncertain by more rows than it has.
     weighted = rows * (mass / np.sqrt(share))
-    leverage = column_norms(regular_inverse(weighted).T @ weighted) ** 2 * share
+    leverage = rough_norms(regular_inverse(weighted), weighted) ** 2 * share
     variance = mass**2 * missed * noise.surprise / share
     extra = mass**2 * np.minimum(
         noise.floor * missed + 0.1, (0.13 / np.maximum(leverage, 1e-9)) ** 2
@@ -63,23 +71,34 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     rows = spread.T @ rows
     reach = or_one(column_norms(rows))
     for _ in range(int(np.clip(MAX_WORK / (1 + rows.size * len(rows)), 2, MAX_ROUNDS))):
-        squares = np.minimum(np.abs(residuals) / reach, 1e30) ** 2
-        height = mass / (share * np.sqrt(2 * np.pi) * reach)
+        deviations = np.minimum(np.abs(residuals) / reach, 1e30)
+        widening = _widening(deviations, len(rows))
+        squares = (deviations / widening) ** 2
+        height = mass / (share * np.sqrt(2 * np.pi) * reach * widening)
         # The tail keeps H regular. It is faint, or coarse far rows would inflate the floor.
         tail = 1e-6 / (1 + squares) ** 2
         density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH
         closeness = height * (np.exp(-squares / 2) + tail)
         change = _covariance_factor(rows, density, variance, extra * closeness)
+        rows, spread = change.T @ rows, spread @ change
         if (lengths := column_norms(change)).max() > 1:
             # Nothing is gained by widening a direction whose rows are nearly all in the kernel.
-            parts = np.square(change.T @ rows / reach) * (mass / share)
-            covered = parts @ np.exp(-squares / 2) >= 0.9 * parts.sum(axis=1)
-            change /= np.where(covered, np.maximum(lengths, 1), 1)
-        rows, spread = change.T @ rows, spread @ change
+            weights = mass / share / reach**2
+            near, total = np.array([weights * np.exp(-squares / 2), weights]) @ np.square(rows).T
+            excess = np.where(near >= 0.9 * total, np.maximum(lengths, 1), 1)
+            rows /= excess[:, None]
+            spread /= excess
         before, reach = reach, or_one(column_norms(rows))
-        if np.abs(np.log(reach / before)).max() < 0.4:
+        if np.abs(np.log(reach / before)).max() < (SETTLED if len(rows) < WIDE else WIDE_SETTLED):
             break
     return spread
+
+
+def _widening(deviations: Array, columns: int) -> float:
+    """Of every bandwidth. With many columns and too few rows in the kernel, rounds never settle."""
+    if columns < WIDE or len(deviations) <= (fewest := KERNEL_ROWS_PER_COLUMN * columns):
+        return 1.0
+    return max(1.0, float(np.partition(deviations, fewest)[fewest]))
 
 
 def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sparkl1._algorithms.scoring import SCORES
 from sparkl1._algorithms.study import Settings
+from sparkl1._blas import blas_for
 from sparkl1._data.design.scanning import open_for, scanning
 from sparkl1._data.design.terms import Design, Request
 from sparkl1._data.files.options import ReadOptions
@@ -69,7 +70,7 @@ class Options(ReadOptions):
     @contextmanager
     def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, Scanner, Settings]]:
         opened = open_for(data, self.spark, ReadOptions.among(vars(self)), request)
-        with scanning(*opened) as (design, scanner):
+        with scanning(*opened) as (design, scanner), blas_for(design.factored_columns):
             yield design, scanner, self._settings(design)
 
     def _settings(self, design: Design) -> Settings:

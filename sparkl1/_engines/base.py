@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, Protocol, Self
+from typing import Any, Generic, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -36,10 +36,7 @@ class Engine:
         return ""
 
     def run(self, work: Pass[Item, State]) -> State:
-        outcome = self._reduce(work)
-        if isinstance(outcome, Sparkl1Error):
-            raise outcome
-        return outcome
+        return raising(self._reduce(work))
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
         raise NotImplementedError
@@ -106,9 +103,29 @@ def packed(items: Iterable[Any]) -> Iterator[bytes]:
         yield pickle.dumps(error)
 
 
-def unpacked(cells: Iterable[Any]) -> Iterator[Any]:
-    for cell in cells:
-        item = pickle.loads(cell)
-        if isinstance(item, Sparkl1Error):
-            raise item
-        yield item
+def raising(item: Item | Sparkl1Error) -> Item:
+    if isinstance(item, Sparkl1Error):
+        raise item
+    return item
+
+
+class Folding(Generic[Item, State]):
+    """Adds items to a state as they go by, for a task that also sends them on."""
+
+    def __init__(self, work: Pass[Item, State]) -> None:
+        keep_freed_memory()
+        self.work, self.state = work, work.start()
+        self.error: Sparkl1Error | None = None
+
+    def passing(self, items: Iterable[Item]) -> Iterator[Item]:
+        try:
+            for item in items:
+                self.state = self.work.add(self.state, item)
+                yield item
+        except Sparkl1Error as error:
+            self.error = error
+            raise
+
+    @property
+    def outcome(self) -> State | Sparkl1Error:
+        return self.error or self.state

@@ -1,6 +1,7 @@
 """Passes on classic Spark: broadcast, mapPartitions, treeReduce."""
 
 import math
+import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -11,7 +12,7 @@ from py4j.protocol import Py4JNetworkError
 from pyspark import RDD, StorageLevel
 from pyspark.serializers import NoOpSerializer
 
-from sparkl1._engines.base import Engine, Reader, Shard, fan_in, fold, merge, packed, unpacked
+from sparkl1._engines.base import Engine, Reader, Shard, fan_in, fold, merge, packed, raising
 from sparkl1._engines.packing import arrow_type_of, bundle, pack
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
@@ -32,9 +33,8 @@ class ClassicEngine(Engine):
 
     def progress(self) -> str:
         tracker = self.rdd.context.statusTracker()
-        for job in sorted(self.rdd.context._jsc.sc().statusTracker().getJobIdsForTag(self.tag))[
-            -1:
-        ]:
+        jobs = self.rdd.context._jsc.sc().statusTracker().getJobIdsForTag(self.tag)
+        for job in sorted(jobs)[-1:]:
             stages = [tracker.getStageInfo(each) for each in tracker.getJobInfo(job).stageIds]
             for stage in (each for each in stages if each and each.numActiveTasks):
                 return f"{stage.numCompletedTasks:,} of {stage.numTasks:,} tasks"
@@ -130,7 +130,7 @@ def _read_shards(
 
 
 def _read_packed(_: int, cells: Iterable[bytes]) -> Iterator[Any]:
-    return unpacked(cells)
+    return map(raising, map(pickle.loads, cells))
 
 
 def _fold_partition(

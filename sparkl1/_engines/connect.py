@@ -12,9 +12,11 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
 
-from sparkl1._engines.base import Engine, Reader, fan_in, fold, unpacked
-from sparkl1._engines.packing import Partition, bundle, numbered, pack
-from sparkl1._engines.parcels import COLUMNS, ORDER, Parcel, decode, encode
+from sparkl1._blas import single_threaded_blas
+from sparkl1._engines.base import Engine, Folding, Reader, fan_in, fold, packed
+from sparkl1._engines.cells import chopped, rejoined
+from sparkl1._engines.packing import Partition, bundle, numbered
+from sparkl1._engines.parcels import COLUMNS, ORDER, Parcel, beside_parcels, decode, encode
 from sparkl1._engines.shipping import ship
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
@@ -29,13 +31,8 @@ class ConnectEngine(Engine):
         ship(frame.sparkSession)
         self.frame, self.reader = bundle(frame, reader)
         self.partitions, self.leaves, self.rows_read = 1, _ASSUMED_PARTITIONS, 0
-        self.is_cached, self.tasks = False, ""
-        if cache:
-            try:
-                self.frame = pack(self.frame, self.reader).persist(StorageLevel.DISK_ONLY)
-                self.reader, self.is_cached = _read_packed, True
-            except PySparkException:
-                logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
+        self.may_cache, self.tasks = cache, ""
+        self.cache: Any = None
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
         states, nodes, width = self._states(work), work.shuffle_buckets or self.leaves, fan_in(work)
@@ -54,15 +51,30 @@ class ConnectEngine(Engine):
     def _states(self, work: Pass[Any, Any]) -> Any:
         rows = numbered(self.frame)
         if not work.shuffle_buckets:
+            if self.may_cache and self._begin_cache(rows, work):
+                return self.cache.where("node is not null")
             return rows.mapInArrow(partial(_fold_partition, work, self.reader), COLUMNS)
         cells = rows.mapInArrow(partial(_send, work, self.reader), "bucket long, cell binary")
         cells = cells.repartition(work.shuffle_buckets, "bucket").sortWithinPartitions("bucket")
         return cells.mapInArrow(partial(_receive, work), COLUMNS)
 
+    def _begin_cache(self, rows: Any, work: Pass[Any, Any]) -> bool:
+        """The tasks of this pass also return their items, and later passes read those."""
+        self.may_cache = False
+        # Spark shares the caches of equal plans: with no token, one fit could free another's.
+        packing = partial(_fold_and_pack, uuid.uuid4(), work, self.reader)
+        try:
+            self.cache = rows.mapInArrow(packing, COLUMNS).persist(StorageLevel.DISK_ONLY)
+        except PySparkException:
+            logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
+            return False
+        self.frame, self.reader = self.cache.where("node is null").select("bytes"), _read_cells
+        return True
+
     def confirm_all_was_read(self) -> None:
         if (rows := self._interruptible(self.frame.count)) != self.rows_read:
             raise DataChangedError(
-                f"a pass returned {self.rows_read:,} {'blocks' if self.is_cached else 'rows'}, "
+                f"a pass returned {self.rows_read:,} {'rows' if self.cache is None else 'cells'}, "
                 f"but Spark counts {rows:,}: a partition was lost, or the data changed; fit a "
                 "snapshot, such as a table version or a saved copy"
             )
@@ -92,12 +104,27 @@ class ConnectEngine(Engine):
         return self.tasks
 
     def close(self) -> None:
-        if self.is_cached:
-            self.frame.unpersist(blocking=True)
+        if self.cache is not None:
+            self.cache.unpersist(blocking=True)
 
 
-def _read_packed(_: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
-    return unpacked(cell.as_buffer() for batch in batches for cell in batch.column(0))
+def _read_cells(_: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    return rejoined(batch.column(0) for batch in batches)
+
+
+def _fold_and_pack(
+    _token: object, work: Pass[Any, Any], reader: Reader, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    if (partition := Partition(batches)).is_empty:
+        return
+    folding, count = Folding(work), 0
+    with single_threaded_blas():
+        items = folding.passing(reader(partition.first_row, partition))
+        for cells in map(chopped, packed(items)):
+            count += len(cells)
+            yield beside_parcels(cells)
+    parcel = Parcel(folding.outcome, partition.first_row, partition.number, 1, count)
+    yield from encode(partition.number, parcel)
 
 
 def _fold_partition(

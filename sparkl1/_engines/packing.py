@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import uuid
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -50,9 +49,7 @@ def arrow_type_of(sql_type: Any) -> pa.DataType:
 
 
 def pack(frame: Any, reader: Reader) -> Any:
-    # Spark shares the caches of equal plans. The token keeps two fits from freeing each other's.
-    packing = partial(_pack_partition, uuid.uuid4(), reader)
-    return numbered(frame).mapInArrow(packing, "block binary")
+    return numbered(frame).mapInArrow(partial(_pack_partition, reader), "block binary")
 
 
 def bundle(frame: Any, reader: Reader) -> tuple[Any, Reader]:
@@ -81,9 +78,7 @@ def _read_bundles(
     return reader(first_row, map(unbundled, batches))
 
 
-def _pack_partition(
-    _token: object, reader: Reader, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+def _pack_partition(reader: Reader, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     partition = Partition(batches)
     for cell in packed(reader(partition.first_row, partition)):
         yield pa.RecordBatch.from_arrays([pa.array([cell], pa.binary())], ["block"])

@@ -46,6 +46,12 @@ def encode(node: int, parcel: Parcel) -> Iterator[pa.RecordBatch]:
         yield pa.RecordBatch.from_pylist([place | cells])
 
 
+def beside_parcels(cells: pa.Array) -> pa.RecordBatch:
+    """Other bytes in the same columns. They have no node."""
+    empty = [pa.nulls(len(cells), pa.int64())] * (len(ORDER) + 1)
+    return pa.RecordBatch.from_arrays([*empty, cells], [*ORDER, "pieces", "bytes"])
+
+
 def decode(rows: Iterable[Sequence[Any]]) -> Iterator[tuple[int, Parcel]]:
     """Each parcel with its node, from rows that are sorted by `ORDER`."""
     for (node, _), group in itertools.groupby(rows, itemgetter(0, 1)):

@@ -5,29 +5,21 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from sparkl1._blas import single_threaded_blas
-from sparkl1._engines.base import keep_freed_memory, merge
+from sparkl1._engines.base import Folding, merge
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
 
 
 def send(work: Pass[Item, Any], task: int, items: Iterable[Item]) -> Iterator[tuple[int, bytes]]:
     """The pieces with their buckets. The task's own state, or its error, follows them to one."""
-    keep_freed_memory()
-    state = work.start()
-
-    def added() -> Iterator[Item]:
-        nonlocal state
-        for item in items:
-            state = work.add(state, item)
-            yield item
-
+    folding = Folding(work)
     try:
         with single_threaded_blas():
-            for bucket, piece in work.scatter(added()):
+            for bucket, piece in work.scatter(folding.passing(items)):
                 yield bucket, pickle.dumps((True, piece), protocol=5)
     except Sparkl1Error as error:
-        state = error
-    yield task % work.shuffle_buckets, pickle.dumps((False, state), protocol=5)
+        folding.error = error
+    yield task % work.shuffle_buckets, pickle.dumps((False, folding.outcome), protocol=5)
 
 
 def receive(work: Pass[Any, State], cells: Iterable[Any]) -> State | Sparkl1Error:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from sparkl1._passes.zones import Ellipsoid, Zone, with_thin_side
 from sparkl1._rounding import Plane
 
 MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
+MOST_NEEDLESS = 0.08  # of the rows: a closer look at so many costs what a full screen does
 BROKEN_RELATION = 1e-10  # as a share of the relation's terms in the row
 
 
@@ -53,8 +53,8 @@ class Band:
     def complete(self) -> bool:
         return all(each.complete for each in self.reservoirs)
 
-    def split(self, window: Window) -> tuple[Sample, Sample, Array]:
-        """The rows sure to be kept, the other rows kept, and the sums of all but the first.
+    def split(self, window: Window) -> tuple[list[Sample], Sample, Array]:
+        """Each zone's rows that were sure to be kept, the other rows kept, and the rest's sums.
 
         The sure rows were summed apart, so that the rounding of a heavy one stays out of the sums.
         """
@@ -62,11 +62,11 @@ class Band:
         zones = window.off_plane, window.on_plane
         for reservoir, zone, wanted in zip(self.reservoirs, zones, self.wanted):
             rows = reservoir.sample()
-            sure.append(rows.take(np.flatnonzero(rows.chance == 1)))
-            sampled.append(rows.take(np.flatnonzero(rows.chance < 1)))
+            sure.append(rows.where(rows.chance == 1))
+            sampled.append(rows.where(rows.chance < 1))
             if reservoir.rate < zone.rate:
                 sums += wanted - summed(sure[-1], window.plane.normal)
-        return Sample.join(sure), Sample.join(sampled), sums
+        return sure, Sample.join(sampled), sums
 
 
 def summed(rows: Sample, plane: Array) -> Array:
@@ -85,6 +85,7 @@ class BandPass(Pass[Block, list[Band]]):
     precision: type[np.floating]
     seed: int
     number: int
+    screen: Screen | None = None  # of the windows' ellipsoids
 
     name = "refine"
 
@@ -97,9 +98,8 @@ class BandPass(Pass[Block, list[Band]]):
         residuals = block.matrix.matvec(planes).astype(np.float64, copy=False)
         rng = stream(self.seed, self.number, block.identity)
         slopes = np.empty_like(residuals)
-        for window, band, own, close, r in zip(
-            self.windows, state, slopes, self._close_rows(block, residuals), residuals
-        ):
+        close_rows = _close_rows(self.windows, self.screen, block.values, residuals)
+        for window, band, own, close, r in zip(self.windows, state, slopes, close_rows, residuals):
             np.subtract(window.plane.quantile, r <= 0, out=own)
             if block.weights is not None:
                 own *= block.weights
@@ -136,25 +136,39 @@ class BandPass(Pass[Block, list[Band]]):
         witnesses = Reservoir(columns, most, sizes=self.sizes)
         return Band((off, on), witnesses, np.zeros((2, length)), np.zeros(length))
 
-    def _close_rows(self, block: Block, residuals: Array) -> list[Indices | None]:
-        """For each window the rows that may be in its zones, or None if any may be."""
-        close: list[Indices | None] = [None] * len(self.windows)
-        if not self._ellipsoids:
-            return close
-        sizes = self._screen.sizes(block.values)
-        for (place, zone), scale in zip(self._ellipsoids.items(), self._screen.scales):
-            distance = with_thin_side(np.abs(residuals[place]), residuals[place], zone.thin_side)
-            close[place] = np.flatnonzero(distance <= zone.radius * scale * sizes)
+
+def screen_for(windows: Sequence[Window], examples: Array) -> Screen | None:
+    """The diagonal one, unless it lets too many more of these centred rows through."""
+    if not (spreads := [zone.spread for zone in _ellipsoids(windows).values()]):
+        return None
+    residuals = np.array([window.plane.normal for window in windows]) @ examples
+
+    def passed(screen: Screen) -> int:
+        found = _close_rows(windows, screen, examples, residuals)
+        return sum(len(rows) for rows in found if rows is not None)
+
+    diagonal, full = Screen(spreads, is_diagonal=True), Screen(spreads, is_diagonal=False)
+    is_tight = passed(diagonal) - passed(full) < MOST_NEEDLESS * examples.shape[1]
+    return diagonal if is_tight else full
+
+
+def _close_rows(
+    windows: Sequence[Window], screen: Screen | None, values: Array, residuals: Array
+) -> list[Indices | None]:
+    """For each window the rows that may be in its zones, or None if any may be."""
+    close: list[Indices | None] = [None] * len(windows)
+    if screen is None:
         return close
+    sizes = screen.sizes(values)
+    for (place, zone), scale in zip(_ellipsoids(windows).items(), screen.scales):
+        distance = with_thin_side(np.abs(residuals[place]), residuals[place], zone.thin_side)
+        close[place] = np.flatnonzero(distance <= zone.radius * scale * sizes)
+    return close
 
-    @cached_property
-    def _ellipsoids(self) -> dict[int, Ellipsoid]:
-        zones = enumerate(window.off_plane for window in self.windows)
-        return {place: zone for place, zone in zones if isinstance(zone, Ellipsoid)}
 
-    @cached_property
-    def _screen(self) -> Screen:
-        return Screen([zone.spread for zone in self._ellipsoids.values()])
+def _ellipsoids(windows: Sequence[Window]) -> dict[int, Ellipsoid]:
+    zones = enumerate(window.off_plane for window in windows)
+    return {place: zone for place, zone in zones if isinstance(zone, Ellipsoid)}
 
 
 def _collect(

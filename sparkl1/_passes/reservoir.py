@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, Indices
+from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.base import Block
 
 _KEY, _SCORE, _WEIGHT, _DRAW, _UNIT, _SLOPE, _VALUES = range(7)
@@ -35,9 +35,12 @@ class Sample:
         """The weight of the rows that each sampled row stands for."""
         return self.weights / self.chance
 
-    def take(self, rows: Indices, chance: Array | float = 1.0) -> "Sample":
+    def take(self, rows: Indices | slice, chance: Array | float = 1.0) -> "Sample":
         own = self.draws[rows], self.units[rows], self.slopes[rows]
         return Sample(self.matrix.take(rows), self.weights[rows], self.chance[rows] * chance, *own)
+
+    def where(self, chosen: Mask) -> "Sample":
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
     def as_block(self) -> Block:
         """In it every row is a cluster, if it had none."""
@@ -88,7 +91,9 @@ class Reservoir:
     ) -> None:
         """Offer the block's rows, or only `rows` of them, with one score each."""
         keys = rng.random(len(scores)) / np.maximum(scores, _LEAST_SCORE)
-        taken = np.flatnonzero(keys < self.rate)
+        if len(taken := np.flatnonzero(keys < self.rate)) > self.capacity:
+            self._lower_rate([keys[taken]])  # before rows are copied that could not stay
+            taken = taken[keys[taken] < self.rate]
         rows = taken if rows is None else rows[taken]
         chunk: Array = np.empty((self.first_code + len(self.sizes), len(rows)))
         chunk[:_UNIT] = keys[taken], scores[taken], block.weights_at(rows), block.draws_at(rows)
@@ -119,14 +124,23 @@ class Reservoir:
         if self.count > 1.5 * self.capacity:
             self._thin()
 
+    def _lower_rate(self, more_keys: Sequence[Array] = ()) -> None:
+        keys = np.concatenate([*(chunk[_KEY] for chunk in self.chunks), *more_keys])
+        if len(keys) > self.capacity:
+            self.rate = min(self.rate, np.partition(keys, self.capacity)[self.capacity])
+
     def _thin(self) -> Array:
-        table = np.concatenate(self.chunks, axis=1) if len(self.chunks) > 1 else self.chunks[0]
-        if self.count > self.capacity:
-            self.rate = min(self.rate, np.partition(table[_KEY], self.capacity)[self.capacity])
-        if (table[_KEY] >= self.rate).any():
-            table = table.compress(table[_KEY] < self.rate, axis=1)
-        self.chunks, self.count = [table], table.shape[1]
-        return table
+        self._lower_rate()
+        kept = [np.flatnonzero(chunk[_KEY] < self.rate) for chunk in self.chunks]
+        if len(kept) > 1 or len(kept[0]) < self.count:
+            self.count, start = sum(map(len, kept)), 0
+            table = np.empty((len(self.chunks[0]), self.count))
+            for chunk, own in zip(self.chunks, kept):
+                whole = len(own) == chunk.shape[1]
+                table[:, start : start + len(own)] = chunk if whole else chunk.take(own, axis=1)
+                start += len(own)
+            self.chunks = [table]
+        return self.chunks[0]
 
     def __getstate__(self) -> dict[str, Any]:
         self._thin()

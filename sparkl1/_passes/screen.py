@@ -4,27 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparkl1._numeric import Array, column_norms, or_one
-
-LOOSEST = 4.0  # the most that ignoring correlations may cost in tightness
+from sparkl1._numeric import Array, column_norms, or_one, pieces
 
 
 class Screen:
-    """For every row x, ‖x @ spreads[k]‖₂ ≤ scales[k]·size(x)."""
+    """For every row x, ‖x @ spreads[k]‖₂ ≤ scales[k]·size(x).
 
-    def __init__(self, spreads: Sequence[Array]) -> None:
+    A diagonal screen ignores correlations. It is cheaper by the number of columns, and looser.
+    """
+
+    def __init__(self, spreads: Sequence[Array], is_diagonal: bool) -> None:
         norms = or_one(np.array([np.linalg.norm(spread) for spread in spreads]))
         stacked = np.vstack([spread.T / norm for spread, norm in zip(spreads, norms)])
-        self.diagonal = column_norms(stacked)
-        parts = stacked / or_one(self.diagonal)
-        self.envelope: Array | None = None
-        singular = np.linalg.svd(parts[:, self.diagonal > 0], compute_uv=False)
-        if singular[0] > LOOSEST * singular[-1]:
+        if is_diagonal:
+            self.envelope = column_norms(stacked)
+            parts = stacked / or_one(self.envelope)
+        else:
             parts, self.envelope = np.linalg.qr(stacked)
         ends = np.cumsum([spread.shape[1] for spread in spreads])[:-1]
-        self.scales = norms * [np.linalg.norm(part, 2) for part in np.split(parts, ends)]
+        self.scales = norms * [_two_norm(part) for part in np.split(parts, ends)]
 
     def sizes(self, values: Array) -> Array:
-        if self.envelope is None:
-            return np.sqrt(np.square(self.diagonal) @ np.square(values))
-        return column_norms(self.envelope @ values)
+        parts = (values[:, each] for each in pieces(values))
+        if self.envelope.ndim == 2:
+            return np.concatenate([column_norms(self.envelope @ part) for part in parts])
+        weights = np.square(self.envelope)
+        return np.sqrt(np.concatenate([weights @ np.square(part) for part in parts]))
+
+
+def _two_norm(matrix: Array) -> float:
+    return float(np.linalg.eigvalsh(matrix.T @ matrix)[-1] ** 0.5)

@@ -55,6 +55,8 @@ class Ellipsoid(Zone):
     def contains(self, step: Array) -> bool:
         """By Cauchy-Schwarz, |a·step| ≤ h·‖spread⁻¹·step‖₂."""
         used = self.spread.any(axis=1)
+        if used.sum() > self.spread.shape[1]:  # it was mixed down, and bounds nothing
+            return False
         length = np.linalg.norm(np.linalg.solve(self.spread[used], step[used]))
         return bool(length <= CLEARANCE * self.radius)
 

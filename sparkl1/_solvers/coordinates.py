@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import EPS, Array, Indices
+from sparkl1._numeric import EPS, Array, Indices, rough_norms
 from sparkl1._rounding import TIE, TieRule
 from sparkl1._solvers.normal import NormalEquations
 from sparkl1._solvers.program import Program
@@ -37,6 +37,10 @@ class Coordinates:
         if not rows.codes:
             return rows.dense
         return rows.dense - rows.with_dense(rows.dense[:0]).matvec(self.projection)
+
+    def norms(self, rows: Matrix) -> Array:
+        """About the length of each row's dense part, in the new coordinates."""
+        return rough_norms(self.whitener, self.unexplained(rows))
 
     def gradient(self, sums: Array) -> Array:
         """A sum of rows, in the new coordinates."""
@@ -85,7 +89,8 @@ class Problem:
         return bool((np.abs(imbalance) <= self._allowed_imbalance).all())
 
     def tolerance(self, x: Array) -> Array:
-        return WIDER * self.ties.tolerance(self.program.target, self._magnitudes.matvec(np.abs(x)))
+        sizes = abs(self.program.rows).matvec(np.abs(x))
+        return WIDER * self.ties.tolerance(self.program.target, sizes)
 
     def residuals(self, x: Array) -> Array:
         """Exactly zero for ties."""
@@ -97,8 +102,8 @@ class Problem:
 
     def without_noise(self, x: Array, ties: Indices) -> Array:
         """A coefficient of 1e-33 is a zero, if the ties fit as well without it."""
-        rows = self._magnitudes.take(ties)
-        largest = np.concatenate([rows.dense.max(axis=1, initial=0), np.ones(sum(rows.sizes))])
+        rows = self.program.rows.take(ties)
+        largest = np.append(np.abs(rows.dense).max(axis=1, initial=0), np.ones(sum(rows.sizes)))
         noise = np.abs(x) * largest < self.ties.tolerance(np.zeros(1), np.zeros(1)) / 8
         clean = np.where(noise & (largest > 0), 0.0, x)
         return x if (clean != x).any() and self.residuals(clean)[ties].any() else clean
@@ -106,7 +111,7 @@ class Problem:
     @cached_property
     def column_weights(self) -> Array:
         """The size of the terms in each column's balance."""
-        return self._magnitudes.rmatvec(self.program.width) + np.abs(self.program.linear)
+        return abs(self.program.rows).rmatvec(self.program.width) + np.abs(self.program.linear)
 
     @cached_property
     def _allowed_imbalance(self) -> Array:
@@ -118,10 +123,6 @@ class Problem:
             np.minimum.at(lightest[span], codes[own], program.width[own])
         return np.clip(LIGHTEST_SHARE * lightest, SUM_ROUNDING * sizes, BALANCED * sizes)
 
-    @cached_property
-    def _magnitudes(self) -> Matrix:
-        return abs(self.program.rows)
-
 
 def fence(program: Program, coordinates: Coordinates, x: Array, down: Array, up: Array) -> Program:
     """Rows that cost nothing while each new coordinate stays within so much of its value at x.
@@ -130,13 +131,19 @@ def fence(program: Program, coordinates: Coordinates, x: Array, down: Array, up:
     """
     columns = np.flatnonzero(np.isfinite(down + up))
     axes = coordinates.axes(program.rows, columns)
-    typical = abs(coordinates.rows(program.rows)).rmatvec(program.width) / len(program)
-    counts = program.rows.rmatvec(np.ones(len(program)))[len(coordinates.whitener) :]
-    typical[len(coordinates.whitener) :] *= len(program) / np.maximum(counts, 1)
-    price = (2 * np.abs(coordinates.gradient(program.linear)) + typical)[columns]
+    pull = np.abs(coordinates.gradient(program.linear))
+    price = (2 * pull + _typical_slopes(program, coordinates))[columns]
     price = np.where(price > 0, price, program.width.min(initial=1.0))
     here, free = axes.matvec(x), np.zeros(len(columns))
     least = CLEAR_OF_TIES * abs(axes).matvec(np.abs(x))
     down, up = np.maximum(down[columns], least), np.maximum(up[columns], least)
     floor = Program.of(axes, here - down, free, price)
     return Program.join([floor, Program.of(axes, here + up, -price, free)])
+
+
+def _typical_slopes(program: Program, coordinates: Coordinates) -> Array:
+    """About what one row adds to the slope of each new coordinate."""
+    dense, levels = len(coordinates.whitener), program.rows.with_dense(program.rows.dense[:0])
+    each = coordinates.norms(program.rows) @ program.width / len(program) / max(1, dense) ** 0.5
+    counts = np.maximum(levels.rmatvec(np.ones(len(program))), 1)
+    return np.append(np.full(dense, each), levels.rmatvec(program.width) / counts)

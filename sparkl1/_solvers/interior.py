@@ -181,7 +181,7 @@ class InteriorPoint:
         def descent(length: float) -> float:
             return float(at(length).duals(program) @ change + program.linear @ step)
 
-        if not (length := _line_search(descent, float(gradient @ step), shortest)):
+        if not (length := line_search(descent, float(gradient @ step), shortest)):
             return None
         # The duals take their own Newton step, each stopping short of its bounds.
         headroom = np.maximum(here.headroom + system.curvature * change, LEAP_ROOM * point.headroom)
@@ -222,7 +222,7 @@ class _NewtonSystem:
         return _Direction(x, to_positive - headroom, to_negative - footroom, headroom, footroom)
 
 
-def _line_search(descent: Callable[[float], float], first: float, shortest: float) -> float:
+def line_search(descent: Callable[[float], float], first: float, shortest: float) -> float:
     """A length at which half the first rate of descent is gone, or 0 if that is too short."""
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(30):

@@ -62,12 +62,13 @@ class Program:
         return cls.of(matrix, target, weights * (quantile - 1), weights * quantile)
 
     @classmethod
-    def join(cls, parts: Sequence["Program"]) -> "Program":
-        """The sum of their losses."""
+    def join(cls, parts: Sequence["Program"], rows: Matrix | None = None) -> "Program":
+        """The sum of their losses. `rows` are theirs, if one matrix holds them already."""
         fields = zip(*((part.target, part.lower, part.upper) for part in parts))
         target, lower, upper = map(np.concatenate, fields)
         linear = np.sum([part.linear for part in parts], axis=0)
-        return cls(Matrix.join([part.rows for part in parts]), target, lower, upper, linear)
+        rows = Matrix.join([part.rows for part in parts]) if rows is None else rows
+        return cls(rows, target, lower, upper, linear)
 
     def __len__(self) -> int:
         return len(self.target)

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
-from sparkl1._numeric import Array, Indices, column_norms, or_one
+from sparkl1._numeric import Array, Indices, column_norms, or_one, rough_norms
 
 # A column is aliased when earlier ones explain it to this share of the numbers involved.
 ALIASED = 2.0**-44
 # Of a column's own size. Single precision, or seven decimals, leave less of a dependent one.
 NEARLY_ALIASED = 1e-6
+WIDE = 32  # columns, from which QR is slow
+MOST_INFLATION = 1e8  # the sum of the columns' variance inflation factors, for a Cholesky factor
 NEGLIGIBLE = 1e-11  # a smaller share of a relation among columns is rounding
 
 
@@ -67,12 +69,10 @@ def levelled(whitener: Array, rows: Array) -> Array:
     Each round is a step of the iteration for Lewis weights, and takes the root of the excess.
     """
     for _ in range(8):
-        white = whitener.T @ rows
-        sizes = column_norms(white)
+        sizes = rough_norms(whitener, rows)
         if not sizes.any() or sizes.max() < 1e4 * np.median(sizes[sizes > 0]):
             break
-        white /= np.sqrt(or_one(sizes))
-        whitener = whitener @ ridge_inverse(white)
+        whitener = whitener @ ridge_inverse(whitener.T @ rows / np.sqrt(or_one(sizes)))
     return whitener
 
 
@@ -110,9 +110,23 @@ def triangle(rows: Array) -> Array:
     size = len(rows)
     if not size:
         return np.zeros((0, 0))
+    if size >= WIDE and (upper := _by_cholesky(rows)) is not None:
+        return upper
     step = max(2048, 16 * size)
     pieces = [np.linalg.qr(rows[:, i : i + step].T, "r") for i in range(0, rows.shape[1], step)]
     return np.asarray(np.linalg.qr(np.vstack([*pieces, np.zeros((size, size))]), "r"))
+
+
+def _by_cholesky(rows: Array) -> Array | None:
+    """Several times faster than QR. It squares the condition, so that must be small."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = rows @ rows.T
+    if not ((gram.diagonal() > 1e-200) & (gram.diagonal() < np.inf)).all():
+        return None
+    sizes = np.sqrt(gram.diagonal())
+    upper, failed = lapack.dpotrf(gram / sizes / sizes[:, None])
+    is_safe = not failed and lapack.dpotri(upper)[0].trace() < MOST_INFLATION
+    return upper * sizes if is_safe else None
 
 
 def invert_triangle(upper: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sparkl1._engines.base import fold
-from sparkl1._passes.band import BandPass, Window
+from sparkl1._passes.band import BandPass, Window, screen_for
 from sparkl1._passes.base import Block, first_row_number
 from sparkl1._passes.sampling import SamplingPass, Scorer
 from sparkl1._passes.screen import Screen
@@ -56,11 +56,11 @@ def test_many_short_tasks_do_not_each_ship_all_their_rows(rng):
     assert sum(map(len, states)) < values.nbytes / 4
 
 
-@pytest.mark.parametrize("correlation", [0, 100])
-def test_the_screen_bounds_every_norm(correlation, rng):
-    spreads = [np.eye(4) * k + correlation * rng.normal(size=(4, 1)) for k in (1, 5)]
-    values, screen = rng.normal(size=(4, 1000)), Screen(spreads)
-    assert (screen.envelope is None) == (correlation == 0)
+@pytest.mark.parametrize("is_diagonal", [False, True])
+@pytest.mark.parametrize(("correlation", "width"), [(0, 4), (100, 4), (1, 2)])
+def test_the_screen_bounds_every_norm(correlation, width, is_diagonal, rng):
+    spreads = [np.eye(4, width) * k + correlation * rng.normal(size=(4, 1)) for k in (1, 5)]
+    values, screen = rng.normal(size=(4, 1000)), Screen(spreads, is_diagonal)
     for spread, scale in zip(spreads, screen.scales):
         assert (
             np.linalg.norm(spread.T @ values, axis=0) <= scale * screen.sizes(values) * (1 + 1e-12)
@@ -75,7 +75,7 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
     window = Window(
         Plane(plane, 2, tau, TieRule.of(values[2])), np.zeros(3), zone, Zone(capacity=2000)
     )
-    work = BandPass([window], np.zeros(3), (), np.float64, 0, 3)
+    work = BandPass([window], np.zeros(3), (), np.float64, 0, 3, screen_for([window], values))
     (band,) = run(work, values, weights, partitions)
     sums, inside = np.zeros((2, 4)), []
     for row, weight in zip(values.T, weights):
@@ -83,7 +83,7 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
         near = abs(residual) < 3 * np.linalg.norm(row @ spread)
         sums[int(near)] += weight * (tau - (residual < 0)) * np.append(row, residual)
         inside += [row[0]] * int(near)
-    sure, sampled, others = band.split(window)
+    (sure, _), sampled, others = band.split(window)
     np.testing.assert_allclose([others, band.wanted[0]], sums)
     assert band.loss == pytest.approx(sums[:, -1].sum())
     assert band.complete and not len(sampled) and sure.values[0].tolist() == inside
@@ -96,7 +96,7 @@ def test_rows_kept_and_rows_summed_make_up_the_whole_when_a_band_overflows(parti
     window = Window(Plane(np.array([-3.0, 1]), 1, tau, TieRule.of(labels)), np.zeros(2), *zones)
     work = BandPass([window], np.zeros(2), (), np.float64, 0, 3)
     (band,) = run(work, np.array([np.ones(2000), labels]), weights, partitions)
-    ties, sampled, others = band.split(window)
+    (_, ties), sampled, others = band.split(window)
     slopes = weights * (tau - (labels < 3)) * (labels != 3)
     assert not band.complete and len(sampled) == 100
     assert ties.weights.tolist() == weights[labels == 3].tolist()

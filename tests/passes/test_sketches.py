@@ -1,5 +1,6 @@
 """Each kernel against its matrix, built entry by entry from the same random draws."""
 
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,13 +31,12 @@ def srht_matrix(length, size, rng):
 
 
 def fct1_matrix(rows, rng):
-    total = 0
-    for half in (normalised(HADAMARD_ROWS), np.eye(HADAMARD_ROWS)):
-        spread = repeated(half, rows)
-        scaling = np.diag(cauchy(rng, len(spread)))
-        buckets = np.eye(SIZE)[:, rng.integers(SIZE, size=len(spread), dtype=np.int32)]
-        total = total + buckets @ scaling @ spread
-    return total
+    spread = np.vstack(
+        [repeated(half, rows) for half in (normalised(HADAMARD_ROWS), np.eye(HADAMARD_ROWS))]
+    )
+    scaling = np.diag(cauchy(rng, len(spread)))
+    buckets = np.eye(SIZE)[:, rng.integers(SIZE, size=len(spread), dtype=np.int32)]
+    return buckets @ scaling @ spread
 
 
 def fct2_matrix(rows, rng):
@@ -61,6 +61,16 @@ def test_a_kernel_equals_its_explicit_matrix(name, rows, rng):
     np.testing.assert_allclose(
         SKETCHES[name].transform(data.T, SIZE, stream(5)).T, expected, atol=1e-9
     )
+
+
+def test_fct1_in_pieces_is_the_sum_of_their_matrices(rng, monkeypatch):
+    monkeypatch.setattr(sys.modules["sparkl1._sketches.fct1"], "PIECE_CELLS", 64 * COLUMNS)
+    data, draws = rng.normal(size=(150, COLUMNS)), stream(5)
+    expected = sum(
+        fct1_matrix(len(piece), draws)[:, : len(piece)] @ piece
+        for piece in np.split(data, [64, 128])
+    )
+    np.testing.assert_allclose(SKETCHES["fct1"].transform(data.T, SIZE, stream(5)).T, expected)
 
 
 def test_the_count_sketch_equals_its_explicit_matrix(rng):

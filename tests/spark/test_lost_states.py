@@ -30,7 +30,7 @@ def test_a_partition_that_never_reports_is_noticed(spark, monkeypatch):
         connect, "numbered", lambda rows: numbered(rows).where("row_id < 8589934592")
     )
     frame = spark.range(0, 400, 1, 4).selectExpr("id % 3 as row", "0 as column", "id as delta")
-    with pytest.raises(sparkl1.DataChangedError, match="1 blocks, but Spark counts 4"):
+    with pytest.raises(sparkl1.DataChangedError, match="XX"):
         sparkl1.fit(frame, "delta", ["row"])
     with pytest.raises(sparkl1.DataChangedError, match="100 rows, but Spark counts 400"):
         sparkl1.TurnstileSketch(["x", "y"], megabytes=1).update_from(frame)

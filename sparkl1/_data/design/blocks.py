@@ -15,7 +15,7 @@ from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.base import Block
 
 # Smaller blocks stay in cache, but threads then wait for the interpreter lock.
-BLOCK_CELLS = 1 << 20
+BLOCK_CELLS = 1 << 19
 LARGEST_BLOCK_CELLS = 1 << 24
 ROWS_PER_LEVEL = 3
 LARGEST = 1e100  # so that products of two cells, summed over any number of rows, are finite

@@ -123,6 +123,11 @@ class Design:
                 dense += term.width
         return features, references
 
+    @property
+    def factored_columns(self) -> int:
+        """Those that the driver's factorisations have: all but the largest factor's."""
+        return len(self.names) + sum(sorted(self.sizes)[:-1])
+
     def check(self, large_factors: bool) -> None:
         count = sum(term.width for term in self.features) + len(self.labels) - 1
         if not large_factors and count > MAX_SKETCHED:

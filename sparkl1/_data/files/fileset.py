@@ -141,6 +141,10 @@ class FileSet:
             columns.append(column)
         return replace(self, columns=columns)
 
+    def rows(self) -> int:
+        """Exact only for Parquet."""
+        return sum(map(sum, in_threads(self._parts, self.files)))
+
     def shard(self, files: Iterable[File]) -> "FileShard":
         pieces = [(file, range(len(self._parts(file)))) for file in files]
         return FileShard(self.form, self.columns, pieces)

@@ -82,7 +82,14 @@ class FrameSource(Source):
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         from sparkl1._data.tables.spark_frames import select
 
-        return frame_engine(select(self.frame, columns), reader, cache)
+        frame = select(self.frame, columns)
+        if not is_connect(frame):
+            from sparkl1._data.tables.plain_scan import plain_scan
+
+            if table := plain_scan(frame):
+                files = FileSource(table, table.schema, frame.sparkSession)
+                return files.engine([each.name for each in table.columns], reader, cache)
+        return frame_engine(frame, reader, cache)
 
     def whole(self, used: Schema) -> Any:
         return self.frame
