@@ -20,7 +20,13 @@ from benchmarks import datasets
 
 OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame", "sparkl1 query", "sparkl1 Connect"]
 PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodels", "scikit-learn"]
-EXTRAS = ["sparkl1 Connect, no cache", "coreset path", "coreset DataFrame", "nine path", "nine memory"]
+EXTRAS = [
+    "sparkl1 Connect, no cache",
+    "coreset path",
+    "coreset DataFrame",
+    "nine path",
+    "nine memory",
+]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
 PLAN = {
     "tall": [*OURS, *EXTRAS, "bare path read", "bare DataFrame read", *PEERS],

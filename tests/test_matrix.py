@@ -29,12 +29,20 @@ def test_a_product_keeps_extended_precision():
     assert matrix.matvec(np.array([1, tiny], np.longdouble))[0] - 1 == tiny
 
 
-def test_rows_are_taken_and_joined_and_made_absolute(pair):
+def test_rows_are_taken_and_joined(pair):
     (matrix, explicit), rows = pair, np.array([7, 0, 7, 39])
     assert_same(matrix.take(rows), explicit[rows])
     assert_same(matrix.take(rows[:0]), explicit[:0])
     assert_same(Matrix.join([matrix.take(rows), matrix]), np.vstack([explicit[rows], explicit]))
-    assert_same(abs(matrix), np.abs(explicit))
+    assert_same(matrix.take(slice(3, 9)), explicit[3:9])
+
+
+def test_products_with_the_magnitudes_are_right_across_pieces(rng):
+    for sizes in ([], [4]):
+        matrix, explicit = coded_and_explicit(rng, 100_000, 3, sizes)
+        x, y = rng.normal(size=matrix.columns), rng.random(100_000)
+        np.testing.assert_allclose(abs(matrix).matvec(x), np.abs(explicit) @ x, atol=1e-13)
+        np.testing.assert_allclose(abs(matrix).rmatvec(y), y @ np.abs(explicit))
 
 
 def test_any_columns_can_be_selected_or_made_unit_rows(pair, rng):

@@ -20,6 +20,8 @@ from sparkl1._sketches import SKETCHES, Sketch
 TRIFLING_BYTES = 16 << 20
 FEWEST_PER_COLUMN = 50
 USUAL_PASSES, LATE_GROWTH = 6, 3
+# By default a pass over very many rows collects a few trifles more, which may save another.
+WORTHWHILE_SHARE, MOST_TRIFLES = 1 / 500, 2
 SHARED_BYTES = 160 << 20  # for the rows of all regressions in a pass, unless one alone needs more
 
 
@@ -46,6 +48,7 @@ class Settings:
     seed: int = 0
     max_passes: int = 20
     labels: int = 0  # so many last dense columns are never features
+    is_default_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,13 @@ class Study:
     @cached_property
     def centre(self) -> Array:
         """What to subtract from each column: its median if far from zero, as for timestamps."""
-        median = np.median(self.pilot.values, axis=1)
-        spread = np.quantile(np.abs(self.pilot.values - median[:, None]), 0.9, axis=1)
-        far = (np.abs(median) > 100 * spread) & (np.abs(median) > 1) & self.settings.intercept
+        values = self.pilot.values
+        middle, high = values.shape[1] // 2, int(0.9 * values.shape[1])
+        median = np.partition(values, middle, axis=1)[:, middle]
+        if not self.settings.intercept or not (np.abs(median) > 1).any():
+            return np.zeros(len(median))
+        spread = np.partition(np.abs(values - median[:, None]), high, axis=1)[:, high]
+        far = (np.abs(median) > 100 * spread) & (np.abs(median) > 1)
         far[len(far) - self.settings.labels :] = False  # that would cost small labels their digits
         return np.where(far, median, 0.0)
 
@@ -133,7 +140,8 @@ def _pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> i
     cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + len(factors), 1)
     wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
     wanted *= LATE_GROWTH ** max(0, data.passes + 1 - USUAL_PASSES)
-    return max(settings.sample_size, min(wanted, cheap))
+    worthwhile = min(int(WORTHWHILE_SHARE * data.tally.rows), MOST_TRIFLES * cheap)
+    return max(settings.sample_size, min(wanted, cheap), worthwhile * settings.is_default_size)
 
 
 def require_rows(tally: Tally) -> None:

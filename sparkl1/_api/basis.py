@@ -123,14 +123,15 @@ def scored(basis: Basis, data: Any, column: str, spark: Any, options: ReadOption
         return with_computed(table, column, partial(_scores, basis))
 
     def extend(rows: Any) -> Any:
-        refuse_taken([column], [name for name, _ in MemoryTable(rows).schema])
+        refuse_taken([column], [name for name, _ in MemoryTable(rows, used=()).schema])
         return with_columns(rows, {column: _scores(basis, rows)})
 
     return map(extend, table) if isinstance(table, Iterator) else like(data, extend(table))
 
 
 def _scores(basis: Basis, rows: Any) -> Array:
-    table, design = MemoryTable(rows), basis._design
+    design = basis._design
+    table = MemoryTable(rows, (term.name for term in design.features))
     total = np.zeros(table.rows)
     for vector in basis.matrix.T:
         coefficients = dict(zip(design.feature_names, vector[design.intercept :]))

@@ -82,9 +82,15 @@ class Options(ReadOptions):
         )
         if size < 2 * (columns := dense + levels - len(design.coded)):
             raise InputError(f"sample_size must be at least {2 * columns} for {columns} columns")
-        seed, passes = int(self.seed), int(self.max_passes)
         return Settings(
-            size, design.intercept, self.sketch, self.scores, seed, passes, len(design.labels)
+            size,
+            design.intercept,
+            self.sketch,
+            self.scores,
+            int(self.seed),
+            int(self.max_passes),
+            len(design.labels),
+            self.sample_size is None,
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparkl1._matrix import Matrix
 from sparkl1._numeric import Array, Indices, hashed_uniform
+from sparkl1._passes.compact import compact, restored
 
 Item = TypeVar("Item")
 State = TypeVar("State")
@@ -30,6 +31,14 @@ class Block:
 
     def __len__(self) -> int:
         return self.values.shape[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        codes = tuple(each.astype(np.int32) for each in self.codes)
+        return vars(self) | {"values": compact(self.values), "codes": codes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        codes = tuple(each.astype(np.intp) for each in state["codes"])
+        vars(self).update(state, values=restored(state["values"]), codes=codes)
 
     @property
     def partition(self) -> int:

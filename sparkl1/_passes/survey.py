@@ -12,6 +12,7 @@ from sparkl1._sketches import Transform
 # A task ships at most this many even shares of a sample: of the data while it might all fit, and
 # of the pilot after that. Otherwise each of 10,000 short tasks would ship all its rows.
 WHOLE_SKEW, PILOT_SKEW = 16, 3
+LEAST_RATE = 1 / 600  # so few rows cost nothing beside a pass, and a better start may save one
 
 
 @dataclass
@@ -33,9 +34,9 @@ class SurveyPass(Pass[Block, Survey]):
 
     name = "sketch"
 
-    @property
-    def pilot_size(self) -> int:
-        return max(min(self.sample_size, 10_000), self.sample_size // 3)
+    def pilot_size(self, rows: int) -> int:
+        """For data of so many rows."""
+        return min(self.sample_size, max(10_000, self.sample_size // 3, int(LEAST_RATE * rows)))
 
     def start(self) -> Survey:
         pilot = Reservoir(self.columns, self.sample_size)
@@ -49,7 +50,8 @@ class SurveyPass(Pass[Block, Survey]):
         partitions = max(self.partitions, block.partition + 1)
         state.pilot.capacity = _share(self.sample_size, WHOLE_SKEW, partitions)
         if state.rows > state.pilot.capacity:
-            state.pilot.capacity = _share(self.pilot_size, PILOT_SKEW, partitions)
+            size = self.pilot_size(state.rows * partitions)
+            state.pilot.capacity = _share(size, PILOT_SKEW, partitions)
         # The pilot fixes coordinates, so it does not follow the seed.
         state.pilot.offer(block, np.ones(len(block)), stream(0, 0, block.identity))
         return state
@@ -57,7 +59,7 @@ class SurveyPass(Pass[Block, Survey]):
     def merge(self, state: Survey, other: Survey) -> Survey:
         rows = state.rows + other.rows
         whole = state.pilot.complete and other.pilot.complete and rows <= self.sample_size
-        state.pilot.capacity = self.sample_size if whole else self.pilot_size
+        state.pilot.capacity = self.sample_size if whole else self.pilot_size(rows)
         state.pilot.absorb(other.pilot)
         return Survey(state.sketch + other.sketch, state.pilot, rows)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sparkl1._data.columns import Schema
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
@@ -30,13 +31,16 @@ class Predictor:
 
     def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
         """The table with predictions. Files read in this process give an iterator of batches."""
-        used = [column for each in self.outputs.values() for column in each.used]
-        table = load_table(data, used, spark, options)
+        table = load_table(data, self._used, spark, options)
         if is_spark_frame(table):
             return self._on_spark(table)
         if isinstance(table, Iterator):
             return map(self._in_memory, enlarged(table, most_levels(self.outputs.values())))
         return like(data, self._in_memory(table))
+
+    @property
+    def _used(self) -> Schema:
+        return [column for each in self.outputs.values() for column in each.used]
 
     @property
     def _columns(self) -> list[str]:
@@ -54,7 +58,7 @@ class Predictor:
         return {**self.outputs, **needed}
 
     def _in_memory(self, data: Any) -> Any:
-        table, linears = MemoryTable(data), self._linears
+        table, linears = MemoryTable(data, (name for name, _ in self._used)), self._linears
         refuse_taken(self._columns, [name for name, _ in table.schema])
         values = values_in_memory(list(linears.values()), table, self.unseen == "error")
         found = dict(zip(linears, values))

@@ -85,6 +85,8 @@ def ridge_inverse(rows: Array) -> Array:
 
 def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, dict[int, Array]]:
     """Gram-Schmidt in order, passing over the columns of which only rounding is left."""
+    if _is_clearly_regular(factor, magnitude):
+        return list(range(len(factor))), factor * np.sign(factor.diagonal())[:, None], {}
     span, upper = np.zeros((2, *factor.shape))
     kept: list[int] = []
     relations = {}
@@ -103,6 +105,14 @@ def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, d
             relations[column] = np.eye(1, len(factor), column)[0]
             relations[column][kept] = np.where(shares > NEGLIGIBLE * magnitude[column], -mix, 0)
     return kept, upper[: len(kept), : len(kept)], relations
+
+
+def _is_clearly_regular(upper: Array, magnitude: Array) -> bool:
+    """The test of `_orthogonalise` for all columns at once, with a margin."""
+    if not len(upper) or not (np.abs(upper.diagonal()) > NEARLY_ALIASED * magnitude).all():
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool((100 * ALIASED * magnitude @ np.abs(lapack.dtrtri(upper)[0]) < 1).all())
 
 
 def triangle(rows: Array) -> Array:
@@ -130,7 +140,7 @@ def _by_cholesky(rows: Array) -> Array | None:
 
 
 def invert_triangle(upper: Array) -> Array:
-    return solve_triangular(upper, np.eye(len(upper))) if len(upper) else upper
+    return solve_triangular(upper, np.eye(len(upper)), check_finite=False) if len(upper) else upper
 
 
 def regular_inverse(rows: Array) -> Array:
@@ -146,9 +156,14 @@ def regular_inverse(rows: Array) -> Array:
 
 def typical_sizes(rows: Array, otherwise: Array) -> Array:
     """For each data column, the median size of its non-zero cells."""
-    step = max(1, rows.shape[1] // 1000)
-    sizes = []
-    for column, default in zip(rows, or_one(otherwise)):
-        cells = column[::step] if column[::step].any() else column
-        sizes.append(np.median(np.abs(cells[cells != 0])) if cells.any() else default)
-    return np.array(sizes)
+    sizes = _positive_medians(np.abs(rows[:, :: max(1, rows.shape[1] // 1000)]))
+    if len(unseen := np.flatnonzero(sizes == 0)):
+        sizes[unseen] = _positive_medians(np.abs(rows[unseen]))
+    return np.where(sizes > 0, sizes, or_one(otherwise))
+
+
+def _positive_medians(sizes: Array) -> Array:
+    """Of each row's entries that are not 0, or 0 if it has none."""
+    ordered = np.sort(np.column_stack([np.zeros(len(sizes)), sizes]), axis=1)
+    middle = ordered.shape[1] - 1 - np.count_nonzero(sizes, axis=1) // 2
+    return ordered[np.arange(len(sizes)), middle]

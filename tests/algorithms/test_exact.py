@@ -39,6 +39,24 @@ def test_several_passes_end_at_the_optimum_of_highs(family, seed):
     assert_honest(problem, model, problem.optimum())
 
 
+@pytest.mark.parametrize("kind", ["correlated", "dummies"])
+def test_wide_data_reaches_the_same_proven_optimum_in_few_passes(kind, rng):
+    cells = rng.normal(size=(40_000, 70)) + 30 * rng.normal(size=(40_000, 1))
+    if kind == "dummies":
+        cells[:, 10:] = rng.random((40_000, 60)) < np.geomspace(0.002, 0.3, 60)
+    table = pd.DataFrame(cells).add_prefix("x")
+    table["y"] = cells @ rng.normal(size=70) + rng.laplace(size=40_000) * (
+        1 + 9 * (cells[:, 12] > 0)
+    )
+    model, whole = sparkl1.fit(table, "y", sample_size=8000), sparkl1.fit(table, "y")
+    design = np.column_stack([np.ones(40_000), cells])
+    residuals = table.y.to_numpy() - design @ vector(model)
+    tied = np.abs(residuals) < 1e-9
+    duals = np.linalg.solve(design[tied].T, -np.sign(residuals[~tied]) @ design[~tied])
+    assert model.certified and model.passes <= 7 and np.abs(duals).max() <= 1 + 1e-9
+    assert model.objective == pytest.approx(whole.objective, rel=1e-12)
+
+
 @pytest.mark.filterwarnings(UNPROVEN, "ignore:.*linearly dependent")
 @pytest.mark.parametrize("family", problems.FAMILIES)
 def test_a_fit_cut_short_tells_the_truth(family, rng):

@@ -125,3 +125,14 @@ def test_levels_come_only_from_rows_that_are_fitted():
     with pytest.warns(sparkl1.Sparkl1Warning, match="dropped 1 of 7"):
         model = sparkl1.fit(table, "y", ["g"])
     assert (model.intercept, model.coefficients, model.passes) == (2, {"g=c": 10}, 2)
+
+
+@pytest.mark.parametrize("arguments", [("y", ["X "]), ("y ~ log(x)",)])
+def test_columns_that_are_not_used_are_never_converted(arguments, rng):
+    class Costly:
+        def __str__(self):
+            raise AssertionError("converted")
+
+    table = pd.DataFrame({"x": rng.random(9), "w": 2.0, "y": rng.random(9), "other": Costly()})
+    model = sparkl1.fit(table, *arguments, weight="W")
+    assert model.certified and model.predict(table).prediction.notna().all()

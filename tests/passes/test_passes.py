@@ -103,6 +103,16 @@ def test_rows_kept_and_rows_summed_make_up_the_whole_when_a_band_overflows(parti
     np.testing.assert_allclose(others, [slopes.sum(), slopes @ labels, slopes @ (labels - 3)])
 
 
+def test_a_pickled_block_is_small_and_keeps_every_bit(rng):
+    values = np.array([np.ones(999), *rng.integers(-9, 9, (5, 999)), rng.normal(size=999)])
+    values[1:5, -1] = 1e100, 0.1, -0.0, 300
+    block = Block(values, None, 7, codes=(rng.integers(10**6, size=999),), sizes=(10**6,))
+    copy = pickle.loads(data := pickle.dumps(block))
+    assert copy.values.tobytes() == values.tobytes() and Tally.of(copy) == Tally.of(block)
+    assert len(data) < 999 * (1 + 8 + 8 + 4 + 4 + 1 + 8 + 4) + 2000
+    assert pickle.loads(pickle.dumps(Block(values[:, :0], None, 0))).values.shape == (7, 0)
+
+
 def test_the_fingerprint_ignores_order_and_blocks_but_no_change_of_value(rng):
     values = rng.integers(1, 5, size=(3, 100)).astype(float)
     values[:, 0] = 1, 2, 3

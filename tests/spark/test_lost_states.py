@@ -23,14 +23,12 @@ def test_a_lost_or_repeated_piece_is_an_error_and_two_states_at_one_node_are_not
 
 @pytest.mark.connect
 def test_a_partition_that_never_reports_is_noticed(spark, monkeypatch):
-    from sparkl1._engines import connect
+    from sparkl1._engines.connect import ConnectEngine
 
-    numbered = connect.numbered
-    monkeypatch.setattr(
-        connect, "numbered", lambda rows: numbered(rows).where("row_id < 8589934592")
-    )
+    states = ConnectEngine._states
+    monkeypatch.setattr(ConnectEngine, "_states", lambda *given: states(*given).where("node = 0"))
     frame = spark.range(0, 400, 1, 4).selectExpr("id % 3 as row", "0 as column", "id as delta")
-    with pytest.raises(sparkl1.DataChangedError, match="XX"):
+    with pytest.raises(sparkl1.DataChangedError, match="cells, but Spark counts"):
         sparkl1.fit(frame, "delta", ["row"])
     with pytest.raises(sparkl1.DataChangedError, match="100 rows, but Spark counts 400"):
         sparkl1.TurnstileSketch(["x", "y"], megabytes=1).update_from(frame)

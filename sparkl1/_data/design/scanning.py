@@ -25,30 +25,39 @@ def open_for(
 ) -> tuple[Source, Request]:
     """A label with a tilde is a formula, unless a column has that name."""
 
-    def opened(expected: Sequence[str], levels: Sequence[str] = ()) -> Source:
+    def opened(expected: Sequence[str], levels: Sequence[str], is_all: bool) -> Source:
         # As a number, a long ID would be rounded.
         keys = [*levels, *request.reserved, *filter(None, [request.cluster])]
         as_text = [each for each in keys if folded(each) not in map(folded, expected)]
+        named, text = [*expected, *levels], [*request.categorical, *as_text]
+        others = [*keys, *request.categorical, *request.labels, request.weight or ""]
         return open_source(
-            data, spark, reading, [*expected, *levels], [*request.categorical, *as_text]
+            data, spark, reading, named, text, used=named + others if is_all else None
         )
 
-    plain = [*request.labels, *(request.features or ())]
+    def plainly() -> Source:
+        return opened(
+            [*request.labels, *(request.features or ())], (), request.features is not None
+        )
+
     if len(request.labels) != 1 or "~" not in (text := request.labels[0]):
-        return opened(plain), request
+        return plainly(), request
     try:
         if request.features is not None:
             raise InputError(f"give the formula {text!r} or `features`, but not both")
         syntax = parse(text)
         variables = [*syntax.labels, *syntax.variables]
         numbers = [n for v in variables if v.wrapper != "C" for n in v.expression.columns()]
-        source = opened(numbers, [str(each.column) for each in variables if each.wrapper == "C"])
+        levels = [str(each.column) for each in variables if each.wrapper == "C"]
+        source = opened(numbers, levels, not syntax.has_dot)
     except InputError:
         with suppress(InputError):
-            if _has_column(source := opened(plain), text):
+            if _has_column(source := plainly(), text):
                 return source, request
         raise
-    return source, replace(request, is_formula=not _has_column(source, text))
+    if _has_column(source, text):
+        return plainly(), request
+    return source, replace(request, is_formula=True)
 
 
 def _has_column(source: Source, name: str) -> bool:

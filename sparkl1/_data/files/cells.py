@@ -100,6 +100,16 @@ class TextParser:
         ]
         return Cells(rows, arrays, guessed)
 
+    def would_settle_a_mark(self, raw: Sequence[pa.Array | None]) -> bool:
+        """Whether these cells would decide a column's decimal mark for the rest of the file."""
+        return any(
+            count(pc.match_substring(cells, mark))
+            for column, parser, cells in zip(self.columns, self.numbers, raw)
+            if column.kind == "number" and not column.verbatim
+            if parser.decimal is None and cells is not None
+            for mark in ".,"
+        )
+
     def _parse(self, place: int, cells: pa.Array) -> pa.Array:
         column, words = self.columns[place], self.options.null_values
         if column.verbatim:

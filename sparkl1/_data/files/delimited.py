@@ -1,16 +1,19 @@
 """CSV and TSV. Every engine reads them with this code, and binds each file by its own header."""
 
 import io
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from sparkl1._data.files import cuts
 from sparkl1._data.files.cells import TextParser, guess_column, guess_kind, tidy
 from sparkl1._data.files.column import Cells, Column
 from sparkl1._data.files.dialect import Dialect, detect
@@ -19,7 +22,7 @@ from sparkl1._data.files.numerals import PLAIN, count, decimal_marks
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.quotes import DoubledQuotes, QuoteCheck
 from sparkl1._data.files.totals import TotalCheck
-from sparkl1._data.files.unpacking import guesses_encoding, open_text, read_up_to
+from sparkl1._data.files.unpacking import guesses_encoding, open_text, plain_offset, read_up_to
 from sparkl1._errors import InputError
 
 HEAD_BYTES = 1 << 20
@@ -39,11 +42,17 @@ class Delimited:
         columns = map(guess_column, dialect.names, self._sample(dialect))
         return [column for column in columns if column.name or column.kind]
 
-    def parts(self, file: File) -> list[int]:
-        """One, since a line break inside quotes cannot be told from the middle of a file."""
-        return [file.size // 100]
+    def with_cuts(self, file: File) -> File:
+        if file.size < 2 * cuts.PART_BYTES or (start := plain_offset(file, self.options)) is None:
+            return file
+        dialect = self._dialect(file)
+        return replace(file, cuts=cuts.row_cuts(file, start + dialect.offset, dialect.delimiter))
 
-    def read(self, file: File, _: range, columns: Sequence[Column]) -> Iterator[Cells]:
+    def parts(self, file: File) -> list[int]:
+        return [(end - start) // 100 for start, end in pairwise(file.cuts or (0, file.size))]
+
+    def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
+        """Some parts give what they would in a reading of all, by going back where that matters."""
         dialect = self._dialect(file)
         sample, places = self._sample(dialect), [each.place_in(dialect.names) for each in columns]
         numbers = [k for k, each in enumerate(columns) if each.kind == "number"]
@@ -51,16 +60,29 @@ class Delimited:
         likely = _likely_decimal(dialect.delimiter, [sample[places[k] or 0] for k in numbers])
         parse = TextParser(columns, self.options, likely, guesses_encoding(file, self.options))
         numeric = [guess_kind(cells[:20].drop_null().to_pylist()) == "number" for cells in sample]
-        check_quotes = QuoteCheck(dialect.delimiter, numeric, partial(self._body, file, dialect))
-        totals = TotalCheck(len(numbers))
-        for batch in self._raw_batches(file, dialect):
-            check_quotes(batch)
-            if len(batch := batch if self.is_whole else _without_blank_rows(batch)):
-                cells = parse(len(batch), [None if k is None else batch[k] for k in places])
-                if not self.is_whole:
-                    totals.add(batch, [cells.arrays[k] for k in numbers])
-                yield cells
-        totals.finish()
+
+        def batches(some: range) -> Iterator[tuple[pa.RecordBatch, list[pa.Array | None]]]:
+            reopen = partial(self._body, file, dialect, some)
+            check_quotes = QuoteCheck(dialect.delimiter, numeric, reopen)
+            for batch in self._raw_batches(file, dialect, some) if some else ():
+                check_quotes(batch)
+                if len(batch := batch if self.is_whole else _without_blank_rows(batch)):
+                    yield batch, [None if k is None else batch[k] for k in places]
+
+        totals, earlier = TotalCheck(len(numbers)), batches(range(parts.start))
+        for batch, raw in batches(parts):
+            while parts.start and parse.would_settle_a_mark(raw) and (old := next(earlier, None)):
+                parse(len(old[0]), old[1])
+            cells = parse(len(batch), raw)
+            if not self.is_whole:
+                totals.add(batch, [cells.arrays[k] for k in numbers])
+            yield cells
+        if self.is_whole or parts.stop < len(self.parts(file)):
+            return
+        if not parts.start:
+            totals.finish()
+        elif totals.needs_earlier_rows():
+            deque(self.read(file, range(parts.stop), columns), maxlen=0)
 
     def _dialect(self, file: File) -> Dialect:
         with open_text(file, self.options) as stream:
@@ -73,12 +95,16 @@ class Delimited:
         return [tidy(pa.array(cells, pa.binary()), self.options.null_values) for cells in columns]
 
     @contextmanager
-    def _body(self, file: File, dialect: Dialect) -> Iterator[io.BufferedReader]:
-        with open_text(file, self.options) as stream:
-            read_up_to(stream, dialect.offset)
+    def _body(self, file: File, dialect: Dialect, parts: range) -> Iterator[io.BufferedReader]:
+        with file.open() if file.cuts else open_text(file, self.options) as stream:
+            if file.cuts:
+                start, end = file.cuts[parts.start], file.cuts[parts.stop]
+                stream = stream.get_stream(start, end - start)
+            else:
+                read_up_to(stream, dialect.offset)
             yield io.BufferedReader(DoubledQuotes(stream, dialect.delimiter))
 
-    def _raw_batches(self, file: File, dialect: Dialect) -> Iterator[pa.RecordBatch]:
+    def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
         """Cells stay bytes, so that Arrow guesses nothing."""
         names = [str(place) for place in range(len(dialect.names))]
         ragged = []
@@ -95,7 +121,7 @@ class Delimited:
             ignore_empty_lines=not self.is_whole or len(names) > 1,
             invalid_row_handler=judge,
         )
-        with self._body(file, dialect) as stream:
+        with self._body(file, dialect, parts) as stream:
             if not dialect.sample and file.size < HEAD_BYTES and not stream.peek().strip():
                 return
             try:

@@ -24,6 +24,7 @@ class File:
     partition: dict[str, str | None] = field(default_factory=dict)  # from key=value folders
     address: str = ""  # how Spark's `_metadata` column spells the path
     content: Any = None  # the bytes, when Spark has fetched them or a pipe has given them
+    cuts: tuple[int, ...] = ()  # the bytes at which the parts of a text file begin, and its end
 
     @contextmanager
     def reading(self) -> Iterator[None]:

@@ -151,7 +151,8 @@ class FileSet:
 
     def shards(self, workers: int) -> list["FileShard"]:
         """Of about equal rows, in whole rounds of the workers: a task has a fixed cost."""
-        sizes = list(in_threads(self._parts, self.files))
+        files = self._cut_files(workers)
+        sizes = list(in_threads(self._parts, files))
         parts = [(number, k) for number, counts in enumerate(sizes) for k in range(len(counts))]
         rows = np.array([count for counts in sizes for count in counts], np.float64) + 1
         rounds = np.ceil(rows.sum() / (workers * SHARD_ROWS[1]))
@@ -162,9 +163,22 @@ class FileSet:
             pieces = []
             for number, group in itertools.groupby((part for _, part in owned), lambda p: p[0]):
                 places = [k for _, k in group]
-                pieces.append((self.files[number], range(places[0], places[-1] + 1)))
+                pieces.append((files[number], range(places[0], places[-1] + 1)))
             shards.append(FileShard(self.form, self.columns, pieces))
         return shards
+
+    def _cut_files(self, workers: int) -> Sequence[File]:
+        """Finding the cuts takes a read, so only a file that would hold up the others gets them."""
+        share = sum(file.size for file in self.files) / workers
+        for file in (each for each in self.files if each.size > share):
+            if isinstance(self.form, Delimited) and file.path not in self._cut:
+                with file.reading():
+                    self._cut[file.path] = self.form.with_cuts(file)
+        return [self._cut.get(file.path, file) for file in self.files]
+
+    @cached_property
+    def _cut(self) -> dict[str, File]:
+        return {}
 
     def _parts(self, file: File) -> list[int]:
         with file.reading():

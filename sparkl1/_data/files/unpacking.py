@@ -49,6 +49,16 @@ def open_text(file: File, options: ReadOptions) -> pa.NativeFile:
     return stream
 
 
+def plain_offset(file: File, options: ReadOptions) -> int | None:
+    """Where in the file its text begins, if that needs no unpacking and no recoding."""
+    start = file.head(START_BYTES)
+    if start != _start(file):
+        return None
+    if start.startswith(codecs.BOM_UTF8):
+        return len(codecs.BOM_UTF8)
+    return None if options.encoding or _other_encoding(start) else 0
+
+
 def guesses_encoding(file: File, options: ReadOptions) -> bool:
     return not options.encoding and _other_encoding(_start(file)) == GUESSED
 

@@ -1,14 +1,14 @@
 """pandas, Polars and Arrow tables as shards, without a second copy of their numbers."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._data.columns import Kind, Schema, Traits, kind_of, stray_words
+from sparkl1._data.columns import Kind, Schema, Traits, folded, kind_of, stray_words
 from sparkl1._data.files.labels import readable
 from sparkl1._data.tables.kinds import is_pandas, is_polars
 
@@ -19,27 +19,28 @@ _NAMED_AS_PRINTED = ("interval", "period", "timedelta64", "time", "mixed", "mixe
 
 
 class MemoryTable:
-    """Columns are numpy arrays where pandas holds plain numbers, and Arrow arrays otherwise."""
+    """Columns are numpy arrays where pandas holds plain numbers, and Arrow arrays otherwise.
 
-    def __init__(self, data: Any) -> None:
+    If only some are `used`, the others are not converted, and have the kind "other".
+    """
+
+    def __init__(self, data: Any, used: Iterable[str] | None = None) -> None:
+        is_arrow = not (is_pandas(data) or is_polars(data))
+        names = data.schema.names if is_arrow else [str(name) for name in data.columns]
+        wanted = set(map(folded, names if used is None else used))
+        places = [place for place, name in enumerate(names) if folded(name) in wanted]
         if is_pandas(data):
-            names = [str(name) for name in data.columns]
-            self.arrays = [_from_pandas(series) for _, series in data.items()]
-            types = dict(zip(names, map(str, data.dtypes)))
-            factors = frozenset(name for name in names if types[name] == "category")
-            for name, cells in zip(names, self.arrays):
-                types[name] = str(cells.type) if types[name] == "object" else types[name]
-            self.traits = Traits(factors, types=types)
+            self.traits, arrays = _of_pandas(data, names, places)
         else:
-            data = (
-                pa.table(list(map(_from_polars, data)), data.columns) if is_polars(data) else data
-            )
-            names, self.traits = data.schema.names, Traits.of(data.schema)
-            self.arrays = [
-                readable(cells, name in self.traits.categorical)
-                for name, cells in zip(names, data.columns)
-            ]
-        self.rows = len(data)
+            if is_polars(data):
+                columns = [_from_polars(data.to_series(place)) for place in places]
+                self.traits = Traits.of(pa.table(columns, [names[k] for k in places]).schema)
+            else:
+                columns, self.traits = [data.column(k) for k in places], Traits.of(data.schema)
+            factors = (names[place] in self.traits.categorical for place in places)
+            arrays = list(map(readable, columns, factors))
+        self.rows, found = len(data), dict(zip(places, arrays))
+        self.arrays: list[Any] = [found.get(place) for place in range(len(names))]
         self.schema: Schema = [(name, _kind(array)) for name, array in zip(names, self.arrays)]
 
     def extended(self, columns: Mapping[str, pa.Array]) -> "MemoryTable":
@@ -85,6 +86,17 @@ def _from_polars(series: Any) -> Any:
     return (series.cast(float) if str(series.dtype).endswith("Int128") else series).to_arrow()
 
 
+def _of_pandas(data: Any, names: list[str], places: list[int]) -> tuple[Traits, list[Any]]:
+    columns = [series for _, series in data.items()]
+    arrays, types = [_from_pandas(columns[place]) for place in places], {}
+    for place, cells in zip(places, arrays):
+        if not isinstance(cells, np.ndarray):
+            own = str(columns[place].dtype)
+            types[names[place]] = str(cells.type) if own == "object" else own
+    factors = frozenset(name for name in types if types[name] == "category")
+    return Traits(factors, types=types), arrays
+
+
 def _from_pandas(series: Any) -> Any:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
         return series.to_numpy()
@@ -104,8 +116,8 @@ def _from_pandas(series: Any) -> Any:
 
 def _kind(cells: Any) -> Kind:
     """Numerals with a few words among them are a number column with faults, not text."""
-    if isinstance(cells, np.ndarray):
-        return "number"
+    if cells is None or isinstance(cells, np.ndarray):
+        return "other" if cells is None else "number"
     kind = kind_of(cells.type)
     if kind != "text" or pa.types.is_dictionary(cells.type):
         return kind

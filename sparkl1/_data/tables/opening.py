@@ -28,10 +28,12 @@ def open_source(
     expected: Sequence[str],
     as_text: Sequence[str] = (),
     whole: bool = False,
+    used: Sequence[str] | None = None,
 ) -> Source:
     """`expected` names help to find a CSV's header; `as_text` columns are not parsed.
 
     `whole` says that the table will be passed on, so that no row or column may be overlooked.
+    `used` names every column that will be read, if that is known.
     """
     if isinstance(data, Source):
         return data
@@ -40,7 +42,7 @@ def open_source(
     if is_spark_frame(data):
         return FrameSource.of(data)
     if is_in_memory(data):
-        table = MemoryTable(materialised(data))
+        table = MemoryTable(materialised(data), used)
         return MemorySource(table, table.schema)
     raise InputError(
         f"data must be a Spark, pandas or Polars DataFrame, an Arrow table or stream, or a path, "

@@ -91,10 +91,9 @@ class Groups:
             return self._on_spark(table, names, strict)
 
         def extended(part: Any) -> Any:
-            refuse_taken(names, [name for name, _ in MemoryTable(part).schema])
-            return with_columns(
-                part, dict(zip(names, self._lookup.predict(MemoryTable(part), strict)))
-            )
+            rows = MemoryTable(part, (name for name, _ in self._layout.used))
+            refuse_taken(names, [name for name, _ in rows.schema])
+            return with_columns(part, dict(zip(names, self._lookup.predict(rows, strict))))
 
         if isinstance(table, Iterator):
             return map(extended, enlarged(table, len(self._lookup.keys)))

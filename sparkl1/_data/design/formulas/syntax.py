@@ -16,6 +16,7 @@ class Syntax:
     labels: tuple[Variable, ...]
     terms: tuple[Product, ...]  # by their number of variables, as in R
     intercept: bool
+    has_dot: bool
 
     @property
     def variables(self) -> list[Variable]:
@@ -30,7 +31,7 @@ def parse(text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = (
 class _Parser(VariableParser):
     def __init__(self, text: str, resolve: Callable[[str], str], dot: Sequence[str]) -> None:
         super().__init__(text, resolve)
-        self.dot, self.intercept = dot, True
+        self.dot, self.intercept, self.has_dot = dot, True, False
 
     def formula(self) -> Syntax:
         labels = [self._variable()]
@@ -44,7 +45,7 @@ class _Parser(VariableParser):
         terms = self._sum()
         if self.kind != "end":
             self._fail("expected an operator; a name with spaces or signs needs backticks")
-        return Syntax(tuple(labels), tuple(sorted(terms, key=len)), self.intercept)
+        return Syntax(tuple(labels), tuple(sorted(terms, key=len)), self.intercept, self.has_dot)
 
     def _sum(self) -> list[Product]:
         terms: list[Product] = []
@@ -93,6 +94,7 @@ class _Parser(VariableParser):
 
     def _terms(self) -> list[Product]:
         if self._take("."):
+            self.has_dot = True
             return [(Variable(name, Expression("column", value=name)),) for name in self.dot]
         return self._enclosed(self._sum) if self.token == "(" else [(self._variable(),)]
 
