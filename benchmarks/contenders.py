@@ -24,6 +24,7 @@ INFERENCE = {
     "clusters": {"standard_errors": True, "cluster": "firm"},
     "bootstrap": {"standard_errors": "bootstrap"},
 }
+ONE_RUN_SECONDS = 80  # a longer run is not repeated
 SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
 
 
@@ -67,9 +68,10 @@ def from_frame(name, connect=False, **options):
     return ours(name, partial(session(connect).read.parquet, datasets.path_of(name)), **options)
 
 
-def from_query(name):
+def from_query(name, **options):
     """A filter that keeps every row, so that Spark must do the reading, as for an object store."""
-    return ours(name, lambda: session().read.parquet(datasets.path_of(name)).where("y < 1e300"))
+    spark, path = session(), datasets.path_of(name)
+    return ours(name, lambda: spark.read.parquet(path).where("y < 1e300"), **options)
 
 
 def without_cache(name):
@@ -201,7 +203,7 @@ CONTENDERS = {
     "sparkl1 Connect": partial(from_frame, connect=True),
     "sparkl1 memory": from_memory,
     "coreset path": partial(from_path, method="coreset"),
-    "coreset DataFrame": partial(from_frame, method="coreset"),
+    "coreset query": partial(from_query, method="coreset"),
     "nine path": partial(from_path, quantiles=NINE),
     "nine memory": partial(from_memory, quantiles=NINE),
     **{
@@ -233,4 +235,8 @@ if __name__ == "__main__":
     for _ in range(repeats):
         start = time.perf_counter()
         result = fit()
-        print(json.dumps({"seconds": time.perf_counter() - start, **result}), flush=True)
+        print(
+            json.dumps({"seconds": (seconds := time.perf_counter() - start), **result}), flush=True
+        )
+        if seconds > ONE_RUN_SECONDS:
+            break

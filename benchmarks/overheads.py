@@ -1,4 +1,4 @@
-"""Fixed costs: the command's start-up, and what 2,000 partitions ship and cost the driver."""
+"""Fixed costs: the command's start-up, a tiny fit, a busy machine, a CSV, and 2,000 partitions."""
 
 import pickle
 import statistics
@@ -6,11 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
+import warnings
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import threadpoolctl
+from pyarrow import csv
 
 import sparkl1
 from benchmarks import datasets
@@ -18,6 +22,7 @@ from sparkl1._data.tables.memory import MemoryShard, MemoryTable
 from sparkl1._data.tables.sources import MemorySource
 from sparkl1._engines.base import fan_in, fold
 from sparkl1._engines.local import LocalEngine
+from sparkl1._threads import cores
 
 PARTITIONS = 2000
 
@@ -38,9 +43,56 @@ def start_up() -> None:
         ours, imports = map(
             statistics.median, zip(*((seconds(*fit), seconds(*bare)) for _ in range(11)))
         )
-    print(
-        f"1 MB CSV: {ours:.2f} s; bare imports {imports:.2f} s; allowed {1.5 * imports + 0.3:.2f} s"
+    print(f"1 MB CSV: {ours:.2f} s; bare imports {imports:.2f} s")
+
+
+def medians(*actions, repeats: int = 3) -> list[float]:
+    """The seconds of each, taking turns."""
+    rounds = [[timeit.timeit(each, number=1) for each in actions] for _ in range(repeats + 1)]
+    return [statistics.median(each) for each in zip(*rounds[1:])]
+
+
+def tiny_fits(count: int = 200) -> None:
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    rng = np.random.default_rng(0)
+    arrays = [datasets.heavy(rng, 90, 3) for _ in range(count)]
+    tables = [pd.DataFrame(design.T, columns=list("abc")).assign(y=y) for design, y in arrays]
+    designs = [(y, np.column_stack([np.ones(90), design.T])) for design, y in arrays]
+    ours, theirs = medians(
+        lambda: [sparkl1.fit(each, "y") for each in tables],
+        lambda: [QuantReg(*each).fit(0.5) for each in designs],
+        repeats=5,
     )
+    print(f"90 rows: {1e3 * ours / count:.1f} ms, {ours / theirs:.2f} of statsmodels")
+
+
+def busy_machine() -> None:
+    """A process spins on every core meanwhile."""
+    table, spin = datasets.read("wide", 100_000), [sys.executable, "-c", "while True: pass"]
+
+    def on_one_thread():
+        with threadpoolctl.threadpool_limits(1):
+            sparkl1.fit(table, "y")
+
+    others = [subprocess.Popen(spin) for _ in range(cores())]
+    try:
+        usual, limited = medians(lambda: sparkl1.fit(table, "y"), on_one_thread)
+    finally:
+        for each in others:
+            each.kill()
+    print(f"busy machine: {usual:.2f} s, and {limited:.2f} s with BLAS held to one thread")
+
+
+def large_csv() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        csv.write_csv(datasets.read("tall", 2_000_000), path := f"{folder}/large.csv")
+        parts, whole = medians(
+            lambda: sparkl1.fit(path, "y"),
+            lambda: sparkl1.fit(path, "y", encoding="ascii"),  # a recoded file is one part
+        )
+        size = Path(path).stat().st_size / 1e6
+    print(f"{size:.0f} MB CSV: {parts:.1f} s in parts, {whole:.1f} s as one")
 
 
 class Metered(LocalEngine):
@@ -84,5 +136,9 @@ def many_partitions() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     start_up()
+    tiny_fits()
+    busy_machine()
+    large_csv()
     many_partitions()

@@ -23,43 +23,46 @@ PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodel
 EXTRAS = [
     "sparkl1 Connect, no cache",
     "coreset path",
-    "coreset DataFrame",
+    "coreset query",
     "nine path",
     "nine memory",
 ]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
 PLAN = {
     "tall": [*OURS, *EXTRAS, "bare path read", "bare DataFrame read", *PEERS],
+    "taller": ["sparkl1 path"],
     "firms": [f"{kind} {source}" for source in SOURCES for kind in ("errors", *DEARER)],
     "shops": ["fit_by", "applyInPandas"],
     "medium": ["sparkl1 class", "original class"],
-    "taller": ["sparkl1 path"],
-    "flights": OURS + PEERS,
-    "zeros": OURS + PEERS,
-    "wide": OURS + PEERS,
+    "flights": OURS[:3] + PEERS,
+    "zeros": OURS[:3] + PEERS,
+    "wide": OURS[:3] + PEERS,
     "wider": ["sparkl1 memory", "R conquer"],
     "widest": ["sparkl1 memory", "R conquer"],
     "routes": ["sparkl1 memory", "R sfn"],
     "aircraft": ["sparkl1 memory", "R sfn"],
     "thousand": ["sparkl1 memory", "R sfn"],
-    "stores": ["sparkl1 path", "sparkl1 DataFrame", "MLlib RFormula"],
-    "customers": ["sparkl1 DataFrame", "MLlib RFormula"],
-    "million": ["sparkl1 path"],
-    "crossed": ["sparkl1 path"],
+    "stores": ["sparkl1 query", "MLlib RFormula"],
+    "customers": ["sparkl1 query", "MLlib RFormula"],
+}
+ON_REQUEST = {"million": ["sparkl1 path"], "crossed": ["sparkl1 path"]}
+PATIENCE = {"zeros": 120, "wide": 120, "medium": 120}  # seconds; some peers would take hours
+CAPTIONS = {
+    "sparkl1 memory": "sparkl1, in process",
+    "sparkl1 path": "sparkl1, a Parquet path",
+    "sparkl1 DataFrame": "sparkl1, a plain scan of it",
+    "sparkl1 query": "sparkl1, any DataFrame",
+    "sparkl1 Connect": "sparkl1, through Connect",
 }
 RATIOS = [
     ("applyInPandas", "fit_by"),
     ("original class", "sparkl1 class"),
-    ("sparkl1 path", "MLlib least squares"),
-    ("sparkl1 DataFrame", "MLlib least squares"),
-    ("sparkl1 DataFrame", "MLlib Huber"),
+    *((each, "MLlib least squares") for each in [*OURS[1:], *EXTRAS[:3]]),
+    ("sparkl1 query", "MLlib Huber"),
     ("R pfn", "sparkl1 memory"),
     ("sparkl1 memory", "R conquer"),
     ("R sfn", "sparkl1 memory"),
-    ("sparkl1 DataFrame", "MLlib RFormula"),
-    ("sparkl1 Connect", "sparkl1 DataFrame"),
-    ("coreset path", "MLlib least squares"),
-    ("coreset DataFrame", "MLlib least squares"),
+    ("sparkl1 query", "MLlib RFormula"),
     ("nine path", "sparkl1 path"),
     ("nine memory", "sparkl1 memory"),
     *((f"{kind} {source}", f"errors {source}") for source in SOURCES for kind in DEARER),
@@ -126,10 +129,11 @@ def chart(results: dict[str, dict], path: Path) -> None:
     from matplotlib.figure import Figure
 
     names = [name for name in OURS + PEERS[:4] if "seconds" in results.get(name, {})]
-    figure = Figure((7.5, 3.2), layout="constrained")
+    figure = Figure((7.5, 3.6), layout="constrained")
     axes = figure.add_subplot()
     colours = ["C0" if name in OURS else "0.7" for name in names]
-    bars = axes.barh(names, [results[name]["seconds"] for name in names], color=colours)
+    labels = [CAPTIONS.get(name, name) for name in names]
+    bars = axes.barh(labels, [results[name]["seconds"] for name in names], color=colours)
     axes.bar_label(bars, fmt="%.1f s", padding=3)
     axes.invert_yaxis()
     axes.set(title="10 million rows by 15 features, on 2 cores", xticks=[])
@@ -140,19 +144,21 @@ def chart(results: dict[str, dict], path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(PLAN))
+    plans = PLAN | ON_REQUEST
+    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(plans))
     parser.add_argument("--only", help="contenders whose names contain one of these: a,b")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=600, help="seconds for one contender's runs")
+    parser.add_argument("--limit", type=float, help="seconds for one contender's runs")
     parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
     options = parser.parse_args()
     datasets.path_of("flights")
     for dataset in options.datasets:
         datasets.path_of(dataset)
         chosen = [
-            c for c in PLAN[dataset] if any(part in c for part in (options.only or "").split(","))
+            c for c in plans[dataset] if any(part in c for part in (options.only or "").split(","))
         ]
-        results = {each: measure(dataset, each, options.repeats, options.limit) for each in chosen}
+        limit = options.limit or PATIENCE.get(dataset, 600)
+        results = {each: measure(dataset, each, options.repeats, limit) for each in chosen}
         report(dataset, results)
         if options.chart and dataset == "tall":
             chart(results, options.chart)

@@ -16,18 +16,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from sparkl1._algorithms.coreset import draw_coreset
-from sparkl1._algorithms.exact import Refinement
-from sparkl1._algorithms.posing import pose
-from sparkl1._algorithms.regression import Target
-from sparkl1._algorithms.study import Settings, Study
+import sparkl1
+
+# A DataFrame would be cached on disk, all 670 GB of it. Only this much is not public.
+from sparkl1._data.tables.sources import Source
 from sparkl1._engines.classic import ClassicEngine
-from sparkl1._engines.scanner import Scanner
-from sparkl1._passes.base import Block
 
 GROUPS = 15
-BLOCK_ROWS = 64 * 375
+BLOCK_ROWS = 64 * 481
+TASK_ROWS = 100_000_000
 PAPER_SAMPLE = 100_000
 SIGNAL = np.random.default_rng(0).normal(size=GROUPS)
 
@@ -55,25 +54,30 @@ class Measurements:
             measured[corrupt] = 1000 * noise[corrupt]
             yield groups, measured
 
-    def batches(self, _columns):
-        """The engine hands these to `dense_blocks` as they are."""
-        return self.draws()
+    def batches(self, columns) -> Iterator[pa.RecordBatch]:
+        """The passes get all 16 columns, and make no use of their being mostly zero."""
+        zeros = pa.array(np.zeros(BLOCK_ROWS))
+        for groups, measured in self.draws():
+            cells = [zeros[: len(measured)]] * GROUPS
+            for entry, group in enumerate(groups):
+                if group.start < group.stop:
+                    cells[entry] = np.zeros(len(measured))
+                    cells[entry][group] = 1
+            yield pa.record_batch([*cells, measured], columns)
+
+
+class Generated(Source):
+    def __init__(self, spark, parts: list[Measurements]) -> None:
+        self.spark, self.parts = spark, parts
+        self.schema = [(name, "number") for name in [*(f"x{j}" for j in range(GROUPS)), "y"]]
+
+    def engine(self, columns, reader, cache):
+        return ClassicEngine.on_shards(self.spark, self.parts, columns, reader, cache=False)
 
 
 def shards(rows: int, count: int) -> list[Measurements]:
     step = -(-rows // (count * BLOCK_ROWS)) * BLOCK_ROWS
     return [Measurements(rows, range(a, min(a + step, rows))) for a in range(0, rows, step)]
-
-
-def dense_blocks(identity: int, draws) -> Iterator[Block]:
-    """The passes get all 16 columns, and make no use of their being mostly zero."""
-    for groups, measured in draws:
-        values = np.zeros((GROUPS + 1, len(measured)))
-        for entry, group in enumerate(groups):
-            values[entry, group] = 1
-        values[-1] = measured
-        yield Block(values, None, identity)
-        identity += len(measured)
 
 
 def count_sides(shard: Measurements, x: np.ndarray) -> np.ndarray:
@@ -92,34 +96,29 @@ def relative_errors(x: np.ndarray, truth: np.ndarray) -> list[float]:
 
 
 def run(spark, rows: int, sample_size: int) -> dict:
-    start = time.perf_counter()
-    parts = shards(rows, max(spark.sparkContext.defaultParallelism, rows // 100_000_000))
-    with ClassicEngine.on_shards(spark, parts, [], dense_blocks, cache=False) as engine:
-        scanner = Scanner(engine, GROUPS + 1)
-        study = Study.begin(scanner, Settings(sample_size, intercept=False))
-        coreset = draw_coreset(study)
-        (regression,) = pose(study, coreset, [Target(GROUPS, list(range(GROUPS)))])
-        # Thinned evenly, the coreset is one of the paper's size.
-        share = min(1.0, PAPER_SAMPLE / len(coreset))
-        kept = np.flatnonzero(np.random.default_rng(2).random(len(coreset)) < share)
-        rough = regression.coefficients(regression.solve_sample(coreset.take(kept, share)).x)[
-            :GROUPS
-        ]
-        print("two passes, errors against the signal:", relative_errors(rough, SIGNAL), flush=True)
-        (best,) = Refinement(study, coreset, [regression]).finish(study.passes_left)
-    x, seconds = regression.coefficients(best.x)[:GROUPS], time.perf_counter() - start
-    counts = (
-        spark.sparkContext.parallelize(parts, len(parts)).map(lambda s: count_sides(s, x)).sum()
-    )
+    workers = spark.sparkContext.defaultParallelism
+    parts = shards(rows, workers * -(-rows // (workers * TASK_ROWS)))
+
+    def fit(**options) -> tuple[sparkl1.Model, np.ndarray, float]:
+        start = time.perf_counter()
+        model = sparkl1.fit(Generated(spark, parts), "y", intercept=False, **options)
+        return model, np.array([*model.coefficients.values()]), time.perf_counter() - start
+
+    _, rough, rough_seconds = fit(method="coreset", sample_size=PAPER_SAMPLE, evaluate=False)
+    print("two passes, errors against the signal:", relative_errors(rough, SIGNAL), flush=True)
+    best, x, seconds = fit(sample_size=sample_size)
+    tasks = spark.sparkContext.parallelize(parts, len(parts))
+    counts = tasks.map(lambda part: count_sides(part, x)).sum()
     return {
         "rows": int(counts.sum()),
         "coefficients": x.tolist(),
         "objective": best.objective,
         "lower_bound": best.lower_bound,
-        "certified": bool(best.certified),
+        "certified": best.certified,
         "each_is_its_groups_median": bool((2 * counts[:, ::2].max(axis=1) <= counts.sum(1)).all()),
         "two_pass_errors_against_the_optimum": relative_errors(rough, x),
-        "passes": scanner.log.entries,
+        "two_pass_seconds": rough_seconds,
+        "passes": best.passes,
         "seconds": seconds,
         "python_driver_peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }

@@ -76,6 +76,10 @@ def row_products(left: Array, right: Array) -> Array:
     return np.sum([left[:, a : a + step] @ right[:, a : a + step].T for a in starts], axis=0)
 
 
+def as_dense(table: Any) -> Array:
+    return table if isinstance(table, np.ndarray) else table.toarray()
+
+
 def or_one(values: Array) -> Array:
     """The values as divisors: zeros become ones."""
     return np.where(values > 0, values, 1.0)

@@ -15,6 +15,8 @@ TOLERANCE = 1e-9  # of the loss, for the gap
 BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 # Times the tolerance of a tie. The solver judged its ties with other roundings than the proof.
 TIE_MARGIN = 4.0
+LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation
+LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
 
 
 def needs_extended_precision(regression: Regression, x: Array, loss: float) -> bool:
@@ -55,7 +57,8 @@ class Relaxation:
     def judge(self, x: Array, duals: Array) -> Estimate:
         """The loss at x, where no summed row has changed sign, and the bound that the duals give.
 
-        The duals are those of `program`, and any after them are ignored.
+        The duals are those of `program`, and any after them are ignored. `small.py` has this
+        proof with an array axis for many regressions: change both.
         """
         regression, program = self.regression, self.program
         duals, step = np.clip(duals[: len(program)], program.lower, program.upper), x - self.anchor
@@ -74,7 +77,7 @@ class Relaxation:
         rounding = _rounding(regression, x, self.precision) + _rounding(
             regression, step, np.float64
         )
-        margin = gap + rounding + 64 * EPS * loss
+        margin = gap + rounding + LOSS_ROUNDING * loss
         # Each row is judged by its own numbers, so a large group cannot vouch for a small one.
         tolerance = regression.ties.tolerance(program.target, sizes)
         signs_agree = ((slopes == duals) | (np.abs(residuals) <= TIE_MARGIN * tolerance)).all()
@@ -116,4 +119,4 @@ def _label_size(regression: Regression) -> float:
 
 
 def _allowed_gap(regression: Regression, loss: float) -> float:
-    return TOLERANCE * loss + 32 * EPS * _label_size(regression)
+    return TOLERANCE * loss + LABEL_ROUNDING * _label_size(regression)

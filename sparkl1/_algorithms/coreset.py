@@ -15,6 +15,10 @@ from sparkl1._numeric import column_norms, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.sampling import SamplingPass, Scorer
 
+# For a pilot to serve: its rows for each column, and their number in the thinnest direction; and
+# the share of its rows that their uneven importance is worth.
+ROWS_PER_COLUMN, FEWEST_IN_A_DIRECTION, LEAST_EFFICIENCY = 100, 20, 0.25
+
 
 def draw_coreset(study: Study, scores: Scorer | None = None) -> Sample:
     """Steps 3 to 7: keep row i with chance pᵢ = min(1, s·λᵢ/Σλ), and weight it by 1/pᵢ."""
@@ -22,7 +26,8 @@ def draw_coreset(study: Study, scores: Scorer | None = None) -> Sample:
         return study.pilot
     scores = scores or scorer(study)
     size, seed = study.settings.sample_size, study.settings.seed
-    return study.run(SamplingPass(scores, size, _generous_rate(study, scores), seed)).sample()
+    rate = _generous_rate(study, scores)
+    return study.run(SamplingPass(scores.of_block, study.data.columns, size, rate, seed)).sample()
 
 
 def _generous_rate(study: Study, scores: Scorer) -> float:
@@ -37,13 +42,14 @@ def serves_as_coreset(study: Study, pilot: Sample, regressions: Sequence[Regress
 
     Every direction that the sketch shows must rest on many of its rows.
     """
-    if len(pilot) < min(study.settings.sample_size, 100 * study.data.columns):
+    if len(pilot) < min(study.settings.sample_size, ROWS_PER_COLUMN * study.data.columns):
         return False
     for regression in {tuple(each.kept): each for each in regressions}.values():
         rows = regression.whitener.T @ pilot.values[regression.kept]
         scores = column_norms(rows) * pilot.weights
         rows /= or_one(column_norms(rows))
         thinnest = np.linalg.eigvalsh(rows @ rows.T).min(initial=np.inf)
-        if thinnest < 20 or scores.sum() ** 2 < 0.25 * len(pilot) * (scores @ scores):
+        is_uneven = scores.sum() ** 2 < LEAST_EFFICIENCY * len(pilot) * (scores @ scores)
+        if thinnest < FEWEST_IN_A_DIRECTION or is_uneven:
             return False
     return True

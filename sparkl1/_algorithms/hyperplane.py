@@ -1,5 +1,6 @@
 """The L1 best-fit hyperplane (Clarkson et al., section 4.3.2), and the condition number κ̄₁."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,8 +37,13 @@ def best_hyperplane(study: Study, exact: bool) -> BestPlane:
     normal[best.regression.target.label] = 1
     # A rival need not be solved to the end, if its bound already rules it out.
     proven = best.certified and all(e.certified or (e.lower_bound or 0) >= loss for e in estimates)
-    largest = normal[max(labels, key=lambda column: abs(normal[column]))]
-    return BestPlane(normal / largest + 0.0, float(2 * loss / abs(largest)), proven)
+    return scaled_plane(normal, 2 * loss, labels, proven)
+
+
+def scaled_plane(normal: Array, norm: float, axes: Sequence[int], certified: bool) -> BestPlane:
+    """With 1 as its largest entry among the axes, the L1 `norm` of its products is the distance."""
+    largest = normal[max(axes, key=lambda column: abs(normal[column]))]
+    return BestPlane(normal / largest + 0.0, float(norm / abs(largest)), certified)
 
 
 def condition_number(study: Study) -> float:

@@ -133,10 +133,10 @@ class Regression:
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve from the solution of a like problem, or else from nothing."""
-        cold = self.clipped(np.zeros(len(self.kept)))
-        if start is None and not problem.fences and (short := self.solve_short(problem, cold)):
+        x = self.clipped(np.zeros(len(self.kept))) if start is None else start
+        if not problem.fences and (short := self.solve_short(problem, x)):
             return short
-        solution = solve_from(problem, cold if start is None else start, start is not None)
+        solution = solve_from(problem, x, warm=start is not None)
         return replace(solution, x=self.clipped(solution.x))
 
     def solve_short(self, problem: Problem, start: Array) -> Solution | None:

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkl1._algorithms.certificate import BALANCE, TIE_MARGIN, TOLERANCE
+from sparkl1._algorithms.certificate import (
+    BALANCE,
+    LABEL_ROUNDING,
+    LOSS_ROUNDING,
+    TIE_MARGIN,
+    TOLERANCE,
+)
 from sparkl1._algorithms.regression import Regression
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
 from sparkl1._passes.reservoir import Sample
@@ -132,16 +138,14 @@ class _Vertices:
             for each in (rows, self.white)
         ]
         residuals = (labels - _combined(self.x.astype(np.longdouble), rows)).astype(np.float64)
-        slopes, sizes = (
-            np.where(residuals > 0, self.upper, self.lower),
-            _combined(np.abs(self.x), np.abs(rows)),
-        )
+        slopes = np.where(residuals > 0, self.upper, self.lower)
+        sizes = _combined(np.abs(self.x), np.abs(rows))
         tolerance = TIE_MARGIN * TIE * (np.maximum(np.abs(labels), self.smallest_label) + sizes)
         signs_agree = ((slopes == duals) | (np.abs(residuals) <= tolerance)).all(axis=1)
         loss, gap = (slopes * residuals).sum(axis=1), ((slopes - duals) * residuals).sum(axis=1)
         rounding = 2 * float(np.finfo(np.longdouble).eps) * (width * sizes).sum(axis=1)
-        margin = gap + rounding + 64 * EPS * loss
-        allowed = TOLERANCE * loss + 32 * EPS * (width * np.abs(labels)).sum(axis=1)
+        margin = gap + rounding + LOSS_ROUNDING * loss
+        allowed = TOLERANCE * loss + LABEL_ROUNDING * (width * np.abs(labels)).sum(axis=1)
         room = np.minimum(duals - self.lower, self.upper - duals)[self.held]
         is_unique = np.asarray((room > FLAT * width[self.held]).all(axis=1))
         return (

@@ -10,7 +10,8 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Block, Pass, State, centred
 from sparkl1._passes.reservoir import Reservoir, Sample
-from sparkl1._passes.strata import Census, Strata, StratifiedPass, enough_rows
+from sparkl1._passes.sampling import SamplingPass
+from sparkl1._passes.strata import Census, Strata, enough_rows
 from sparkl1._passes.survey import SurveyPass
 from sparkl1._passes.tally import Tally
 from sparkl1._sketches import SKETCHES, Sketch
@@ -86,7 +87,8 @@ class Study:
         whole = factors[0].counts.sum() <= settings.sample_size
         rate = np.inf if whole else 1.0
         strata = Strata.of(factors, min(size, enough_rows(factors)))
-        kept = data.run(StratifiedPass(strata, data.columns, size, rate, settings.seed))
+        work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
+        kept = data.run(work)
         require_rows(data.tally)
         return cls(data, settings, np.zeros((0, 0)), kept.sample(), bool(whole), factors)
 

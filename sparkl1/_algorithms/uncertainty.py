@@ -9,12 +9,20 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.rank import regular_inverse
 
 BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
+FAINT_TAIL = 1e-6  # of the kernel. It keeps H regular; with more, far rows would inflate the floor
+KERNEL_ROWS_PER_COLUMN = 4  # on wide data, within one standard deviation
+FEWEST_ROWS = 20_000  # so many cost nothing to look at
+
 MAX_ROUNDS = 40
-SETTLED, WIDE_SETTLED = 0.4, 0.9  # the log of the largest change in a row's reach
-ROWS_PER_DEVIATION = 40  # of a pass and for each column, to afford one more row of deviation
-HIGHEST_FLOOR = 25
-WIDE, KERNEL_ROWS_PER_COLUMN = 48, 4
 MAX_WORK = 2e10  # rows · columns² over all rounds: wide data gets few, and goes on in the next pass
+WIDE = 48  # columns
+SETTLED, WIDE_SETTLED = 0.4, 0.9  # the log of the largest change in a row's reach
+LARGEST_CHANGE = 1e3  # of any direction in one round
+COVERED = 0.9  # of a direction's rows: with so many in the kernel, widening it gains nothing
+
+ROWS_PER_DEVIATION = 40  # of a pass and for each column, to afford one more row of deviation
+HIGHEST_FLOOR, LOWEST_FLOOR = 25, 0.1  # rows' worth of variance; the second is for sure rows too
+LARGEST_ERROR = 0.13  # of the rows that a direction rests on, for the floor's standard deviation
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ def thin_out(
     sizes: Array, surprise: Array, columns: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
     """Of well-conditioned rows of these sizes, enough for an estimate, and the chance of each."""
-    chance = np.minimum(1, sizes * (max(20_000, enough_rows(columns)) / (sizes.sum() or 1)))
+    chance = np.minimum(1, sizes * (max(FEWEST_ROWS, enough_rows(columns)) / (sizes.sum() or 1)))
     chance[surprise == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
     return chosen, chance[chosen]
@@ -65,9 +73,8 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     weighted = rows * (mass / np.sqrt(share))
     leverage = rough_norms(regular_inverse(weighted), weighted) ** 2 * share
     variance = mass**2 * missed * noise.surprise / share
-    extra = mass**2 * np.minimum(
-        noise.floor * missed + 0.1, (0.13 / np.maximum(leverage, 1e-9)) ** 2
-    )
+    most = (LARGEST_ERROR / np.maximum(leverage, 1e-9)) ** 2
+    extra = mass**2 * np.minimum(noise.floor * missed + LOWEST_FLOOR, most)
     rows = spread.T @ rows
     reach = or_one(column_norms(rows))
     for _ in range(int(np.clip(MAX_WORK / (1 + rows.size * len(rows)), 2, MAX_ROUNDS))):
@@ -75,17 +82,15 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
         widening = _widening(deviations, len(rows))
         squares = (deviations / widening) ** 2
         height = mass / (share * np.sqrt(2 * np.pi) * reach * widening)
-        # The tail keeps H regular. It is faint, or coarse far rows would inflate the floor.
-        tail = 1e-6 / (1 + squares) ** 2
+        tail = FAINT_TAIL / (1 + squares) ** 2
         density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH
         closeness = height * (np.exp(-squares / 2) + tail)
         change = _covariance_factor(rows, density, variance, extra * closeness)
         rows, spread = change.T @ rows, spread @ change
         if (lengths := column_norms(change)).max() > 1:
-            # Nothing is gained by widening a direction whose rows are nearly all in the kernel.
             weights = mass / share / reach**2
             near, total = np.array([weights * np.exp(-squares / 2), weights]) @ np.square(rows).T
-            excess = np.where(near >= 0.9 * total, np.maximum(lengths, 1), 1)
+            excess = np.where(near >= COVERED * total, np.maximum(lengths, 1), 1)
             rows /= excess[:, None]
             spread /= excess
         before, reach = reach, or_one(column_norms(rows))
@@ -114,4 +119,6 @@ def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Arra
     noise, directions = np.linalg.eigh(white @ white.T)
     factor = whitener @ (directions * np.sqrt(np.abs(noise)))
     axes, lengths, _ = np.linalg.svd(factor, full_matrices=False)
-    return np.hstack([axes * np.clip(lengths, 1e-3, 1e3), vectors[:, ~seen]])
+    return np.hstack(
+        [axes * np.clip(lengths, 1 / LARGEST_CHANGE, LARGEST_CHANGE), vectors[:, ~seen]]
+    )

@@ -22,11 +22,8 @@ from sparkl1._results.inference import Inference
 FEWEST_ROWS, FEWEST_CLUSTERS = 30, 30
 FEWEST_BEYOND = 10  # rows on the thinner side of the plane, besides one for each coefficient
 EXTREME, FEWEST_BEYOND_EXTREME = 0.05, 40  # in a thinner tail the kernel needs more
-FEWEST_OWN_BEYOND, FEWEST_OWN_IN_KERNEL, FEWEST_OWN_CLUSTERS = (
-    3,
-    6,
-    5,
-)  # among the rows that use one column
+# Among the rows that use one column.
+FEWEST_OWN_BEYOND, FEWEST_OWN_IN_KERNEL, FEWEST_OWN_CLUSTERS = 3, 6, 5
 MOST_INTERPOLATED = 0.25  # of the rows in the kernel: a fit passes through one for each column
 MOST_NOISE, MOST_UNSOLVED = 0.1, 0.05  # of a bootstrap's variance, and of its replicates
 _BOOTSTRAP = "try standard_errors='bootstrap'"

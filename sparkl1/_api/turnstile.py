@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from sparkl1._algorithms.hyperplane import scaled_plane
 from sparkl1._algorithms.turnstile import extract
 from sparkl1._api.geometry import Hyperplane
 from sparkl1._api.options import names, real_number, whole_number
@@ -142,17 +143,16 @@ class TurnstileSketch:
         Its `distance` is an estimate.
         """
         rows, weights = self._rows(list(range(len(self._names))))
-        planes = []
-        for target in self._others(None):
+        planes, axes = [], self._others(None)
+        for target in axes:
             x = solve(Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)).x
-            normal = np.insert(-x, target, 1) + 0.0
-            normal /= np.abs(normal[self._others(None)]).max()
-            planes.append((float(np.abs(normal @ rows) @ weights), normal.tolist()))
-        distance, best = min(planes)
-        offset = -best[self._ones[0]] if self._ones else 0.0
-        return Hyperplane(
-            {self._names[k]: best[k] for k in self._others(None)}, offset, distance, False, 1
-        )
+            normal = np.insert(-x, target, 1)
+            norm = float(np.abs(normal @ rows) @ weights)
+            planes.append(scaled_plane(normal, norm, axes, certified=False))
+        best = min(planes, key=lambda each: each.distance)
+        offset = 0.0 - float(best.normal[self._ones[0]]) if self._ones else 0.0
+        entries = {self._names[k]: float(best.normal[k]) for k in axes}
+        return Hyperplane(entries, offset, best.distance, False, 1)
 
     def _others(self, target: int | None) -> list[int]:
         return [k for k in range(len(self._names)) if k != target and k not in self._ones]

@@ -10,8 +10,8 @@ from typing import Any
 
 import sparkl1
 from sparkl1._api.basis import scored
-from sparkl1._cli.arguments import split_names
 from sparkl1._cli.coefficients import as_text, encoder_for, table_of
+from sparkl1._cli.flags import split_names
 from sparkl1._cli.guards import check_file_output, check_table_output
 from sparkl1._cli.output import TableOutput
 from sparkl1._data.files.options import ReadOptions
@@ -90,7 +90,7 @@ def turnstile(path: str, options: Options) -> int:
 
 
 def hyperplane(path: str, options: Options) -> int:
-    as_json, _ = options.pop("json", False), options.pop("config", None)
+    as_json, _ = options.pop("json", False), _also_read(options)
     plane = sparkl1.fit_hyperplane(path, **options)
     if as_json:
         print(json.dumps(dataclasses.asdict(plane)))
@@ -106,11 +106,8 @@ def hyperplane(path: str, options: Options) -> int:
 def predict(path: str, options: Options) -> int:
     write, spark = _table_writer(path, options), options.pop("spark")
     saved, column = options.pop("model"), options.pop("column", "prediction")
-    unseen, sort, interval = (
-        options.pop("unseen", "error"),
-        options.pop("sort", False),
-        options.pop("interval", None),
-    )
+    unseen, sort = options.pop("unseen", "error"), options.pop("sort", False)
+    interval = options.pop("interval", None)
     try:
         models = sparkl1.load_many(saved, spark=spark)
     except InputError:
@@ -146,11 +143,8 @@ def _also_read(options: Options) -> list[str]:
 
 
 def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
-    output, overwrite, spark = (
-        options.pop("output"),
-        options.pop("overwrite", False),
-        options["spark"],
-    )
+    output, overwrite = options.pop("output"), options.pop("overwrite", False)
+    spark = options["spark"]
     destination = TableOutput.named(output, spark)
     check_table_output(output, source, options.get("format"), _also_read(options), overwrite, spark)
 

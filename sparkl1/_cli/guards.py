@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -23,15 +23,15 @@ def check_table_output(
     path: str, source: str, form: str | None, others: Sequence[str], overwrite: bool, spark: Any
 ) -> None:
     """`others` are the small files that the command reads, such as the model."""
-    output = _Output(path, store_for(path, spark), spark)
+    output, origin = _Output(path, store_for(path, spark), spark), _Input.of(source, form, spark)
     if _holds(output.place, _place(LocalStore(), os.getcwd())):
         raise InputError(f"the output {path!r} would replace the working folder")
-    if output.destroys(source, form, others) or output.lies_in(source, form):
+    if output.destroys(origin, others) or output.lies_in(origin):
         raise InputError(f"the output {path} would overwrite or change the input")
     output.refuse_logged_table()
     if output.exists and not overwrite:
         raise InputError(f"{path} exists; --overwrite replaces it")
-    if output.matches(source):
+    if output.matches(origin):
         warn(f"the output {path} matches {source}, so the next run will read it as input")
 
 
@@ -42,9 +42,28 @@ def check_file_output(
     output = _Output(path, _file_store(path, spark), spark)
     if output.store.is_local and os.path.isdir(output.target):
         raise InputError(f"{path} cannot be written: it is a folder")
-    if output.destroys(source, form, others):
+    if output.exists and output.destroys(_Input.of(source, form, spark), others):
         raise InputError(f"the output {path} would overwrite the input")
     output.refuse_logged_table()
+
+
+@dataclass(frozen=True)
+class _Input:
+    store: Store
+    pattern: Pattern
+    table_folders: Sequence[Place] = ()  # where a catalog table's files lie
+
+    @classmethod
+    def of(cls, source: str, form: str | None, spark: Any) -> "_Input":
+        frame, store = catalog_table(source, spark, form), store_for(source, spark)
+        paths = [] if frame is None else frame.inputFiles()
+        folders = {unquote(each).rpartition("/")[0] for each in paths}
+        places = [_place(store_for(each, spark), each) for each in folders]
+        return cls(store, pattern_of(source, store), places)
+
+    @cached_property
+    def place(self) -> Place:
+        return _place(self.store, self.pattern.base)
 
 
 class _Output:
@@ -53,24 +72,22 @@ class _Output:
         self.target = store.absolute(path)
         self.place, self.exists = _place(store, self.target), bool(store.existing([self.target]))
 
-    def destroys(self, source: str, form: str | None, others: Sequence[str]) -> bool:
+    def destroys(self, data: _Input, others: Sequence[str]) -> bool:
         if not self.exists:
             return False
-        if any(_holds(self.place, each) for each in self._table_folders(source, form)):
+        if any(_holds(self.place, each) for each in data.table_folders):
             return True
-        inputs = [(each, _file_store(each, self.spark)) for each in others]
-        return any(self._takes(*each) for each in [(source, self._store_of(source)), *inputs])
+        stores = (_file_store(each, self.spark) for each in others)
+        files = [_Input(store, pattern_of(each, store)) for each, store in zip(others, stores)]
+        return any(map(self._takes, [data, *files]))
 
-    def lies_in(self, source: str, form: str | None) -> bool:
-        folders = self._table_folders(source, form)
-        if (pattern := pattern_of(source, origin := self._store_of(source))).is_literal:
-            folders.append(_place(origin, pattern.base))
+    def lies_in(self, data: _Input) -> bool:
+        folders = [*data.table_folders, *[data.place] * data.pattern.is_literal]
         return any(_holds(each, self.place) for each in folders)
 
-    def matches(self, source: str) -> bool:
-        pattern = pattern_of(source, origin := self._store_of(source))
-        host, base = _place(origin, pattern.base)
-        return host == self.place[0] and replace(pattern, base=base).selects(self.place[1])
+    def matches(self, data: _Input) -> bool:
+        host, base = data.place
+        return host == self.place[0] and replace(data.pattern, base=base).selects(self.place[1])
 
     def refuse_logged_table(self) -> None:
         if (found := log_above(self.store, self.target)) and (log := found[0]).root != found[1]:
@@ -78,12 +95,12 @@ class _Output:
                 f"the output {self.path} would change the {log.layout.name} {log.root}"
             )
 
-    def _takes(self, source: str, origin: Store) -> bool:
-        pattern = pattern_of(source, origin)
+    def _takes(self, data: _Input) -> bool:
+        origin, pattern = data.store, data.pattern
         holds_a_link = (
             self.store.is_local and origin.is_local and is_within(pattern.base, self.target)
         )
-        if holds_a_link or _holds(self.place, _place(origin, pattern.base)):
+        if holds_a_link or _holds(self.place, data.place):
             return True
         files, folder_place = origin.files(pattern), cache(partial(_place, origin))
         for folder, _, name in (file.path.rpartition("/") for file in files):
@@ -94,16 +111,6 @@ class _Output:
         # Connect cannot resolve a mount point, so there a file is known by its name, size and time.
         is_blind = self.spark and is_connect(self.spark)
         return is_blind and bool(_marks(files) & _marks(self.store.files(Pattern(self.target))))
-
-    def _store_of(self, path: str) -> Store:
-        return store_for(path, self.spark)
-
-    def _table_folders(self, source: str, form: str | None) -> list[Place]:
-        """Where a catalog table's files lie."""
-        frame = catalog_table(source, self.spark, form)
-        paths = [] if frame is None else frame.inputFiles()
-        folders = {unquote(each).rpartition("/")[0] for each in paths}
-        return [_place(self._store_of(each), each) for each in folders]
 
 
 def _marks(files: Sequence[File]) -> set[tuple[str, int, int]]:

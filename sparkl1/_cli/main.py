@@ -20,8 +20,8 @@ from sparkl1._cli.session import spark_session, wants_spark
 from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
 from sparkl1._data.files.stores import is_pipe
 from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
-from sparkl1._results.groups.layout import UNSEEN_ADVICE, UNSEEN_GROUP
-from sparkl1._results.linear import UNSEEN_SUFFIX
+from sparkl1._results.groups.layout import UNSEEN_GROUP
+from sparkl1._results.linear import UNSEEN_ADVICE, UNSEEN_SUFFIX
 
 _OUR_ERRORS = (
     rf"InputError: (.*)|(column .*{re.escape(UNSEEN_SUFFIX)}"
@@ -110,11 +110,8 @@ def _messages(verbose: bool) -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"sparkl1: warning: {message}", file=sys.stderr)
 
-    logger, handler, silence = (
-        logging.getLogger("sparkl1"),
-        logging.StreamHandler(),
-        logging.NullHandler(),
-    )
+    logger = logging.getLogger("sparkl1")
+    handler, silence = logging.StreamHandler(), logging.NullHandler()
     handler.setFormatter(logging.Formatter("sparkl1: %(message)s"))
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

@@ -8,8 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.files.cells import MISSING
-from sparkl1._data.files.column import VERBATIM
-from sparkl1._data.files.numerals import count
+from sparkl1._data.files.column import VERBATIM, count
 
 # A cell that is not missing has the first of these shapes that it matches.
 _SHAPES = {

@@ -3,6 +3,7 @@
 import itertools
 import lzma
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,26 +30,10 @@ _ON_SPARK = {
     "parquet": ("gzip", "zstd", "snappy"),
     "orc": ("zstd", "snappy"),
 }
-_OTHER_FORMATS = {
-    *(
-        "xlsx",
-        "xlsm",
-        "xls",
-        "ods",
-        "zip",
-        "7z",
-        "tar",
-        "tgz",
-        "lz4",
-        "br",
-        "txt",
-        "psv",
-        "tab",
-        "xml",
-        "html",
-    ),
-    *("avro", "delta", "dta", "sav", "sas7bdat", "rds", "pkl", "pickle", "h5", "db", "sqlite"),
-}
+_OTHER_FORMATS = re.compile(
+    "xlsx|xlsm|xls|ods|zip|7z|tar|tgz|lz4|br|txt|psv|tab|xml|html"
+    "|avro|delta|dta|sav|sas7bdat|rds|pkl|pickle|h5|db|sqlite"
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +61,7 @@ class TableOutput:
                 f"writing {path} needs --engine spark; in process, use .csv or .parquet"
             )
         offered = (_ON_SPARK if spark else _IN_PROCESS).get(form)
-        unknown = last in _OTHER_FORMATS or (outer and not is_text)
+        unknown = _OTHER_FORMATS.fullmatch(last) or (outer and not is_text)
         if unknown or offered is None or compression not in (None, *offered):
             raise InputError(
                 f"{path} cannot be written as its name says; use .parquet, .csv, .tsv or .csv.gz"

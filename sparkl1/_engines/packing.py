@@ -1,4 +1,4 @@
-"""Cross from the JVM to Python once: a DataFrame of rows becomes a DataFrame of packed blocks."""
+"""A DataFrame's rows on their way through `mapInArrow`: numbered, bundled and packed."""
 
 import inspect
 import itertools

@@ -109,11 +109,8 @@ class Together(Pass[Block, list[Any]]):
     """Several passes in one read. It is named after the last, and only that one may shuffle."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:
-        self.parts, self.name, self.shuffle_buckets = (
-            parts,
-            parts[-1].name,
-            parts[-1].shuffle_buckets,
-        )
+        self.parts = parts
+        self.name, self.shuffle_buckets = parts[-1].name, parts[-1].shuffle_buckets
 
     def start(self) -> list[Any]:
         return [part.start() for part in self.parts]

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparkl1._errors import Sparkl1Error
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, Indices
+from sparkl1._numeric import Array, Indices, as_dense
 from sparkl1._passes.base import Block, Pass
 from sparkl1._rounding import Plane
 
@@ -171,17 +171,17 @@ class ClusterPass(Pass[Block, Meat]):
 
     def _meat(self, table: Any) -> Meat:
         count, columns = table.shape[0], len(self.scores.columns)
-        weights = _dense(table[:, :1]).ravel()
+        weights = as_dense(table[:, :1]).ravel()
         if not self.scores.planes:
             return Meat(0, count, float(weights @ weights))
         squares, products = [], []
         if not len(self.pivot):
-            rest = _dense(table[:, 1:])
+            rest = as_dense(table[:, 1:])
         else:
             others, parts = np.delete(np.arange(columns), self.pivot), []
             for means, start in zip(self.means, itertools.count(1, columns)):
                 levels = table[:, start + self.pivot]
-                parts.append(_dense(table[:, start + others] - levels @ means))
+                parts.append(as_dense(table[:, start + others] - levels @ means))
                 squares.append(levels.multiply(levels).T @ np.ones(count))
                 products += [levels.T @ parts[-1]] if self.level_products else []
             rest = np.hstack(parts)
@@ -198,7 +198,3 @@ def _bundles(parts: Iterable[Sums], least_bytes: int) -> Iterator[list[Sums]]:
             bundle, size = [], 0
     if bundle:
         yield bundle
-
-
-def _dense(table: Any) -> Array:
-    return table if isinstance(table, np.ndarray) else table.toarray()

@@ -1,5 +1,6 @@
 """Pass 2: score the rows in a well-conditioned basis, and sample them by their scores."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -22,6 +23,9 @@ class Scorer:
         scores = self._measured(values)
         return scores if weights is None else scores * weights
 
+    def of_block(self, block: Block) -> Array:
+        return self(block.values, block.weights)
+
     def _measured(self, values: Array) -> Array:
         if self.measure == "constant":
             return np.ones(values.shape[1])
@@ -36,19 +40,20 @@ class Scorer:
 
 @dataclass(frozen=True)
 class SamplingPass(Pass[Block, Reservoir]):
-    scorer: Scorer
+    scores: Callable[[Block], Array]
+    columns: int
     sample_size: int
     rate: float
     seed: int
+    sizes: tuple[int, ...] = ()
 
     name = "sample"
 
     def start(self) -> Reservoir:
-        return Reservoir(len(self.scorer.basis), self.sample_size, self.rate)
+        return Reservoir(self.columns, self.sample_size, self.rate, self.sizes)
 
     def add(self, state: Reservoir, block: Block) -> Reservoir:
-        scores = self.scorer(block.values, block.weights)
-        state.offer(block, scores, stream(self.seed, 2, block.identity))
+        state.offer(block, self.scores(block), stream(self.seed, 2, block.identity))
         return state
 
     def merge(self, state: Reservoir, other: Reservoir) -> Reservoir:
@@ -56,7 +61,7 @@ class SamplingPass(Pass[Block, Reservoir]):
         return state
 
     def state_bytes(self) -> int:
-        return Reservoir.bytes_for(len(self.scorer.basis), self.sample_size)
+        return Reservoir.bytes_for(self.columns + len(self.sizes), self.sample_size)
 
 
 class LewisPass(Sum):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, or_one, stream
-from sparkl1._passes.base import Block, Pass
-from sparkl1._passes.reservoir import Reservoir, rate_for
+from sparkl1._numeric import Array, or_one
+from sparkl1._passes.base import Block
+from sparkl1._passes.reservoir import rate_for
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
 SMALLEST_PASS = 30_000  # rows; fewer would save no time
@@ -74,30 +74,5 @@ class Strata:
             return 1.0
         return np.maximum(1, weights / self.mean_weights[rows.codes[int(np.argmax(rows.sizes))]])
 
-
-@dataclass(frozen=True)
-class StratifiedPass(Pass[Block, Reservoir]):
-    strata: Strata
-    columns: int
-    sample_size: int
-    rate: float
-    seed: int
-
-    name = "sample"
-
-    def start(self) -> Reservoir:
-        return Reservoir(self.columns, self.sample_size, self.rate, self.strata.sizes)
-
-    def add(self, state: Reservoir, block: Block) -> Reservoir:
-        scores = self.strata.scores(block.matrix) * self.strata.emphasis(
-            block.matrix, block.weights
-        )
-        state.offer(block, scores, stream(self.seed, 2, block.identity))
-        return state
-
-    def merge(self, state: Reservoir, other: Reservoir) -> Reservoir:
-        state.absorb(other)
-        return state
-
-    def state_bytes(self) -> int:
-        return Reservoir.bytes_for(self.columns + len(self.strata.sizes), self.sample_size)
+    def of_block(self, block: Block) -> Array:
+        return self.scores(block.matrix) * self.emphasis(block.matrix, block.weights)

@@ -78,10 +78,8 @@ def dumps(records: Sequence[Record]) -> str:
     terms = list(dict.fromkeys(term for record in records for term in record._terms))
     places = {term: place for place, term in enumerate(terms)}
     formulas = list(dict.fromkeys(filter(None, (record._formula for record in records))))
-    features, models = (
-        _lines(map(term_entry, terms)),
-        _lines(_entry(each, places, formulas) for each in records),
-    )
+    features = _lines(map(term_entry, terms))
+    models = _lines(_entry(each, places, formulas) for each in records)
     return (
         f'{{"format": "{FORMAT}", "version": {VERSION},\n'
         f'"features": {features},\n"formulas": {_lines(map(formula_entry, formulas))},\n'

@@ -16,6 +16,8 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._results.batching import enlarged
 
+UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
+UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}"
 _SECONDS: dict[Kind, int] = {"date": 86_400}
 _STAND_INS: dict[Kind, Sequence[Kind]] = {
     "text": ("number", "boolean", "date", "timestamp"),
@@ -136,4 +138,7 @@ def unseen_prefix(term: Term) -> str:
     return f"column {term.name!r} has the level '"
 
 
-UNSEEN_SUFFIX = "', which the fit did not see; unseen='null' (--unseen null) predicts null for it"
+def is_strict(unseen: str) -> bool:
+    if unseen not in ("error", "null"):
+        raise InputError(f"unseen must be 'error' or 'null', not {unseen!r}")
+    return unseen == "error"

@@ -14,6 +14,7 @@ from sparkl1._numeric import Array
 from sparkl1._results import document, storage
 from sparkl1._results.inference import checked_level
 from sparkl1._results.intervals import Margin
+from sparkl1._results.linear import is_strict
 from sparkl1._results.prediction import Predictor
 from sparkl1._results.record import Record
 from sparkl1._results.summary import summarise
@@ -117,7 +118,7 @@ def predictor(
             raise InputError("sorted predictions have no intervals; ask for one or the other")
         level = checked_level("interval", interval)
         margins = {name: Margin.of(model, level) for name, model in zip(names, models)}
-    return Predictor(outputs, unseen, rising, margins)
+    return Predictor(outputs, is_strict(unseen), rising, margins)
 
 
 def _suffix(model: Model) -> str:

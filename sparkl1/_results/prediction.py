@@ -12,7 +12,6 @@ from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.whole import load_table, refuse_taken
-from sparkl1._errors import InputError
 from sparkl1._results.batching import enlarged
 from sparkl1._results.intervals import Margin
 from sparkl1._results.linear import Linear, most_levels, values_in_memory
@@ -21,13 +20,9 @@ from sparkl1._results.linear import Linear, most_levels, values_in_memory
 @dataclass(frozen=True)
 class Predictor:
     outputs: Mapping[str, Linear]
-    unseen: str = "error"
+    strict: bool = True  # an unseen level is an error
     rising: Sequence[Sequence[str]] = ()  # groups of outputs to sort within each row
     margins: Mapping[str, Margin] = field(default_factory=dict)  # for outputs with an interval
-
-    def __post_init__(self) -> None:
-        if self.unseen not in ("error", "null"):
-            raise InputError(f"unseen must be 'error' or 'null', not {self.unseen!r}")
 
     def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
         """The table with predictions. Files read in this process give an iterator of batches."""
@@ -60,7 +55,7 @@ class Predictor:
     def _in_memory(self, data: Any) -> Any:
         table, linears = MemoryTable(data, (name for name, _ in self._used)), self._linears
         refuse_taken(self._columns, [name for name, _ in table.schema])
-        values = values_in_memory(list(linears.values()), table, self.unseen == "error")
+        values = values_in_memory(list(linears.values()), table, self.strict)
         found = dict(zip(linears, values))
         for names in self.rising:
             found.update(zip(names, np.sort([found[name] for name in names], axis=0)))
@@ -71,7 +66,7 @@ class Predictor:
         from sparkl1._results.spark_formulas import evaluated
 
         refuse_taken(self._columns, frame.columns)
-        frame, found, added = evaluated(frame, self._linears, self.unseen == "error")
+        frame, found, added = evaluated(frame, self._linears, self.strict)
         for names in self.rising:
             found.update(zip(names, in_order([found[name] for name in names])))
         columns = self._with_intervals(found, margin_expression)

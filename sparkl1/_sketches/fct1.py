@@ -12,7 +12,7 @@ PIECE_CELLS = 1 << 18  # a larger piece leaves the cache, and a smaller one wait
 
 def fct1(values: Array, size: int, rng: np.random.Generator) -> Array:
     """Spread each group of rows with [H; I], scale by Cauchy draws, and sum into buckets."""
-    from scipy.sparse import csc_array  # slow to import, and small data needs no sketch
+    from scipy.sparse import csc_array  # slow to import, and `predict` needs no sketch
 
     columns, sketch = len(values), np.zeros((size, len(values)))
     step = HADAMARD_ROWS * -(-PIECE_CELLS // (HADAMARD_ROWS * columns))

@@ -86,11 +86,7 @@ def pivot_together(programs: Programs) -> tuple[Indices, Mask]:
                 basis[done], above[done] = walks.basis[~going], walks.residuals[~going] > 0
                 if not going.any():
                     break
-                walks, slots, directions, rates = (
-                    walks.take(going),
-                    slots[going],
-                    directions[going],
-                    rates[going],
-                )
+                walks = walks.take(going)
+                slots, directions, rates = slots[going], directions[going], rates[going]
             walks.pivot(slots, directions, rates)
     return basis, above

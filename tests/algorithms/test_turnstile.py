@@ -65,6 +65,7 @@ def test_the_hyperplane_is_near_the_exact_one(rng):
     plane = sketch_of(np.c_[problem.design, problem.label]).fit_hyperplane()
     distance = np.abs(problem.table().to_numpy() @ list(plane.normal.values()) - plane.offset).sum()
     assert distance < 1.05 * exact.distance and plane.distance == pytest.approx(distance, rel=0.2)
+    assert max(plane.normal.values(), key=abs) == 1
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_scores_equal_their_definition(measure, rng):
 def test_rows_are_kept_with_the_papers_chance_and_sum_without_bias(partitions, rng):
     values, weights = rng.lognormal(size=(1, 50_000)), rng.uniform(1, 2, 50_000)
     sample = run(
-        SamplingPass(Scorer(np.eye(1)), 2000, np.inf, 0), values, weights, partitions
+        SamplingPass(Scorer(np.eye(1)).of_block, 1, 2000, np.inf, 0), values, weights, partitions
     ).sample()
     total = values[0] @ weights
     assert len(sample) == 2000

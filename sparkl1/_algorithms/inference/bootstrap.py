@@ -57,10 +57,8 @@ def _in_passes(
     study: Study, firsts: Sequence[Replicator], weights: RandomWeights, run: Callable[[Any], Any]
 ) -> list[tuple[Array, float]]:
     """For each regression the replicates' steps, and the share of their variance that is noise."""
-    aims, matrix = (
-        [each.aim(replace(each, failures=[]).trials()) for each in firsts],
-        study.pilot.matrix,
-    )
+    aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
+    matrix = study.pilot.matrix
     turn = max(TRIALS, GRADIENT_CELLS // (len(firsts) * matrix.columns))
     steps: list[list[Array]] = [[] for _ in firsts]
     worst = np.zeros(len(firsts))

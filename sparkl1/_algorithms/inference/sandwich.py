@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from sparkl1._algorithms.inference.errors import affordable
 from sparkl1._covariance import Covariance, narrowed
-from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
+from sparkl1._numeric import Array, Indices, Mask, as_dense, column_norms, or_one
 from sparkl1._passes.clusters import Meat
 from sparkl1._passes.kernel import Gram
 
@@ -36,7 +36,7 @@ class Bread:
     def of(cls, density: Gram, pivot: Indices) -> "Bread":
         own, cross, rest = _blocks(density, pivot)
         means = _scaled(cross, 1 / or_one(own))
-        return cls(own, means, _inverse(rest - _dense(cross.T @ means)), rest.diagonal() > 0)
+        return cls(own, means, _inverse(rest - as_dense(cross.T @ means)), rest.diagonal() > 0)
 
 
 @dataclass(frozen=True)
@@ -190,10 +190,6 @@ def _blocks(gram: Gram, pivot: Indices) -> tuple[Array, Any, Array]:
 
 def _scaled(table: Any, factors: Array) -> Any:
     return table.multiply(factors[:, None]).tocsr() if len(factors) else table
-
-
-def _dense(table: Any) -> Array:
-    return table if isinstance(table, np.ndarray) else table.toarray()
 
 
 def _inverse(matrix: Array) -> Array:

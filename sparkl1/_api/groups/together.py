@@ -89,11 +89,8 @@ class Together:
 
 def _has_far_column(rows: Array) -> Mask:
     """For padded groups whose first column is the intercept's."""
-    counts, sums, squares = (
-        rows[:, :1].sum(axis=2),
-        rows[:, 1:].sum(axis=2),
-        np.square(rows[:, 1:]).sum(axis=2),
-    )
+    counts, sums = np.split(rows.sum(axis=2), [1], axis=1)
+    squares = np.square(rows[:, 1:]).sum(axis=2)
     return np.asarray((sums**2 > NEARLY_CONSTANT * counts * squares).any(axis=1))
 
 

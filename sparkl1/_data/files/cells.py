@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import Kind, stray_words
-from sparkl1._data.files.column import Cells, Column
+from sparkl1._data.files.column import Cells, Column, count
 from sparkl1._data.files.dates import ANY_DATE, ANY_TIME, date_style, parse_times
-from sparkl1._data.files.numerals import NumberParser, count, currencies, first_misfit
+from sparkl1._data.files.numerals import NumberParser, currencies, first_misfit
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._errors import InputError
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparkl1._data.columns import Kind, find_column, folded
 from sparkl1._data.files.options import DATE_ORDERS
@@ -59,3 +60,8 @@ class Cells(NamedTuple):
     rows: int
     arrays: Sequence[pa.Array | None]  # None for an optional column that is absent
     guessed: Sequence[str] = ()  # the columns whose text rests on a guessed code page
+
+
+def count(mask: pa.Array) -> int:
+    """The true entries. `true_count` crashes pyarrow 14."""
+    return pc.sum(mask).as_py() or 0

@@ -15,10 +15,10 @@ from pyarrow import csv
 
 from sparkl1._data.files import cuts
 from sparkl1._data.files.cells import TextParser, guess_column, guess_kind, tidy
-from sparkl1._data.files.column import Cells, Column
+from sparkl1._data.files.column import Cells, Column, count
 from sparkl1._data.files.dialect import Dialect, detect
 from sparkl1._data.files.file import File
-from sparkl1._data.files.numerals import PLAIN, count, decimal_marks
+from sparkl1._data.files.numerals import PLAIN, decimal_marks
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.quotes import DoubledQuotes, QuoteCheck
 from sparkl1._data.files.totals import TotalCheck

@@ -80,13 +80,10 @@ class Location:
     def _is_one_file(self) -> bool:
         """A file that is named outright is read as it is, wherever it lies."""
         base = self.pattern.base
-        if not self.pattern.is_literal or not format_by_name(base) or base == self.log_root:
+        is_root = self.log is not None and base == self.log.root
+        if not self.pattern.is_literal or not format_by_name(base) or is_root:
             return False
         return [below(file.path, base) for file in self.store.files(self.pattern)] == [""]
-
-    @property
-    def log_root(self) -> str | None:
-        return self.log.root if self.log else None
 
 
 def pattern_of(path: str, store: Store) -> Pattern:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import CURRENCY, not_a_number
-from sparkl1._data.files.column import Column
+from sparkl1._data.files.column import Column, count
 from sparkl1._errors import InputError
 
 _SPACERS = " '’\u00a0\u202f"
@@ -26,11 +26,6 @@ NUMERALS = {decimal: f"^{_numeral(decimal)}$" for decimal in ".,"}
 ANY_AMOUNT = (
     rf"\(?[-+−]?({CURRENCY})? ?({_numeral('.')}|{_numeral(',')})[{_SPACERS}]?(%|{CURRENCY})?\)?"
 )
-
-
-def count(mask: pa.Array) -> int:
-    """The true entries. `true_count` crashes pyarrow 14."""
-    return pc.sum(mask).as_py() or 0
 
 
 def first_misfit(text: pa.Array, pattern: str) -> str | None:

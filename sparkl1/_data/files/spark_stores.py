@@ -6,6 +6,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -53,12 +54,12 @@ class SparkStore:
     def absolute(self, path: str) -> str:
         root, rest = split_root(path)
         if not root and not rest.startswith("/"):
-            root, folder = split_root(self._working_folder())
+            root, folder = split_root(self._working_folder)
             rest = f"{folder}/{rest}"
         return root + posixpath.normpath(f"/{rest.lstrip('/')}")
 
     def real(self, path: str) -> str:
-        return path if split_root(path)[0] else split_root(self._working_folder())[0] + path
+        return path if split_root(path)[0] else split_root(self._working_folder)[0] + path
 
     def existing(self, paths: Sequence[str]) -> list[str]:
         """One glob rules out many paths at once, and most that we ask about do not exist."""
@@ -140,6 +141,7 @@ class SparkStore:
             return self._opened(path, is_glob=False) is not None
         return False
 
+    @cached_property
     def _working_folder(self) -> str:
         """Connect tells it in one place only: the error for a relative path that is not there."""
         name = uuid.uuid4().hex

@@ -8,12 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import find_column
+from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._results.groups.keys import CHUNK_ROWS, group_keys, key_text
-from sparkl1._results.groups.layout import SHOWN, UNSEEN_ADVICE, UNSEEN_GROUP, Layout
-from sparkl1._results.linear import values_in_memory
+from sparkl1._results.groups.layout import SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._results.linear import UNSEEN_ADVICE, values_in_memory
 from sparkl1._threads import in_threads
 
 
@@ -23,18 +24,13 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
     keys = pa.chunked_array(list(parts), pa.string()).cast(pa.large_string()).combine_chunks()
     codes = keys.dictionary_encode().indices.to_numpy()
     firsts = table.select(by).take(np.unique(codes, return_index=True)[1])
-    plain = pa.table(
-        [pc.cast(each, _plain(each.type)) for each in firsts.columns], firsts.column_names
-    )
-    ranks = np.argsort(pc.sort_indices(plain, [(name, "ascending") for name in plain.column_names]))
+    names = firsts.column_names
+    firsts = pa.table([pc.cast(each, plain(each.type)) for each in firsts.columns], names)
+    ranks = np.argsort(pc.sort_indices(firsts, [(name, "ascending") for name in names]))
     order, table = np.argsort(ranks[codes], kind="stable"), table.add_column(0, "key", keys)
     table = table.combine_chunks()
     for start in range(0, len(order), CHUNK_ROWS):
         yield from table.take(order[start : start + CHUNK_ROWS]).to_batches()
-
-
-def _plain(arrow_type: pa.DataType) -> pa.DataType:
-    return arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
 
 
 def _keys(columns: Sequence[pa.Array]) -> pa.Array:
@@ -97,11 +93,8 @@ class Lookup:
                 is_unseen = places[found] != wanted
                 with np.errstate(invalid="ignore"):
                     total += times * np.where(is_unseen, np.nan, estimates[found])
-            if (
-                strict
-                and (is_unseen := is_unseen & ~self.has_failed[groups] & ~np.isnan(times)).any()
-            ):
-                raise InputError(
-                    f"{UNSEEN_GROUP}{layout.described(keys[int(is_unseen.argmax())].as_py())}{UNSEEN_ADVICE}"
-                )
+            is_unseen &= ~self.has_failed[groups] & ~np.isnan(times)
+            if strict and is_unseen.any():
+                group = layout.described(keys[int(is_unseen.argmax())].as_py())
+                raise InputError(f"{UNSEEN_GROUP}{group}{UNSEEN_ADVICE}")
         return totals

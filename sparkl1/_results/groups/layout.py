@@ -31,7 +31,6 @@ COEFFICIENTS = pa.schema(
     ]
 )
 UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
-UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sparkl1._errors import InputError, warn
 from sparkl1._results.batching import enlarged
 from sparkl1._results.groups import in_memory, saving
 from sparkl1._results.groups.layout import Layout
+from sparkl1._results.linear import is_strict
 from sparkl1._results.model import PathLike, quantile_suffix
 
 
@@ -78,9 +79,7 @@ class Groups:
                 warn(f"{count:,} of {found['groups']:,} groups {outcome}, as {example}")
 
     def _stream(self, data: Any, column: str, unseen: str, spark: Any, options: ReadOptions) -> Any:
-        if unseen not in ("error", "null"):
-            raise InputError(f"unseen must be 'error' or 'null', not {unseen!r}")
-        quantiles, strict = self._layout.quantiles, unseen == "error"
+        quantiles, strict = self._layout.quantiles, is_strict(unseen)
         names = (
             [f"{column}_{quantile_suffix(each)}" for each in quantiles]
             if quantiles[1:]

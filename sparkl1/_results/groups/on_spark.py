@@ -16,7 +16,8 @@ from sparkl1._data.columns import Kind, find_column
 from sparkl1._data.tables.spark_frames import column, frame_schema, in_python
 from sparkl1._results.expressions import total
 from sparkl1._results.groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER
-from sparkl1._results.groups.layout import COEFFICIENTS, SHOWN, UNSEEN_ADVICE, UNSEEN_GROUP, Layout
+from sparkl1._results.groups.layout import COEFFICIENTS, SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._results.linear import UNSEEN_ADVICE
 from sparkl1._results.spark_cells import level_text
 from sparkl1._results.spark_formulas import evaluated
 

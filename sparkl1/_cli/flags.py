@@ -1,0 +1,186 @@
+"""The commands and their flags, which mirror the keywords."""
+
+import argparse
+import csv
+import re
+from typing import Any
+
+from sparkl1._algorithms.scoring import SCORES
+from sparkl1._data.files.options import DATE_ORDERS, FORMATS
+from sparkl1._sketches import SKETCHES
+
+
+def split_names(text: str) -> list[str]:
+    return next(csv.reader([text], skipinitialspace=True))
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers") from None
+
+
+def _bounds(text: str) -> dict[str, tuple[float | None, ...]]:
+    try:
+        pairs = dict(each.rsplit("=", 1) for each in split_names(text))
+        return {
+            name: tuple(float(x) if x else None for x in ends.split(":"))
+            for name, ends in pairs.items()
+        }
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like a=0:,b=-1:1") from None
+
+
+_QUOTED = r'"(?:[^"]|"")*"'
+_PAIR = re.compile(rf'\s*({_QUOTED}|[^",=][^,=]*)=({_QUOTED}|(?!")[^,]*)(?:,|\Z)')
+_QUOTED_PAIR = re.compile(r'\s*"((?:[^"=]|"")+)=((?:[^"]|"")*)"(?:,|\Z)')
+
+
+def _references(text: str) -> dict[str, str]:
+    """A name ends at the first `=`. Quotes may enclose a name, a level, or as in lists a pair."""
+    levels, start = {}, 0
+    while start < len(text):
+        if found := _QUOTED_PAIR.match(text, start):
+            name, level = (_unquoted(f'"{each}"') for each in found.groups())
+        elif found := _PAIR.match(text, start):
+            name, level = map(_unquoted, found.groups())
+        else:
+            raise argparse.ArgumentTypeError(f'{text!r} is not like origin=JFK,city="Rome, NY"')
+        if name in levels:
+            raise argparse.ArgumentTypeError(f"{name!r} is given two references")
+        levels[name], start = level, found.end()
+    return levels
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1].replace('""', '"') if text.startswith('"') else text
+
+
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+FLAGS: dict[str, dict[str, Any]] = {
+    "label": {"help": "the column to predict; `fit` takes several: y1,y2"},
+    "formula": {"help": 'in place of --label and --features, such as "log(y) ~ x + C(g)"'},
+    "by": {"type": split_names, "help": "fit a model for each value of these columns"},
+    "alpha": {"type": float, "help": "the lasso's penalty, on scikit-learn's scale (default: 0)"},
+    "features": {"type": split_names, "help": 'a,b,"c,d" (default: all others that are not text)'},
+    "columns": {"type": split_names, "help": "a,b,c (default: all that are not text)"},
+    "quantile": {"type": _numbers, "help": "one or several, such as 0.1,0.5,0.9 (default: 0.5)"},
+    "p": {"type": float, "help": "the norm, at least 1"},
+    "weight": {"help": "a column of non-negative row weights"},
+    "categorical": {
+        "type": split_names,
+        "help": "features to use as levels though they hold numbers",
+    },
+    "reference": {
+        "type": _references,
+        "help": "the level of a factor that has no coefficient, such as origin=JFK,carrier=UA "
+        "(default: the first in sorted order)",
+    },
+    "intercept": {**_SWITCH, "help": "include a constant"},
+    "ones": {"help": "the column that updates set to 1 in every row, for an intercept"},
+    "bounds": {"type": _bounds, "help": "on coefficients, such as a=0:,b=-1:1"},
+    "method": {"help": "exact (default) or coreset; for `lp` also sketch"},
+    "standard-errors": {**_SWITCH, "help": "add standard errors, for one more pass"},
+    "bootstrap": {
+        **_SWITCH,
+        "help": "find them by the bootstrap; also --standard-errors=bootstrap",
+    },
+    "replicates": {"type": int, "help": "of the bootstrap (default: 200)"},
+    "cluster": {"help": "a column within whose groups rows may be correlated; implies errors"},
+    "table": {"help": "write the coefficients with their intervals: .csv, .tsv, .xlsx or .parquet"},
+    "level": {"type": float, "help": "of the intervals in --table (default: 0.95)"},
+    "interval": {"type": float, "help": "add an interval for the fitted quantile, such as 0.95"},
+    "evaluate": {
+        **_SWITCH,
+        "help": "spend a pass on an approximate fit's objective (default: yes)",
+    },
+    "missing": {"choices": ["drop", "error"], "help": "rows with null or NaN (default: drop)"},
+    "sample-size": {"type": int, "help": "rows that a pass may bring to the driver"},
+    "sketch": {"choices": SKETCHES, "help": "default: fct1"},
+    "scores": {"choices": SCORES, "help": "how rows are scored (default: exact)"},
+    "seed": {"type": int, "help": "default: 0"},
+    "max-passes": {"type": int, "help": "default: 20"},
+    "megabytes": {"type": float, "help": "the size of the sketch (default: 48)"},
+    "unseen": {
+        "choices": ["error", "null"],
+        "help": "a level the fit did not see (default: error)",
+    },
+    "sort": {**_SWITCH, "help": "rearrange each row's predictions so that quantiles do not cross"},
+    "column": {"help": "the name of the new column"},
+    "output": {"help": "where to write the result"},
+    "overwrite": {**_SWITCH, "help": "replace an existing output"},
+    "plot": {"help": "draw the coefficients across quantiles to this image file"},
+    "json": {**_SWITCH, "help": "print only JSON on stdout"},
+    "format": {"choices": FORMATS, "help": "of the input (default: by its name)"},
+    "delimiter": {
+        "type": lambda text: "\t" if text in ("tab", r"\t") else text,
+        "help": "of a CSV",
+    },
+    "decimal": {"help": "a CSV's decimal mark, '.' or ','"},
+    "encoding": {"help": "of a text file"},
+    "skip-rows": {"type": int, "help": "lines above a CSV's header"},
+    "date-order": {"choices": DATE_ORDERS, "help": "of dates such as 01/02/2024 in a text file"},
+    "null-values": {
+        "type": lambda text: split_names(text) or [""],
+        "help": 'the only cells that are missing, such as "",-999 (default: empty, NA, null...)',
+    },
+    "engine": {"choices": ["auto", "spark", "local"], "help": "auto: local for small local files"},
+    "master": {"help": "Spark's master, or sc://host for Spark Connect"},
+    "properties-file": {"help": "Spark properties, as for spark-submit"},
+    "config": {"help": "a TOML file of these options; flags override it"},
+    "verbose": {**_SWITCH, "help": "show Spark's log and tracebacks"},
+}
+_READING = "format delimiter decimal encoding skip-rows date-order null-values"
+EVERYWHERE = f"{_READING} engine master properties-file config verbose"
+_ROWS = "categorical intercept missing sample-size seed"
+_SAMPLING = f"weight {_ROWS} sketch scores"
+COMMANDS = {
+    "fit": (
+        "fit L1 or quantile regression",
+        "label features formula quantile alpha method standard-errors bootstrap replicates cluster "
+        f"evaluate bounds {_SAMPLING} reference max-passes output table level plot json",
+    ),
+    "fit-by": (
+        "fit a model for each group",
+        f"by label features formula quantile alpha bounds weight {_ROWS} reference max-passes "
+        "output table overwrite",
+    ),
+    "predict": ("score a table with a saved model", "output overwrite sort unseen interval column"),
+    "lp": (
+        "fit regression under the p-norm",
+        f"label features formula p method evaluate weight {_ROWS} reference max-passes "
+        "output table json",
+    ),
+    "hyperplane": ("fit the L1 best-fit hyperplane", f"columns method {_SAMPLING} max-passes json"),
+    "coreset": ("write a small weighted sample", f"columns {_SAMPLING} output overwrite column"),
+    "leverage": (
+        "add leverage scores to a table",
+        f"columns p {_ROWS} sketch output overwrite column",
+    ),
+    "turnstile": (
+        "fit L1 regression to updates (row, column, delta)",
+        "columns label features ones megabytes seed output json",
+    ),
+}
+EXAMPLES = {
+    "fit": [
+        "flights.csv --label arr_delay --features dep_delay,origin --quantile 0.1,0.5,0.9",
+        "sales/ --formula 'log(units) ~ log(price) + store' --cluster store --output model.json",
+    ],
+    "fit-by": ["sales/ --by store --formula 'units ~ price' --output stores --table stores.csv"],
+    "predict": ["model.json new.parquet --output scored.parquet --interval 0.95"],
+    "lp": ["data.csv --label y --p 1.5"],
+    "hyperplane": ["points.csv --columns x,y,z --intercept"],
+    "coreset": ["data.parquet --sample-size 5000 --output sample.csv"],
+    "leverage": ["data.parquet --output scores.parquet"],
+    "turnstile": ["updates.csv --columns one,x,y --ones one --label y"],
+}
+REQUIRED = {
+    "fit-by": "by",
+    "predict": "output",
+    "lp": "p",
+    "coreset": "output",
+    "leverage": "output",
+    "turnstile": "columns",
+}
