@@ -11,6 +11,7 @@ SHARED = {
     "_errors",
     "_matrix",
     "_numeric",
+    "_streams",
     "_power",
     "_rounding",
     "_threads",

@@ -14,7 +14,7 @@ from sparkl1._algorithms.regression import BoundedAliasError, Target
 from sparkl1._algorithms.study import Settings, Study
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
-from sparkl1._data.columns import find_column
+from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.terms import Design
 from sparkl1._engines.scanner import Scanner
 from sparkl1._errors import InputError
@@ -165,6 +165,10 @@ def targets_of(design: Design, quantiles: Sequence[float], bounds: Bounds) -> li
     for term in (term for term in design.features if term.levels and term.name in bounds):
         example = next(iter(term.expanded()), f"{term.name}=level")
         raise InputError(f"{term.name!r} is a factor; bound one of its levels, as in {example!r}")
+    for name in (each for each in bounds if folded(str(each)) not in map(folded, known)):
+        raise InputError(
+            f"`bounds` names {name!r}, which is not among the features {listing(known)}"
+        )
     limits = {
         columns[find_column(str(name), known)]: _interval(name, pair)
         for name, pair in bounds.items()

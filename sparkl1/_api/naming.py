@@ -18,8 +18,8 @@ FAR = 1.01  # times the optimum, for an approximation
 _EXACTLY = "method='exact' finds that"
 _GO_ON = "raise max_passes or sample_size"
 _RESCALE = (
-    "more passes will not help, since rounding hides the proof: rescale labels, features or "
-    "weights that span many orders of magnitude, or leave out columns that nearly depend on others"
+    "more passes will not help: rescale labels, features or weights that span many orders of "
+    "magnitude, leave out columns that nearly depend on others, or raise a small sample_size"
 )
 
 

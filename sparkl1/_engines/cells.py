@@ -4,7 +4,6 @@ Spark batches rows by their number, so whole items would make batches of many me
 cells read half again as fast, and spare the JVM's heap.
 """
 
-import io
 import pickle
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._engines.base import raising
+from sparkl1._streams import joined
 
 CELL_BYTES = 1 << 10
 
@@ -25,7 +25,7 @@ def chopped(data: bytes) -> pa.Array:
 
 def rejoined(columns: Iterable[pa.Array]) -> Iterator[Any]:
     """The items of cells that are in their order."""
-    stream = io.BufferedReader(_Stream(map(_content, filter(len, columns))))
+    stream = joined(map(_content, filter(len, columns)))
     while stream.peek(1):
         yield raising(pickle.load(stream))
 
@@ -34,17 +34,3 @@ def _content(cells: pa.Array) -> memoryview:
     _, offsets, data = cells.buffers()
     ends = np.frombuffer(offsets, np.int64 if cells.type == pa.large_binary() else np.int32)
     return memoryview(data).cast("B")[ends[cells.offset] : ends[cells.offset + len(cells)]]
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, parts: Iterator[memoryview]) -> None:
-        self.parts, self.rest = parts, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self.rest = self.rest or next(self.parts, self.rest)
-        size = min(len(buffer), len(self.rest))
-        buffer[:size], self.rest = self.rest[:size], self.rest[size:]
-        return size

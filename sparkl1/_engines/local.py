@@ -11,7 +11,7 @@ from typing import Any
 from sparkl1._engines.base import Engine, Reader, Shard, fold, merge
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
-from sparkl1._passes.base import Item, Pass, State, first_row_number
+from sparkl1._passes.base import Block, Item, Pass, State, first_row_number
 from sparkl1._threads import in_threads
 
 
@@ -26,15 +26,19 @@ class LocalEngine(Engine):
         self.folder = tempfile.TemporaryDirectory(prefix="sparkl1-") if cache else None
         self.cached: set[int] = set()
         self.finished: list[int] = []  # shards, in the running pass
+        self.rows_read = [0] * len(shards)
 
     def progress(self) -> str:
-        return f"{len(self.finished)} of {len(self.shards)} parts" if len(self.shards) > 1 else ""
+        parts = f"{len(self.finished)} of {len(self.shards)} parts"
+        return f"{rows:,} rows, {parts}" if (rows := sum(self.rows_read)) else parts
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
-        stop, self.finished = threading.Event(), []
+        stop, self.finished, self.rows_read = threading.Event(), [], [0] * len(self.shards)
 
         def items(number: int) -> Iterator[Any]:
-            yield from itertools.takewhile(lambda _: not stop.is_set(), self._items(number))
+            for item in itertools.takewhile(lambda _: not stop.is_set(), self._items(number)):
+                self.rows_read[number] += len(item) if isinstance(item, Block) else 0
+                yield item
             self.finished.append(number)
 
         if work.shuffle_buckets:

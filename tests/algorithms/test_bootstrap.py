@@ -109,5 +109,6 @@ def test_replicates_that_the_solver_gives_up_on_are_reported(rng, monkeypatch):
         return replace(solution, status=Status.NO_PROGRESS) if warm else solution
 
     monkeypatch.setattr(regression, "solve_from", failing_when_warm)
+    monkeypatch.setattr(regression, "solve_shortened", lambda *_: None)
     with pytest.warns(sparkl1.Sparkl1Warning, match="failed on some replicates"):
         table.fit(standard_errors="bootstrap", replicates=5)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import sparkl1
-from sparkl1._data.files import cuts, delimited, fileset
+from sparkl1._data.files import cuts, delimited, fileset, quotes
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 
@@ -56,6 +56,20 @@ def test_the_parts_hold_every_row_once(kind, ending, encoding, tmp_path, rng):
 def test_an_even_count_of_quotes_proves_nothing(tmp_path):
     rows = [f'{k},1,5" nail' if k % 2 == 0 else f'{k},1,"a' + "\n" * 60 + '"' for k in range(200)]
     assert read(written(tmp_path, rows), 50)[1]["x"] == list(range(200))
+
+
+def test_two_backslashes_are_one_before_the_first_escaped_quote_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(quotes, "CHUNK_BYTES", 200)
+    rows = [f'{k},1,"a\\\\b"' for k in range(900)]
+    assert set(read(written(tmp_path, rows), 50)[1]["note"]) == {"a\\\\b"}
+    rows[700] = '700,1,"say \\"c\\""'
+    for workers in (1, 50):
+        assert set(read(written(tmp_path, rows), workers)[1]["note"]) == {"a\\b", 'say "c"'}
+
+
+def test_no_part_begins_with_a_byte_order_mark(tmp_path):
+    path = written(tmp_path, ["a,0,0", *(f"\ufeffa,{k},1" for k in range(900))], "note,x,y")
+    assert read(path, 50)[1]["note"].count("a") == 1
 
 
 def test_packed_and_recoded_files_are_one_part(tmp_path):

@@ -1,6 +1,7 @@
 import json
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyarrow import orc, parquet
 
@@ -76,3 +77,19 @@ def test_a_file_rewritten_between_passes_is_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(Scanner, "run", then_rewrite)
     with pytest.raises(sparkl1.DataChangedError, match=r"a\.parquet was written to"):
         fit(tmp_path)
+
+
+def test_a_page_that_fails_its_checksum_is_an_error(tmp_path, rng):
+    path, table = tmp_path / "a.parquet", pa.table({name: rng.random(5000) for name in "xy"})
+    pq.write_table(table, path, use_dictionary=False, compression="none", write_page_checksum=True)
+    content = bytearray(path.read_bytes())
+    content[20_000:20_800] = bytes(800)
+    path.write_bytes(content)
+    with pytest.raises(sparkl1.InputError, match=r"a\.parquet.*checksum"):
+        sparkl1.fit(path, "y", spark=False)
+
+
+def test_stored_text_that_is_not_utf8_is_an_error(rng):
+    words = pa.array([b"caf\xe9", b"tea"] * 5).view(pa.string())
+    with pytest.raises(sparkl1.InputError, match="'g' holds text that is not UTF-8"):
+        sparkl1.fit(pa.table({"g": words.dictionary_encode(), "y": rng.random(10)}), "y", ["g"])

@@ -138,6 +138,10 @@ class LevelsPass(Pass[Levels, Levels]):
 
     def _checked(self, name: str, parts: Sequence[LevelCounts]) -> LevelCounts:
         merged = LevelCounts.merged(parts)
+        try:
+            merged.levels.validate(full=True)
+        except pa.ArrowInvalid:
+            raise InputError(f"column {name!r} holds text that is not UTF-8; convert it") from None
         if len(merged.levels) > self.most_levels + 1:
             self._refuse_measures(name, merged)
             raise InputError(

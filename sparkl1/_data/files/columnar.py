@@ -59,8 +59,12 @@ class Parquet:
     def _open(self, file: File) -> Any:
         from pyarrow.parquet import ParquetFile
 
-        # Spark writes timestamps as INT96, whose range is wider than that of nanoseconds.
-        return ParquetFile(file.source(), pre_buffer=False, coerce_int96_timestamp_unit="us")
+        return ParquetFile(
+            file.source(),
+            pre_buffer=False,
+            coerce_int96_timestamp_unit="us",  # Spark's times have a wider range than nanoseconds
+            page_checksum_verification=True,  # damaged doubles are still doubles
+        )
 
 
 class Orc:

@@ -5,6 +5,7 @@ guess the places, and each part is then shown to end outside quotes if it began 
 """
 
 import itertools
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from functools import partial
 
@@ -38,7 +39,7 @@ def _guesses(file: File, start: int) -> Iterator[tuple[int, int, bool]]:
                     break
                 last, end = end, text.rfind(b"\n", 0, end - 1) + 1
                 quotes -= text.count(b'"', end, last)
-            if not end:
+            if not end or stream.read_at(3, start + end) == BOM_UTF8:  # Arrow would drop that
                 return
             yield start, start + end, quotes > 0
             start += end

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -20,10 +20,11 @@ from sparkl1._data.files.dialect import Dialect, detect
 from sparkl1._data.files.file import File
 from sparkl1._data.files.numerals import PLAIN, decimal_marks
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.quotes import DoubledQuotes, QuoteCheck
+from sparkl1._data.files.quotes import QuoteCheck, doubled, escapes_quotes, whole_lines
 from sparkl1._data.files.totals import TotalCheck
 from sparkl1._data.files.unpacking import guesses_encoding, open_text, plain_offset, read_up_to
 from sparkl1._errors import InputError
+from sparkl1._streams import joined
 
 HEAD_BYTES = 1 << 20
 BATCH_BYTES = 4 << 20
@@ -60,10 +61,11 @@ class Delimited:
         likely = _likely_decimal(dialect.delimiter, [sample[places[k] or 0] for k in numbers])
         parse = TextParser(columns, self.options, likely, guesses_encoding(file, self.options))
         numeric = [guess_kind(cells[:20].drop_null().to_pylist()) == "number" for cells in sample]
+        every = range(len(self.parts(file)))
+        reopen = partial(self._body, file, dialect, every)
+        check_quotes = QuoteCheck(dialect.delimiter, numeric, reopen)
 
         def batches(some: range) -> Iterator[tuple[pa.RecordBatch, list[pa.Array | None]]]:
-            reopen = partial(self._body, file, dialect, some)
-            check_quotes = QuoteCheck(dialect.delimiter, numeric, reopen)
             for batch in self._raw_batches(file, dialect, some) if some else ():
                 check_quotes(batch)
                 if len(batch := batch if self.is_whole else _without_blank_rows(batch)):
@@ -77,12 +79,12 @@ class Delimited:
             if not self.is_whole:
                 totals.add(batch, [cells.arrays[k] for k in numbers])
             yield cells
-        if self.is_whole or parts.stop < len(self.parts(file)):
+        if self.is_whole or parts.stop < every.stop:
             return
         if not parts.start:
             totals.finish()
         elif totals.needs_earlier_rows():
-            deque(self.read(file, range(parts.stop), columns), maxlen=0)
+            deque(self.read(file, every, columns), maxlen=0)
 
     def _dialect(self, file: File) -> Dialect:
         with open_text(file, self.options) as stream:
@@ -96,13 +98,23 @@ class Delimited:
 
     @contextmanager
     def _body(self, file: File, dialect: Dialect, parts: range) -> Iterator[io.BufferedReader]:
+        @cache
+        def escapes() -> bool:
+            with self._text(file, dialect, range(len(self.parts(file)))) as chunks:
+                return any(escapes_quotes(each, dialect.delimiter) for each in chunks)
+
+        with self._text(file, dialect, parts) as chunks:
+            yield joined(doubled(chunks, dialect.delimiter, escapes))
+
+    @contextmanager
+    def _text(self, file: File, dialect: Dialect, parts: range) -> Iterator[Iterator[bytes]]:
         with file.open() if file.cuts else open_text(file, self.options) as stream:
             if file.cuts:
                 start, end = file.cuts[parts.start], file.cuts[parts.stop]
                 stream = stream.get_stream(start, end - start)
             else:
                 read_up_to(stream, dialect.offset)
-            yield io.BufferedReader(DoubledQuotes(stream, dialect.delimiter))
+            yield whole_lines(stream)
 
     def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
         """Cells stay bytes, so that Arrow guesses nothing."""

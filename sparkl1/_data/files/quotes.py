@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -36,30 +36,29 @@ def _cells(quoted: bytes, delimiter: str) -> re.Pattern[bytes]:
     return re.compile(rb"(?<!%b)%b(?!%b)" % (inside, quoted, inside), re.DOTALL)
 
 
-class DoubledQuotes(io.RawIOBase):
-    """A stream `with_doubled_quotes`, from the first chunk of lines that `escapes_quotes`."""
+def whole_lines(stream: pa.NativeFile) -> Iterator[bytes]:
+    """In chunks."""
+    rest = b""
+    while more := stream.read(CHUNK_BYTES):
+        text = rest + more
+        end = max(map(text.rfind, (b"\n", b"\r"))) + 1
+        rest = text[end:]
+        yield text[:end]
+    yield rest
 
-    def __init__(self, stream: pa.NativeFile, delimiter: str) -> None:
-        self.stream, self.delimiter = stream, delimiter
-        self.ready, self.rest = memoryview(b""), b""
-        self.is_escaped = False
 
-    def readable(self) -> bool:
-        return True
+def doubled(
+    chunks: Iterable[bytes], delimiter: str, escapes: Callable[[], bool]
+) -> Iterator[bytes]:
+    """`with_doubled_quotes`, from the first chunk that it would change, if the file `escapes`.
 
-    def readinto(self, buffer: Any) -> int:
-        while not self.ready:
-            text = self.rest + (more := self.stream.read(CHUNK_BYTES))
-            end = max(map(text.rfind, (b"\n", b"\r"))) + 1 if more else len(text)
-            lines, self.rest = text[:end], text[end:]
-            self.is_escaped = self.is_escaped or escapes_quotes(lines, self.delimiter)
-            lines = with_doubled_quotes(lines, self.delimiter) if self.is_escaped else lines
-            self.ready = memoryview(lines)
-            if not more:
-                break
-        size = min(len(buffer), len(self.ready))
-        buffer[:size], self.ready = self.ready[:size], self.ready[size:]
-        return size
+    Two backslashes are one in such a file, also before its first escaped quote.
+    """
+    is_escaped = False
+    for lines in chunks:
+        if not is_escaped and b"\\" in lines and b'"' in lines:
+            is_escaped = escapes_quotes(lines, delimiter) or (b"\\\\" in lines and escapes())
+        yield with_doubled_quotes(lines, delimiter) if is_escaped else lines
 
 
 class QuoteCheck:
