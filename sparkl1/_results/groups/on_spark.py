@@ -89,6 +89,7 @@ def as_frame(spark: Any, table: pa.Table) -> Any:
 def as_arrow(rows: Any) -> pa.Table:
     """What a prediction needs."""
     frame = rows.select(*FOR_PREDICTION).fillna({"slot": -1}).toPandas()
+    frame.attrs = {}  # Connect puts metrics there, which Arrow warns that it cannot keep
     return pa.Table.from_pandas(frame, preserve_index=False)
 
 
