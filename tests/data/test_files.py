@@ -79,6 +79,8 @@ def test_a_file_rewritten_between_passes_is_reported(tmp_path, monkeypatch):
         fit(tmp_path)
 
 
+@pytest.mark.runtime
+@pytest.mark.skipif(pa.__version__.startswith("14."), reason="pyarrow 14 knows no checksums")
 def test_a_page_that_fails_its_checksum_is_an_error(tmp_path, rng):
     path, table = tmp_path / "a.parquet", pa.table({name: rng.random(5000) for name in "xy"})
     pq.write_table(table, path, use_dictionary=False, compression="none", write_page_checksum=True)

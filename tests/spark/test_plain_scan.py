@@ -20,10 +20,10 @@ def folder(tmp_path, rng):
     for day in (1, 2):
         x, group = rng.normal(size=50), rng.choice(list("ab"), 50)
         table = pd.DataFrame({"x": x, "n": rng.integers(9, size=50), "g": group, "y": x + day})
-        table["t"] = pd.to_datetime(table.n, unit="D").astype("datetime64[us]")
+        table["t"] = pd.to_datetime(table.n, unit="D")
         table.loc[0, "x"], table["y"] = np.nan, table.y + rng.laplace(size=50)
         (place := tmp_path / f"a b%20c/day={day}").mkdir(parents=True)
-        table.to_parquet(place / "part.parquet")
+        table.to_parquet(place / "part.parquet", coerce_timestamps="us")
     return str(tmp_path / "a b%20c")
 
 

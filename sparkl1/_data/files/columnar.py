@@ -13,6 +13,8 @@ from sparkl1._data.files.file import File
 from sparkl1._data.files.labels import readable_type
 
 BATCH_ROWS = 1 << 16
+# Damaged doubles are still doubles. Older versions of pyarrow cannot check.
+CHECKSUMS = {"page_checksum_verification": True} if pa.cpp_version_info.major >= 15 else {}
 
 
 @lru_cache(maxsize=8)  # most files of a table are alike
@@ -63,7 +65,7 @@ class Parquet:
             file.source(),
             pre_buffer=False,
             coerce_int96_timestamp_unit="us",  # Spark's times have a wider range than nanoseconds
-            page_checksum_verification=True,  # damaged doubles are still doubles
+            **CHECKSUMS,
         )
 
 
