@@ -121,7 +121,7 @@ def test_bounds_on_levels_hold_at_the_optimum_of_highs(bounds, intercept, sample
 
 def test_the_reference_and_an_aliased_level_cannot_be_bounded(rng):
     table = nested(rng, ["store", "region"])
-    with pytest.raises(sparkl1.InputError, match="no column 'store=L0000'"):
+    with pytest.raises(sparkl1.InputError, match="'store=L0000', which is not among the"):
         table.fit(bounds={"store=L0000": (1, 2)})
     with pytest.raises(sparkl1.InputError, match="'region=L0001' depends linearly"):
         table.fit(bounds={"region=L0001": (1, 2)})
