@@ -46,25 +46,28 @@ def start_up() -> None:
     print(f"1 MB CSV: {ours:.2f} s; bare imports {imports:.2f} s")
 
 
-def medians(*actions, repeats: int = 3) -> list[float]:
-    """The seconds of each, taking turns."""
-    rounds = [[timeit.timeit(each, number=1) for each in actions] for _ in range(repeats + 1)]
+def medians(*actions) -> list[float]:
+    """The seconds of each in three warm runs, taking turns."""
+    rounds = [[timeit.timeit(each, number=1) for each in actions] for _ in range(4)]
     return [statistics.median(each) for each in zip(*rounds[1:])]
 
 
 def tiny_fits(count: int = 200) -> None:
     from statsmodels.regression.quantile_regression import QuantReg
 
+    def seconds(design: np.ndarray, y: np.ndarray) -> list[float]:
+        table = pd.DataFrame(design.T, columns=list("abc")).assign(y=y)
+        matrix = np.column_stack([np.ones(len(y)), design.T])
+        return medians(lambda: sparkl1.fit(table, "y"), lambda: QuantReg(y, matrix).fit(0.5))
+
+    warnings.simplefilter("ignore")  # importing statsmodels turns its warnings on
     rng = np.random.default_rng(0)
-    arrays = [datasets.heavy(rng, 90, 3) for _ in range(count)]
-    tables = [pd.DataFrame(design.T, columns=list("abc")).assign(y=y) for design, y in arrays]
-    designs = [(y, np.column_stack([np.ones(90), design.T])) for design, y in arrays]
-    ours, theirs = medians(
-        lambda: [sparkl1.fit(each, "y") for each in tables],
-        lambda: [QuantReg(*each).fit(0.5) for each in designs],
-        repeats=5,
-    )
-    print(f"90 rows: {1e3 * ours / count:.1f} ms, {ours / theirs:.2f} of statsmodels")
+    times = [seconds(*datasets.heavy(rng, 90, 3)) for _ in range(count)]
+    for average in (np.median, np.mean):  # statsmodels is many times slower on a few tables
+        ours, theirs = average(times, axis=0)
+        print(
+            f"90 rows, {average.__name__}: {1e3 * ours:.1f} ms, {ours / theirs:.2f} of statsmodels"
+        )
 
 
 def busy_machine() -> None:
