@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import sparkl1
-from sparkl1._data.files import cuts, delimited, fileset, quotes
+from sparkl1._data.files import cuts, fileset, quotes
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 
@@ -24,7 +24,8 @@ NOTES = {
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(cuts, "PART_BYTES", 700)
-    monkeypatch.setattr(delimited, "BATCH_BYTES", 300)
+    monkeypatch.setattr("sparkl1._data.files.rows.BATCH_BYTES", 300)
+    monkeypatch.setattr(quotes, "CHUNK_BYTES", 200)
     monkeypatch.setattr(fileset, "SHARD_ROWS", (1, 10**6))
 
 
@@ -58,8 +59,7 @@ def test_an_even_count_of_quotes_proves_nothing(tmp_path):
     assert read(written(tmp_path, rows), 50)[1]["x"] == list(range(200))
 
 
-def test_two_backslashes_are_one_before_the_first_escaped_quote_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(quotes, "CHUNK_BYTES", 200)
+def test_two_backslashes_are_one_before_the_first_escaped_quote_too(tmp_path):
     rows = [f'{k},1,"a\\\\b"' for k in range(900)]
     assert set(read(written(tmp_path, rows), 50)[1]["note"]) == {"a\\\\b"}
     rows[700] = '700,1,"say \\"c\\""'
@@ -67,7 +67,7 @@ def test_two_backslashes_are_one_before_the_first_escaped_quote_too(tmp_path, mo
         assert set(read(written(tmp_path, rows), workers)[1]["note"]) == {"a\\b", 'say "c"'}
 
 
-def test_no_part_begins_with_a_byte_order_mark(tmp_path):
+def test_a_byte_order_mark_in_a_cell_stays_where_a_part_or_a_batch_begins(tmp_path):
     path = written(tmp_path, ["a,0,0", *(f"\ufeffa,{k},1" for k in range(900))], "note,x,y")
     assert read(path, 50)[1]["note"].count("a") == 1
 

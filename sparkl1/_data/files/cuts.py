@@ -5,14 +5,11 @@ guess the places, and each part is then shown to end outside quotes if it began 
 """
 
 import itertools
-from codecs import BOM_UTF8
 from collections.abc import Iterator
 from functools import partial
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from sparkl1._data.files.file import File
+from sparkl1._data.files.rows import unfinished_row
 from sparkl1._threads import in_threads
 
 PART_BYTES = 8 << 20
@@ -39,20 +36,17 @@ def _guesses(file: File, start: int) -> Iterator[tuple[int, int, bool]]:
                     break
                 last, end = end, text.rfind(b"\n", 0, end - 1) + 1
                 quotes -= text.count(b'"', end, last)
-            if not end or stream.read_at(3, start + end) == BOM_UTF8:  # Arrow would drop that
+            if not end:
                 return
             yield start, start + end, quotes > 0
             start += end
 
 
 def _ends_a_row(file: File, delimiter: str, part: tuple[int, int, bool]) -> bool:
-    """By Arrow's rules. A backslash before a quote may change those for the rest of the file."""
+    """A backslash before a quote may change the rules for the rest of the file."""
     start, end, has_quotes = part
     if not has_quotes:
         return True
     with file.open() as stream:
         text = stream.read_at(end - start, start)
-    ends = rf"\x{ord(delimiter):02x}\r\n"
-    cell = rf'(?:"[^"]*")*(?:[^"{ends}][^{ends}]*)?'
-    is_closed = pc.match_substring_regex(pa.scalar(text), rf"\A(?:{cell}[{ends}])*\z")
-    return b'\\"' not in text and is_closed.as_py()
+    return b'\\"' not in text and not unfinished_row(text, delimiter)

@@ -1,6 +1,5 @@
 """CSV and TSV. Every engine reads them with this code, and binds each file by its own header."""
 
-import io
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,13 +20,12 @@ from sparkl1._data.files.file import File
 from sparkl1._data.files.numerals import PLAIN, decimal_marks
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.quotes import QuoteCheck, doubled, escapes_quotes, whole_lines
+from sparkl1._data.files.rows import whole_rows
 from sparkl1._data.files.totals import TotalCheck
 from sparkl1._data.files.unpacking import guesses_encoding, open_text, plain_offset, read_up_to
 from sparkl1._errors import InputError
-from sparkl1._streams import joined
 
 HEAD_BYTES = 1 << 20
-BATCH_BYTES = 4 << 20
 
 
 @dataclass(frozen=True)
@@ -97,14 +95,14 @@ class Delimited:
         return [tidy(pa.array(cells, pa.binary()), self.options.null_values) for cells in columns]
 
     @contextmanager
-    def _body(self, file: File, dialect: Dialect, parts: range) -> Iterator[io.BufferedReader]:
+    def _body(self, file: File, dialect: Dialect, parts: range) -> Iterator[Iterator[bytes]]:
         @cache
         def escapes() -> bool:
             with self._text(file, dialect, range(len(self.parts(file)))) as chunks:
                 return any(escapes_quotes(each, dialect.delimiter) for each in chunks)
 
         with self._text(file, dialect, parts) as chunks:
-            yield joined(doubled(chunks, dialect.delimiter, escapes))
+            yield doubled(chunks, dialect.delimiter, escapes)
 
     @contextmanager
     def _text(self, file: File, dialect: Dialect, parts: range) -> Iterator[Iterator[bytes]]:
@@ -133,16 +131,15 @@ class Delimited:
             ignore_empty_lines=not self.is_whole or len(names) > 1,
             invalid_row_handler=judge,
         )
-        with self._body(file, dialect, parts) as stream:
-            if not dialect.sample and file.size < HEAD_BYTES and not stream.peek().strip():
-                return
+        converting = csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary()))
+
+        def parsed(rows: bytes) -> pa.Table:
+            text = b"\n" + rows  # a line to skip: Arrow would drop a byte order mark at the start
+            reading = csv.ReadOptions(
+                use_threads=False, block_size=len(text) + 1, skip_rows=1, column_names=names
+            )
             try:
-                yield from csv.open_csv(
-                    stream,
-                    csv.ReadOptions(use_threads=False, block_size=BATCH_BYTES, column_names=names),
-                    parsing,
-                    csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary())),
-                )
+                return csv.read_csv(pa.BufferReader(text), reading, parsing, converting)
             except pa.ArrowInvalid:
                 if not ragged:
                     raise
@@ -150,6 +147,10 @@ class Delimited:
                     f"the header has {len(names)} cells, but {ragged[0].text[:80]!r} has "
                     f"{ragged[0].actual_columns}; correct it, or check --delimiter and --skip-rows"
                 ) from None
+
+        with self._body(file, dialect, parts) as chunks:
+            for rows in whole_rows(chunks, dialect.delimiter):
+                yield from parsed(rows).to_batches()
 
 
 def _likely_decimal(delimiter: str, used: Sequence[pa.Array]) -> str | None:

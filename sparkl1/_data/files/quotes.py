@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._errors import InputError
+from sparkl1._streams import joined
 
 CHUNK_BYTES = 1 << 20
 COMPARED_CELLS = 50  # of a row; a longer pattern proves no more
@@ -41,7 +42,7 @@ def whole_lines(stream: pa.NativeFile) -> Iterator[bytes]:
     rest = b""
     while more := stream.read(CHUNK_BYTES):
         text = rest + more
-        end = max(map(text.rfind, (b"\n", b"\r"))) + 1
+        end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1  # never between \r and \n
         rest = text[end:]
         yield text[:end]
     yield rest
@@ -90,8 +91,8 @@ class QuoteCheck:
                 return
 
     def _all_are_closed(self) -> bool:
-        with self.reopen() as stream:
-            lines = io.TextIOWrapper(stream, "latin-1", newline="")
+        with self.reopen() as chunks:
+            lines = io.TextIOWrapper(joined(chunks), "latin-1", newline="")
             try:
                 return sum(1 for _ in csv.reader(lines, delimiter=self.delimiter, strict=True)) > 0
             except csv.Error:
