@@ -8,7 +8,6 @@ import contextlib
 import json
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,16 +19,16 @@ from benchmarks import datasets
 
 OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame", "sparkl1 query", "sparkl1 Connect"]
 PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodels", "scikit-learn"]
-EXTRAS = [
-    "sparkl1 Connect, no cache",
-    "coreset path",
-    "coreset query",
-    "nine path",
-    "nine memory",
+# A machine's speed drifts, so each runs close to the one that it is compared with.
+TALL = [
+    *("scikit-learn", "statsmodels", "R conquer", "R pfn", "sparkl1 memory", "nine memory"),
+    *("MLlib Huber", "coreset query", "bare DataFrame read", "sparkl1 Connect, no cache"),
+    *("sparkl1 Connect", "MLlib least squares", "sparkl1 query", "sparkl1 DataFrame"),
+    *("sparkl1 path", "nine path", "coreset path", "bare path read"),
 ]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
 PLAN = {
-    "tall": [*OURS, *EXTRAS, "bare path read", "bare DataFrame read", *PEERS],
+    "tall": TALL,
     "taller": ["sparkl1 path"],
     "firms": [f"{kind} {source}" for source in SOURCES for kind in ("errors", *DEARER)],
     "shops": ["fit_by", "applyInPandas"],
@@ -57,7 +56,7 @@ CAPTIONS = {
 RATIOS = [
     ("applyInPandas", "fit_by"),
     ("original class", "sparkl1 class"),
-    *((each, "MLlib least squares") for each in [*OURS[1:], *EXTRAS[:3]]),
+    *((each, "MLlib least squares") for each in [*OURS[1:], "sparkl1 Connect, no cache"]),
     ("sparkl1 query", "MLlib Huber"),
     ("R pfn", "sparkl1 memory"),
     ("sparkl1 memory", "R conquer"),
@@ -69,13 +68,19 @@ RATIOS = [
 ]
 
 
+def failure(errors) -> str:
+    errors.seek(0)
+    causes = [line.strip() for line in errors if "Error" in line]
+    return f"failed: {causes[0][:200]}" if causes else "failed"
+
+
 def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
     """The median run. Memory is the peak of the whole process tree, and of Python's driver."""
     command = [sys.executable, "-m", "benchmarks.contenders", dataset, contender, str(repeats)]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
     peak = driver = 0
-    with tempfile.TemporaryFile("w+") as output:
-        process = psutil.Popen(command, stdout=output, stderr=subprocess.DEVNULL, env=environment)
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        process = psutil.Popen(command, stdout=output, stderr=errors, env=environment)
         deadline, family = time.monotonic() + limit, []
         while process.poll() is None and time.monotonic() < deadline:
             with contextlib.suppress(psutil.Error):
@@ -83,7 +88,7 @@ def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
                 sizes = [each.memory_info().rss for each in family]
                 peak, driver = max(peak, sum(sizes)), max(driver, sizes[0])
             time.sleep(0.1)
-        note = f"stopped after {limit:.0f} s" if process.poll() is None else "failed"
+        note = f"stopped after {limit:.0f} s" if process.poll() is None else failure(errors)
         for each in family:
             with contextlib.suppress(psutil.Error):
                 each.kill()
@@ -151,9 +156,10 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, help="seconds for one contender's runs")
     parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
     options = parser.parse_args()
-    datasets.path_of("flights")
-    for dataset in options.datasets:
+    for dataset in ("flights", *options.datasets):
         datasets.path_of(dataset)
+    os.sync()  # or the first contenders would share the disk with those writes
+    for dataset in options.datasets:
         chosen = [
             c for c in plans[dataset] if any(part in c for part in (options.only or "").split(","))
         ]
