@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 import sparkl1
-from benchmarks import datasets, groups
+from benchmarks import datasets, floors, groups
 
 NINE = [0.5, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.9]
 INFERENCE = {
@@ -119,28 +119,6 @@ def mllib_formula(name):
     return run
 
 
-def _count_file(path):
-    import pyarrow.parquet as pq
-
-    return sum(map(len, pq.ParquetFile(path).iter_batches(1 << 15, use_threads=False)))
-
-
-def bare_path_read(name):
-    files = session().sparkContext.parallelize(
-        sorted(map(str, Path(datasets.path_of(name)).glob("p*"))), 2
-    )
-    return lambda: {"rows": files.map(_count_file).sum()}
-
-
-def bare_frame_read(name):
-    def drain(batches):
-        for batch in batches:
-            yield batch.slice(0, 0)
-
-    frame = session().read.parquet(datasets.path_of(name))
-    return lambda: {"rows": frame.mapInArrow(drain, frame.schema).count()}
-
-
 def _arrays(name, peer):
     table = datasets.read(name, SLOW_PEER_ROWS.get(peer))
     *design, label = (column.to_numpy() for column in table.columns)
@@ -211,8 +189,10 @@ CONTENDERS = {
         for kind, options in INFERENCE.items()
         for source, fit in (("memory", from_memory), ("path", from_path))
     },
-    "bare path read": bare_path_read,
-    "bare DataFrame read": bare_frame_read,
+    "bare path read": lambda name: floors.path_read(session(), name),
+    "bare DataFrame read": lambda name: floors.frame_read(session(), name),
+    "idle query": lambda name: floors.idle_passes(session(), name),
+    "idle Connect": lambda name: floors.idle_passes(session(True), name),
     "MLlib least squares": partial(mllib, loss="squaredError"),
     "MLlib RFormula": mllib_formula,
     "MLlib Huber": partial(mllib, loss="huber"),
