@@ -1,5 +1,6 @@
 """Fixed costs: the command's start-up, a tiny fit, a busy machine, a CSV, and 2,000 partitions."""
 
+import compileall
 import pickle
 import statistics
 import subprocess
@@ -33,6 +34,7 @@ def start_up() -> None:
         subprocess.run(command, check=True, capture_output=True)
         return time.perf_counter() - start
 
+    compileall.compile_dir(sparkl1.__path__[0], quiet=1)  # as pip does, unless it is editable
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/small.csv"
         pd.DataFrame(np.random.default_rng(0).normal(size=(17_500, 6))).add_prefix("x").round(
