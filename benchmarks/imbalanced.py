@@ -1,6 +1,7 @@
 """Table 4 and Figure 6 of Clarkson et al.: 100 samples of the imbalanced problem from one pass."""
 
 import argparse
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.matrices import quartiles
-from jobs.terabyte import GROUPS, SIGNAL, dense_blocks, relative_errors, shards
+from jobs.terabyte import GROUPS, SIGNAL, relative_errors, shards
 from sparkl1._algorithms.scoring import scorer
 from sparkl1._algorithms.study import Settings, Study
 from sparkl1._engines.local import LocalEngine
@@ -63,9 +64,16 @@ class ManySamples(Pass):
         return state + other
 
 
+def dense_blocks(first_row: int, batches: Iterable) -> Iterator[Block]:
+    for batch in batches:
+        yield Block(np.stack(batch.columns), None, first_row)
+        first_row += len(batch)
+
+
 def solutions(rows: int) -> np.ndarray:
     """Shape (sketch, sample, entry). The problem separates, so each entry is a weighted median."""
-    with LocalEngine(shards(rows, 16), [], dense_blocks, cache=False) as engine:
+    columns = [f"x{j}" for j in range(GROUPS + 1)]
+    with LocalEngine(shards(rows, 16), columns, dense_blocks, cache=False) as engine:
         data = Scanner(engine, GROUPS + 1)
         scorers = [scorer(Study.begin(data, Settings(1000, False, each))) for each in SKETCHES[:3]]
         scorers += [Scorer(np.eye(GROUPS + 1), measure) for measure in ("norm", "constant")]

@@ -45,8 +45,8 @@ def excess_losses(name: str, runs: int, sizes: np.ndarray, settings: dict) -> np
             for place, size in enumerate(sizes):
                 chance = np.minimum(1, scores * (size / scores.sum()))
                 kept = np.flatnonzero(draws < chance)
-                sample = whole.take(kept, 1 / chance[kept])
-                if len(column_space(sample.rows).kept) == COLUMNS:
+                if len(column_space(values[:-1, kept]).kept) == COLUMNS:
+                    sample = whole.take(kept, 1 / chance[kept])
                     errors[run, place] = whole.loss(solve(sample).x) / best - 1
     return errors
 
