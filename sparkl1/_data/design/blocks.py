@@ -33,7 +33,8 @@ def read_blocks(
         for place, term in enumerate(design.features)
         if term.levels is not None
     }
-    for cells in _columns(design, batches, 3 * usual // 4 if design.coded else 0):
+    # Each block has a fixed cost, so short batches, such as Spark's, are joined.
+    for cells in _columns(design, batches, 3 * usual // 4):
         for place, known in levels.items():
             cells[place] = known.places(cells[place], is_number=False)
         # An odd multiple of 64 rows, since columns a power of two apart collide in cache.
