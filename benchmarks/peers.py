@@ -46,6 +46,7 @@ PLAN = {
 }
 ON_REQUEST = {"million": ["sparkl1 path"], "crossed": ["sparkl1 path"]}
 PATIENCE = {"zeros": 120, "wide": 120, "medium": 120}  # seconds; some peers would take hours
+NOTED = ("runs", "tries", "rows", "size", "passes", "certified")
 CAPTIONS = {
     "sparkl1 memory": "sparkl1, in process",
     "sparkl1 path": "sparkl1, a Parquet path",
@@ -70,8 +71,8 @@ RATIOS = [
 ]
 
 
-def failure(errors) -> str:
-    errors.seek(0)
+def failure(output: list[str], errors: list[str]) -> str:
+    print(*output[-40:], *errors[-200:], sep="", file=sys.stderr)  # a JVM's crash is in the output
     causes = [line.strip() for line in errors if "Error" in line]
     return f"failed: {causes[0][:200]}" if causes else "failed"
 
@@ -90,14 +91,16 @@ def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
                 sizes = [each.memory_info().rss for each in family]
                 peak, driver = max(peak, sum(sizes)), max(driver, sizes[0])
             time.sleep(0.1)
-        note = f"stopped after {limit:.0f} s" if process.poll() is None else failure(errors)
+        is_late = process.poll() is None
         for each in family:
             with contextlib.suppress(psutil.Error):
                 each.kill()
         output.seek(0)
-        runs = [json.loads(line) for line in output if line.startswith('{"seconds"')]
+        errors.seek(0)
+        printed, complaints = output.readlines(), errors.readlines()
+    runs = [json.loads(line) for line in printed if line.startswith('{"seconds"')]
     if not runs:
-        return {"note": note}
+        return {"note": f"stopped after {limit:.0f} s" if is_late else failure(printed, complaints)}
     seconds = statistics.median(run["seconds"] for run in runs)
     result = runs[-1] | {
         "seconds": seconds,
@@ -110,6 +113,14 @@ def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
     return result
 
 
+def measure_or_retry(dataset: str, contender: str, repeats: int, limit: float) -> dict:
+    """A peer that crashes has a second try, which the report shows. We have none."""
+    result = measure(dataset, contender, repeats, limit)
+    if contender in PEERS and result.get("note", "").startswith("failed"):
+        return measure(dataset, contender, repeats, limit) | {"tries": 2}
+    return result
+
+
 def report(dataset: str, results: dict[str, dict]) -> None:
     optimum = min((each["loss"] for each in results.values() if "loss" in each), default=0)
     print(f"\n### {dataset}\n\n| | seconds | peak GB | driver GB | excess loss | |\n{'|---' * 6}|")
@@ -118,9 +129,7 @@ def report(dataset: str, results: dict[str, dict]) -> None:
             print(f"| {name} | | | | | {each['note']} |")
             continue
         excess = f"{each['loss'] / optimum - 1:.0e}" if "loss" in each else ""
-        notes = {
-            key: each[key] for key in ("runs", "rows", "size", "passes", "certified") if key in each
-        }
+        notes = {key: each[key] for key in NOTED if key in each}
         print(
             f"| {name} | {each['seconds']:.2f} | {each['gb']:.1f} | {each['driver_gb']:.2f} "
             f"| {excess} | {notes} |"
@@ -166,7 +175,7 @@ if __name__ == "__main__":
             c for c in plans[dataset] if any(part in c for part in (options.only or "").split(","))
         ]
         limit = options.limit or PATIENCE.get(dataset, 600)
-        results = {each: measure(dataset, each, options.repeats, limit) for each in chosen}
+        results = {each: measure_or_retry(dataset, each, options.repeats, limit) for each in chosen}
         report(dataset, results)
         if options.chart and dataset == "tall":
             chart(results, options.chart)
