@@ -25,13 +25,16 @@ class Taylor:
         return cls(p, 0.0, 0.0, np.zeros(columns), np.zeros((columns, columns)))
 
     @classmethod
-    def of(cls, rows: Array, residuals: Array, weights: Array, p: float, floor: float) -> "Taylor":
-        unit = float(np.abs(residuals).max(initial=floor))
-        slopes, curvatures = derivatives(residuals / unit, p, floor / unit)
-        slopes, scaled = weights * slopes, rows * np.sqrt(weights * curvatures)
-        return cls(
-            p, unit, float(slopes @ residuals) / (unit * p), rows @ slopes, scaled @ scaled.T
-        )
+    def of(
+        cls, rows: Array, residuals: Array, weights: Array, p: float, smoothing: float
+    ) -> "Taylor":
+        unit = float(np.abs(residuals).max(initial=smoothing))
+        values, slopes, curvatures = derivatives(residuals / unit, p, smoothing / unit)
+        scaled = rows * np.sqrt(weights * curvatures)
+        return cls(p, unit, float(weights @ values), rows @ (weights * slopes), scaled @ scaled.T)
+
+    def negated(self) -> "Taylor":
+        return Taylor(self.p, self.unit, -self.value, -self.gradient, -self.hessian)
 
     def in_unit(self, unit: float) -> "Taylor":
         """In one that is no smaller."""
@@ -52,7 +55,9 @@ class Taylor:
         )
 
 
-def derivatives(residuals: Array, p: float, floor: float) -> tuple[Array, Array]:
-    """The first and second of |r|ᵖ/p. Nearer zero than the floor, the loss is a parabola."""
-    powers = np.maximum(np.abs(residuals), floor) ** (p - 2)
-    return powers * residuals, powers * np.where(np.abs(residuals) < floor, 1, p - 1)
+def derivatives(residuals: Array, p: float, smoothing: float) -> tuple[Array, Array, Array]:
+    """The loss |r|ᵖ/p and its first two derivatives, with √(r² + smoothing²) for |r|."""
+    squares = residuals * residuals
+    sizes = squares + (smoothing**2 if p < 2 else 1e-300)  # from p = 2 on there is no kink
+    powers = sizes ** (p / 2 - 1)
+    return powers * sizes / p, powers * residuals, powers * (1 + (p - 2) * squares / sizes)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparkl1._algorithms.regression import Estimate, Regression
+from sparkl1._errors import Sparkl1Error
 from sparkl1._numeric import EPS, Array, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Program
@@ -17,6 +18,24 @@ BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 TIE_MARGIN = 4.0
 LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation
 LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
+
+
+def check_bound(bound: float, loss: float, rounding: float) -> None:
+    """No loss can lie below a lower bound. If one does, the proof is wrong, and must not be used."""
+    if bound > loss + TOLERANCE * abs(loss) + rounding:
+        raise Sparkl1Error(
+            f"the proof is broken: its lower bound {bound:.17g} is above the loss {loss:.17g} of a "
+            "fit that was measured. This is a fault in sparkl1; please report it"
+        )
+
+
+def check_estimates(first: Estimate, second: Estimate) -> None:
+    """The bound of either must hold for the loss of both."""
+    bound = max(first.lower_bound or 0.0, second.lower_bound or 0.0)
+    for each in (first, second):
+        if each.objective is not None:
+            rounding = 4 * each.regression.rounding(each.x) + _allowed_gap(each.regression, 0.0)
+            check_bound(bound, each.objective, rounding)
 
 
 def needs_extended_precision(regression: Regression, x: Array, loss: float) -> bool:
@@ -69,7 +88,7 @@ class Relaxation:
         may_be_perfect = self.has_all_rows and is_negligible(regression, x, loss)
         misses = residuals * (slopes != 0)  # 0 for a bound that holds
         if may_be_perfect and regression.ties.all_rounding(misses, program.target, sizes):
-            return Estimate(regression, x, max(0.0, loss), 0.0, True)
+            return Estimate(regression, x, loss, 0.0, True)
         if not self._balanced(duals):
             return Estimate(regression, x, loss, 0.0)
         # Each term is non-negative, so no outlier can swamp the gap, however large the loss.
@@ -98,6 +117,7 @@ class Relaxation:
         size = (
             abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes
         )
+        size[list(regression.target.penalised)] += regression.target.penalty
         if (np.abs(self.program.imbalance(duals)) > BALANCE * size[regression.kept]).any():
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]

@@ -24,7 +24,9 @@ def draw_coreset(study: Study, scores: Scorer | None = None) -> Sample:
     """Steps 3 to 7: keep row i with chance pᵢ = min(1, s·λᵢ/Σλ), and weight it by 1/pᵢ."""
     if study.whole or study.factors:
         return study.pilot
-    scores = scores or scorer(study)
+    study.budget.require(1)
+    with study.budget.reserving(1):
+        scores = scores or scorer(study)
     size, seed = study.settings.sample_size, study.settings.seed
     rate = _generous_rate(study, scores)
     return study.run(SamplingPass(scores.of_block, study.data.columns, size, rate, seed)).sample()

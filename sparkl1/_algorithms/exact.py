@@ -100,9 +100,9 @@ class Refinement:
         pilot = self.study.pilot
         return self.study.centred(pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))).values
 
-    def finish(self, passes: int) -> list[Estimate]:
-        """Make up to `passes` more passes, at least one."""
-        for left in reversed(range(min(passes, MOST_PASSES))):
+    def finish(self) -> list[Estimate]:
+        """Go on until all are proven, or the passes are spent."""
+        for left in reversed(range(min(self.study.budget.left, MOST_PASSES))):
             self.advance(last=not left)
         return [
             self.searches[k].best if k in self.searches else _without_features(self.study, each)

@@ -30,7 +30,9 @@ def best_hyperplane(study: Study, exact: bool) -> BestPlane:
     if exact:
         estimates, _ = fit_exact(study, targets)
     else:
-        estimates = with_losses(study, fit_coreset(study, targets, spare_passes=1)[0])
+        with study.budget.reserving(1):
+            estimates, _ = fit_coreset(study, targets)
+        estimates = with_losses(study, estimates)
     best = min(estimates, key=lambda each: each.objective or 0.0)
     loss = best.objective or 0.0
     normal = -best.regression.coefficients(best.x)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sparkl1._algorithms.coreset import draw_coreset
-from sparkl1._algorithms.newton import descend, propose
+from sparkl1._algorithms.newton import descend, propose, smoothing_at
 from sparkl1._algorithms.posing import pose
 from sparkl1._algorithms.quantile import fit_exact
 from sparkl1._algorithms.regression import Estimate, Regression, Target
@@ -59,7 +59,7 @@ def _separate(groups: Array, p: float, point: Array) -> Array | None:
 
 def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Estimate:
     """The pass that finds the norm also estimates how far that is from the least."""
-    study, coreset, estimate = _on_coreset(data, settings, p)
+    study, coreset, estimate = _on_coreset(data, settings, p, evaluate)
     if not evaluate:
         return replace(estimate, estimated_optimum=None if study.whole or p <= 2 else np.nan)
     if p == 1:
@@ -79,20 +79,27 @@ def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
         (median,), _ = fit_exact(Study.begin(data, settings), [_last_on_others(data)])
         loss, bound = median.objective or 0.0, median.lower_bound or 0.0
         return replace(median, objective=2 * loss, lower_bound=2 * bound)
-    return descend(*_on_coreset(data, settings, p), p)
+    return descend(*_on_coreset(data, settings, p, 1), p)
 
 
-def _on_coreset(data: Data, settings: Settings, p: float) -> tuple[Study, Sample, Estimate]:
+def _on_coreset(
+    data: Data, settings: Settings, p: float, later_passes: int
+) -> tuple[Study, Sample, Estimate]:
     """FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
     study = begin_lp(data, settings, p)
-    study.require_passes(2)
+    study.budget.require(1 + later_passes)
     coreset = study.centred(draw_coreset(study, None if study.whole else _scorer(study, p)))
     (regression,) = pose(study, coreset, [_last_on_others(data)])
     x = regression.solve_sample(coreset).x
     if p > 1 and len(x):
         rows = regression.whitener.T @ coreset.values[regression.kept]
-        residuals, none = regression.plane(x) @ coreset.values, Taylor.zero(p, len(x))
-        x = x + regression.whitener @ minimise_power(rows, residuals, coreset.mass, none).step
+        plane, none = regression.plane(x), Taylor.zero(p, len(x))
+        residuals, smoothing = plane @ coreset.values, smoothing_at(coreset, plane)
+        x = (
+            x
+            + regression.whitener
+            @ minimise_power(rows, residuals, coreset.mass, none, smoothing).step
+        )
     return study, coreset, Estimate(regression, x)
 
 
@@ -123,6 +130,7 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     zeros = np.zeros(columns)
     regression = Regression(_last_on_others(data), every, zeros, zeros, 0, TieRule(0), zeros)
     estimate = Estimate(regression, x)
+    study.budget.require(evaluate)
     return _with_norm(study, estimate, 2) if evaluate else estimate
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkl1._algorithms.regression import Regression
 from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, Mask, or_one
+from sparkl1._numeric import Array, Mask
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.program import Solution
 
@@ -71,7 +71,10 @@ class Pool:
         """About how far the whitened dense coefficients must move for each row to cross."""
         norms, sizes = self.norms, np.abs(self.residuals)
         usual = np.median(sizes[sizes > 0]) if sizes.any() else self.regression.ties.smallest_label
-        return np.maximum(sizes, usual or 1) / or_one(np.maximum(norms, norms.mean()))
+        typical = (
+            np.median(norms[norms > 0]) if norms.any() else 1.0
+        )  # a mean would be the heaviest's
+        return np.maximum(sizes, usual or 1) / np.maximum(norms, typical)
 
     @property
     def dense_extent(self) -> float:

@@ -15,40 +15,36 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._threads import in_threads
 
 
-def fit_exact(
-    study: Study, targets: Sequence[Target], spare_passes: int = 0
-) -> tuple[list[Estimate], Sample]:
-    """With the sample that it started from. So many passes are left for what follows."""
-    study.require_passes(1 + spare_passes)
+def fit_exact(study: Study, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
+    """With the sample that it started from."""
+    study.budget.require(1)
     sample = study.centred(study.pilot)
     regressions = pose(study, sample, targets)
     if study.whole:
         return solve_whole(sample, regressions), sample
-    refinement = _from_pilot(study, sample, regressions, study.passes_left - spare_passes)
+    refinement = _from_pilot(study, sample, regressions)
     if refinement is None:
-        sample = study.centred(draw_coreset(study))
+        with study.budget.reserving(1):
+            sample = study.centred(draw_coreset(study))
         refinement = Refinement(study, sample, pose(study, sample, targets))
-    return refinement.finish(study.passes_left - spare_passes), sample
+    return refinement.finish(), sample
 
 
 def _from_pilot(
-    study: Study, pilot: Sample, regressions: Sequence[Regression], passes: int
+    study: Study, pilot: Sample, regressions: Sequence[Regression]
 ) -> Refinement | None:
     """Start from the uniform pilot, and save the coreset's pass. None if that will not do."""
     if study.factors:
         return Refinement(study, pilot, regressions)
-    if passes >= 2 and not serves_as_coreset(study, pilot, regressions):
+    if study.budget.allows(2) and not serves_as_coreset(study, pilot, regressions):
         return None
     refinement = Refinement(study, pilot, regressions)
-    if passes >= 3:
+    if study.budget.allows(3):
         refinement.advance()  # only the whole data shows the heavy rows that the pilot missed
     return None if refinement.misled else refinement
 
 
-def fit_coreset(
-    study: Study, targets: Sequence[Target], spare_passes: int = 0
-) -> tuple[list[Estimate], Sample]:
-    study.require_passes(1 + spare_passes)
+def fit_coreset(study: Study, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
     coreset = study.centred(draw_coreset(study))
     regressions = pose(study, coreset, targets)
     estimates = in_threads(lambda each: Estimate(each, each.solve_sample(coreset).x), regressions)

@@ -15,6 +15,7 @@ from sparkl1._solvers.rank import regular_inverse
 from sparkl1._solvers.solve import solve
 
 LEWIS_PASSES = 3  # each takes the square root of the distortion
+SEARCH_PASSES = 1  # are worth more than a further one of those
 
 
 def scorer(study: Study) -> Scorer:
@@ -60,7 +61,7 @@ def _residual(study: Study, inverse: Array) -> Scorer:
 
 def _lewis(study: Study, inverse: Array) -> Scorer:
     """L1 Lewis weights by Cohen and Peng's iteration, started from R⁻¹ and not from ones."""
-    for _ in range(min(LEWIS_PASSES, study.passes_left - 3)):
+    for _ in range(min(LEWIS_PASSES, study.budget.left - SEARCH_PASSES)):
         values, vectors = np.linalg.eigh(study.run(LewisPass(inverse)))
         # Directions that hold only rounding noise must not be scaled up to the others' size.
         inverse = inverse @ vectors / np.sqrt(np.maximum(values, 1e-3 * values[-1] or 1))

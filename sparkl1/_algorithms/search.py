@@ -50,7 +50,7 @@ class Search:
         )
         self.best = Estimate(regression, self.pool.solution.x, np.inf, 0.0)
         self.loss = float(pinball(self.pool.residuals, regression.quantile) @ sample.mass)
-        self.fruitless = 0
+        self.fruitless, self.least_measured, self.is_descending = 0, np.inf, False
 
     @property
     def finished(self) -> bool:
@@ -104,6 +104,8 @@ class Search:
     def _note_loss(self, band: Band) -> None:
         regression, x = self.pool.regression, self.pool.solution.x
         self.loss = band.loss + regression.penalty(x)
+        self.is_descending = self.loss < (1 - certificate.TOLERANCE) * self.least_measured < np.inf
+        self.least_measured = min(self.least_measured, self.loss)
         perfect = band.perfect and certificate.is_negligible(regression, x, self.loss)
         self._record(Estimate(regression, x, self.loss, 0.0, perfect))
 
@@ -174,7 +176,7 @@ class Search:
         tie_step = regression.embed(solution.shift) - window.shift
         at_rest = not step.any() and band.complete and window.on_plane.contains(tie_step)
         stuck = contained or at_rest or solution.status is not Status.SOLVED
-        self.fruitless = self.fruitless + 1 if stuck else 0
+        self.fruitless = self.fruitless + 1 if stuck and not self.is_descending else 0
         self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
 
     def _weak_bound(self, pool: Pool, relaxation: Relaxation) -> float:
@@ -203,6 +205,7 @@ class Search:
     def _record(self, estimate: Estimate) -> None:
         """Keep the lowest loss and the highest bound seen so far."""
         best = self.best
+        certificate.check_estimates(best, estimate)
         bound = max(best.lower_bound or 0.0, estimate.lower_bound or 0.0)
         if estimate.certified or (estimate.objective or 0.0) <= (best.objective or 0.0):
             best = estimate

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sparkl1._errors import InputError
+from sparkl1._algorithms.budget import PassBudget
+from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Block, Pass, State, centred
 from sparkl1._passes.reservoir import Reservoir, Sample
@@ -66,6 +67,7 @@ class Study:
         cls, data: Data, settings: Settings, sketch: Sketch | None = None, p: float = 1
     ) -> "Study":
         sketch = sketch or SKETCHES[settings.sketch]
+        _require_first_pass(data, settings)
         survey = data.run(
             SurveyPass(
                 sketch.transform,
@@ -83,14 +85,21 @@ class Study:
     @classmethod
     def stratified(cls, data: Data, settings: Settings, factors: tuple[Census, ...]) -> "Study":
         """For data with factors too large to sketch."""
+        _require_first_pass(data, settings)
         size = _pass_rows(data, settings, factors)
-        whole = factors[0].counts.sum() <= settings.sample_size
-        rate = np.inf if whole else 1.0
+        counted = int(factors[0].counts.sum())
+        rate = np.inf if counted <= settings.sample_size else 1.0
         strata = Strata.of(factors, min(size, enough_rows(factors)))
         work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
         kept = data.run(work)
         require_rows(data.tally)
-        return cls(data, settings, np.zeros((0, 0)), kept.sample(), bool(whole), factors)
+        # A formula's column can be missing in a row whose level was counted.
+        if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
+            raise DataChangedError(
+                f"the data changed after its levels were counted: {counted:,} rows became "
+                f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
+            )
+        return cls(data, settings, np.zeros((0, 0)), kept.sample(), kept.complete, factors)
 
     def shared_rows(self, regressions: int) -> int:
         """How many rows the next pass may collect for each of so many regressions."""
@@ -100,17 +109,15 @@ class Study:
         affordable = SHARED_BYTES // Reservoir.bytes_for(self.data.columns, 1)
         return min(rows, max(rows, affordable) // regressions)
 
-    @property
-    def passes_left(self) -> int:
-        return self.settings.max_passes - self.data.passes
-
-    def require_passes(self, more: int) -> None:
-        if not self.whole and self.passes_left < more:
-            raise InputError(f"max_passes must be at least {self.data.passes + more} for this fit")
+    @cached_property
+    def budget(self) -> PassBudget:
+        data = self.data
+        return PassBudget(self.settings.max_passes, lambda: data.passes, self.whole)
 
     def run(self, work: Pass[Block, State]) -> State:
         """Run a pass, with no new read if all the rows are here."""
         if not self.whole:
+            self.budget.require(1)
             return self.data.run(work)
         state = work.add(work.start(), block := self.pilot.as_block())
         if work.shuffle_buckets:
@@ -135,6 +142,11 @@ class Study:
 
     def centred_sketch(self) -> Array:
         return self.sketch - np.outer(self.centre, self.sketch[0])
+
+
+def _require_first_pass(data: Data, settings: Settings) -> None:
+    """Levels and knots have taken theirs already."""
+    PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
 
 
 def _pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> int:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._algorithms.inference.assessment import assess
+from sparkl1._algorithms.inference.assessment import assess, passes_for
+from sparkl1._algorithms.inference.bootstrap import check_size
 from sparkl1._algorithms.inference.errors import Wanted
 from sparkl1._algorithms.quantile import fit_coreset, fit_exact, with_losses
 from sparkl1._algorithms.regression import BoundedAliasError, Target
@@ -21,7 +22,7 @@ from sparkl1._errors import InputError
 from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-REPLICATES = 200
+REPLICATES, MOST_REPLICATES = 200, 1_000_000
 LARGEST_ALPHA = 1e100
 
 
@@ -95,6 +96,8 @@ class FitOptions(Options):
                 "a feature named 'intercept' would hide the intercept's standard error"
             )
         targets = targets_of(design, self.quantiles, self.bounds or {})
+        if wanted:
+            check_size(wanted.replicates, len(targets) * len(targets[0].features))
         if design.coded:
             # Among many optima, the sample must not choose by the seed.
             settings = replace(settings, seed=0) if self.method == "exact" else settings
@@ -105,16 +108,16 @@ class FitOptions(Options):
             targets = [
                 _penalised(each, design, self.alpha * scanner.tally.weight) for each in targets
             ]
-        if self.method == "exact":
-            estimates, sample = fit_exact(study, targets, wanted.passes if wanted else 0)
-        else:
-            estimates, sample = fit_coreset(
-                study, targets, wanted.passes if wanted else self.evaluate
-            )
+        is_exact = self.method == "exact"
+        later = (
+            passes_for(study, len(targets), wanted) if wanted else self.evaluate and not is_exact
+        )
+        with study.budget.reserving(later):
+            estimates, sample = (fit_exact if is_exact else fit_coreset)(study, targets)
         if wanted:
             wanted = replace(wanted, dummies=list(design.dummies.values()))
             assessment = assess(study, sample, estimates, wanted)
-        elif self.method == "coreset" and self.evaluate:
+        elif later:
             estimates = with_losses(study, estimates)
         models = models_of(estimates, design, scanner, self.method, assessment=assessment)
         return [replace(each, alpha=float(self.alpha)) for each in models] if self.alpha else models
@@ -137,6 +140,8 @@ def _wanted(standard_errors: Any, cluster: Any, replicates: Any, seed: int) -> W
         raise InputError("cluster must be the name of one column")
     if replicates is not None:
         whole_number("replicates", replicates, 2)
+        if replicates > MOST_REPLICATES:
+            raise InputError(f"{replicates:,} replicates; the limit is {MOST_REPLICATES:,}")
         if not is_bootstrap:
             raise InputError("replicates are for standard_errors='bootstrap'")
     if not standard_errors and cluster is None:

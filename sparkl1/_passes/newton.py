@@ -19,7 +19,7 @@ class Ranking:
     plane: Array
     p: float
     basis: Array  # it whitens the features
-    floor: float  # see `derivatives`
+    smoothing: float  # see `derivatives`
     leverage_worth: float  # in residual, for each unit of a whitened row's length
     threshold: float
 
@@ -27,7 +27,7 @@ class Ranking:
         """Above p = 2 the rows that are far, or might soon be. Below, those that might cross."""
         if self.p >= 2:
             return np.abs(residuals) + self.leverage_worth * column_norms(white)
-        return column_norms(white) / np.maximum(np.abs(residuals), self.floor)
+        return column_norms(white) / np.maximum(np.abs(residuals), self.smoothing)
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,12 @@ class Step:
     white: Array
     unit: float
 
-    def duals(self, values: Array, weights: Array, white: Array, now: Array) -> Duals:
+    def duals(self, values: Array, weights: Array, white: Array) -> Duals:
         ranking, before = self.ranking, self.ranking.plane @ values
         summed = np.flatnonzero(ranking.scores(before, white) <= ranking.threshold)
         scaled, moves = before[summed] / self.unit, (self.white @ white)[summed] / self.unit
-        slopes, curvatures = derivatives(scaled, ranking.p, ranking.floor / self.unit)
-        rows = values.take(summed, axis=1), weights[summed], now[summed]
+        _, slopes, curvatures = derivatives(scaled, ranking.p, ranking.smoothing / self.unit)
+        rows = values.take(summed, axis=1), weights[summed], before[summed]
         return Duals.of(conjugate(ranking.p), *rows, slopes - curvatures * moves)
 
 
@@ -76,7 +76,7 @@ def conjugate(p: float) -> float:
 
 @dataclass
 class Expansion:
-    kept: list[Array]  # each with the rows: score, weight, and then the centred columns
+    kept: list[Array]  # each with the rows: score, weight, residual, and then the centred columns
     threshold: float
     others: Taylor
     duals: Duals
@@ -94,7 +94,7 @@ class NewtonPass(Pass[Block, Expansion]):
     name = "Newton"
 
     def start(self) -> Expansion:
-        ranking, none = self.ranking, np.empty((2 + len(self.centre), 0))
+        ranking, none = self.ranking, np.empty((3 + len(self.centre), 0))
         others = Taylor.zero(ranking.p, ranking.basis.shape[1])
         return Expansion([none], ranking.threshold, others, Duals(conjugate(ranking.p)))
 
@@ -104,11 +104,11 @@ class NewtonPass(Pass[Block, Expansion]):
         residuals, white = ranking.plane @ values, ranking.basis.T @ values
         scores = ranking.scores(residuals, white)
         keep = scores > state.threshold
-        kept = np.vstack([scores[keep], weights[keep], values[:, keep]])
-        others = Taylor.of(white, residuals * ~keep, weights * ~keep, ranking.p, ranking.floor)
+        kept = np.vstack([scores[keep], weights[keep], residuals[keep], values[:, keep]])
+        others = Taylor.of(white, residuals * ~keep, weights * ~keep, ranking.p, ranking.smoothing)
         duals = Duals(state.duals.q)
         if self.last_step:
-            duals = self.last_step.duals(values, weights, white, residuals)
+            duals = self.last_step.duals(values, weights, white)
         terms = np.abs(ranking.plane) @ np.abs(values)
         norms = (p_norm(each, ranking.p, block.weights) for each in (residuals, terms))
         return self.merge(state, Expansion([kept], state.threshold, others, duals, *norms))
@@ -131,10 +131,9 @@ class NewtonPass(Pass[Block, Expansion]):
         if (spare := table.shape[1] - self.capacity) > 0:
             threshold = max(threshold, np.partition(table[0], spare - 1)[spare - 1])
         keep = table[0] > threshold
-        weights, values = table[1, ~keep], table[2:, ~keep]
-        rows, residuals = ranking.basis.T @ values, ranking.plane @ values
-        others = state.others + Taylor.of(rows, residuals, weights, ranking.p, ranking.floor)
+        (weights, residuals), rows = table[1:3, ~keep], ranking.basis.T @ table[3:, ~keep]
+        others = state.others + Taylor.of(rows, residuals, weights, ranking.p, ranking.smoothing)
         return replace(state, kept=[table[:, keep]], threshold=threshold, others=others)
 
     def state_bytes(self) -> int:
-        return 12 * (2 + len(self.centre)) * self.capacity
+        return 12 * (3 + len(self.centre)) * self.capacity

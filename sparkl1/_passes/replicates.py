@@ -26,15 +26,14 @@ class RandomWeights:
     seed: int
     replicates: int
 
-    def of(self, units: Array) -> Array:
-        """A row for each unit."""
-        words = scramble(self._keys(units)[:, None] + self._salts())
-        return _exponentials().take(words.view(np.uint8)[:, : self.replicates])
+    def of(self, units: Array, numbers: range) -> Array:
+        """A row for each unit, with a column for each of these replicates."""
+        first, byte = divmod(numbers.start, 8)
+        words = scramble(self._keys(units)[:, None] + self._salts()[first : -(-numbers.stop // 8)])
+        return _exponentials().take(words.view(np.uint8)[:, byte : byte + len(numbers)])
 
     def in_replicate(self, units: Array, number: int) -> Array:
-        word, byte = divmod(number, 8)
-        words = scramble(self._keys(units) + self._salts()[word])
-        return _exponentials().take(words.view(np.uint8)[byte::8])
+        return self.of(units, range(number, number + 1))[:, 0]
 
     def _keys(self, units: Array) -> Words:
         return scramble(np.ascontiguousarray(units).view(np.uint64))
@@ -112,11 +111,10 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
     def _gradients(self, rows: Matrix, units: Array, slopes: Array) -> Array:
         """For each plane, replicate and column."""
         sums = np.zeros((len(slopes), rows.columns, len(self.replicates)))
-        own = slice(self.replicates.start, self.replicates.stop)
         step = max(64, CHUNK_CELLS // self.weights.replicates) * (16 if rows.codes else 1)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            weights = self.weights.of(units[part])[:, own]
+            weights = self.weights.of(units[part], self.replicates)
             sums[:, : len(rows.dense)] += (slopes[:, None, part] * rows.dense[:, part]) @ weights
             for codes, span in zip(rows.codes, rows.spans):
                 _add_by_level(sums[:, span], codes[part], slopes[:, part], weights)

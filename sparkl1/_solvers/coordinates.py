@@ -110,8 +110,10 @@ class Problem:
 
     @cached_property
     def column_weights(self) -> Array:
-        """The size of the terms in each column's balance."""
-        return abs(self.program.rows).rmatvec(self.program.width) + np.abs(self.program.linear)
+        """The size of the terms in each column's balance. A fence's dual must end at 0."""
+        program = self.program
+        widths = program.width * (np.arange(len(program)) < len(program) - self.fences)
+        return abs(program.rows).rmatvec(widths) + np.abs(program.linear)
 
     @cached_property
     def _allowed_imbalance(self) -> Array:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._numeric import Array
-from sparkl1._power import Taylor
+from sparkl1._power import Taylor, derivatives
 
 MAX_STEPS = 200
-SMOOTHINGS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)  # of the typical residual; above p = 2 only the last
-ROUGH, FINE = 1e-9, 1e-15  # the share of the loss that a step must promise
-SHORTEST = 1e-12
+WIDENINGS = 10.0 ** np.arange(8, -1, -1)  # of the smoothing, stage by stage
+FINE = 1e-15  # the share of the loss that a step must promise
+SETTLED_SLOPES, ROUGH_SLOPES = 1e-7, 0.1  # of the largest, for their change in a step
+FLAT_ENOUGH = 0.1  # of the first rate of descent, for a line search to end
+MOST_TRIALS = 60
 
 
 @dataclass(frozen=True)
@@ -24,19 +26,20 @@ class PowerSolution:
     unit: float
 
 
-def minimise_power(rows: Array, target: Array, weights: Array, others: Taylor) -> PowerSolution:
-    """The rows must be well conditioned. Below p = 2, |r| is smoothed, less and less."""
-    sizes, step = np.abs(target), np.zeros(len(rows))
-    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else others.unit or 1.0
-    for share in SMOOTHINGS if others.p < 2 else SMOOTHINGS[-1:]:
-        loss = _SmoothLoss(rows, target, weights, others, share * typical)
+def minimise_power(
+    rows: Array, target: Array, weights: Array, others: Taylor, smoothing: float
+) -> PowerSolution:
+    """The rows must be well conditioned. Below p = 2 the smoothing starts wide, and narrows."""
+    step, residuals = np.zeros(len(rows)), target
+    for widening in WIDENINGS if others.p < 2 else WIDENINGS[-1:]:
+        loss = _SmoothLoss(rows, weights, others, widening * smoothing)
         for _ in range(MAX_STEPS):
-            newton = _Newton(loss, step)
-            enough = FINE if share == SMOOTHINGS[-1] else ROUGH
-            if newton.promise <= enough * newton.size or not (length := newton.line_search()):
+            newton = _Newton(loss, step, residuals)
+            if newton.is_settled(widening == 1) or not (length := newton.line_search()):
                 break
-            step = step + length * newton.direction
-    newton = _Newton(loss, step)
+            # Residuals are carried along, since a tie's would drown in the rounding of its target.
+            step, residuals = step + length * newton.direction, residuals - length * newton.moves
+    newton = _Newton(loss, step, residuals)
     norm = newton.unit * max(0.0, others.p * newton.value) ** (1 / others.p)
     return PowerSolution(step, norm, newton.z, step + newton.direction, newton.unit)
 
@@ -44,7 +47,6 @@ def minimise_power(rows: Array, target: Array, weights: Array, others: Taylor) -
 @dataclass(frozen=True)
 class _SmoothLoss:
     rows: Array
-    target: Array
     weights: Array
     others: Taylor
     smoothing: float
@@ -53,38 +55,49 @@ class _SmoothLoss:
 class _Newton:
     """The loss around one point, in a unit that suits that point."""
 
-    def __init__(self, loss: _SmoothLoss, step: Array) -> None:
-        self.loss, p, residuals = loss, loss.others.p, loss.target - step @ loss.rows
-        sizes = np.hypot(residuals, loss.smoothing)
-        self.unit = max(float(sizes.max(initial=loss.smoothing)), loss.others.unit)
-        self.residuals, self.others = residuals, loss.others.in_unit(self.unit).after(step)
-        powers = (sizes / self.unit) ** (p - 2)
-        slopes = powers * residuals / self.unit
-        curvatures = powers * (1 + (p - 2) * (residuals / sizes) ** 2)
-        gradient = loss.rows @ (loss.weights * slopes) + self.others.gradient
+    def __init__(self, loss: _SmoothLoss, step: Array, residuals: Array) -> None:
+        self.loss, self.residuals, p = loss, residuals, loss.others.p
+        self.unit = unit = max(
+            float(np.abs(residuals).max(initial=loss.smoothing)), loss.others.unit
+        )
+        self.others = loss.others.in_unit(unit).after(step)
+        values, self.slopes, curvatures = derivatives(residuals / unit, p, loss.smoothing / unit)
+        gradient = loss.rows @ (loss.weights * self.slopes) + self.others.gradient
         scaled = loss.rows * np.sqrt(loss.weights * curvatures)
         change = _solve(scaled @ scaled.T + self.others.hessian, gradient)
-        self.direction, self.promise = self.unit * change, float(gradient @ change)
+        self.direction, self.promise = unit * change, float(gradient @ change)
         self.moves = self.direction @ loss.rows
-        self.z = slopes - curvatures * self.moves / self.unit
-        self.value = self._at(0.0)
-        self.size = self.value - self.others.value + abs(self.others.value)
+        self.z = self.slopes - curvatures * self.moves / unit
+        self.value = float(loss.weights @ values) + self.others.value
+
+    def is_settled(self, is_last: bool) -> bool:
+        """Near p = 1 a row on the plane adds nothing to the loss, but its slope must be right."""
+        change = np.abs(self.z - self.slopes).max(initial=0) / (np.abs(self.z).max(initial=0) or 1)
+        size = self.value - self.others.value + abs(self.others.value)
+        if not is_last:
+            return change <= ROUGH_SLOPES and self.promise <= size * self.loss.smoothing / self.unit
+        return self.promise <= FINE * size and (change <= SETTLED_SLOPES or self.others.p >= 2)
 
     def line_search(self) -> float:
-        length, value = 1.0, self._at(1.0)
-        while not value < self.value and length > SHORTEST:
-            length /= 4
-            value = self._at(length)
-        while (further := self._at(2 * length)) < value:
-            length, value = 2 * length, further
-        return length if value < self.value else 0.0
+        """By the rate of descent, which rounding hides far later than it does the loss's change."""
+        low, high, length = 0.0, np.inf, 1.0
+        for _ in range(MOST_TRIALS * (self.promise > 0)):
+            rate = self._descent(length)
+            if abs(rate) <= FLAT_ENOUGH * self.promise:
+                return length
+            low, high = (length, high) if rate > 0 else (low, length)
+            length = 4 * low if high == np.inf else np.sqrt(low * high) or high / 4
+        return low
 
-    def _at(self, length: float) -> float:
-        loss, p = self.loss, self.others.p
-        sizes = np.hypot(self.residuals - length * self.moves, loss.smoothing) / self.unit
-        with np.errstate(over="ignore"):
-            own = loss.weights @ sizes**p / p
-        return float(own + self.others.after(length * self.direction).value)
+    def _descent(self, length: float) -> float:
+        loss, unit = self.loss, self.unit
+        with np.errstate(over="ignore", invalid="ignore"):
+            moved = (self.residuals - length * self.moves) / unit
+            slopes = derivatives(moved, self.others.p, loss.smoothing / unit)[1]
+            own = (loss.weights * slopes) @ self.moves
+        return (
+            float(own + self.others.after(length * self.direction).gradient @ self.direction) / unit
+        )
 
 
 def _solve(hessian: Array, gradient: Array) -> Array:

@@ -57,6 +57,8 @@ class _Walk:
             # Rows that the corner has tied must get their sides from their tie-breaks.
             elif not simplex.step.any() and not simplex.residuals[residuals == 0].any():
                 break
+        else:
+            status = Status.ITERATION_LIMIT
         shift = problem.coordinates.step(simplex.shift)
         if status is not Status.SOLVED:
             return Solution(status, x if problem.descent(start, x) > 0 else start, shift)

@@ -20,7 +20,7 @@ def errors(model):
 
 def test_random_weights_are_exponential_and_independent():
     units, weights = Block(np.empty((0, 20_000)), None, 0).units(), RandomWeights(3, 21)
-    table = weights.of(units)
+    table = weights.of(units, range(21))
     np.testing.assert_array_equal(table[:, 13], weights.in_replicate(units, 13))
     assert table.min() > 0 and table.mean() == pytest.approx(1, abs=0.005)
     np.testing.assert_allclose(np.cov(table.T), np.eye(21), atol=0.07)
@@ -38,7 +38,7 @@ def test_replicates_are_the_optima_that_highs_finds_for_their_weights(bounds):
     limits[1] = bounds.get("x", limits[1])
     replicates = [
         oracle.highs(design, frame.y.to_numpy(), 0.3, weights, limits)
-        for weights in RandomWeights(4, 12).of(hashed(pa.array(frame.firm))).T
+        for weights in RandomWeights(4, 12).of(hashed(pa.array(frame.firm)), range(12)).T
     ]
     np.testing.assert_allclose(model.covariance, np.cov(np.transpose(replicates)), 1e-6, 1e-12)
     assert model.table()["low"][1].as_py() >= (1.0 if bounds else 0.0)

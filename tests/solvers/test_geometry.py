@@ -50,4 +50,6 @@ def test_newtons_method_is_no_worse_than_a_general_optimiser(p, rng):
         return (weights @ np.abs(target - x @ rows) ** p) ** (1 / p)
 
     best = minimize(norm, np.zeros(3), method="Powell", options={"ftol": 1e-13}).fun
-    assert norm(minimise_power(rows, target, weights, Taylor.zero(p, 3)).step) <= best * (1 + 1e-9)
+    assert norm(minimise_power(rows, target, weights, Taylor.zero(p, 3), 1e-9).step) <= best * (
+        1 + 1e-9
+    )

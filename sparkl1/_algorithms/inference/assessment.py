@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sparkl1._algorithms.certificate import check_estimates
 from sparkl1._algorithms.inference.bandwidth import bandwidth
-from sparkl1._algorithms.inference.bootstrap import bootstrap_errors
+from sparkl1._algorithms.inference.bootstrap import bootstrap_errors, turns
 from sparkl1._algorithms.inference.errors import Errors, Wanted
 from sparkl1._algorithms.inference.kernel import kernel_errors
 from sparkl1._algorithms.regression import Estimate
@@ -39,6 +40,11 @@ class Assessment:
     effective_clusters: float  # Kish's, by their weights
 
 
+def passes_for(study: Study, models: int, wanted: Wanted) -> int:
+    """The most that `assess` needs. The bootstrap tries again only if there are more to spare."""
+    return wanted.clustered + (len(turns(study, models, wanted.replicates)) or 1)
+
+
 def assess(
     study: Study, sample: Sample, estimates: Sequence[Estimate], wanted: Wanted
 ) -> Assessment:
@@ -56,6 +62,8 @@ def assess(
     else:
         errors, meat = kernel_errors(study, sample, estimates, wanted, widths, reader.run)
     losses, nulls, evidence = reader.found or study.run(Together(*reader.riders))
+    for estimate, loss in zip(estimates, losses):
+        check_estimates(estimate, replace(estimate, objective=float(loss)))
     is_sampled = not study.whole and estimates[0].lower_bound is None
     facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(meat)
     return Assessment(wanted, _with_family(errors), *facts)

@@ -17,6 +17,7 @@ from sparkl1._algorithms.inference.level_sampling import largest_factor
 from sparkl1._algorithms.inference.replicator import ROUNDING, TRIALS, Replicator
 from sparkl1._algorithms.regression import Estimate
 from sparkl1._algorithms.study import Study
+from sparkl1._errors import InputError
 from sparkl1._numeric import Array, column_norms
 from sparkl1._passes.clusters import ClusterPass, Meat, Scores
 from sparkl1._passes.replicates import RandomWeights, ReplicatePass
@@ -25,6 +26,21 @@ from sparkl1._passes.reservoir import Sample
 ATTEMPTS = 3
 ACCEPTED_NOISE = 0.05  # of the variance; 200 replicates leave twice as much to chance
 GRADIENT_CELLS = 1 << 24  # in one pass; with more, the replicates take turns
+MOST_CELLS = 500_000_000  # of all the replicates of all the models, which the driver holds
+
+
+def check_size(replicates: int, coefficients: int) -> None:
+    if replicates * coefficients > MOST_CELLS:
+        raise InputError(
+            f"{replicates:,} replicates of {coefficients:,} coefficients are too many; the limit "
+            f"for their product is {MOST_CELLS:,}"
+        )
+
+
+def turns(study: Study, models: int, replicates: int) -> list[range]:
+    """The replicates of each pass."""
+    step = max(TRIALS, GRADIENT_CELLS // (models * study.pilot.matrix.columns))
+    return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
 
 
 def bootstrap_errors(
@@ -59,11 +75,10 @@ def _in_passes(
     """For each regression the replicates' steps, and the share of their variance that is noise."""
     aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
     matrix = study.pilot.matrix
-    turn = max(TRIALS, GRADIENT_CELLS // (len(firsts) * matrix.columns))
+    shares = turns(study, len(firsts), weights.replicates)
     steps: list[list[Array]] = [[] for _ in firsts]
     worst = np.zeros(len(firsts))
-    for start in range(0, weights.replicates, turn):
-        numbers = range(start, min(start + turn, weights.replicates))
+    for turn, numbers in enumerate(shares):
         for _ in range(ATTEMPTS):
             capacity = study.shared_rows(len(firsts))
             states = run(
@@ -75,7 +90,7 @@ def _in_passes(
             ]
             noise = [each for _, each in found]
             aims = [first.aim(own) for first, (own, _) in zip(firsts, found)]
-            if max(noise) <= ACCEPTED_NOISE or study.passes_left < 1:
+            if max(noise) <= ACCEPTED_NOISE or not study.budget.allows(len(shares) - turn):
                 break
         worst = np.maximum(worst, noise)
         for parts, (own, _) in zip(steps, found):

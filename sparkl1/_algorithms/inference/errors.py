@@ -14,15 +14,11 @@ class Wanted:
     replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
     clustered: bool = False
     seed: int = 0
-    dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
-
-    @property
-    def passes(self) -> int:
-        """At most, unless the bootstrap must try again."""
-        return 1 + self.clustered
+    dummies: Sequence[
+        slice
+    ] = ()  # the block columns of each factor that is not coded@dataclass(frozen=True)
 
 
-@dataclass(frozen=True)
 class Errors:
     """Of one regression, by block column."""
 

@@ -49,9 +49,10 @@ class Replicator:
         regression, sample, count = self.estimate.regression, self.sample, self.weights.replicates
         if not suits(regression, sample):
             return np.zeros((count, len(regression.kept))), np.zeros(count, bool)
-        weights = self.weights.of(sample.units).T * sample.weights
-        batches = np.array_split(weights, min(count, 1 + count * sample.values.size // BATCH_CELLS))
-        fits = [fit_reweighted(regression, sample, each) for each in batches]
+        step = max(1, BATCH_CELLS // sample.values.size)
+        batches = (range(count)[start : start + step] for start in range(0, count, step))
+        weights = (self.weights.of(sample.units, each).T * sample.weights for each in batches)
+        fits = [fit_reweighted(regression, sample, each) for each in weights]
         return np.vstack([each.x for each in fits]), np.concatenate([e.certified for e in fits])
 
     def trials(self) -> Array:
