@@ -37,6 +37,9 @@ class SubmitWithSparkl1(SparkSubmitOperator):
     """Ships the checkout's package, unless `py_files` names one that the cluster can reach."""
 
     def execute(self, context):
+        # On YARN in cluster mode, the provider could follow an old attempt only by the REST API.
+        if getattr(self, "durable", False) and not self._yarn_track_via_rm_api:
+            self.durable = False
         with tempfile.TemporaryDirectory() as folder:
             archive = f"{folder}/sparkl1"
             self.py_files = self.py_files or shutil.make_archive(archive, "zip", HOME, "sparkl1")

@@ -1,6 +1,7 @@
 """Quantile regression as a `pyspark.ml` Estimator, for pipelines and model selection."""
 
 import json
+import math
 from typing import Any
 
 from pyspark import keyword_only
@@ -20,13 +21,16 @@ from pyspark.sql import functions as sql
 import sparkl1
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
-from sparkl1._data.tables.sessions import is_connect
+from sparkl1._data.files.spark_stores import load
+from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._data.tables.spark_frames import column
 from sparkl1._data.tables.vectors.frames import attribute_names, of_frame
 from sparkl1._data.tables.whole import refuse_taken
+from sparkl1._errors import warn
 from sparkl1._results import document
 from sparkl1._results.captions import Caption, CaptionedModel, captions_of
-from sparkl1._results.vector_product import vector_product
+from sparkl1._results.spark_writing import confirm, replacing
+from sparkl1._results.vector_product import with_product
 
 __all__ = ["PinballLossEvaluator", "QuantileRegression", "QuantileRegressionModel"]
 
@@ -36,12 +40,22 @@ def _param(name: str, doc: str, converter: Any) -> Param:
 
 
 class _Writer(DefaultParamsWriter):
-    def _handleOverwrite(self, path: str) -> None:
-        if not is_connect(self.sparkSession):
-            return super()._handleOverwrite(path)
-        from pyspark.ml.connect.readwrite import RemoteMLWriter  # there is no JVM to ask
+    def save(self, path: str) -> None:
+        spark = self.sparkSession
+        store = store_for(path, spark)
+        if (exists := bool(store.existing([store.absolute(path)]))) and not self.shouldOverwrite:
+            return super().save(path)  # for Spark's own refusal
 
-        return RemoteMLWriter.handleOverwrite(path, True)
+        def is_whole(folder: str) -> bool:
+            return len(load(spark.read.format("text"), [f"{folder}/metadata"]).collect()) == 1
+
+        with replacing(path, spark) as folder:
+            if exists and is_connect(spark):
+                from pyspark.ml.connect.readwrite import RemoteMLWriter  # there is no JVM to ask
+
+                RemoteMLWriter.handleOverwrite(path, True)
+            self.saveImpl(folder)
+            confirm(path, lambda: is_whole(folder))
 
 
 class _Common(
@@ -154,9 +168,13 @@ class QuantileRegression(Estimator, _RegressionParams):
         source = of_frame(dataset, self.getFeaturesCol(), others, options.cluster)
         fitted, layout = fit_vectors(source, options), source.layout
         attributes = attribute_names(dataset, self.getFeaturesCol(), layout.size)
-        model = QuantileRegressionModel()._set(
-            _document=document.dumps([fitted]),
-            _captions=json.dumps(captions_of(layout, attributes)),
+        model = (
+            QuantileRegressionModel()
+            ._resetUid(self.uid)
+            ._set(
+                _document=document.dumps([fitted]),
+                _captions=json.dumps(captions_of(layout, attributes)),
+            )
         )
         return self._copyValues(model)
 
@@ -201,8 +219,8 @@ class QuantileRegressionModel(Model, _RegressionParams):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         refuse_taken([self.getPredictionCol()], dataset.columns)
         coefficients = list(self.model.coefficients.values())
-        prediction = vector_product(dataset, self.getFeaturesCol(), coefficients, self.intercept)
-        return dataset.select("*", prediction.alias(self.getPredictionCol()))
+        name, output = self.getFeaturesCol(), self.getPredictionCol()
+        return with_product(dataset, name, coefficients, self.intercept, output)
 
 
 class PinballLossEvaluator(Evaluator, _Common):
@@ -229,11 +247,29 @@ class PinballLossEvaluator(Evaluator, _Common):
         tau, name = self.getQuantile(), self._weight()
         if not 0 < tau < 1:
             raise sparkl1.InputError(f"quantile must be strictly between 0 and 1, not {tau:g}")
-        residual = column(self.getLabelCol()).cast("double") - column(self.getPredictionCol())
+        label, prediction = (
+            column(each).cast("double") for each in (self.getLabelCol(), self.getPredictionCol())
+        )
         weight = column(name).cast("double") if name else sql.lit(1.0)
-        loss = weight * sql.greatest(residual * tau, residual * (tau - 1))
-        known = dataset.where(loss.isNotNull() & ~sql.isnan(loss))
-        total, mass = known.agg(sql.sum(loss), sql.sum(weight)).collect()[0]
+        loss = weight * sql.greatest((label - prediction) * tau, (label - prediction) * (tau - 1))
+        rows = dataset.select(loss.alias("loss"), weight.alias("weight"), prediction.alias("fit"))
+        total, mass, least, count, left_out, unscored = rows.selectExpr(
+            "sum(if(isnan(loss), null, loss))",
+            "sum(if(loss is null or isnan(loss), null, weight))",
+            "min(weight)",
+            "count(*)",
+            "count_if(loss is null or isnan(loss))",
+            "count_if(fit is null or isnan(fit))",
+        ).collect()[0]
+        if (least or 0) < 0:
+            raise sparkl1.InputError(f"weight column {name!r} holds {least}: below zero")
+        if mass == math.inf:
+            raise sparkl1.InputError(f"weight column {name!r} holds infinity")
+        if left_out and mass:
+            warn(
+                f"the loss leaves out {left_out:,} of {count:,} rows for a missing value; "
+                f"{unscored:,} have no prediction"
+            )
         if not mass:
             raise sparkl1.InputError("there are no rows to evaluate")
         return total / mass

@@ -21,7 +21,7 @@ LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
 
 
 def check_bound(bound: float, loss: float, rounding: float) -> None:
-    """No loss can lie below a lower bound. If one does, the proof is wrong, and must not be used."""
+    """No loss can lie below a lower bound. If one does, the proof must not be used."""
     if bound > loss + TOLERANCE * abs(loss) + rounding:
         raise Sparkl1Error(
             f"the proof is broken: its lower bound {bound:.17g} is above the loss {loss:.17g} of a "

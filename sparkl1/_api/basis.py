@@ -17,7 +17,7 @@ from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
-from sparkl1._data.tables.whole import gathered, load_table, refuse_taken
+from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._results.linear import Linear
@@ -45,6 +45,8 @@ class Basis:
         skip_rows: int | None = None,
         date_order: str | None = None,
         null_values: Sequence[str] | None = None,
+        sheet: str | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> Any:
         """Return the table with each row's score ‖row @ matrix‖ₚᵖ, large for influential rows."""
         return gathered(scored(self, data, column, spark, ReadOptions.among(locals())))
@@ -68,6 +70,8 @@ class Basis:
         skip_rows: int | None = None,
         date_order: str | None = None,
         null_values: Sequence[str] | None = None,
+        sheet: str | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> float:
         """κ̄₁ of the data in this basis (Clarkson et al., section 6.1), from d exact fits."""
         given, design = Options.among(locals()), self._design
@@ -102,6 +106,8 @@ def well_conditioned_basis(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Basis:
     """Find, in one pass, a basis of the columns' span that is well conditioned in the p-norm."""
     checked, p = Options.among(locals()), checked_p(p)
@@ -120,7 +126,7 @@ def scored(basis: Basis, data: Any, column: str, spark: Any, options: ReadOption
         from sparkl1._data.tables.spark_frames import with_computed
 
         refuse_taken([column], table.columns)
-        return with_computed(table, column, partial(_scores, basis))
+        return as_given(data, with_computed(table, column, partial(_scores, basis)))
 
     def extend(rows: Any) -> Any:
         refuse_taken([column], [name for name, _ in MemoryTable(rows, used=()).schema])

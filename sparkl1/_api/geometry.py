@@ -49,6 +49,8 @@ def coreset(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Any:
     """At most `sample_size` weighted rows that nearly keep ‖Xz‖₁ for every z, in two passes.
 
@@ -85,6 +87,8 @@ def fit_hyperplane(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Hyperplane:
     """The hyperplane with the least sum of L1 distances to the rows.
 

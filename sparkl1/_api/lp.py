@@ -36,6 +36,8 @@ def fit_lp(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Model:
     """Minimise the p-norm of the residuals, (Σ w·|r|ᵖ)^(1/p), for any p ≥ 1, with a proof.
 

@@ -1,12 +1,14 @@
 """Estimates over numbered columns become models with names, and warnings."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sparkl1._algorithms.inference.assessment import Assessment
-from sparkl1._algorithms.regression import Estimate
+from sparkl1._algorithms.regression import Estimate, Regression
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
 from sparkl1._data.design.terms import Design
@@ -34,6 +36,13 @@ def models_of(
     """The estimates share their features."""
     columns = design.column_names
     aliased = tuple(columns[column] for column in estimates[0].regression.aliased)
+    absorbed = _absorbed(estimates[0].regression, design)
+    for factor in dict.fromkeys(absorbed.values()):
+        own = [columns[column] for column, name in absorbed.items() if name == factor]
+        warn(
+            f"{listing(own, 6)}: absorbed by the effects of {factor!r}, so any other coefficient "
+            "would fit as well, and there is no standard error"
+        )
     if aliased:
         few = scanner.tally.rows < len(estimates[0].regression.target.features)
         warn(
@@ -46,28 +55,91 @@ def models_of(
             "that sum to 1. Their coefficients may be huge and mean nothing; leave one out"
         )
     models = [_model(each, design, scanner, method, p, aliased) for each in estimates]
+    findings = _Findings()
     for place, (model, estimate) in enumerate(zip(models, estimates)):
-        loss = f"quantile {model.quantile:g}" if p is None else f"the L{p:g} fit"
-        fit = f"{loss} of {model.label!r}"
         if model.lower_bound is not None and not model.certified:
             gap = (model.objective or 0) - model.lower_bound
-            warn(
-                f"{fit} is not certified after {model.passes} passes: the loss is within "
-                f"{gap:.3g} of the optimum; {_RESCALE if estimate.beyond_precision else _GO_ON}"
+            advice = _RESCALE if estimate.beyond_precision else _GO_ON
+            findings.add(
+                model,
+                f"{{fit}} is not certified after {model.passes} passes",
+                f"the loss is within {gap:.3g} of the optimum; {advice}",
             )
         if estimate.estimated_optimum is not None:
-            _warn_if_far(fit, model.objective, estimate.estimated_optimum)
+            _warn_if_far(_named([model]), model.objective, estimate.estimated_optimum)
         if estimate.ambiguous:
-            warn(
-                f"the solution for {fit} is far from unique: quite other coefficients of "
-                f"{listing(columns[column] for column in estimate.ambiguous)} have the same loss, "
-                "as when the quantile falls in a gap between the labels"
+            findings.add(
+                model,
+                "the solution for {fit} is far from unique",
+                f"quite other coefficients of {listing(columns[k] for k in estimate.ambiguous)} "
+                "have the same loss, as when the quantile falls in a gap between the labels",
             )
         if assessment:
-            reliability = Reliability(assessment, place, estimate.regression, design, scanner.tally)
-            models[place] = _with_errors(model, reliability)
-            reliability.warn(fit, estimate.regression.coefficients(estimate.x))
+            regression, tally = estimate.regression, scanner.tally
+            reliability = Reliability(assessment, place, regression, design, tally, list(absorbed))
+            doubts = list(reliability.doubts(regression.coefficients(estimate.x)))
+            for finding, cause in doubts:
+                findings.add(model, finding.format(" for {fit}"), cause)
+            models[place] = _with_errors(
+                model, reliability, [f"{a.format('')}: {b}" for a, b in doubts]
+            )
+    findings.warn()
     return models
+
+
+class _Findings:
+    """One warning for each cause, however many models share it."""
+
+    def __init__(self) -> None:
+        self.found: dict[tuple[str, str], list[tuple[Model, str]]] = {}
+
+    def add(self, model: Model, finding: str, cause: str) -> None:
+        kind = re.sub(
+            r"'.*'( and \S+ more)?|\d[\d.,e+-]*", "", cause
+        )  # names and counts may differ
+        self.found.setdefault((finding, kind), []).append((model, cause))
+
+    def warn(self) -> None:
+        for (finding, _), cases in self.found.items():
+            models, causes = zip(*cases)
+            example = f"for {_named(models[:1])}, " * (len(set(causes)) > 1)
+            warn(f"{finding.format(fit=_named(models))}: {example}{causes[0]}")
+
+
+def _named(models: Sequence[Model]) -> str:
+    if models[0].p is not None:
+        return f"the L{models[0].p:g} fit of {models[0].label!r}"
+    by_label: dict[str, list[str]] = {}
+    for model in models:
+        by_label.setdefault(model.label, []).append(f"{model.quantile:g}")
+    return " and ".join(
+        f"quantile {', '.join(own)} of {label!r}" for label, own in by_label.items()
+    )
+
+
+def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
+    """The columns of the terms that a finer factor explains, though its own levels got the 0."""
+    if not regression.aliased:
+        return {}
+    owners = dict(
+        zip(design.feature_columns()[0], (t for t in design.features for _ in range(t.width)))
+    )
+    aliased, found = set(regression.aliased), {}
+    for relation in regression.space.relations:
+        if (
+            relation.column in aliased
+            and (factor := owners.get(relation.column))
+            and factor.width > 1
+        ):
+            for column in relation.columns.tolist():
+                if (
+                    column in owners
+                    and column not in aliased
+                    and owners[column].width < factor.width
+                ):
+                    found[column] = factor.name
+    counts = Counter(owners[column].name for column in found)
+    return {k: found[k] for k in sorted(found) if counts[owners[k].name] == owners[k].width}
 
 
 def _warn_if_far(fit: str, norm: float | None, least: float) -> None:
@@ -78,11 +150,11 @@ def _warn_if_far(fit: str, norm: float | None, least: float) -> None:
         warn(f"the norm of {fit} may be {excess} the least; {_EXACTLY}")
 
 
-def _with_errors(model: Model, reliability: Reliability) -> Model:
+def _with_errors(model: Model, reliability: Reliability, doubts: Sequence[str]) -> Model:
     assessment, place = reliability.assessment, reliability.place
     loss = float(assessment.losses[place]) if model.objective is None else model.objective
     null = float(assessment.null_losses[place])
-    errors = reliability.attributes([name for name, _ in model._estimates])
+    errors = reliability.attributes([name for name, _ in model._estimates], doubts)
     return replace(model, objective=loss, pseudo_r2=1 - loss / null if null else None, **errors)
 
 
@@ -115,5 +187,6 @@ def _model(
         _has_intercept=design.intercept,
         _aliased=aliased,
         _formula=design.formula,
+        _orders=tuple(design.orders.items()),
         _timings=tuple(scanner.log.entries),
     )

@@ -40,6 +40,8 @@ def fit(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Model:
     """Fit one quantile of `label`; the default, the median, is L1 regression.
 
@@ -91,6 +93,8 @@ def fit_many(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> list[Model]:
     """Fit every label at every quantile in shared passes, with the options of `fit`.
 

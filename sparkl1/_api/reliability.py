@@ -3,7 +3,7 @@
 The thresholds are about where, in simulations, a 95% interval began to cover less than 90%.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from sparkl1._algorithms.inference.assessment import Assessment
+from sparkl1._algorithms.inference.bandwidth import normal_lean
 from sparkl1._algorithms.regression import Regression
 from sparkl1._data.columns import listing
 from sparkl1._data.design.terms import Design
-from sparkl1._errors import warn
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.tally import Tally
 from sparkl1._results.inference import Inference
@@ -26,6 +26,8 @@ EXTREME, FEWEST_BEYOND_EXTREME = 0.05, 40  # in a thinner tail the kernel needs 
 FEWEST_OWN_BEYOND, FEWEST_OWN_IN_KERNEL, FEWEST_OWN_CLUSTERS = 3, 6, 5
 MOST_INTERPOLATED = 0.25  # of the rows in the kernel: a fit passes through one for each column
 MOST_NOISE, MOST_UNSOLVED = 0.1, 0.05  # of a bootstrap's variance, and of its replicates
+MOST_LEAN, EXTRA_LEAN = 0.38, 0.15  # of the kernel's rows; the second is beyond normal residuals'
+MOST_BIAS, SKEW = 3.0, 0.3  # see `_bias_of_effects`; the second allows for skew at the median
 _BOOTSTRAP = "try standard_errors='bootstrap'"
 
 
@@ -38,11 +40,13 @@ class Reliability:
     regression: Regression
     design: Design
     tally: Tally
+    absorbed: Sequence[int]  # block columns that a factor's levels explain
 
-    def attributes(self, names: list[str]) -> dict[str, Any]:
+    def attributes(self, names: list[str], doubts: Sequence[str]) -> dict[str, Any]:
         """Of the model, whose table has these names."""
         features, errors = self._features, self.assessment.errors[self.place]
         values = np.where(self._confined | (self._df <= 0), np.nan, errors.values)
+        values[list(self.absorbed)] = np.nan  # they stay in the covariance, for predictions
         places = np.zeros(len(values), int)
         places[features] = np.arange(len(features))
         covariance = errors.covariance if self._df > 0 else None
@@ -57,31 +61,36 @@ class Reliability:
             {names[places[column]]: pair for column, pair in bounds.items()},
             covariance,
             self._crowding if self._by_kernel else 0.0,
+            tuple(doubts),
         )
         errors_by_name = dict(zip(names, values[features].tolist()))
         return {"standard_errors": errors_by_name, "_inference": inference}
 
-    def warn(self, fit: str, coefficients: Array) -> None:
-        """Of the first cause only. `coefficients` has an entry for each block column."""
+    def doubts(self, coefficients: Array) -> Iterator[tuple[str, str]]:
+        """Findings, each with a place for the fit's name, and their causes.
+
+        `coefficients` has an entry for each block column.
+        """
         values, estimated = self.assessment.errors[self.place].values, self._estimated
         bounds = self.regression.target.bounds
         held = [column for column, pair in bounds.items() if coefficients[column] in pair]
         if self._df <= 0:
             few = "clusters" if self.assessment.clusters == 1 else "rows"
-            warn(f"no standard errors for {fit}: there are too few {few}")
+            yield "no standard errors{}", f"there are too few {few}"
         elif np.isnan(values).all() and len(held) < len(estimated):
-            warn(f"no standard errors for {fit}: too many residuals are exactly zero")
+            yield "no standard errors{}", "too many residuals are exactly zero"
         elif cause := self._general_doubt() or self._doubt_of_columns():
-            warn(f"the standard errors for {fit} are unreliable: {cause}")
+            yield "the standard errors{} are unreliable", cause
         if len(confined := estimated[self._confined[estimated]]) and self._df > 0:
-            warn(
-                f"no standard errors for {self._listed(confined)} in {fit}: "
-                "they, or their factor's reference, rest on one cluster"
+            yield (
+                "some standard errors{} are missing",
+                f"{self._listed(confined)}, or their factor's reference, rest on one cluster",
             )
         if held:
-            warn(
-                f"in {fit}, the bound of {self._listed(np.array(held))} holds, "
-                "where the bootstrap's error is rough, or NaN if it holds in every replicate"
+            yield (
+                "some standard errors{} are rough",
+                f"the bound of {self._listed(np.array(held))} holds, where the bootstrap's "
+                "error is rough, or NaN if it holds in every replicate",
             )
 
     def _general_doubt(self) -> str | None:
@@ -106,16 +115,34 @@ class Reliability:
         thin = f"only about {beyond:.0f} rows{uneven} lie beyond it, for {rank:,} coefficients"
         if beyond < FEWEST_BEYOND + rank:
             return thin
+        if cause := self._bias_of_effects():
+            return cause
         if self._by_kernel and self._thin_side < EXTREME and beyond < FEWEST_BEYOND_EXTREME + rank:
             return f"{thin}; {_BOOTSTRAP}"
         kernel_rows = assessment.evidence.kernel_rows[self.place, -1]
         if self._by_kernel and rank > MOST_INTERPOLATED * kernel_rows:
             return f"there are too few rows near the plane for {rank:,} coefficients; {_BOOTSTRAP}"
+        lean = np.sign(0.5 - tau) * assessment.evidence.lean[self.place] / (kernel_rows or 1)
+        if self._by_kernel and lean > max(MOST_LEAN, normal_lean(tau, self.tally) + EXTRA_LEAN):
+            return f"the residuals thin out too fast near the plane for the kernel; {_BOOTSTRAP}"
         if errors.unsolved > MOST_UNSOLVED:
             return "the solver failed on some replicates; rescale the weights or the columns"
         if errors.sampling_noise > MOST_NOISE:
             return "too few rows came to the driver; raise sample_size"
         return None
+
+    def _bias_of_effects(self) -> str | None:
+        """An effect from T rows biases the other coefficients by 1/T, and their errors are 1/√n."""
+        terms, rows, tau = self.design.features, self.tally.effective_rows, self.regression.quantile
+        if len(terms) < 2 or (largest := max(terms, key=lambda term: term.width)).width < 2:
+            return None
+        bias = largest.width * (abs(tau - 0.5) + SKEW) / np.sqrt(rows * tau * (1 - tau))
+        if bias <= MOST_BIAS:
+            return None
+        return (
+            f"{largest.name!r} has only {rows / (largest.width + 1):.0f} rows a level, so its many "
+            "effects can bias the other coefficients by more than their errors"
+        )
 
     def _doubt_of_columns(self) -> str | None:
         evidence, known = self.assessment.evidence, self.assessment.errors[self.place].values > 0

@@ -88,6 +88,8 @@ class TurnstileSketch:
         skip_rows: int | None = None,
         date_order: str | None = None,
         null_values: Sequence[str] | None = None,
+        sheet: str | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> Self:
         """Apply, in one pass, a table or path with the columns `row`, `column` and `delta`."""
         source = open_source(data, spark, ReadOptions.among(locals()), _FIELDS)

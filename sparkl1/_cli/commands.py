@@ -67,10 +67,9 @@ def fit_by(path: str, options: Options) -> int:
     elif saved:
         groups.save(saved, spark=spark)
     if table:
+        coefficients = groups.table()
         destination.write(
-            as_text(groups.table()) if destination.form == "csv" else groups.table(),
-            overwrite,
-            spark,
+            as_text(coefficients) if destination.form == "csv" else coefficients, spark
         )
     print(f"{count:,} groups: {failed:,} failed, {unproven:,} more are not certified")
     return UNCERTIFIED if failed or unproven else 0
@@ -149,7 +148,7 @@ def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
     check_table_output(output, source, options.get("format"), _also_read(options), overwrite, spark)
 
     def write(table: Any) -> int:
-        destination.write(table, overwrite, spark)
+        destination.write(table, spark)
         logging.getLogger("sparkl1").info("wrote %s", output)
         return 0
 

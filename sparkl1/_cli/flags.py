@@ -114,7 +114,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "json": {**_SWITCH, "help": "print only JSON on stdout"},
     "format": {"choices": FORMATS, "help": "of the input (default: by its name)"},
     "delimiter": {
-        "type": lambda text: "\t" if text in ("tab", r"\t") else text,
+        "type": lambda text: {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text),
         "help": "of a CSV",
     },
     "decimal": {"help": "a CSV's decimal mark, '.' or ','"},
@@ -125,13 +125,15 @@ FLAGS: dict[str, dict[str, Any]] = {
         "type": lambda text: split_names(text) or [""],
         "help": 'the only cells that are missing, such as "",-999 (default: empty, NA, null...)',
     },
+    "sheet": {"help": "of a workbook (default: the first that is visible)"},
+    "column-names": {"type": split_names, "help": "a,b,y, for a file with no header"},
     "engine": {"choices": ["auto", "spark", "local"], "help": "auto: local for small local files"},
     "master": {"help": "Spark's master, or sc://host for Spark Connect"},
     "properties-file": {"help": "Spark properties, as for spark-submit"},
     "config": {"help": "a TOML file of these options; flags override it"},
     "verbose": {**_SWITCH, "help": "show Spark's log and tracebacks"},
 }
-_READING = "format delimiter decimal encoding skip-rows date-order null-values"
+_READING = "format delimiter decimal encoding skip-rows date-order null-values sheet column-names"
 EVERYWHERE = f"{_READING} engine master properties-file config verbose"
 _ROWS = "categorical intercept missing sample-size seed"
 _SAMPLING = f"weight {_ROWS} sketch scores"

@@ -14,9 +14,9 @@ from sparkl1._cli.numbers import typed_batches, typed_frame
 from sparkl1._data.files.listing import SUFFIXES
 from sparkl1._data.files.stores import local_path
 from sparkl1._data.files.widening import plain
-from sparkl1._data.tables.sessions import is_connect, is_spark_frame
+from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
-from sparkl1._results.storage import staged, write_frame
+from sparkl1._results.storage import staged
 
 _COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "xz": "xz", "snappy": "snappy"}
 # Each format that can be written, with its compressions.
@@ -68,27 +68,34 @@ class TableOutput:
             )
         return cls(path, form, compression, "\t" if last == "tsv" else ",")
 
-    def write(self, table: Any, overwrite: bool, spark: Any) -> None:
+    def write(self, table: Any, spark: Any) -> None:
         """Spark writes a folder."""
         if isinstance(table, pa.Table):
-            table = spark.createDataFrame(table.to_pandas()) if spark else iter(table.to_batches())
+            table = _as_frame(spark, table) if spark else iter(table.to_batches())
         if is_spark_frame(table):
-            self._write_frame(table, overwrite, spark)
+            self._write_frame(table)
         else:
             with staged(local_path(self.path) or self.path) as stage:
                 self._write_batches(table, stage)
 
-    def _write_frame(self, frame: Any, overwrite: bool, spark: Any) -> None:
-        writer = (frame if self.form == "csv" else typed_frame(frame)).write.format(self.form)
+    def _write_frame(self, frame: Any) -> None:
+        from sparkl1._results.spark_writing import write_frame
+
+        options: dict[str, Any] = {}
         if self.form == "csv":
             keep = {"ignoreLeadingWhiteSpace": False, "ignoreTrailingWhiteSpace": False}
-            writer = writer.options(header=True, sep=self.delimiter, escape='"', **keep)
-        if self.compression:
-            writer = writer.option("compression", self.compression.replace("bz2", "bzip2"))
-        if is_connect(spark):
-            writer.mode("overwrite" if overwrite else "error").save(self.path)
-        else:
-            write_frame(writer, self.path, spark)
+            options = {
+                "header": True,
+                "sep": self.delimiter,
+                "escape": '"',
+                "lineSep": "\n",
+                **keep,
+            }
+        if self.compression or self.form in ("csv", "json"):  # whatever Hadoop's settings say
+            options["compression"] = (self.compression or "none").replace("bz2", "bzip2")
+        write_frame(
+            frame if self.form == "csv" else typed_frame(frame), self.path, self.form, options
+        )
 
     def _write_batches(self, batches: Iterator[pa.RecordBatch], path: str) -> None:
         schema, batches = _peeked(batches)
@@ -117,6 +124,12 @@ class TableOutput:
                 f"a CSV cannot hold column {field.name!r}, a {field.type}; use .parquet"
             )
         return csv.CSVWriter(sink, schema, write_options=csv.WriteOptions(delimiter=self.delimiter))
+
+
+def _as_frame(spark: Any, table: pa.Table) -> Any:
+    from sparkl1._data.tables.spark_frames import from_arrow
+
+    return from_arrow(spark, table)
 
 
 def _is_compound(field: pa.Field) -> bool:

@@ -69,6 +69,11 @@ def find_column(wanted: str, names: Sequence[str]) -> int:
     if matches:
         raise InputError(f"{len(matches)} columns are named {wanted!r}; rename all but one")
     by_folded = {folded(name): name for name in names}
+    if (outer := by_folded.get(folded(wanted.partition(".")[0]))) is not None:
+        raise InputError(
+            f"there is no column {wanted!r}; if that is a field of {outer!r}, select it as a "
+            "column of its own"
+        )
     close = [by_folded[each] for each in difflib.get_close_matches(folded(wanted), by_folded)]
     hint = f"did you mean {listing(close)}?" if close else f"the columns are {listing(names)}"
     raise InputError(f"there is no column {wanted!r}; {hint}")
@@ -114,7 +119,8 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
         return "date"
     if types.is_timestamp(arrow_type):
         return "timestamp"
-    return "text" if "string" in str(arrow_type) and not types.is_nested(arrow_type) else "other"
+    # Impala and old versions of Hive store text as plain bytes.
+    return "text" if re.fullmatch("(large_)?(string|binary)(_view)?", str(arrow_type)) else "other"
 
 
 def as_numbers(cells: pa.Array, name: str) -> Array:
@@ -143,5 +149,9 @@ def as_numbers(cells: pa.Array, name: str) -> Array:
 def not_a_number(name: str, value: str) -> InputError:
     return InputError(
         f"column {name!r} must be numeric but holds the text {value[:60]!r}; "
-        "correct it, or list a feature in `categorical` (--categorical) to use it as levels"
+        + (
+            "correct it, or list a feature in `categorical` (--categorical) to use it as levels"
+            if any(map(str.isalnum, value))
+            else "if it marks a missing value in a file, list it in `null_values` (--null-values)"
+        )
     )

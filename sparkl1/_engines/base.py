@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any, Generic, Protocol, Self
 
 import numpy as np
@@ -45,14 +45,15 @@ class Engine:
         """Check the last pass against an independent count, where partitions are not known."""
 
     def close(self) -> None:
+        """Free what was cached, without waiting for an executor that may never answer."""
         raise NotImplementedError
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        # A dead session cannot free its cache, and must not hide what killed it.
-        with suppress(Exception) if failure else nullcontext():
+    def __exit__(self, *_: object) -> None:
+        # A session that cannot free its cache must neither cost a result nor hide another error.
+        with suppress(Exception):
             self.close()
 
 

@@ -112,7 +112,7 @@ class ClassicEngine(Engine):
 
     def close(self) -> None:
         if self.rdd.is_cached:
-            self.rdd.unpersist(blocking=True)
+            self.rdd.unpersist(blocking=False)
 
 
 def _read_batches(

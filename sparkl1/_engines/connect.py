@@ -105,7 +105,7 @@ class ConnectEngine(Engine):
 
     def close(self) -> None:
         if self.cache is not None:
-            self.cache.unpersist(blocking=True)
+            self.cache.unpersist(blocking=False)
 
 
 def _read_cells(_: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:

@@ -21,6 +21,7 @@ class Evidence:
     """
 
     ties: Array  # rows on each plane
+    lean: Array  # for each plane, the kernel's rows above it less those below
     rows: Array  # of each column
     kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
     marks: Words  # of each column: a bit for each of its clusters, which is one of so many `MARKS`
@@ -45,24 +46,31 @@ class EvidencePass(Pass[Block, Evidence]):
     def start(self) -> Evidence:
         shape = len(self.planes), len(self.planes[0].normal) + len(self.dummies) + 1
         marks = np.zeros(shape[1], np.uint64)
-        return Evidence(np.zeros(shape[0]), np.zeros(shape[1]), np.zeros(shape), marks)
+        return Evidence(
+            np.zeros(shape[0]), np.zeros(shape[0]), np.zeros(shape[1]), np.zeros(shape), marks
+        )
 
     def add(self, state: Evidence, block: Block) -> Evidence:
         rows, usage = block.centred(self.centre).matrix, _Usage(block, self.usual, self.dummies)
-        ties, kernel_rows = [], []
+        ties, lean, kernel_rows = [], [], []
         for plane, width in zip(self.planes, self.bandwidths):
             residuals = rows.matvec(plane.normal)
             ties.append(len(plane.tied(rows, residuals)))
             near, kernel = np.abs(residuals) < KERNEL_END * width, np.zeros(len(block))
             kernel[near] = np.exp(-((residuals[near] / width) ** 2) / 2)
+            lean.append(kernel @ np.sign(residuals))
             kernel_rows.append(usage.sums(kernel))
         marks = usage.marks(block.units()) if self.clustered else state.marks
         counts = usage.sums(np.ones(len(block)))
-        return self.merge(state, Evidence(np.array(ties), counts, np.array(kernel_rows), marks))
+        return self.merge(
+            state, Evidence(np.array(ties), np.array(lean), counts, np.array(kernel_rows), marks)
+        )
 
     def merge(self, state: Evidence, other: Evidence) -> Evidence:
         counts = state.rows + other.rows, state.kernel_rows + other.kernel_rows
-        return Evidence(state.ties + other.ties, *counts, state.marks | other.marks)
+        return Evidence(
+            state.ties + other.ties, state.lean + other.lean, *counts, state.marks | other.marks
+        )
 
     def state_bytes(self) -> int:
         return 8 * (2 + len(self.planes)) * len(self.planes[0].normal)

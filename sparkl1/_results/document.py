@@ -108,6 +108,7 @@ def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> 
         "has_intercept": record._has_intercept,
         "aliased": record._aliased,
         "timings": record._timings,
+        "orders": dict(record._orders),
         "inference": record._inference and saved_inference.entry(record._inference),
     }
 
@@ -155,12 +156,18 @@ def _arguments(
         require(key, key in entry and test(entry[key]))
     require("features", all(place < len(shared) for place in entry["features"]))
     require("quantile", (entry["quantile"] is None) != (entry["p"] is None))
+    require("orders", is_object(orders := entry.get("orders", {})))
+    require("orders", all(map(list_of(is_text), orders.values())))
     terms = tuple(shared[place] for place in entry["features"])
+    require("features", entry["has_intercept"] or bool(terms))
     if (formula := entry.get("formula")) is not None:
         require("formula", is_count(formula) and formula < len(formulas))
         check_formula(formula := formulas[formula], terms)
     names, errors = _names(terms), entry["standard_errors"]
     coefficients = _by_name("coefficients", names, entry["coefficients"])
+    require("aliased", set(entry["aliased"]) <= set(names) | {"intercept"})
+    objective, bound = entry["objective"], entry["lower_bound"]
+    require("certified", not entry["certified"] or None not in (objective, bound))
     inference = None
     if errors is not None:
         estimated = _with_intercept(names, entry["has_intercept"])
@@ -177,6 +184,7 @@ def _arguments(
         "_timings": tuple(map(tuple, entry["timings"])),
         "_inference": inference,
         "_formula": formula,
+        "_orders": tuple((name, tuple(levels)) for name, levels in orders.items()),
     }
 
 

@@ -55,9 +55,17 @@ def total(parts: Sequence[Any]) -> Any:
     return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
 
 
-def in_order(expressions: Sequence[Any]) -> list[Any]:
-    ordered = sql.array_sort(sql.array(*expressions))
-    return [ordered[place] for place in range(len(expressions))]
+def in_order(cells: Any) -> Any:
+    """An array sorted, with each null where it was."""
+
+    def rank(place: Any) -> Any:
+        return sql.size(sql.filter(sql.slice(cells, 1, place), lambda each: each.isNotNull()))
+
+    ordered = sql.array_sort(cells)
+    spread = sql.transform(
+        cells, lambda each, k: sql.when(each.isNotNull(), sql.get(ordered, rank(k)))
+    )
+    return sql.when(sql.exists(cells, lambda each: each.isNull()), spread).otherwise(ordered)
 
 
 def _refusing_unseen(term: Term, effect: Any, text: Any) -> Any:

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkl1._data.design.formulas.formula import REFERENCE
 from sparkl1._data.design.terms import Term
 from sparkl1._numeric import Array
+from sparkl1._results.ordering import in_reading_order
 from sparkl1._results.record import Record
 from sparkl1._results.table import statistics
 
@@ -21,6 +23,12 @@ class Coefficient:
     high: float
     p_value: float
     aliased: bool
+    reference: str | None = None  # the level that it is measured from
+
+
+@dataclass(frozen=True)
+class Reference:
+    name: str
 
 
 @dataclass(frozen=True)
@@ -37,20 +45,33 @@ class FoldedFactor:
         return np.percentile(self.effects, percents)
 
 
-def entries(record: Record) -> list[Coefficient | FoldedFactor]:
+Entry = Coefficient | Reference | FoldedFactor
+
+
+def entries(record: Record, most_listed: int = LISTED_LEVELS) -> list[Entry]:
     aliased, (names, columns) = set(record._aliased), statistics(record, 0.95)
 
-    def coefficient(place: int) -> Coefficient:
+    def coefficient(place: int, reference: str | None = None) -> Coefficient:
         value, error, low, high, p_value = (float(each[place]) for each in columns.values())
-        return Coefficient(names[place], value, error, low, high, p_value, names[place] in aliased)
+        name = names[place]
+        return Coefficient(name, value, error, low, high, p_value, name in aliased, reference)
 
-    found: list[Coefficient | FoldedFactor] = [coefficient(0)] if record._has_intercept else []
+    found: list[Entry] = [coefficient(0)] if record._has_intercept else []
     start = len(found)
     for term in record._terms:
-        if len(term.levels or ()) > LISTED_LEVELS:
+        if term.levels is None:
+            found.append(coefficient(start))
+        elif len(term.levels) > most_listed:
             found.append(_folded(term, record._linear.effects(term), aliased))
         else:
-            found += map(coefficient, range(start, start + term.width))
+            # A flag's reference needs no line, and that of an interaction is no level.
+            is_named = term.has_reference and term.kind == "text" and term.levels[0] != REFERENCE
+            reference, first = term.levels[0] if is_named else None, int(term.has_reference)
+            for place in in_reading_order(term.levels, dict(record._orders).get(term.name, ())):
+                if place >= first:
+                    found.append(coefficient(start + place - first, reference))
+                elif is_named:
+                    found.append(Reference(f"{term.name}={reference}"))
         start += term.width
     return found
 

@@ -16,6 +16,7 @@ class Inference:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     covariance: Covariance | None = None  # its places are those of the model's table
     crowding: float = 0.0  # coefficients for each row that the kernel has
+    doubts: tuple[str, ...] = ()  # why the errors mean little, or are missing
 
     @property
     def is_empirical(self) -> bool:

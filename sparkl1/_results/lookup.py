@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,14 +12,23 @@ import pyspark
 from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, DoubleType, StringType, StructField, StructType
 
+from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.spark_frames import frame_schema
-from sparkl1._numeric import Array
+from sparkl1._numeric import Indices
 from sparkl1._results.linear import Linear
-from sparkl1._results.spark_cells import level_number, level_text
+from sparkl1._results.spark_cells import level_number, level_text, with_exploded
 
 MAPPED_LEVELS = 100  # a map costs two literals a level, and Spark searches it from end to end
 PACKED_LEVELS = 10_000  # in a row of the table of effects
+_KEYS: dict[str, Callable[[Any], Any]] = {
+    "exact": lambda text: text,
+    "unpadded": sql.rtrim,
+    "number": lambda text: level_number(sql.rtrim(text)),
+}
+
+
+Table = tuple[pa.Array, pa.Array]  # keys, and the value of each
 
 
 @dataclass
@@ -28,67 +37,73 @@ class Lookup:
     effects: dict[Any, dict[Term, Any]]  # for each output, a column for each factor
     added: list[str] = field(default_factory=list)
 
+    def values(self, cells: Any, tables: Sequence[Table]) -> list[Any]:
+        """A column for each table, which is null where the cell is none of its keys."""
+        if all(len(keys) <= MAPPED_LEVELS for keys, _ in tables):
+            return [_mapped(cells, *each) for each in tables]
+        # Names that no table has, so that the user's own columns need no renaming.
+        key, level, *names = (f"lookup_{uuid.uuid4().hex}" for _ in range(2 + len(tables)))
+        table = _as_frame(self.frame.sparkSession, _aligned(tables)).toDF(level, *names)
+        # Spark drops a sort that it finds below a join, but does not look below this.
+        keyed = with_exploded(self.frame, cells, key)
+        self.frame = keyed.join(table.hint("broadcast"), sql.col(key) == sql.col(level), "left")
+        self.added += [key, level, *names]
+        return list(map(sql.col, names))
 
-@dataclass(frozen=True)
-class _Keyed:
-    """The effects of one factor of one output, by the text or by the number of a cell."""
-
-    output: Any
-    term: Term
-    keys: pa.Array
-    effects: Array
+    def respelt(self, text: Any, spellings: Spellings, is_number: bool) -> Any:
+        """The level that a text means, or else that text. Most need no table."""
+        found = []
+        for way, (keys, places) in _ways(spellings, is_number).items():
+            levels = spellings.levels.take(places)
+            if way == "unpadded":
+                differs = pc.not_equal(keys, levels)
+                keys, levels = keys.filter(differs), levels.filter(differs)
+            found += self.values(_KEYS[way](text), [(keys, levels)])
+        return sql.coalesce(*found, _KEYS["unpadded"](text))
 
 
 def look_up(frame: Any, outputs: Mapping[Any, Linear]) -> Lookup:
-    """A column is joined once for its text and once for its number, however many outputs use it."""
+    """A column is joined once for each way to match it, however many outputs use it."""
     schema, types = frame_schema(frame), dict(frame.dtypes)
-    users = defaultdict(list)
+    users: dict[Any, dict[tuple[Any, Term], Table]] = defaultdict(dict)
     for output, linear in outputs.items():
         for term, (name, kind) in zip(linear.terms, linear.bind(schema)):
-            if term.levels is None:
-                continue
-            spellings, effects = linear.spellings(term), linear.effects(term)
-            for by_number, (keys, places) in enumerate(
-                [spellings.texts, spellings.numbers(kind == "number")]
-            ):
-                if len(keys):
-                    users[name, kind, by_number].append(_Keyed(output, term, keys, effects[places]))
+            ways = _ways(linear.spellings(term), kind == "number") if term.levels else {}
+            for way, (keys, places) in ways.items():
+                users[way, name, kind][output, term] = keys, pa.array(linear.effects(term)[places])
     lookup = Lookup(frame, {output: {} for output in outputs})
-    for (name, kind, by_number), own in users.items():
-        text = level_text(name, kind, types[name])
-        key = level_number(text) if by_number else text
-        is_large = any(len(each.keys) > MAPPED_LEVELS for each in own)
-        found = _joined(lookup, key, own) if is_large else [_mapped(key, each) for each in own]
-        for each, effect in zip(own, found):
-            earlier = lookup.effects[each.output].setdefault(each.term, effect)
-            if by_number:
-                lookup.effects[each.output][each.term] = sql.coalesce(earlier, effect)
+    for way, name, kind in sorted(users, key=lambda each: list(_KEYS).index(each[0])):
+        own, cells = users[way, name, kind], _KEYS[way](level_text(name, kind, types[name]))
+        for (output, term), effect in zip(own, lookup.values(cells, list(own.values()))):
+            earlier = lookup.effects[output].get(term)
+            lookup.effects[output][term] = (
+                effect if earlier is None else sql.coalesce(earlier, effect)
+            )
     return lookup
 
 
-def _mapped(key: Any, keyed: _Keyed) -> Any:
-    pairs = zip(keyed.keys.to_pylist(), keyed.effects.tolist())
-    return sql.try_element_at(sql.create_map(*(sql.lit(x) for pair in pairs for x in pair)), key)
+def _ways(spellings: Spellings, is_number: bool) -> dict[str, tuple[pa.Array, Indices]]:
+    """The keys to try, as `Spellings.places` does. Unless a level is padded, the second will do."""
+    has_padding = spellings.unpadded[0] is not spellings.texts[0]
+    ways = {"exact": spellings.texts} if has_padding else {}
+    ways |= {"unpadded": spellings.unpadded, "number": spellings.numbers(is_number)}
+    return {way: each for way, each in ways.items() if len(each[0])}
 
 
-def _joined(lookup: Lookup, cells: Any, users: Sequence[_Keyed]) -> list[Any]:
-    # Names that no table has, so that the user's own columns need no renaming.
-    key, level, *effects = (f"lookup_{uuid.uuid4().hex}" for _ in range(2 + len(users)))
-    table = _as_frame(lookup.frame.sparkSession, _aligned(users)).toDF(level, *effects)
-    # Spark drops a sort that it finds below a join. It does not look below this one-for-one
-    # explode, through which filters are still pushed.
-    keyed = lookup.frame.select("*", sql.explode(sql.array(cells)).alias(key))
-    lookup.frame = keyed.join(table.hint("broadcast"), sql.col(key) == sql.col(level), "left")
-    lookup.added += [key, level, *effects]
-    return list(map(sql.col, effects))
+def _mapped(cells: Any, keys: pa.Array, values: pa.Array) -> Any:
+    if not len(keys):
+        return sql.lit(None)
+    pairs = zip(keys.to_pylist(), values.to_pylist())
+    return sql.try_element_at(sql.create_map(*(sql.lit(x) for pair in pairs for x in pair)), cells)
 
 
-def _aligned(users: Sequence[_Keyed]) -> list[pa.Array]:
-    """All the keys, then each factor's effects: null at a key that only other fits have."""
-    own = {each.term: each.keys for each in users}
-    keys = pa.chunked_array(list(own.values())).unique()
-    places = {term: pc.index_in(keys, value_set=each) for term, each in own.items()}
-    return [keys, *(pa.array(each.effects).take(places[each.term]) for each in users)]
+def _aligned(tables: Sequence[Table]) -> list[pa.Array]:
+    """All the keys, then each table's values: null at a key that only others have."""
+    first = tables[0][0]
+    if all(keys.equals(first) for keys, _ in tables):  # as for the models of one fit
+        return [first, *(values for _, values in tables)]
+    every = pa.chunked_array([keys for keys, _ in tables]).unique()
+    return [every, *(values.take(pc.index_in(every, value_set=keys)) for keys, values in tables)]
 
 
 def _as_frame(spark: Any, columns: Sequence[pa.Array]) -> Any:

@@ -41,6 +41,8 @@ class Model(Record):
         skip_rows: int | None = None,
         date_order: str | None = None,
         null_values: Sequence[str] | None = None,
+        sheet: str | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> Any:
         """Return the table with one more column, null where a feature is missing.
 
@@ -86,6 +88,8 @@ def predict_many(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Any:
     """Add a column for each model, such as `prediction_q90`, or `prediction_y_q90`.
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._errors import InputError
-from sparkl1._results.folding import Coefficient, FoldedFactor, entries
+from sparkl1._data.columns import listing
+from sparkl1._errors import InputError, warn
+from sparkl1._results.folding import LISTED_LEVELS, Coefficient, FoldedFactor, Reference, entries
 from sparkl1._results.record import Record
 
-MAX_PANELS = 60
+USUAL_PANELS, MOST_PANELS = 60, 150
 
 
 def new_figure() -> Any:
@@ -27,14 +28,14 @@ def plot(models: Sequence[Record]) -> Any:
     """Return a matplotlib Figure for models of one label at several quantiles.
 
     Models fitted with `standard_errors=True` get a band. A factor of more than 30 levels gets one
-    panel, for the spread of its effects. The first 60 panels are shown.
+    panel, for the spread of its effects. So do smaller ones, if there would be over 60 panels.
     """
     designs = {(each.label, each._has_intercept, each._terms) for each in models}
     if len(designs) != 1 or models[0].quantile is None:
         raise InputError("a plot needs quantile models with one label and the same features")
     models = sorted(models, key=lambda model: model.quantile or 0)
     quantiles = [model.quantile for model in models]
-    panels = list(zip(*map(entries, models)))[:MAX_PANELS]
+    panels = _panels(models)
     across = min(len(panels), 3 if len(panels) <= 9 else 5)
     down = math.ceil(len(panels) / across)
     figure = new_figure()
@@ -50,13 +51,32 @@ def plot(models: Sequence[Record]) -> Any:
     return figure
 
 
+def _panels(models: Sequence[Record]) -> list[tuple[Any, ...]]:
+    """The largest factors are folded first."""
+
+    def drawn(model: Record, most: int) -> list[Any]:
+        return [each for each in entries(model, most) if not isinstance(each, Reference)]
+
+    sizes = {len(term.levels or ()) for term in models[0]._terms}
+    limits = [
+        LISTED_LEVELS,
+        *sorted((k - 1 for k in sizes if 2 < k <= LISTED_LEVELS), reverse=True),
+    ]
+    most = next((k for k in limits if len(drawn(models[0], k)) <= USUAL_PANELS), limits[-1])
+    panels = list(zip(*(drawn(each, most) for each in models)))
+    if left_out := [panel[0].name for panel in panels[MOST_PANELS:]]:
+        warn(f"the plot has room for {MOST_PANELS} panels, and leaves out {listing(left_out)}")
+    return panels[:MOST_PANELS]
+
+
 def _draw_coefficient(axes: Any, quantiles: Sequence[Any], fits: Sequence[Coefficient]) -> None:
     values, low, high = np.transpose([(each.value, each.low, each.high) for each in fits])
     if len(fits) == 1:
         axes.errorbar(quantiles, values, np.nan_to_num([values - low, high - values]))
     axes.fill_between(quantiles, low, high, alpha=0.25, linewidth=0)
     axes.plot(quantiles, values, marker="o", markersize=3, color="C0")
-    axes.set_title(fits[0].name, parse_math=False, fontsize=11)
+    against = "" if fits[0].reference is None else f"\nagainst {fits[0].reference!r}"
+    axes.set_title(fits[0].name + against, parse_math=False, fontsize=11)
 
 
 def _draw_factor(axes: Any, quantiles: Sequence[Any], fits: Sequence[FoldedFactor]) -> None:

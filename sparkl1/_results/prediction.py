@@ -1,5 +1,6 @@
 """Add prediction columns to a table of any kind."""
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,8 @@ from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
-from sparkl1._data.tables.whole import load_table, refuse_taken
+from sparkl1._data.tables.whole import as_given, load_table, refuse_taken
+from sparkl1._numeric import Array
 from sparkl1._results.batching import enlarged
 from sparkl1._results.intervals import Margin
 from sparkl1._results.linear import Linear, most_levels, values_in_memory
@@ -28,7 +30,7 @@ class Predictor:
         """The table with predictions. Files read in this process give an iterator of batches."""
         table = load_table(data, self._used, spark, options)
         if is_spark_frame(table):
-            return self._on_spark(table)
+            return as_given(data, self._on_spark(table))
         if isinstance(table, Iterator):
             return map(self._in_memory, enlarged(table, most_levels(self.outputs.values())))
         return like(data, self._in_memory(table))
@@ -58,17 +60,28 @@ class Predictor:
         values = values_in_memory(list(linears.values()), table, self.strict)
         found = dict(zip(linears, values))
         for names in self.rising:
-            found.update(zip(names, np.sort([found[name] for name in names], axis=0)))
+            found.update(zip(names, _in_order(np.array([found[name] for name in names]))))
         return with_columns(data, self._with_intervals(found, Margin.in_memory))
 
     def _on_spark(self, frame: Any) -> Any:
+        from pyspark.sql import functions as sql
+
         from sparkl1._results.expressions import in_order, margin_expression
+        from sparkl1._results.spark_cells import for_literals
         from sparkl1._results.spark_formulas import evaluated
 
         refuse_taken(self._columns, frame.columns)
         frame, found, added = evaluated(frame, self._linears, self.strict)
         for names in self.rising:
-            found.update(zip(names, in_order([found[name] for name in names])))
+            # As columns of their own, so that each prediction is computed once.
+            plain, ordered = (f"rising_{uuid.uuid4().hex}" for _ in range(2))
+            frame = frame.withColumn(plain, sql.array(*(found[name] for name in names)))
+            frame = frame.withColumn(ordered, in_order(sql.col(plain)))
+            found |= {name: sql.col(ordered)[place] for place, name in enumerate(names)}
+            added += [plain, ordered]
+        if self.margins:
+            frame, spare = for_literals(frame)
+            added.append(spare)
         columns = self._with_intervals(found, margin_expression)
         scored = frame.select("*", *(cells.alias(name) for name, cells in columns.items()))
         return scored.drop(*added) if added else scored
@@ -80,3 +93,10 @@ class Predictor:
             half = compute(margin, [found[name, place] for place in range(len(margin.linears))])
             found[f"{name}_low"], found[f"{name}_high"] = found[name] - half, found[name] + half
         return {name: found[name] for name in self._columns}
+
+
+def _in_order(cells: Array) -> Array:
+    """Each column sorted, with each NaN where it was."""
+    is_known = ~np.isnan(cells)
+    ordered = np.take_along_axis(np.sort(cells, axis=0), np.cumsum(is_known, axis=0) - 1, axis=0)
+    return np.where(is_known, ordered, np.nan)

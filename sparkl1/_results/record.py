@@ -36,6 +36,8 @@ class Record:
     _timings: tuple[tuple[str, float], ...] = field(default=(), repr=False, compare=False)
     _inference: Inference | None = field(default=None, repr=False, compare=False)
     _formula: Formula | None = field(default=None, repr=False)
+    # The order of some factors' levels, as their table declared it.
+    _orders: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False, compare=False)
 
     @property
     def formula(self) -> str | None:

@@ -30,6 +30,7 @@ def entry(inference: Inference) -> dict[str, Any]:
         "clusters": inference.clusters,
         "replicates": inference.replicates,
         "crowding": inference.crowding,
+        "doubts": inference.doubts,
         "bounds": {
             name: [each if math.isfinite(each) else None for each in pair]
             for name, pair in inference.bounds.items()
@@ -44,6 +45,7 @@ def read(saved: Any, coefficients: int) -> Inference:
     require("inference", is_object(saved) and is_number(saved.get("crowding")))
     df, clusters, replicates, bounds = map(saved.get, ("df", "clusters", "replicates", "bounds"))
     require("inference", is_number(df) and is_count(clusters) and is_count(replicates))
+    require("doubts", list_of(is_text)(doubts := saved.get("doubts", [])))
     pairs = list(bounds.values()) if is_object(bounds) else None
     require("bounds", list_of(list_of(optional(is_number)))(pairs))
     require("bounds", all(len(pair) == 2 for pair in bounds.values()))
@@ -52,8 +54,10 @@ def read(saved: Any, coefficients: int) -> Inference:
         for name, (low, high) in bounds.items()
     }
     own = saved.get("covariance")
+    require("df", df > 0 or (df == 0 and own is None))
+    require("bounds", all(low <= high for low, high in limits.values()))
     covariance = None if own is None else _covariance(own, coefficients)
-    return Inference(df, clusters, replicates, limits, covariance, saved["crowding"])
+    return Inference(df, clusters, replicates, limits, covariance, saved["crowding"], tuple(doubts))
 
 
 def _covariance(saved: Any, coefficients: int) -> Covariance:

@@ -88,6 +88,7 @@ def check_formula(formula: Formula, terms: Sequence[Term]) -> None:
             "formula",
             all(term and (term.levels or not key[0]) for key, term in formula.inputs.items()),
         )
+        require("formula", all(term.has_reference for term in formula.inputs.values()))
         require("formula", sum(map(formula.width, formula.pieces)) == len(terms))
         derived = [
             (name, piece.is_factor) for piece in formula.pieces for name in formula.names(piece)

@@ -1,6 +1,7 @@
 """A Spark column as numbers, or as the keys of levels, by the rules that Arrow's cells follow."""
 
 import itertools
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from pyspark.sql import functions as sql
 
 from sparkl1._data.columns import Kind
 from sparkl1._data.design.spellings import NUMBER
-from sparkl1._data.tables.spark_frames import column
+from sparkl1._data.tables.spark_frames import column, exact_text
 
 DAY = 86_400
 
@@ -41,11 +42,26 @@ def level_text(name: str, kind: Kind, sql_type: str) -> Any:
         # Spark prints 3.0 where Arrow, which named the levels, prints 3.
         text = sql.regexp_replace(cells.cast("string"), r"\.0$", "")
         return sql.when(~sql.isnan(cells), text)
-    return cells.cast("string")
+    return exact_text(cells, sql_type)
 
 
 def level_number(text: Any) -> Any:
     return sql.when(text.rlike(NUMBER), text).cast("double") + 0.0  # no negative zero
+
+
+def with_exploded(frame: Any, cells: Any, name: str) -> Any:
+    """With one more column. Filters pass below this explode, but other rewrites stop at it."""
+    return frame.select("*", sql.explode(sql.array(cells)).alias(name))
+
+
+def for_literals(frame: Any) -> tuple[Any, str]:
+    """The frame in which to use the arrays below, and its one column more.
+
+    Spark computes a projection of a local table before it folds constants, and would then parse
+    an array's string for each entry of each row.
+    """
+    name = f"literals_{uuid.uuid4().hex}"
+    return with_exploded(frame, sql.lit(0), name), name
 
 
 def array_literal(numbers: Sequence[float]) -> Any:

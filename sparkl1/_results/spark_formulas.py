@@ -14,7 +14,7 @@ from sparkl1._data.design.formulas.formula import REFERENCE, Formula
 from sparkl1._results.expressions import linear_expression
 from sparkl1._results.linear import Linear, formulas_of, input_probes
 from sparkl1._results.lookup import look_up
-from sparkl1._results.spark_cells import text_array_literal
+from sparkl1._results.spark_cells import for_literals, text_array_literal
 
 
 def evaluated(
@@ -27,6 +27,9 @@ def evaluated(
         # As columns of their own, so that no expression that uses them repeats them.
         names = {key: f"{formula.token}_input_{place}" for place, key in enumerate(inputs)}
         frame = frame.select("*", *(inputs[key].alias(name) for key, name in names.items()))
+        if any(each.is_factor for each in formula.derived):
+            frame, spare = for_literals(frame)
+            added.append(spare)
         derived = _derived(formula, {key: sql.col(name) for key, name in names.items()})
         frame = frame.select("*", *(cells.alias(name) for name, cells in derived.items()))
         added += [*more, *names.values(), *derived]

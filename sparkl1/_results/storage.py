@@ -1,18 +1,21 @@
 """Small files and folders that appear whole or not at all, here or on Spark's file systems."""
 
+import bz2
+import gzip
 import json
 import os
 import re
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sparkl1._data.files.stores import local_path
-from sparkl1._data.tables.sessions import is_connect, session_for, store_for
+from sparkl1._data.tables.sessions import is_connect, session_for
 from sparkl1._errors import InputError, warn
 
 # Databricks mounts these on every machine, whatever Spark's default file system is.
@@ -22,17 +25,25 @@ WRITE_BYTES = 1 << 20  # py4j sends bytes as one line of base64, which the JVM c
 GROUPS_HINT = "; saved groups are read by load_groups"
 RECENT_VERSIONS = 8  # a file system's clock is coarse, so these are told apart by their stamps
 STAMP, STAMP_BYTES = re.compile(rb'\{"saved": (\d+),'), 40  # how a version in a folder begins
+_CODECS: dict[str, Callable[[bytes], bytes]] = {
+    "deflate": zlib.decompress,
+    "gz": gzip.decompress,
+    "bz2": bz2.decompress,
+}
 
 
 @contextmanager
-def staged(path: str) -> Iterator[str]:
+def staged(path: str, swaps_folders: bool = False) -> Iterator[str]:
     """A hidden name beside a local path. What is written there replaces the path at the end."""
     target = Path(os.path.realpath(path))
     stage = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield str(stage)
-        os.replace(stage, target)
+        if swaps_folders and target.exists() and (target.is_dir() or stage.is_dir()):
+            _swap(stage, target)
+        else:
+            os.replace(stage, target)
     except OSError as error:
         if error.filename is None:
             raise
@@ -43,55 +54,27 @@ def staged(path: str) -> Iterator[str]:
             stage.unlink()
 
 
-class HadoopPath:
-    """A path on any file system of a classic session."""
-
-    def __init__(self, spark: Any, path: str) -> None:
-        from sparkl1._data.files.spark_stores import HadoopStore
-
-        self.hadoop, store = spark._jvm.org.apache.hadoop.fs, HadoopStore(spark)
-        self.system, self.path = store.open(store.absolute(path))
-
-    def exists(self) -> bool:
-        return self.system.exists(self.path)
-
-    @contextmanager
-    def staged(self) -> Iterator[Any]:
-        """As `staged`. Hadoop's rename does not replace, so what was there steps aside first."""
-        stage, old = (
-            self.hadoop.Path(
-                self.path.getParent(), f".{self.path.getName()}.{uuid.uuid4().hex}.{end}"
-            )
-            for end in ("new", "old")
-        )
-        try:
-            yield stage
-            replacing = self.exists() and self.system.rename(self.path, old)
-            try:
-                if self.exists() or not self.system.rename(stage, self.path):
-                    raise InputError(f"{self.path.toString()} cannot be written")
-            finally:
-                if replacing and not self.exists():
-                    self.system.rename(old, self.path)
-            self.system.delete(old, True)
-        finally:
-            self.system.delete(stage, True)
-
-
-def write_frame(writer: Any, path: str, spark: Any) -> None:
-    """Through a classic session, to a folder that appears whole."""
-    store = store_for(path, spark)
-    with HadoopPath(spark, "file:" * store.is_local + store.absolute(path)).staged() as stage:
-        writer.save(stage.toString())
+def _swap(stage: Path, target: Path) -> None:
+    """A rename cannot replace a folder, so the old one steps aside. It ends as the stage."""
+    old = stage.with_name(f"{stage.name}.old")
+    os.replace(target, old)
+    try:
+        os.replace(stage, target)
+    finally:
+        os.replace(old, stage if target.exists() else target)
 
 
 def write_text(path: str, text: str, spark: Any) -> None:
     content = _readable(path, text.encode())
     if local_path(path) is None and is_connect(spark := _session(path, spark)):
+        from sparkl1._results.spark_writing import confirm
+
         # Connect cannot rename, and its overwrite deletes first. So add a version to a folder.
         line = json.dumps({"saved": time.time_ns(), "document": text})
         _readable(path, f"{line}\n".encode())
-        spark.createDataFrame([(line,)], "value string").coalesce(1).write.mode("append").text(path)
+        version = spark.createDataFrame([(line,)], "value string").coalesce(1)
+        version.write.mode("append").text(path, compression="none")
+        confirm(path, lambda: _read_with_spark(path, spark) == content)
     else:
         write_bytes(path, content, spark)
 
@@ -103,9 +86,10 @@ def write_bytes(path: str, content: bytes, spark: Any) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if doubt := _meant_for_the_cluster(path, spark):
-            warn(f"{path} was saved on the driver's own disk, {doubt}")
+        warn_if_misplaced(path, spark)
         return
+    from sparkl1._data.files.spark_stores import HadoopPath
+
     target = HadoopPath(_session(path, spark), path)
     if target.system.isDirectory(target.path):
         raise InputError(f"{path} cannot be written: it is a folder")
@@ -116,6 +100,11 @@ def write_bytes(path: str, content: bytes, spark: Any) -> None:
                 stream.write(bytearray(content[start : start + WRITE_BYTES]))
         finally:
             stream.close()
+
+
+def warn_if_misplaced(path: str, spark: Any) -> None:
+    if doubt := _meant_for_the_cluster(path, spark):
+        warn(f"{path} was saved on the driver's own disk, {doubt}")
 
 
 def _meant_for_the_cluster(path: str, spark: Any) -> str | None:
@@ -149,8 +138,9 @@ def read_text(path: str, spark: Any) -> bytes:
         return _read_with_spark(path, _session(path, spark))
     try:
         if os.path.isdir(here):
-            heads = {str(part): _head(part) for part in Path(here).glob("part-*.txt")}
-            return _document(Path(_newest(heads, path)).read_bytes(), path)
+            heads = {str(part): _head(part) for part in Path(here).glob("part-*.txt*")}
+            newest = _newest(heads, path)
+            return _document(_unpacked(newest, Path(newest).read_bytes()), path)
         if os.path.getsize(here) > LARGEST_MODEL_FILE:
             raise InputError(f"{path} is too large to be a sparkl1 model")
         return Path(here).read_bytes()
@@ -162,7 +152,21 @@ def read_text(path: str, spark: Any) -> bytes:
 
 def _head(file: Path) -> bytes:
     with file.open("rb") as stream:
-        return stream.read(STAMP_BYTES)
+        return _unpacked(file.name, stream.read(_head_bytes(file.name)))[:STAMP_BYTES]
+
+
+def _head_bytes(name: str) -> int:
+    return STAMP_BYTES if name.endswith(".txt") else LARGEST_MODEL_FILE
+
+
+def _unpacked(name: str, content: bytes) -> bytes:
+    """Version 0.1 let Hadoop's settings compress what it saved on Connect."""
+    if not (found := re.search(r"part-[^/]*\.txt\.(\w+)$", name)):
+        return content
+    try:
+        return _CODECS[found[1]](content)
+    except (KeyError, OSError, EOFError, zlib.error):
+        raise InputError(f"{name} cannot be unpacked; save the model again at a new path") from None
 
 
 def _read_with_spark(path: str, spark: Any) -> bytes:
@@ -180,12 +184,13 @@ def _read_with_spark(path: str, spark: Any) -> bytes:
 
     def contents(names: list[str], expression: str) -> dict[str, bytes]:
         rows = files.where(files.path.isin(names)).selectExpr("path", expression).collect()
-        return {name: bytes(content) for name, content in rows}
+        return {name: _unpacked(name, bytes(content)) for name, content in rows}
 
     listed.sort(key=lambda file: file.modificationTime)
     names = [file.path for file in listed[-RECENT_VERSIONS:]]
     if len(names) != 1:
-        names = [_newest(contents(names, f"substring(content, 1, {STAMP_BYTES})"), path)]
+        size = max(map(_head_bytes, names), default=0)
+        names = [_newest(contents(names, f"substring(content, 1, {size})"), path)]
     content = contents(names, "content")[names[0]]
     return _document(content, path) if STAMP.match(content) else content
 

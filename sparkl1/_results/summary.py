@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sparkl1._results.folding import Coefficient, FoldedFactor, entries
+from sparkl1._results.folding import Coefficient, FoldedFactor, Reference, entries
 from sparkl1._results.record import Record
 
 
@@ -81,6 +81,8 @@ def _table(record: Record) -> list[_Row]:
     for entry in entries(record):
         if isinstance(entry, FoldedFactor):
             table.append(_Note(_printable(entry.name), _described(entry)))
+        elif isinstance(entry, Reference):
+            table.append([_printable(entry.name), "reference", *[""] * len(inference)])
         else:
             row = [_printable(entry.name), "aliased" if entry.aliased else f"{entry.value:.8g}"]
             table.append(row + _inference(entry) if inference else row)
@@ -124,6 +126,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("optimum", f"{state}; gap {gap:.2g} to the bound {record.lower_bound:.12g}"))
     if record.standard_errors is not None:
         facts.append(("errors", record._errors.describe()))
+        facts += [("warning", each) for each in record._errors.doubts]
     if record.pseudo_r2 is not None:
         facts.append(("pseudo R²", f"{record.pseudo_r2:.4f}"))
     times = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in record._timings)

@@ -51,5 +51,6 @@ def covariance_matrix(record: Record) -> Array | None:
     matrix = np.full((len(errors), len(errors)), np.nan)
     if covariance := record._errors.covariance:
         matrix[np.ix_(covariance.places, covariance.places)] = covariance.matrix()
+    matrix[np.isnan(errors)] = matrix[:, np.isnan(errors)] = np.nan
     np.fill_diagonal(matrix, errors**2)
     return matrix

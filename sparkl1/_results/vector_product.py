@@ -6,11 +6,13 @@ from typing import Any
 from pyspark.sql import functions as sql
 
 from sparkl1._data.tables.vectors.frames import vector_parts
-from sparkl1._results.spark_cells import array_literal
+from sparkl1._results.spark_cells import array_literal, for_literals
 
 
-def vector_product(frame: Any, name: str, coefficients: Sequence[float], intercept: float) -> Any:
-    """Null for a null vector. One of another length is an error."""
+def with_product(
+    frame: Any, name: str, coefficients: Sequence[float], intercept: float, output: str
+) -> Any:
+    """The new column is null for a null vector. One of another length is an error."""
     size, indices, values = vector_parts(frame, name)
     known = array_literal(coefficients)
     dense = sql.zip_with(values, known, lambda value, coefficient: value * coefficient)
@@ -19,4 +21,6 @@ def vector_product(frame: Any, name: str, coefficients: Sequence[float], interce
     total = sql.aggregate(products, sql.lit(intercept), lambda a, b: a + b)
     fits = sql.coalesce(size, sql.size(values)) == len(coefficients)
     error = sql.raise_error(f"the model needs {len(coefficients)} features in each row")
-    return sql.when(values.isNotNull(), sql.when(fits, total).otherwise(error))
+    prediction = sql.when(values.isNotNull(), sql.when(fits, total).otherwise(error))
+    frame, spare = for_literals(frame)
+    return frame.select("*", prediction.alias(output)).drop(spare)

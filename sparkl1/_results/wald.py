@@ -1,7 +1,10 @@
 """Wald tests: that some coefficients are zero, or that slopes are equal across quantiles."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +32,13 @@ class WaldTest:
 
 
 def wald_test(
-    models: Record | Sequence[Record], terms: str | Iterable[str] | None = None
+    models: Record | Sequence[Record],
+    terms: str | Iterable[str] | Mapping[str, float] | None = None,
 ) -> WaldTest:
     """Test that `terms` are all zero in one model, or are each equal across several.
 
     A term is a coefficient's name, or a factor's for all its levels. The default is every slope.
+    For one model, a dict gives the values to test against in place of zero.
     Several models must be quantiles of one label, from one call of `fit_many`.
     """
     several = list(models) if isinstance(models, Iterable) else [models]
@@ -42,11 +47,14 @@ def wald_test(
     if any(each.standard_errors is None for each in several):
         raise InputError("a test needs standard errors; fit with standard_errors=True")
     if len(several) > 1:
+        if hasattr(terms, "items"):
+            raise InputError("values can be tested in one model only; for several, list the terms")
         return _across(several, terms)
     if terms is None and isinstance(models, Iterable):
         raise InputError("equal slopes need at least two quantiles; or name the terms to test")
     (model,) = several
-    places = _places(model, terms)
+    given = dict(getattr(terms, "items", dict)())  # also a pandas Series
+    places = _places(model, given or terms)
     covariance = _covering(model, places)
     matrix = covariance.take(np.isin(covariance.places, places)).matrix()
     if np.isnan(matrix).any():
@@ -55,7 +63,21 @@ def wald_test(
         )
     order = covariance.places[np.isin(covariance.places, places)]
     _warn_if_crowded([model], len(order))
-    return _test(_values(model)[order], matrix, model._errors, model._errors.df)
+    return _test(
+        (_values(model) - _hypothesis(model, given))[order], matrix, model._errors, model._errors.df
+    )
+
+
+def _hypothesis(model: Record, given: Mapping[str, Any]) -> Array:
+    """The value of each coefficient in the table. A factor's is that of all its levels."""
+    values = np.full(len(model._estimates), np.nan)
+    for term, value in given.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"the value of {term!r} must be a finite number, not {value!r}")
+        if not np.isnan(values[places := _places(model, [term])]).all():
+            raise InputError(f"{term!r} is given two values")
+        values[places] = value
+    return np.nan_to_num(values)
 
 
 def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> WaldTest:

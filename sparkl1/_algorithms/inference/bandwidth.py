@@ -15,19 +15,31 @@ UNDERSMOOTHING = 4.0
 NOISE = 100.0  # times the tolerance of a tie: residuals that spread no wider are only rounding
 
 
-def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
-    """Hall and Sheather's bandwidth, carried to the scale of the residuals. 0 if they have none."""
-    normal, regression = NormalDist(), estimate.regression
-    quantile, z = regression.quantile, normal.inv_cdf(regression.quantile)
+def normal_bandwidth(quantile: float, tally: Tally) -> float:
+    """Hall and Sheather's bandwidth, for residuals with a standard deviation of 1."""
+    normal = NormalDist()
+    z = normal.inv_cdf(quantile)
     rows = min(tally.weighted_rows, UNDERSMOOTHING * tally.effective_rows)
     shape = 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1)
     width = (normal.inv_cdf(0.975) ** 2 * shape / rows) ** (1 / 3)
     while not width < quantile < 1 - width:
         width /= 2
+    return normal.inv_cdf(quantile + width) - normal.inv_cdf(quantile - width)
+
+
+def normal_lean(quantile: float, tally: Tally) -> float:
+    """The share by which the kernel's rows on the thick side outweigh the others, if normal."""
+    width, normal = normal_bandwidth(quantile, tally), NormalDist()
+    return 2 * normal.cdf(abs(normal.inv_cdf(quantile)) * width / np.hypot(1, width)) - 1
+
+
+def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
+    """On the scale of the residuals, or 0 if they have none."""
+    regression = estimate.regression
     residuals = sample.matrix.matvec(regression.plane(estimate.x))
     noise = np.abs(residuals) <= NOISE * regression.tolerance(sample, estimate.x)
     scale = _spread(residuals, sample.mass) * bool(_spread(residuals * ~noise, sample.mass))
-    return (normal.inv_cdf(quantile + width) - normal.inv_cdf(quantile - width)) * scale
+    return normal_bandwidth(regression.quantile, tally) * scale
 
 
 def _spread(residuals: Array, mass: Array) -> float:

@@ -14,11 +14,10 @@ class Wanted:
     replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
     clustered: bool = False
     seed: int = 0
-    dummies: Sequence[
-        slice
-    ] = ()  # the block columns of each factor that is not coded@dataclass(frozen=True)
+    dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
 
 
+@dataclass(frozen=True)
 class Errors:
     """Of one regression, by block column."""
 

@@ -14,10 +14,11 @@ from sparkl1._data.design.scanning import design_of, open_for
 from sparkl1._data.design.terms import Design, Term, refuse_other
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import emptied
+from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.scanner import PassLog
 from sparkl1._errors import InputError
-from sparkl1._results.groups.in_memory import sorted_batches
+from sparkl1._results.groups import in_memory
 from sparkl1._results.groups.layout import SHOWN, Layout
 from sparkl1._results.groups.model import Groups
 
@@ -49,6 +50,8 @@ def fit_by(
     skip_rows: int | None = None,
     date_order: str | None = None,
     null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
 ) -> Groups:
     """Fit `label`, which may be a formula, exactly and separately for each value of `by`.
 
@@ -73,7 +76,9 @@ def fit_by(
     targets_of(design, options.quantiles, bounds or {})  # bad bounds are no one group's fault
     terms = design.features, design.intercept, design.formula
     layout = Layout(own, design.labels[0].name, tuple(options.quantiles), *terms)
-    groups = Groups(layout, _fitted(source, design, layout, options), emptied(data))
+    rows = source.selected([*design.columns, *(each.name for each in own)])
+    session = rows.sparkSession if is_spark_frame(rows) else None
+    groups = Groups(layout, _fitted(rows, design, layout, options), emptied(data), session)
     groups._report()
     return groups
 
@@ -90,13 +95,15 @@ def _group_columns(source: Source, keys: Sequence[str]) -> tuple[Term, ...]:
     return own
 
 
-def _fitted(source: Source, design: Design, layout: Layout, options: FitOptions) -> Any:
-    rows = source.selected([*design.columns, *(each.name for each in layout.by)])
+def _fitted(rows: Any, design: Design, layout: Layout, options: FitOptions) -> Any:
     by = range(len(design.columns), len(design.columns) + len(layout.by))
     fitter = GroupFitter(design, layout, replace(options, spark=None), by)
+    texts = {place: each.name for place, each in zip(by, layout.by) if each.kind == "text"}
     if isinstance(rows, pa.Table):
-        return pa.Table.from_batches(fitter.fit_sorted(sorted_batches(rows, by)))
-    from sparkl1._results.groups.on_spark import fitted
+        batches = in_memory.sorted_batches(in_memory.unified(rows, texts), by)
+        return pa.Table.from_batches(fitter.fit_sorted(batches))
+    from sparkl1._results.groups import on_spark
 
     most_rows = options.sample_size or WORKER_CELLS // (len(design.names) + len(design.coded))
-    return fitted(rows, by, most_rows, fitter.fit_sorted, fitter.fit_large)
+    rows = on_spark.unified(rows, texts)
+    return on_spark.fitted(rows, by, most_rows, fitter.fit_sorted, fitter.fit_large)

@@ -56,7 +56,8 @@ def with_factors(design: Design, request: Request, found: Mapping[str, LevelCoun
         for place in _constant_factor(terms, request, references):
             terms[place] = replace(terms[place], has_reference=False)
     coded = _coded(censuses, uneven, request.exact) if request.large_factors else {}
-    return replace(design, features=tuple(terms), coded=coded)
+    orders = {name: each.declared for name, each in found.items() if each.declared}
+    return replace(design, features=tuple(terms), coded=coded, orders=orders)
 
 
 def _references(design: Design, reference: Mapping[str, object]) -> dict[int, object]:

@@ -4,22 +4,31 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import as_numbers, kind_of
+from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Words, hashed_uniform, scramble
 
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 
 
-def hashed(cells: pa.Array) -> Array:
+def hashed(cells: pa.Array, name: str = "") -> Array:
     """In [-1/2, 1/2), and NaN for null. Among a billion values, about fifty pairs collide."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
+    if isinstance(cells.type, pa.BaseExtensionType):  # such as pandas' periods, and UUIDs
+        cells = cells.storage
+    if pa.types.is_time(cells.type):
+        cells = cells.cast(pa.time64("ns")).cast(pa.int64())
     missing = cells.is_null().to_numpy(zero_copy_only=False) if cells.null_count else False
     if pa.types.is_integer(cells.type):
         words = cells.fill_null(0).to_numpy().astype(np.uint64)
-    elif kind_of(cells.type) == "text" or pa.types.is_decimal(cells.type):
+    elif pa.types.is_decimal(cells.type):
         words = _of_text(cells.cast(pa.large_string()))
+    elif kind_of(cells.type) == "text" or pa.types.is_fixed_size_binary(cells.type):
+        words = _of_text(cells.cast(pa.large_binary()))
+    elif kind_of(cells.type) == "other":
+        raise InputError(f"column {name!r} has the type {cells.type}, which names no cluster")
     else:
-        numbers = as_numbers(cells, "")
+        numbers = as_numbers(cells, name)
         missing, words = np.isnan(numbers), _of_numbers(numbers)
     keys = hashed_uniform(words) - 0.5
     keys[missing] = np.nan

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import as_numbers, folded, listing
+from sparkl1._data.columns import as_numbers, folded
 from sparkl1._data.design.doubts import point_out, refuse_measures
-from sparkl1._data.design.spellings import NUMBER, as_levels, merging_keys
+from sparkl1._data.design.spellings import as_levels, plainest
 from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED, Design, Request
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.unpacking import guess_notice
@@ -22,8 +22,10 @@ from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass
 
 MOST_LEVELS_PER_ROW = 0.75  # beyond, most rows have a level to themselves, which fits them exactly
+FEW_LEVELS = 4  # of a table that is taken in at a glance
+MOST_ORDERED = 200  # levels; reports list no factor of so many
 LEVEL_BYTES = 44  # about, with its count, weight and the size of one label
-_ADVICE = "leave it out if it is an ID, or cast it if it is a number"
+_ADVICE = "leave it out if it is an ID, or cast it if it is a number or a date"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class LevelCounts:
     weights: Array
     label_sizes: Array  # Σ |label|, with a row for each label
     guessed: str | None = None  # a file whose code page was guessed, to read some of these
+    declared: tuple[str, ...] = ()  # the order that the table gives to a few levels
 
     @classmethod
     def merged(cls, parts: Sequence["LevelCounts"]) -> "LevelCounts":
@@ -43,26 +46,23 @@ class LevelCounts:
         cells = np.hstack([np.vstack([p.counts, p.weights, p.label_sizes]) for p in parts])
         sums = np.array([level_sums(codes, size, each) for each in cells])
         guessed = min((part.guessed for part in parts if part.guessed), default=None)
-        return cls(found.dictionary, sums[0], sums[1], sums[2:], guessed)
+        return cls(
+            found.dictionary,
+            sums[0],
+            sums[1],
+            sums[2:],
+            guessed,
+            max((each.declared for each in parts), key=len),
+        )
 
     def unified(self, name: str) -> "LevelCounts":
-        """Several spellings of a level become the plainest. One spelling alone is kept."""
-        keys = merging_keys(self.levels)
-        codes = keys.dictionary_encode().indices.to_numpy()
-        shared = np.bincount(codes)[codes] > 1
-        if not shared.any():
-            return self
-        numerals = self.levels.filter(pc.and_(shared, pc.match_substring_regex(keys, NUMBER)))
-        if len(numerals):
-            warn(
-                f"in {name!r}, each number is one level: {listing(sorted(numerals.to_pylist()), 6)}"
-            )
-        return self.merged([replace(self, levels=pc.if_else(shared, keys, self.levels))])
+        levels = plainest(name, self.levels)
+        return self if levels is self.levels else self.merged([replace(self, levels=levels)])
 
     def sorted(self) -> "LevelCounts":
         order = pc.sort_indices(self.levels).to_numpy()
         sums = self.counts[order], self.weights[order], self.label_sizes[:, order]
-        return LevelCounts(self.levels.take(order), *sums, self.guessed)
+        return LevelCounts(self.levels.take(order), *sums, self.guessed, self.declared)
 
 
 Levels = dict[str, list[LevelCounts]]
@@ -90,10 +90,22 @@ def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> It
             term.name: (field.metadata or {}).get(GUESSED_ENCODING, b"").decode()
             for term, field in zip(design.terms, batch.schema)
         }
+        orders = {term.name: _declared(own) for term, own in zip(design.terms, batch.columns)}
         yield {
-            name: [LevelCounts.merged([LevelCounts(text.filter(mask), *sums, guessed[name])])]
+            name: [
+                LevelCounts.merged(
+                    [LevelCounts(text.filter(mask), *sums, guessed[name], orders[name])]
+                )
+            ]
             for name, text in texts.items()
         }
+
+
+def _declared(cells: pa.Array) -> tuple[str, ...]:
+    """An unordered dictionary may only show which level came first."""
+    is_ordered = pa.types.is_dictionary(cells.type) and cells.type.ordered
+    is_short = is_ordered and len(cells.dictionary) <= MOST_ORDERED
+    return tuple(as_levels(cells.dictionary).to_pylist()) if is_short else ()
 
 
 @dataclass(frozen=True)
@@ -170,8 +182,9 @@ def count_levels(
 
 def refuse_ids(name: str, found: LevelCounts) -> None:
     size, rows = len(found.levels), int(found.counts.sum())
-    if size > max(MAX_SKETCHED + 1, MOST_LEVELS_PER_ROW * rows):
-        raise InputError(
-            f"column {name!r} has {size:,} levels in {rows:,} rows, nearly one for each row; "
-            + _ADVICE
-        )
+    if size <= max(FEW_LEVELS, MOST_LEVELS_PER_ROW * rows):
+        return
+    cause = f"column {name!r} has {size:,} levels in {rows:,} rows, nearly one for each row"
+    if size > MAX_SKETCHED + 1:
+        raise InputError(f"{cause}; {_ADVICE}")
+    warn(f"{cause}, and such rows are fitted exactly; {_ADVICE}")

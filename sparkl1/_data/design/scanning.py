@@ -12,7 +12,7 @@ from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import bind
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.levels import count_levels
-from sparkl1._data.design.terms import Design, Request
+from sparkl1._data.design.terms import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 from sparkl1._data.tables.sources import Source
@@ -40,8 +40,16 @@ def open_for(
             [*request.labels, *(request.features or ())], (), request.features is not None
         )
 
+    refuse_wide(len(request.features or ()))
     if len(request.labels) != 1 or "~" not in (text := request.labels[0]):
-        return plainly(), request
+        source = plainly()
+        for label in (each for each in request.labels if "~" in each):
+            if not _has_column(source, label):
+                raise InputError(
+                    f"give one formula, not a list with {label!r}; it may have several labels, as "
+                    "in 'y + z ~ x', and other features need a call of their own"
+                )
+        return source, request
     try:
         if request.features is not None:
             raise InputError(f"give the formula {text!r} or `features`, but not both")
@@ -72,6 +80,7 @@ def design_of(source: Source, request: Request, log: PassLog) -> Design:
         request = request.with_declared(design, source.traits)
         design = with_factors(design, request, count_levels(source, design, request, log))
     design.check(request.large_factors)
+    source.point_out_collations([*design.columns, *request.reserved])
     return design
 
 

@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import kind_of
+from sparkl1._data.columns import kind_of, listing
+from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array, Indices
 
 # As programs print numbers. 007 and 12E3 are codes of another kind, which no program prints so.
-NUMBER = r"^-?((0|[1-9][0-9]*)(\.[0-9]+)?|[1-9](\.[0-9]+)?[eE][-+]?[0-9]{1,2})$"
+# 0E-10 is a decimal's zero.
+NUMBER = r"^-?((0|[1-9][0-9]*)(\.[0-9]+)?|[1-9](\.[0-9]+)?[eE][-+]?[0-9]{1,2}|0E-[0-9]{1,2})$"
 LARGEST_CODE = 2.0**53  # beyond, one double stands for several whole numbers
 _PADDED_NUMBER = r"^0[0-9]+$"
 _BOOLEANS = ("true", "false")
@@ -30,7 +32,10 @@ def as_levels(cells: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(cells.type):
         text = cells.cast(pa.timestamp(cells.type.unit)).cast(pa.string())
         return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", "")
-    return cells.cast(pa.string())
+    try:
+        return cells.cast(pa.string())
+    except pa.ArrowInvalid:
+        raise InputError("a column of levels holds bytes that are not UTF-8; convert it") from None
 
 
 def merging_keys(levels: pa.Array) -> pa.Array:
@@ -42,6 +47,17 @@ def merging_keys(levels: pa.Array) -> pa.Array:
     return pc.if_else(
         whole, pa.array(np.where(whole, numbers, 0).astype(int)).cast(pa.string()), keys
     )
+
+
+def plainest(name: str, spellings: pa.Array) -> pa.Array:
+    """For each distinct spelling, that of its level or group. One spelling alone is kept."""
+    keys = merging_keys(spellings)
+    codes = keys.dictionary_encode().indices.to_numpy()
+    if not (shared := np.bincount(codes)[codes] > 1).any():
+        return spellings
+    if len(numerals := spellings.filter(pc.and_(shared, pc.match_substring_regex(keys, NUMBER)))):
+        warn(f"in {name!r}, each number is one level: {listing(sorted(numerals.to_pylist()), 6)}")
+    return pc.if_else(shared, keys, spellings)
 
 
 def look_alikes(levels: pa.Array) -> list[str]:
@@ -63,9 +79,11 @@ class Spellings:
         places = _index(text, self.levels)
         if (unseen := np.isnan(places) & text.is_valid().to_numpy(zero_copy_only=False)).any():
             others = text.filter(pa.array(unseen)).dictionary_encode()
-            by_text = _look_up(_plain(others.dictionary), *self.texts)
-            numbers = pa.array(_numbers(others.dictionary, NUMBER), from_pandas=True)
-            found = np.where(by_text < 0, _look_up(numbers, *self.numbers(is_number)), by_text)
+            text = _plain(others.dictionary)
+            numbers = pa.array(_numbers(trimmed := unpadded(text), NUMBER), from_pandas=True)
+            found = _look_up(text, *self.texts)
+            for cells, known in (trimmed, self.unpadded), (numbers, self.numbers(is_number)):
+                found = np.where(found < 0, _look_up(cells, *known), found)
             places = places.copy()
             places[unseen] = found[others.indices.to_numpy()]
         return places
@@ -83,6 +101,16 @@ class Spellings:
         _, first = np.unique(keys.dictionary_encode().indices.to_numpy(), return_index=True)
         return keys.take(first), np.concatenate([np.arange(len(levels)), *others])[first]
 
+    @cached_property
+    def unpadded(self) -> tuple[pa.Array, Indices]:
+        """Those of `texts` that mean one level each without the spaces that CHAR(n) appends."""
+        keys, places = self.texts
+        if (trimmed := unpadded(keys)).equals(keys):
+            return keys, places
+        codes = trimmed.dictionary_encode().indices.to_numpy()
+        alone = np.flatnonzero(np.bincount(codes)[codes] == 1)
+        return trimmed.take(alone), places[alone]
+
     def numbers(self, is_number: bool) -> tuple[pa.Array, Indices]:
         """The numbers that mean one level each, and their places.
 
@@ -97,6 +125,10 @@ class Spellings:
     @cached_property
     def _padded_numbers(self) -> tuple[pa.Array, Indices]:
         return _unambiguous(_numbers(self.levels, f"{NUMBER}|{_PADDED_NUMBER}"))
+
+
+def unpadded(text: pa.Array) -> pa.Array:
+    return pc.ascii_rtrim(text, " ")
 
 
 def _unambiguous(numbers: Array) -> tuple[pa.Array, Indices]:

@@ -61,6 +61,7 @@ class Design:
     # With a formula, the `columns` are whatever this needs to give those of the terms.
     derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
     formula: "Formula | None" = None
+    orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of levels
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -73,7 +74,10 @@ class Design:
         own = batch if self.derive is None else self.derive(batch)
         if self.cluster is None:
             return own
-        keys, count = hashed(batch.column(self.columns.index(self.cluster))), len(self.terms) - 1
+        keys, count = (
+            hashed(batch.column(self.columns.index(self.cluster)), self.cluster),
+            len(self.terms) - 1,
+        )
         schema = pa.schema([*list(own.schema)[:count], pa.field("cluster", pa.float64())])
         return pa.RecordBatch.from_arrays([*own.columns[:count], pa.array(keys)], schema=schema)
 
@@ -184,6 +188,7 @@ class Request:
             reserved = [find_column(name, names) for name in self.reserved]
             spared = [*taken, *reserved, *set(cluster) - forced]
             features = _default_features(schema, traits, spared, forced)
+        refuse_wide(len(features))
         places = [find_column(name, names) for name in features]
         used = places + taken + [place for place in cluster if place not in places]
         if twice := repeated(names[place] for place in used):
@@ -192,7 +197,7 @@ class Request:
             )
         if spare := forced - set(places):
             raise InputError(f"categorical column {names[min(spare)]!r} is not among the features")
-        for name, kind in (schema[place] for place in used):
+        for name, kind in (schema[place] for place in places + taken):
             refuse_other(name, kind, traits)
         forced |= {place for place in places if names[place] in traits.categorical}
         terms = [_feature(n, schema[p][1], p in forced) for n, p in zip(features, places)]
@@ -206,6 +211,14 @@ class Request:
             self.intercept,
             self.drop_missing,
             cluster=names[cluster[0]] if cluster else None,
+        )
+
+
+def refuse_wide(features: int) -> None:
+    """Before anything is done for each of them. One may be the largest factor."""
+    if features > MAX_COLUMNS + 1:
+        raise InputError(
+            f"{features:,} features; the limit is {MAX_COLUMNS:,} beside the largest factor"
         )
 
 

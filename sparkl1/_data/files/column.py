@@ -45,6 +45,7 @@ class Column:
     verbatim: bool = False  # it is passed on, not parsed
     role: Literal["categorical", "index"] | None = None  # as pandas saved it
     style: Style = Style()
+    needs_spark: bool = False  # where there is a session, its reader knows these cells better
 
     @property
     def arrow_type(self) -> pa.DataType:

@@ -1,6 +1,6 @@
 """Parquet, ORC and Feather files, read by row group, stripe or batch where the work is done."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,6 +11,7 @@ from sparkl1._data.columns import Traits, kind_of
 from sparkl1._data.files.column import Cells, Column
 from sparkl1._data.files.file import File
 from sparkl1._data.files.labels import readable_type
+from sparkl1._data.files.spark_footers import SparkFooter
 
 BATCH_ROWS = 1 << 16
 # Damaged doubles are still doubles. Older versions of pyarrow cannot check.
@@ -29,9 +30,13 @@ def _columns(names: tuple[str, ...], types: tuple[pa.DataType, ...], pandas: byt
     return columns
 
 
-def _describe(schema: pa.Schema) -> Sequence[Column]:
+def _describe(
+    schema: pa.Schema, footer: SparkFooter | None = None, for_spark: Collection[str] = ()
+) -> Sequence[Column]:
     pandas = (schema.metadata or {}).get(b"pandas", b"")
-    return _columns(tuple(schema.names), tuple(schema.types), pandas)
+    types = map(footer.type_of, schema.names, schema.types) if footer else schema.types
+    columns = _columns(tuple(schema.names), tuple(types), pandas)
+    return [replace(each, needs_spark=True) if each.name in for_spark else each for each in columns]
 
 
 def _own_names(columns: Sequence[Column], names: list[str]) -> list[str | None]:
@@ -44,7 +49,11 @@ class Parquet:
 
     def describe(self, file: File) -> Sequence[Column]:
         with self._open(file) as parquet:
-            return _describe(parquet.schema_arrow)
+            schema, (footer, int96) = parquet.schema_arrow, self._footer(parquet)
+            own = [
+                each.name for each in schema if footer.needs_spark(each.type, each.name in int96)
+            ]
+            return _describe(schema, footer, own)
 
     def parts(self, file: File) -> list[int]:
         with self._open(file) as parquet:
@@ -54,9 +63,20 @@ class Parquet:
         with self._open(file) as parquet:
             names = _own_names(columns, parquet.schema_arrow.names)
             present = [name for name in names if name is not None]
+            footer, int96 = self._footer(parquet)
             for part in parts:
                 for batch in parquet.iter_batches(BATCH_ROWS, [part], present, use_threads=False):
-                    yield Cells(len(batch), [None if n is None else batch.column(n) for n in names])
+                    cells = (
+                        None if n is None else footer.cells(n, batch.column(n), n in int96)
+                        for n in names
+                    )
+                    yield Cells(len(batch), list(cells))
+
+    def _footer(self, parquet: Any) -> tuple[SparkFooter, set[str]]:
+        """With the columns of times that are stored in 96 bits."""
+        footer = SparkFooter.of_parquet(parquet.metadata.metadata or {})
+        stored = parquet.schema if footer.is_julian or footer.has_julian_int96 else ()
+        return footer, {each.path for each in stored if each.physical_type == "INT96"}
 
     def _open(self, file: File) -> Any:
         from pyarrow.parquet import ParquetFile
@@ -70,13 +90,16 @@ class Parquet:
 
 
 class Orc:
-    """A timestamp without a zone is the time on the writer's clock, which we take as UTC."""
+    """A timestamp is the time on the writer's clock. Without Spark we take that as UTC."""
 
     is_text = False
 
     def describe(self, file: File) -> Sequence[Column]:
         schema = self._open(file).schema
-        return _describe(pa.schema(zip(schema.names, map(_orc_type, schema))))
+        footer = SparkFooter.of_orc(schema)
+        return _describe(
+            schema, footer, [each.name for each in schema if footer.needs_spark(each.type)]
+        )
 
     def parts(self, file: File) -> list[int]:
         orc = self._open(file)
@@ -85,12 +108,12 @@ class Orc:
     def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
         orc = self._open(file)
         names = _own_names(columns, orc.schema.names)
-        types = {field.name: _orc_type(field) for field in orc.schema}
+        footer = SparkFooter.of_orc(orc.schema)
         present = [name for name in names if name is not None] or orc.schema.names[:1]
         for part in parts:
             # A name with a dot would be taken for a nested field.
             stripe = orc.read_stripe(part, None if "." in "".join(present) else present)
-            cells = [None if n is None else stripe.column(n).cast(types[n]) for n in names]
+            cells = [None if n is None else footer.cells(n, stripe.column(n)) for n in names]
             yield Cells(len(stripe), cells)
 
     def _open(self, file: File) -> Any:
@@ -117,9 +140,3 @@ class Feather:
             names = _own_names(columns, reader.schema.names)
             for batch in map(reader.get_batch, parts):
                 yield Cells(len(batch), [None if n is None else batch.column(n) for n in names])
-
-
-def _orc_type(field: pa.Field) -> pa.DataType:
-    """Spark stores `timestamp_ntz` as an integer, and says so in an attribute."""
-    is_time = (field.metadata or {}).get(b"spark.sql.catalyst.type") == b"timestamp_ntz"
-    return pa.timestamp("us") if is_time and field.type == pa.int64() else field.type

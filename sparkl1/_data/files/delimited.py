@@ -12,17 +12,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from sparkl1._data.columns import folded, listing
 from sparkl1._data.files import cuts
 from sparkl1._data.files.cells import TextParser, guess_column, guess_kind, tidy
 from sparkl1._data.files.column import Cells, Column, count
 from sparkl1._data.files.dialect import Dialect, detect
 from sparkl1._data.files.file import File
+from sparkl1._data.files.layout import squeezed, without_notes
 from sparkl1._data.files.numerals import PLAIN, decimal_marks
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.quotes import QuoteCheck, doubled, escapes_quotes, whole_lines
 from sparkl1._data.files.rows import whole_rows
 from sparkl1._data.files.totals import TotalCheck
-from sparkl1._data.files.unpacking import guesses_encoding, open_text, plain_offset, read_up_to
+from sparkl1._data.files.unpacking import (
+    guesses_encoding,
+    is_workbook,
+    open_text,
+    plain_offset,
+    read_up_to,
+)
+from sparkl1._data.files.workbook import visible_sheets
 from sparkl1._errors import InputError
 
 HEAD_BYTES = 1 << 20
@@ -44,7 +53,8 @@ class Delimited:
     def with_cuts(self, file: File) -> File:
         if file.size < 2 * cuts.PART_BYTES or (start := plain_offset(file, self.options)) is None:
             return file
-        dialect = self._dialect(file)
+        if (dialect := self._dialect(file)).is_aligned:
+            return file
         return replace(file, cuts=cuts.row_cuts(file, start + dialect.offset, dialect.delimiter))
 
     def parts(self, file: File) -> list[int]:
@@ -58,10 +68,9 @@ class Delimited:
         numbers = [k for k in numbers if places[k] is not None and not columns[k].verbatim]
         likely = _likely_decimal(dialect.delimiter, [sample[places[k] or 0] for k in numbers])
         parse = TextParser(columns, self.options, likely, guesses_encoding(file, self.options))
-        numeric = [guess_kind(cells[:20].drop_null().to_pylist()) == "number" for cells in sample]
         every = range(len(self.parts(file)))
         reopen = partial(self._body, file, dialect, every)
-        check_quotes = QuoteCheck(dialect.delimiter, numeric, reopen)
+        check_quotes = QuoteCheck(dialect.delimiter, self._numeric(dialect), reopen)
 
         def batches(some: range) -> Iterator[tuple[pa.RecordBatch, list[pa.Array | None]]]:
             for batch in self._raw_batches(file, dialect, some) if some else ():
@@ -87,7 +96,29 @@ class Delimited:
     def _dialect(self, file: File) -> Dialect:
         with open_text(file, self.options) as stream:
             head = read_up_to(stream, HEAD_BYTES)
-        return detect(head, len(head) < HEAD_BYTES, self.options, self.expected)
+        try:
+            dialect = detect(head, len(head) < HEAD_BYTES, self.options, self.expected)
+        except InputError:
+            self._point_to_other_sheets(file)
+            raise
+        if self.expected and not set(map(folded, self.expected)) & set(map(folded, dialect.names)):
+            self._point_to_other_sheets(file)
+        return dialect
+
+    def _point_to_other_sheets(self, file: File) -> None:
+        if (
+            self.options.sheet is None
+            and is_workbook(file)
+            and (sheets := visible_sheets(file))[1:]
+        ):
+            raise InputError(
+                f"the first sheet, {sheets[0]!r}, lacks the columns {listing(self.expected)}; "
+                f"choose among {listing(sheets)} with `sheet` (--sheet)"
+            )
+
+    def _numeric(self, dialect: Dialect) -> list[bool]:
+        cells = (each[:20].drop_null().to_pylist() for each in self._sample(dialect))
+        return [guess_kind(each) == "number" for each in cells]
 
     def _sample(self, dialect: Dialect) -> list[pa.Array]:
         rows = [row for row in dialect.sample if len(row) == len(dialect.names)]
@@ -112,7 +143,15 @@ class Delimited:
                 stream = stream.get_stream(start, end - start)
             else:
                 read_up_to(stream, dialect.offset)
-            yield whole_lines(stream)
+            chunks = (
+                map(squeezed, whole_lines(stream)) if dialect.is_aligned else whole_lines(stream)
+            )
+            is_last = parts.stop == len(self.parts(file))
+            yield (
+                without_notes(chunks, dialect.delimiter, self._numeric(dialect))
+                if is_last
+                else chunks
+            )
 
     def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
         """Cells stay bytes, so that Arrow guesses nothing."""

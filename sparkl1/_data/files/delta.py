@@ -117,7 +117,10 @@ def _read_log(store: Store, root: str) -> tuple[pa.Schema, list[str], pa.Table]:
             f"{root} is a Delta table: install sparkl1 with the extra `delta`, or use a Spark "
             "session that has Delta Lake"
         ) from None
-    with store.copied(_log_files(store, root), root) as folder:
+    sidecars = (
+        [] if store.is_local else store.files(Pattern(f"{root}/{DELTA_LOG}/_sidecars", (("*",),)))
+    )
+    with store.copied(_log_files(store, root) + sidecars, root) as folder:
         try:
             table = DeltaTable(folder)
             _refuse_features(root, table)

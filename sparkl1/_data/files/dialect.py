@@ -4,11 +4,12 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from sparkl1._data.columns import folded, is_numeral
 from sparkl1._data.files.cells import decoded
+from sparkl1._data.files.layout import squeezed
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.quotes import escapes_quotes, with_doubled_quotes
 from sparkl1._errors import InputError
@@ -24,6 +25,17 @@ class Dialect:
     names: list[str]
     offset: int  # of the first byte after the header
     sample: list[list[str]]  # the first rows that are not blank, as Latin-1
+    is_aligned: bool = False  # any run of blanks parts two cells
+
+    @property
+    def agreement(self) -> float:
+        """The share of the rows that are as long as the header."""
+        return sum(len(cells) == len(self.names) for cells in self.sample) / max(
+            1, len(self.sample)
+        )
+
+
+_Reading = tuple[tuple[float, ...], Dialect]  # the file as one delimiter reads it, after a score
 
 
 def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[str]) -> Dialect:
@@ -35,11 +47,22 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
     choices = options.delimiter or (declared[1] if declared else DELIMITERS)
     wanted = {folded(name) for name in expected}
     skip = options.skip_rows
-    readings = [
-        found
-        for delimiter in choices
-        if (found := _read(text, whole, delimiter, wanted, skip, top=bool(declared)))
-    ]
+
+    def read(delimiter: str) -> list[_Reading]:
+        def of(is_aligned: bool) -> _Reading | None:
+            return _read(text, whole, delimiter, is_aligned, wanted, options, top=bool(declared))
+
+        plain = of(False)
+        # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
+        if delimiter == " " and not (plain and plain[1].agreement == 1 and all(plain[1].names[1:])):
+            return sorted(
+                filter(None, [plain, of(True)]), key=lambda each: (each[0][:4], each[1].is_aligned)
+            )[-1:]
+        return list(filter(None, [plain]))
+
+    readings = [found for delimiter in choices for found in read(delimiter)]
+    if choices == DELIMITERS and all(_is_one_column(each, wanted, options) for each in readings):
+        readings += [each for each in read(" ") if each[0][0] and each[1].agreement > 0.5]
     if not readings:
         raise InputError("there are no rows: the file is empty, or its first row does not end")
     readings.sort(key=lambda reading: reading[0], reverse=True)
@@ -49,16 +72,46 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
             f"the delimiter may be {best.delimiter!r} or {rivals[0][1].delimiter!r}; "
             "set `delimiter` (--delimiter)"
         )
-    if not score[0] and skip is None and all(map(is_numeral, best.names)):
-        raise InputError("the first row holds numbers, not column names; add a header row")
+    if options.column_names is not None and best.agreement < 0.5 and best.sample:
+        raise InputError(
+            f"`column_names` has {len(best.names)} names, but the first row has "
+            f"{len(best.sample[0])} cells"
+        )
+    if not score[0] and options.column_names is None and _lacks_header(best, wanted, skip):
+        raise InputError(
+            "the first row holds numbers, not column names; add a header row, or give "
+            "`column_names` (--column-names)"
+        )
     return best
 
 
+def _is_one_column(reading: _Reading, wanted: set[str], options: ReadOptions) -> bool:
+    """Whether this delimiter has failed to find the columns."""
+    score, dialect = reading
+    if options.column_names is not None:
+        return not dialect.agreement
+    return not score[0] and bool(wanted)
+
+
+def _lacks_header(dialect: Dialect, wanted: set[str], skip: int | None) -> bool:
+    """For a first row with none of the wanted names: whether it is like the next."""
+    numerals = list(map(is_numeral, dialect.names))
+    is_alike = any(numerals == [is_numeral(each.strip()) for each in row] for row in dialect.sample)
+    return (skip is None and all(numerals)) or (bool(wanted) and any(numerals) and is_alike)
+
+
 def _read(
-    text: str, whole: bool, delimiter: str, wanted: set[str], skip: int | None, top: bool
-) -> tuple[tuple[float, ...], Dialect] | None:
-    """The file as this delimiter reads it, and how well that goes."""
-    rows = _rows(text, delimiter, int(top) if skip is None else skip)
+    text: str,
+    whole: bool,
+    delimiter: str,
+    is_aligned: bool,
+    wanted: set[str],
+    options: ReadOptions,
+    top: bool,
+) -> _Reading | None:
+    skip = options.skip_rows
+    above = int(top) if skip is None else skip
+    rows = _rows(text, delimiter, above, is_aligned)
     if not whole and rows and rows[-1][1] == len(text):
         rows.pop()  # it may be cut short
     if not rows:
@@ -79,21 +132,34 @@ def _read(
     # Only titles may be passed over, so the search ends at the first row of numbers.
     depth = 1 if skip is not None else min(HEADER_WITHIN, len(rows))
     header = max(range(next(filter(is_data, range(depth)), depth - 1) + 1), key=merit)
-    names, sample = names_of(header), [cells for cells, _ in rows[header + 1 :]]
-    body = text[rows[header][1] : None if whole else text.rfind("\n") + 1].encode("latin-1")
+    names, offset, hits = names_of(header), rows[header][1], merit(header)[0]
+    if options.column_names is not None:
+        names, header, hits = list(options.column_names), -1, 1
+        offset = sum(map(len, itertools.islice(io.StringIO(text, newline=""), above)))
+    sample = [cells for cells, _ in rows[header + 1 :]]
+    body = text[offset : None if whole else text.rfind("\n") + 1].encode("latin-1")
     if escapes_quotes(body, delimiter):
         doubled = with_doubled_quotes(body, delimiter).decode("latin-1")
-        sample = [cells for cells, _ in _rows(doubled, delimiter, 0)]
-    agreement = sum(len(cells) == len(names) for cells in sample) / max(1, len(sample))
-    hits = merit(header)[0]
-    score = hits, -header * bool(hits), len(names) > 1, agreement, -header, len(names)
-    return score, Dialect(delimiter, names, rows[header][1], sample)
+        sample = [cells for cells, _ in _rows(doubled, delimiter, 0, is_aligned)]
+    if header >= 0 and delimiter in " \t" and _has_row_names(sample, len(names)):
+        names = ["", *names]
+    dialect = Dialect(delimiter, names, offset, sample, is_aligned)
+    score = hits, -header * bool(hits), len(names) > 1, dialect.agreement, -header, len(names)
+    return score, dialect
 
 
-def _rows(text: str, delimiter: str, skip: int) -> list[tuple[list[str], int]]:
+def _has_row_names(sample: list[list[str]], width: int) -> bool:
+    """As R's `write.table` and a printed data frame have them: with no name in the header."""
+    named = [cells[0] for cells in sample if len(cells) == width + 1 and cells[0] and cells[-1]]
+    return len(set(named)) == len(sample) > 1
+
+
+def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[list[str], int]]:
     """The first rows that are not blank, each with the offset at which it ends."""
     stream = io.StringIO(text, newline="")
-    lines = itertools.islice(iter(stream.readline, ""), skip, None)
+    lines: Iterator[str] = itertools.islice(iter(stream.readline, ""), skip, None)
+    if is_aligned:
+        lines = (squeezed(each.encode("latin-1")).decode("latin-1") for each in lines)
     rows = []
     try:
         for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " "):

@@ -6,7 +6,8 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ import pyarrow as pa
 from sparkl1._errors import DataChangedError, InputError
 
 _Item = TypeVar("_Item")
+END_BYTES = 1 << 16  # a columnar file's footer, with the range of each column, lies in the last
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,14 @@ class File:
     address: str = ""  # how Spark's `_metadata` column spells the path
     content: Any = None  # the bytes, when Spark has fetched them or a pipe has given them
     cuts: tuple[int, ...] = ()  # the bytes at which the parts of a text file begin, and its end
+    digest: bytes = b""  # of its two ends, by which a copy with another time is known
 
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Check that the file is as it was listed, and put its name on whatever goes wrong."""
         try:
             if self.content is None:
-                now = os.stat(self.path)
-                if (now.st_size, now.st_mtime_ns) != (self.size, self.modified) and self.modified:
-                    raise DataChangedError(f"the data changed: {self.path} was written to")
+                self._check()
             yield
         except FileNotFoundError:
             raise DataChangedError(
@@ -48,6 +49,26 @@ class File:
             if getattr(error, "errno", None) and not isinstance(error, PermissionError):
                 raise  # a failing disk or mount: Spark may do better on a retry
             raise InputError(f"{self.path} cannot be read: {_one_line(error)}") from None
+
+    def allowing_copies(self) -> "File":
+        """For executors, each of which may have a copy of its own."""
+        with self.reading():
+            return replace(self, digest=self._digest()) if self.content is None else self
+
+    def _check(self) -> None:
+        now = os.stat(self.path)
+        is_same = now.st_size == self.size and (
+            now.st_mtime_ns == self.modified or (self.digest and self.digest == self._digest())
+        )
+        if not is_same:
+            raise DataChangedError(
+                f"the data changed: {self.path} was written to, or this machine has another copy"
+            )
+
+    def _digest(self) -> bytes:
+        with self.open() as stream:
+            ends = [stream.read_at(END_BYTES, at) for at in (0, max(0, self.size - END_BYTES))]
+        return sha256(b"".join(ends)).digest()[:16]
 
     def source(self) -> Any:
         """What Arrow's readers open."""

@@ -36,6 +36,8 @@ class Format(Protocol):
 
 
 def file_format(name: str, options: ReadOptions, expected: Sequence[str], whole: bool) -> Format:
+    if name != "csv":
+        options.refuse_for(f"the format {name}")
     formats: dict[str, Format] = {
         "parquet": Parquet(),
         "orc": Orc(),
@@ -144,6 +146,9 @@ class FileSet:
     def rows(self) -> int:
         """Exact only for Parquet."""
         return sum(map(sum, in_threads(self._parts, self.files)))
+
+    def allowing_copies(self) -> "FileSet":
+        return replace(self, files=list(in_threads(File.allowing_copies, self.files)))
 
     def shard(self, files: Iterable[File]) -> "FileShard":
         pieces = [(file, range(len(self._parts(file)))) for file in files]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from sparkl1._data.columns import folded
 from sparkl1._data.files.column import Column
+from sparkl1._data.files.commits import committed_files
 from sparkl1._data.files.delta import Selection, snapshot
 from sparkl1._data.files.file import File
 from sparkl1._data.files.logs import DELTA, SINK, Log, log_above, refuse_logs_below
@@ -75,7 +76,8 @@ class Location:
             return self.store.committed(self.log.root, self.pattern)
         files = self.store.files(self.pattern)
         refuse_logs_below(self.store, self.pattern.base, files)
-        return files
+        is_named = [below(file.path, self.pattern.base) for file in files] == [""]
+        return files if is_named else committed_files(self.store, files)
 
     def _is_one_file(self) -> bool:
         """A file that is named outright is read as it is, wherever it lies."""

@@ -22,6 +22,8 @@ class ReadOptions:
     skip_rows: int | None = None
     date_order: str | None = None
     null_values: Sequence[str] | None = None
+    sheet: str | None = None
+    column_names: Sequence[str] | None = None  # for a file with no header
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -34,7 +36,9 @@ class ReadOptions:
         if self.format not in (None, *FORMATS):
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}")
         if delimiter is not None and not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", str(delimiter)):
-            raise InputError(f"delimiter must be one punctuation mark or a tab, not {delimiter!r}")
+            raise InputError(
+                f"delimiter must be one punctuation mark, a space or a tab, not {delimiter!r}"
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
         if skip is not None and (not isinstance(skip, int) or skip < 0):
@@ -45,12 +49,18 @@ class ReadOptions:
             "a".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError):
             raise InputError(f"there is no encoding {self.encoding!r}") from None
-        if (words := self.null_values) is not None:
-            words = (
-                tuple(words)
-                if isinstance(words, Iterable) and not isinstance(words, str)
-                else (words,)
-            )
-            if not all(isinstance(word, str) for word in words):
-                raise InputError(f"null_values must be a list of texts, not {self.null_values!r}")
-            object.__setattr__(self, "null_values", words)
+        if self.sheet is not None and not isinstance(self.sheet, str):
+            raise InputError(f"sheet must be the name of a sheet, not {self.sheet!r}")
+        for name in ("null_values", "column_names"):
+            if (given := getattr(self, name)) is not None:
+                is_list = isinstance(given, Iterable) and not isinstance(given, str)
+                texts = tuple(given) if is_list else (given,)
+                if not all(isinstance(each, str) for each in texts):
+                    raise InputError(f"{name} must be a list of texts, not {given!r}")
+                object.__setattr__(self, name, texts)
+
+    def refuse_for(self, what: str) -> None:
+        """For data that is no CSV or workbook, where passing these over would change the answer."""
+        for name in ("sheet", "column_names"):
+            if getattr(self, name) is not None:
+                raise InputError(f"`{name}` is for CSV files and workbooks, not for {what}")

@@ -5,7 +5,7 @@ import re
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
@@ -100,6 +100,9 @@ class SparkStore:
         files = self.files(Pattern(sink, (("*",),)))
         return [f for f in files if pattern.selects(f.path) and posixpath.basename(f.path) in names]
 
+    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes] | None:
+        return None
+
     def head(self, file: File, size: int) -> bytes:
         return self.part(file, 0, size)
 
@@ -184,11 +187,54 @@ class HadoopStore(SparkStore):
     def existing(self, paths: Sequence[str]) -> list[str]:
         return list(filter(self._exists, paths))
 
+    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes]:
+        system, glob = self.open(f"{escaped(folder)}/{prefix}*")
+        found = {}
+        with _reporting(folder):
+            for status in system.globStatus(glob) or ():
+                with closing(system.open(status.getPath())) as stream:
+                    content = self.spark._jvm.org.apache.commons.io.IOUtils.toByteArray(stream)
+                found[status.getPath().getName()] = bytes(content)
+        return found
+
     def _exists(self, path: str) -> bool:
         with suppress(InputError, *SPARK_ERRORS):
             system, own = self.open(path)
             return system.exists(own)
         return False
+
+
+class HadoopPath:
+    """A path on any file system of a classic session."""
+
+    def __init__(self, spark: Any, path: str) -> None:
+        self.hadoop, store = spark._jvm.org.apache.hadoop.fs, HadoopStore(spark)
+        self.system, self.path = store.open(store.absolute(path))
+
+    def exists(self) -> bool:
+        return self.system.exists(self.path)
+
+    @contextmanager
+    def staged(self) -> Iterator[Any]:
+        """A hidden path that takes this one's place at the end. What was there steps aside."""
+        stage, old = (
+            self.hadoop.Path(
+                self.path.getParent(), f".{self.path.getName()}.{uuid.uuid4().hex}.{end}"
+            )
+            for end in ("new", "old")
+        )
+        try:
+            yield stage
+            replacing = self.exists() and self.system.rename(self.path, old)
+            try:
+                if self.exists() or not self.system.rename(stage, self.path):
+                    raise InputError(f"{self.path.toString()} cannot be written")
+            finally:
+                if replacing and not self.exists():
+                    self.system.rename(old, self.path)
+            self.system.delete(old, True)
+        finally:
+            self.system.delete(stage, True)
 
 
 def _listed(frame: Any) -> list[File]:

@@ -46,6 +46,9 @@ class Store(Protocol):
     def committed(self, sink: str, pattern: Pattern) -> list[File]:
         """As `files`, but only those in the log of a streaming query's output."""
 
+    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes] | None:
+        """The content of the small files whose names start so, or None if it cannot be read."""
+
     def head(self, file: File, size: int) -> bytes: ...
     def copied(self, files: Sequence[File], root: str) -> AbstractContextManager[str]:
         """A folder on this machine, in which the files lie as they do in the root."""
@@ -84,6 +87,9 @@ class LocalStore:
         """By name, which holds a UUID, since the log has the paths at which files were written."""
         names = {unquote(path.rpartition("/")[2]) for path in _logged_paths(Path(sink, SINK_LOG))}
         return [file for file in self.files(pattern) if os.path.basename(file.path) in names]
+
+    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes]:
+        return {each.name: each.read_bytes() for each in Path(folder).glob(f"{prefix}*")}
 
     def head(self, file: File, size: int) -> bytes:
         with file.reading():

@@ -10,11 +10,12 @@ import pyarrow as pa
 
 from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.workbook import first_sheet
+from sparkl1._data.files.workbook import sheet_text
 from sparkl1._errors import InputError
 
 START_BYTES = 1 << 16
 GUESSED = "cp1252"
+_ZIP = b"PK\x03\x04"
 _COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY|\x17rE)": "bz2",
@@ -37,11 +38,13 @@ _FOREIGN = {
 
 
 def open_text(file: File, options: ReadOptions) -> pa.NativeFile:
-    start = _start(file)
+    if options.sheet is not None and not is_workbook(file):
+        raise InputError("`sheet` is for .xlsx workbooks, and this is none")
+    start = _start(file, options)
     for magic, description in _FOREIGN.items():
         if re.match(magic, start):
             raise InputError(f"it is {description}")
-    stream = _unpacked(file)
+    stream = _unpacked(file, options)
     if start.startswith(codecs.BOM_UTF8):
         stream.read(len(codecs.BOM_UTF8))
     elif encoding := options.encoding or _other_encoding(start):
@@ -52,7 +55,7 @@ def open_text(file: File, options: ReadOptions) -> pa.NativeFile:
 def plain_offset(file: File, options: ReadOptions) -> int | None:
     """Where in the file its text begins, if that needs no unpacking and no recoding."""
     start = file.head(START_BYTES)
-    if start != _start(file):
+    if start != _start(file, options):
         return None
     if start.startswith(codecs.BOM_UTF8):
         return len(codecs.BOM_UTF8)
@@ -60,7 +63,7 @@ def plain_offset(file: File, options: ReadOptions) -> int | None:
 
 
 def guesses_encoding(file: File, options: ReadOptions) -> bool:
-    return not options.encoding and _other_encoding(_start(file)) == GUESSED
+    return not options.encoding and _other_encoding(_start(file, options)) == GUESSED
 
 
 def guess_notice(path: str, name: str) -> str:
@@ -77,15 +80,26 @@ def read_up_to(stream: pa.NativeFile, size: int) -> bytes:
     return data
 
 
-def _start(file: File) -> bytes:
-    with _unpacked(file) as stream:
+def is_workbook(file: File) -> bool:
+    if file.head(4) != _ZIP:
+        return False
+    with zipfile.ZipFile(_for_python(file)) as zipped:
+        return "xl/workbook.xml" in zipped.namelist()
+
+
+def _start(file: File, options: ReadOptions) -> bytes:
+    with _unpacked(file, options) as stream:
         return read_up_to(stream, START_BYTES)
 
 
-def _unpacked(file: File) -> pa.NativeFile:
+def _unpacked(file: File, options: ReadOptions) -> pa.NativeFile:
     start = file.head(8)
-    if start.startswith(b"PK\x03\x04"):
-        return _from_zip(file)
+    if start.startswith(_ZIP):
+        return (
+            pa.BufferReader(sheet_text(file, options.sheet))
+            if is_workbook(file)
+            else _from_zip(file)
+        )
     if start.startswith(b"\xfd7zXZ\x00"):
         return pa.PythonFile(lzma.LZMAFile(_for_python(file)), "r")
     for magic, name in _COMPRESSIONS.items():
@@ -97,8 +111,6 @@ def _unpacked(file: File) -> pa.NativeFile:
 def _from_zip(file: File) -> pa.NativeFile:
     with zipfile.ZipFile(_for_python(file)) as zipped:
         members = [n for n in zipped.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
-        if "xl/workbook.xml" in members:
-            return pa.BufferReader(first_sheet(file))
         if len(members) != 1:
             raise InputError("it is a zip of several files, and no .xlsx workbook; save it as CSV")
         return pa.PythonFile(zipped.open(members[0]), "r")

@@ -56,7 +56,13 @@ def _wider(first: Column, second: Column) -> Column:
     kind = _WIDER_KINDS.get(frozenset([first.kind, second.kind]))
     kind = kind or (second.kind if first.kind == "text" else first.kind)
     shared = first.type and second.type and _wider_type(first.type, second.type)
-    return replace(first, kind=kind, type=shared, style=first.style & second.style)
+    return replace(
+        first,
+        kind=kind,
+        type=shared,
+        style=first.style & second.style,
+        needs_spark=first.needs_spark or second.needs_spark,
+    )
 
 
 def _wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:

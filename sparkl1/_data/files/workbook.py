@@ -1,4 +1,4 @@
-"""An .xlsx workbook's first sheet as a CSV, so that one set of rules finds its header and kinds."""
+"""An .xlsx workbook's sheet as a CSV, so that one set of rules finds its header and kinds."""
 
 import codecs
 import csv
@@ -8,17 +8,24 @@ import warnings
 from functools import lru_cache
 from typing import Any
 
+from sparkl1._data.columns import folded, listing
 from sparkl1._data.files.file import File
 from sparkl1._errors import InputError
 
 
-def first_sheet(file: File) -> bytes:
+def sheet_text(file: File, name: str | None) -> bytes:
+    """Of the first visible sheet, if none is named."""
     with file.open() as stream:
-        return _as_csv(stream.read())
+        return _as_csv(stream.read(), name)[0]
+
+
+def visible_sheets(file: File) -> list[str]:
+    with file.open() as stream:
+        return _as_csv(stream.read(), None)[1]
 
 
 @lru_cache(maxsize=1)  # a file is opened several times over
-def _as_csv(content: bytes) -> bytes:
+def _as_csv(content: bytes, name: str | None) -> tuple[bytes, list[str]]:
     try:
         import openpyxl
     except ImportError:
@@ -26,17 +33,34 @@ def _as_csv(content: bytes) -> bytes:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheet = next(each for each in book.worksheets if each.sheet_state == "visible")
+            visible = [each.title for each in book.worksheets if each.sheet_state == "visible"]
+            sheet = book[visible[0] if name is None else _title(name, book.sheetnames)]
             sheet.reset_dimensions()  # some writers get them wrong
-            rows = [list(map(_cell, row)) for row in sheet.values]
+            rows = list(sheet.values)
+    except InputError:
+        raise
     except Exception as error:  # the library has no base class for its errors
         raise InputError(f"the workbook is damaged: {error}") from None
     width, text = max(map(len, rows), default=0), io.StringIO()
-    csv.writer(text).writerows(row + [None] * (width - len(row)) for row in rows)
-    return codecs.BOM_UTF8 + text.getvalue().encode()
+    timed = {k for row in rows for k, cell in enumerate(row) if _has_time(cell)}
+    cells = ([_cell(cell, k in timed) for k, cell in enumerate(row)] for row in rows)
+    csv.writer(text).writerows(row + [None] * (width - len(row)) for row in cells)
+    return codecs.BOM_UTF8 + text.getvalue().encode(), visible
 
 
-def _cell(value: Any) -> Any:
-    if isinstance(value, dt.datetime) and value.time() == dt.time():
+def _title(name: str, titles: list[str]) -> str:
+    alike = (each for each in titles if folded(each) == folded(name))
+    if (title := name if name in titles else next(alike, None)) is None:
+        raise InputError(f"there is no sheet {name!r}; the sheets are {listing(titles)}")
+    return title
+
+
+def _has_time(value: Any) -> bool:
+    return isinstance(value, dt.datetime) and value.time() != dt.time()
+
+
+def _cell(value: Any, has_times: bool) -> Any:
+    """A workbook stores a date as its midnight."""
+    if isinstance(value, dt.datetime) and not has_times:
         return value.date()
     return value.total_seconds() if isinstance(value, dt.timedelta) else value

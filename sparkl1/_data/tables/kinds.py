@@ -5,7 +5,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from sparkl1._data.tables.sessions import is_pandas_on_spark, is_spark_frame
 from sparkl1._numeric import Array
+
+PANDAS_ON_SPARK = "pandas on Spark"  # an empty frame of that kind would hold on to its session
 
 
 def is_pandas(data: Any) -> bool:
@@ -19,7 +22,8 @@ def is_polars(data: Any) -> bool:
 
 def is_in_memory(data: Any) -> bool:
     known = is_pandas(data) or is_polars(data) or isinstance(data, (pa.Table, pa.RecordBatch))
-    return known or hasattr(data, "__arrow_c_stream__")
+    is_on_spark = is_spark_frame(data) or is_pandas_on_spark(data)
+    return known or (not is_on_spark and hasattr(data, "__arrow_c_stream__"))
 
 
 def materialised(data: Any) -> Any:
@@ -34,7 +38,9 @@ def materialised(data: Any) -> Any:
 def with_columns(table: Any, columns: dict[str, Array]) -> Any:
     """A `materialised` table with more columns. NaN becomes null, except in pandas."""
     if is_pandas(table):
-        return table.assign(**columns)
+        pandas = sys.modules["pandas"]  # one column after another would fragment the frame
+        joined = pandas.concat([table, pandas.DataFrame(columns, table.index)], axis=1)
+        return joined.__finalize__(table).rename_axis(columns=table.columns.name)
     if is_polars(table):
         series = sys.modules["polars"].Series
         return table.with_columns(series(*each, nan_to_null=True) for each in columns.items())
@@ -45,6 +51,8 @@ def with_columns(table: Any, columns: dict[str, Array]) -> Any:
 
 def emptied(data: Any) -> Any:
     """Something small that `like` takes for the same kind, if that is not Arrow or Spark."""
+    if is_pandas_on_spark(data):
+        return PANDAS_ON_SPARK
     return type(data)() if is_polars(data) else data.iloc[:0].copy() if is_pandas(data) else None
 
 
@@ -59,6 +67,10 @@ def like(data: Any, table: Any) -> Any:
         return table.to_pandas()
     if isinstance(data, pa.RecordBatchReader):
         return table.to_reader()
-    if type(data).__module__.startswith("pyspark"):
-        return data.sparkSession.createDataFrame(table.to_pandas())
+    if is_pandas_on_spark(data):
+        return like(data.to_spark(), table).pandas_api()
+    if is_spark_frame(data):
+        from sparkl1._data.tables.spark_frames import from_arrow
+
+        return from_arrow(data.sparkSession, table)
     return getattr(type(data), "from_arrow", lambda own: own)(table)

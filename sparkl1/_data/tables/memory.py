@@ -107,7 +107,9 @@ def _from_pandas(series: Any) -> Any:
             series.cat.codes.to_numpy(),
             pa.array(map(str, series.cat.categories), pa.string()),
         )
-        return pa.DictionaryArray.from_arrays(codes, names, mask=codes < 0)
+        return pa.DictionaryArray.from_arrays(codes, names, mask=codes < 0, ordered=True)
+    if series.dtype == "category" and not series.cat.categories.is_monotonic_increasing:
+        series = series.cat.as_ordered()  # the user has chosen their order
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed objects
@@ -119,7 +121,7 @@ def _kind(cells: Any) -> Kind:
     if cells is None or isinstance(cells, np.ndarray):
         return "other" if cells is None else "number"
     kind = kind_of(cells.type)
-    if kind != "text" or pa.types.is_dictionary(cells.type):
+    if kind != "text" or pa.types.is_dictionary(cells.type) or "binary" in str(cells.type):
         return kind
     if stray_words([cell for cell in cells[:200].to_pylist() if cell]) is None:
         return kind

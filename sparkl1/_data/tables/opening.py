@@ -14,7 +14,7 @@ from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.stores import LocalStore, local_path
 from sparkl1._data.tables.kinds import is_in_memory, materialised
 from sparkl1._data.tables.memory import MemoryTable
-from sparkl1._data.tables.sessions import is_spark_frame, session_for, store_for
+from sparkl1._data.tables.sessions import is_pandas_on_spark, is_spark_frame, session_for, store_for
 from sparkl1._data.tables.sources import FileSource, FrameSource, MemorySource, RemoteSource, Source
 from sparkl1._errors import InputError
 
@@ -39,6 +39,9 @@ def open_source(
         return data
     if isinstance(data, (str, os.PathLike)):
         return _open_path(os.fspath(data), session_for(spark), options, expected, as_text, whole)
+    options.refuse_for("a table in memory or on Spark")
+    if is_pandas_on_spark(data):
+        return FrameSource.of(data.to_spark())
     if is_spark_frame(data):
         return FrameSource.of(data)
     if is_in_memory(data):
@@ -77,8 +80,11 @@ def _open_path(
     if not path:
         raise InputError("the path is empty")
     if (frame := catalog_table(path, spark, options.format)) is not None:
+        options.refuse_for("a catalog table")
         return FrameSource.of(frame)
     location = Location.of(path, store := store_for(path, spark))
+    if location.delta():
+        options.refuse_for("a Delta table")
     if spark and (location.delta() or options.format == "delta"):
         from sparkl1._data.tables.spark_frames import read_delta
 
@@ -94,6 +100,10 @@ def _open_path(
         form = file_format(options.format or format_of(files, store), options, expected, whole)
         scan, described = _described(form, files, None if store.is_local else spark, whole)
         table = FileSet.of(form, files, described, as_text)
+    if spark and table.keys:
+        from sparkl1._data.tables.spark_files import in_session_zone
+
+        table = in_session_zone(spark, table)
     if store.is_local:
         return FileSource(table, table.schema, spark)
     return RemoteSource(table, table.schema, spark, scan)

@@ -3,7 +3,6 @@
 Whatever could make Spark's rows differ from the files' is a reason to leave the reading to Spark.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -17,6 +16,7 @@ from sparkl1._data.files.column import Column
 from sparkl1._data.files.columnar import Parquet
 from sparkl1._data.files.file import File
 from sparkl1._data.files.fileset import FileSet, describe
+from sparkl1._data.files.stores import LocalStore
 from sparkl1._errors import Sparkl1Error
 
 MOST_FILES = 2000  # the driver reads each one's footer
@@ -49,7 +49,9 @@ def plain_scan(frame: Any) -> FileSet | None:
         if columns is None:
             return None
         table = FileSet(Parquet(), files, columns)
-        next(table.shard(files[:1]).batches(found[1]), None)  # Arrow may lack a codec or a key
+        # Arrow may lack a codec or a key, which only a file with rows shows.
+        batches = (batch for file in files for batch in table.shard([file]).batches(found[1]))
+        next(filter(len, batches), None)
         return table if table.rows() == frame.count() else None
     except (Py4JError, PySparkException, Sparkl1Error, OSError, pa.ArrowException):
         return None  # if the fault is real, Spark's own scan will name it
@@ -84,14 +86,13 @@ def _planned(frame: Any) -> tuple[Any, list[str]] | None:
 
 
 def _local_files(index: Any) -> list[File]:
-    """No time is noted, since each machine may have a copy of its own. Passes see any change."""
     addresses = index.inputFiles()
     if len(addresses) > MOST_FILES:
         return []
     places = [urlsplit(each) for each in addresses]
     if any(each.scheme != "file" or each.netloc for each in places):
         return []
-    files = [File(path, os.path.getsize(path)) for path in (unquote(each.path) for each in places)]
+    files = LocalStore().named([unquote(each.path) for each in places])
     is_as_listed = sum(file.size for file in files) == index.sizeInBytes()
     return sorted(files, key=lambda file: file.path) if is_as_listed else []
 

@@ -10,6 +10,14 @@ def is_spark_frame(data: Any) -> bool:
     return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "mapInArrow")
 
 
+def is_pandas_on_spark(data: Any) -> bool:
+    return type(data).__module__.startswith("pyspark.pandas") and hasattr(type(data), "to_spark")
+
+
+def is_running(session: Any) -> bool:
+    return not session.is_stopped if is_connect(session) else session._sc._jsc is not None
+
+
 def is_connect(session_or_frame: Any) -> bool:
     return any(".connect." in each.__module__ for each in type(session_or_frame).__mro__)
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
@@ -38,10 +38,11 @@ class Source:
 
     def selected(self, columns: Sequence[str]) -> Any:
         """Some columns, as a Spark DataFrame or as an Arrow table, named c0, c1 and so on."""
-        from sparkl1._data.tables.spark_frames import select
+        whole = self.whole([each for each in self.schema if each[0] in columns])
+        return FrameSource.of(whole).selected(columns)
 
-        frame = select(self.whole([each for each in self.schema if each[0] in columns]), columns)
-        return frame.toDF(*(f"c{place}" for place in range(len(columns))))
+    def point_out_collations(self, columns: Sequence[str]) -> None:
+        """Warn if the source holds some texts equal that are two levels to us."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,6 @@ class FrameSource(Source):
     def of(cls, frame: Any) -> "FrameSource":
         from sparkl1._data.tables.spark_frames import frame_schema
 
-        if frame.isStreaming:
-            raise InputError(
-                "a streaming DataFrame cannot be read twice; use it inside foreachBatch"
-            )
         return cls(frame, frame_schema(frame))
 
     @property
@@ -82,7 +79,7 @@ class FrameSource(Source):
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         from sparkl1._data.tables.spark_frames import select
 
-        frame = select(self.frame, columns)
+        frame = select(self._at_rest, columns)
         if not is_connect(frame):
             from sparkl1._data.tables.plain_scan import plain_scan
 
@@ -92,6 +89,24 @@ class FrameSource(Source):
         return frame_engine(frame, reader, cache)
 
     def whole(self, used: Schema) -> Any:
+        return self.frame
+
+    def selected(self, columns: Sequence[str]) -> Any:
+        from sparkl1._data.tables.spark_frames import select
+
+        return select(self._at_rest, columns).toDF(*(f"c{k}" for k in range(len(columns))))
+
+    def point_out_collations(self, columns: Sequence[str]) -> None:
+        from sparkl1._data.tables.spark_frames import point_out_collations
+
+        point_out_collations(self.frame, columns)
+
+    @property
+    def _at_rest(self) -> Any:
+        if self.frame.isStreaming:
+            raise InputError(
+                "a streaming DataFrame cannot be read twice; use it inside foreachBatch"
+            )
         return self.frame
 
 
@@ -110,13 +125,18 @@ class FileSource(_PathSource):
     """Files that this process, or the executors of a classic session, open by themselves."""
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
-        cache = cache and self.table.form.is_text  # columnar files read as fast as a cache
+        is_cached = cache and self.table.form.is_text  # columnar files read as fast as a cache
         if self.spark is None:
-            return LocalEngine(self.table.shards(cores()), columns, reader, cache)
+            return LocalEngine(self.table.shards(cores()), columns, reader, is_cached)
+        from sparkl1._data.tables.spark_files import needs_spark
         from sparkl1._engines.classic import ClassicEngine
 
-        shards = self.table.shards(self.spark.sparkContext.defaultParallelism)
-        return ClassicEngine.on_shards(self.spark, shards, columns, reader, cache)
+        if needs_spark(self.spark, self.table, columns) and (scan := self._scan(columns)):
+            return FrameSource.of(scan.with_partitions(self.table, columns)).engine(
+                columns, reader, cache
+            )
+        shards = self._for_executors.shards(self.spark.sparkContext.defaultParallelism)
+        return ClassicEngine.on_shards(self.spark, shards, columns, reader, is_cached)
 
     def selected(self, columns: Sequence[str]) -> Any:
         if self.spark is None:
@@ -128,12 +148,22 @@ class FileSource(_PathSource):
         if self.spark is None:
             shards = (table.shard([file]) for file in table.files)
             return _announcing(batch for shard in shards for batch in shard.batches(names))
-        from sparkl1._data.tables.spark_files import parsed_frame, scan_local
+        from sparkl1._data.tables.spark_files import parsed_frame
 
-        scan = scan_local(self.spark, table)
-        if scan and scan.agrees(table, _own_names(used, names)):
+        if scan := self._scan(_own_names(used, names)):
             return scan.with_partitions(table, names)
-        return parsed_frame(self.spark, table, is_local=True)
+        return parsed_frame(self.spark, _whole(self._for_executors, used), is_local=True)
+
+    def _scan(self, columns: Sequence[str]) -> Any:
+        """Spark's own reading, if it has one that is right for these columns."""
+        from sparkl1._data.tables.spark_files import scan_local
+
+        scan = scan_local(self.spark, self.table)
+        return scan if scan and scan.agrees(self.table, columns) else None
+
+    @cached_property
+    def _for_executors(self) -> FileSet:
+        return self.table.allowing_copies()
 
 
 @dataclass(frozen=True)

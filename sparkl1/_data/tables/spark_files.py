@@ -11,36 +11,26 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.sql import functions as sql
-from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import StructField, StructType
 
 from sparkl1._data.columns import folded, repeated
-from sparkl1._data.files.column import VERBATIM, Column
+from sparkl1._data.files.column import ARROW_TYPES, VERBATIM, Column
 from sparkl1._data.files.columnar import Orc, Parquet
 from sparkl1._data.files.file import File
 from sparkl1._data.files.fileset import FileSet, FileShard, Format, describe
 from sparkl1._data.files.partitions import partition_cells
 from sparkl1._data.files.patterns import split_root
+from sparkl1._data.files.spark_footers import UTC_NAMES
 from sparkl1._data.files.spark_stores import SPARK_ERRORS, SparkStore, load
-from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
-from sparkl1._data.tables.spark_frames import column, frame_schema, in_python
+from sparkl1._data.tables.spark_frames import column, frame_schema, in_python, spark_type
 from sparkl1._engines.packing import arrow_type_of
-from sparkl1._errors import DataChangedError, InputError, Sparkl1Error
+from sparkl1._errors import DataChangedError, Sparkl1Error, warn
 
 FOOTER_BYTES = 4 << 20
 LARGEST_PEEKED = 256 << 20  # an executor reads all of a file to give us its end
 _READERS = {Parquet: "parquet", Orc: "orc"}
-# Arrow's types that Spark lacks.
-_STAND_INS = {
-    pa.null(): pa.string(),
-    pa.float16(): pa.float32(),
-    pa.date64(): pa.date32(),
-    pa.uint8(): pa.int16(),
-    pa.uint16(): pa.int32(),
-    pa.uint32(): pa.int64(),
-    pa.uint64(): pa.decimal128(20, 0),
-}
+_TIME_SETTINGS = ("datetimeRebaseModeInRead", "int96RebaseModeInRead", "int96TimestampConversion")
 
 
 @dataclass(frozen=True)
@@ -70,33 +60,43 @@ class Scan:
         return None if repeated([*map(folded, names), "_metadata"]) else cls(frame, files)
 
     def columns(self, form: Format) -> list[Column]:
-        """With what one file's footer says of pandas' index and categories, and of durations."""
-        noted = {each.name: each for each in self._footer(form) if each.role or _is_duration(each)}
-        columns = [Column(*each) for each in frame_schema(self.frame)]
-        return [
-            replace(each, role=own.role, type=own.type if _is_duration(own) else None)
-            if (own := noted.get(each.name))
-            else each
-            for each in columns
-        ]
+        """With what one file's footer says of pandas' index and categories, and of times."""
+        noted, columns = {each.name: each for each in self._footer(form)}, []
+        for name, kind in frame_schema(self.frame):
+            own = noted.get(name, Column(name, kind))
+            is_ticks = kind == "number" and _is_time(own)
+            columns.append(own if is_ticks else replace(own, kind=kind, type=None))
+        return columns
 
     def _footer(self, form: Format) -> Sequence[Column]:
         file = min(self.files, key=lambda each: each.size)
-        if isinstance(form, Parquet) and file.size <= LARGEST_PEEKED:
+        if file.size <= LARGEST_PEEKED:
             tail = SparkStore(self.frame.sparkSession).part(file, max(0, file.size - FOOTER_BYTES))
             with suppress(pa.ArrowException, OSError):
                 return form.describe(replace(file, content=tail))
         return []
 
     def agrees(self, table: FileSet, names: Iterable[str]) -> bool:
-        """Spark takes a duration for its ticks, and an ORC file's times for the JVM's own zone."""
+        """Spark takes another writer's durations for their ticks, and can be set to do so with
+        nanoseconds. It takes that writer's ORC times for the JVM's own zone.
+        """
         types, used = dict(self.frame.dtypes), set(names)
-        if any(_is_duration(each) for each in table.columns if each.name in used):
-            return False
-        if isinstance(table.form, Orc) and any(types.get(name) == "timestamp" for name in used):
+        for each in (each for each in table.columns if each.name in used and not each.needs_spark):
+            if _is_time(each) and types.get(each.name) == "bigint":
+                return False
+            if isinstance(table.form, Orc) and types.get(each.name) == "timestamp":
+                return False
+        if table.keys and not self._knows_its_files():
             return False
         both = used & set(types) & set(table.keys)
         return all(key in file.partition for key in both for file in table.files)
+
+    def _knows_its_files(self) -> bool:
+        """Spark's second API for data sources has no `_metadata` column."""
+        try:
+            return bool(self.frame.select("_metadata").columns)
+        except SPARK_ERRORS:
+            return False
 
     def with_partitions(self, table: FileSet, names: Iterable[str]) -> Any:
         """The stored columns, then those partition columns that are named."""
@@ -122,8 +122,55 @@ class Scan:
         return joined.select(*(each.alias(name) for name, each in cells.items()))
 
 
-def _is_duration(own: Column) -> bool:
-    return pa.types.is_duration(own.arrow_type)
+def _is_time(own: Column) -> bool:
+    return own.kind == "timestamp" or pa.types.is_duration(own.arrow_type)
+
+
+def needs_spark(spark: Any, table: FileSet, names: Sequence[str]) -> bool:
+    """Whether a footer or a setting says that Spark reads these dates or times in its own way."""
+    used = [each for each in table.columns if each.name in names]
+    if not isinstance(table.form, Parquet) or not {each.kind for each in used} & {
+        "date",
+        "timestamp",
+    }:
+        return any(each.needs_spark for each in used)
+    settings = (spark.conf.get(f"spark.sql.parquet.{key}", None) for key in _TIME_SETTINGS)
+    return any(each.needs_spark for each in used) or not {"legacy", "true"}.isdisjoint(
+        str(each).lower() for each in settings
+    )
+
+
+def in_session_zone(spark: Any, table: FileSet) -> FileSet:
+    """Spark names a folder by the time in its session's zone, and reads it so."""
+    for key in (
+        each for each in table.columns if each.name in table.keys and each.kind == "timestamp"
+    ):
+        if table.is_declared:
+            if key.arrow_type.tz and spark.conf.get("spark.sql.session.timeZone") not in UTC_NAMES:
+                warn(
+                    f"the times in the partitions of {key.name!r} are taken as UTC, and not in the "
+                    "session's time zone; a session with Delta Lake reads them as it wrote them"
+                )
+            continue
+        values = sorted(set(filter(None, table.values(key.name))))
+        texts = spark.createDataFrame([(each,) for each in values], "text string")
+        times = texts.selectExpr("text", "try_cast(text as timestamp) as time")
+        if dict(times.dtypes)["time"] != "timestamp":  # the session's times have no zone
+            continue
+        named, micros = zip(*times.selectExpr("text", "unix_micros(time)").collect())
+        instants = pa.array(micros, ARROW_TYPES["timestamp"]).cast(pa.string()).to_pylist()
+        utc = {text: instant for text, instant in zip(named, instants) if instant}
+        files = [
+            replace(file, partition=file.partition | {key.name: utc[own]})
+            if (own := file.partition.get(key.name)) in utc
+            else file
+            for file in table.files
+        ]
+        zoned = replace(key, type=ARROW_TYPES["timestamp"])
+        table = replace(
+            table, files=files, columns=[zoned if c is key else c for c in table.columns]
+        )
+    return table
 
 
 def scan_local(spark: Any, table: FileSet) -> Scan | None:
@@ -175,14 +222,7 @@ def parsed_frame(spark: Any, table: FileSet, is_local: bool) -> Any:
 
 
 def _spark_type(own: Column) -> Any:
-    arrow_type = plain(own.arrow_type)
-    try:
-        return from_arrow_type(_STAND_INS.get(arrow_type, arrow_type), prefer_timestamp_ntz=True)
-    except TypeError:
-        raise InputError(
-            f"column {own.name!r} has the type {arrow_type}, which Spark lacks; "
-            "use spark=False, or --engine local"
-        ) from None
+    return spark_type(own.name, own.arrow_type)
 
 
 def _fetched(files: Sequence[File], batches: Iterable[pa.RecordBatch]) -> Iterator[File]:

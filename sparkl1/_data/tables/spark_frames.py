@@ -9,17 +9,20 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DoubleType, StructField, StructType
 
-from sparkl1._data.columns import Kind, Schema
+from sparkl1._data.columns import Kind, Schema, listing
 from sparkl1._data.files.delta import latest_version, value_regex
 from sparkl1._data.files.listing import Location
 from sparkl1._data.files.partitions import NULL_PARTITION
 from sparkl1._data.files.patterns import literal
 from sparkl1._data.files.spark_stores import SPARK_ERRORS, cause
+from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
+from sparkl1._engines.packing import arrow_type_of
 from sparkl1._engines.shipping import ship
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array
 
 _KINDS: dict[str, Kind] = {
@@ -27,11 +30,24 @@ _KINDS: dict[str, Kind] = {
         ["byte", "short", "integer", "long", "float", "double", "decimal", "void"], "number"
     ),
     "daytimeinterval": "number",
-    **dict.fromkeys(["string", "char", "varchar"], "text"),
+    **dict.fromkeys(["string", "char", "varchar", "binary"], "text"),
     **dict.fromkeys(["timestamp", "timestamp_ntz"], "timestamp"),
     "boolean": "boolean",
     "date": "date",
 }
+
+
+# Arrow's types that Spark lacks.
+_STAND_INS = {
+    pa.null(): pa.string(),
+    pa.float16(): pa.float32(),
+    pa.date64(): pa.date32(),
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint32(): pa.int64(),
+    pa.uint64(): pa.decimal128(20, 0),
+}
+LISTED_ROWS = 10_000  # a longer table travels to Spark as compressed batches of that size
 
 
 def frame_schema(frame: Any) -> Schema:
@@ -47,6 +63,88 @@ def select(frame: Any, columns: Sequence[str]) -> Any:
 
 def column(name: str) -> Any:
     return sql.col("`" + name.replace("`", "``") + "`")
+
+
+def exact_text(cells: Any, sql_type: str) -> Any:
+    """As text that equals only the same characters, whatever the column's collation."""
+    return sql.collate(cells, "UTF8_BINARY") if "collate" in sql_type else cells.cast("string")
+
+
+def point_out_collations(frame: Any, names: Sequence[str]) -> None:
+    for name, sql_type in frame.dtypes:
+        if name in names and "collate" in sql_type:
+            own = select(frame, [name]).toDF("cell")
+            spellings = sql.sort_array(sql.collect_set(exact_text(own["cell"], sql_type)))
+            classes = own.groupBy("cell").agg(spellings.alias("alike"))
+            for row in classes.where("size(alike) > 1").take(1):
+                warn(
+                    f"the collation of {name!r} holds {listing(row['alike'], 4)} equal, but here "
+                    "they stay apart; give such values one spelling first, as with lower()"
+                )
+
+
+def spark_type(name: str, arrow_type: pa.DataType) -> Any:
+    arrow_type = plain(arrow_type)
+    try:
+        return from_arrow_type(_STAND_INS.get(arrow_type, arrow_type), prefer_timestamp_ntz=True)
+    except TypeError:
+        raise InputError(
+            f"column {name!r} has the type {arrow_type}, which Spark lacks; "
+            "use spark=False, or --engine local"
+        ) from None
+
+
+def to_arrow(frame: Any) -> pa.Table:
+    """Spark 3.5 has `toArrow` only under private names."""
+    if hasattr(type(frame), "toArrow"):
+        batches = frame.toArrow().to_batches()
+    else:
+        batches = (
+            frame._to_table()[0].to_batches() if is_connect(frame) else frame._collect_as_arrow()
+        )
+    schema = _arrow_schema(frame.schema)
+    tables = [pa.table(each.columns, schema.names).cast(schema) for each in batches]
+    return pa.concat_tables(tables or [schema.empty_table()])
+
+
+def from_arrow(spark: Any, table: pa.Table) -> Any:
+    """Rows in a plan slow each of Spark's rules, so a long table is unpacked by the executors."""
+    schema = StructType(
+        [
+            StructField(f"c{k}", spark_type(each.name, each.type))
+            for k, each in enumerate(table.schema)
+        ]
+    )
+    own = table.rename_columns(schema.names).cast(_arrow_schema(schema), safe=False)
+    if len(own) <= LISTED_ROWS:
+        return spark.createDataFrame(list(zip(*own.to_pydict().values())), schema).toDF(
+            *table.column_names
+        )
+
+    def unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """A local function travels by value, and so needs no sparkl1 on the executors."""
+        for cell in (cell for batch in batches for cell in batch.column(0)):
+            yield from pa.ipc.open_stream(cell.as_buffer())
+
+    cells = [(_packed(own.slice(start, LISTED_ROWS)),) for start in range(0, len(own), LISTED_ROWS)]
+    return (
+        spark.createDataFrame(cells, "cell binary")
+        .mapInArrow(unpacked, schema)
+        .toDF(*table.column_names)
+    )
+
+
+def _arrow_schema(schema: Any) -> pa.Schema:
+    return pa.schema((each.name, arrow_type_of(each.dataType)) for each in schema)
+
+
+def _packed(table: pa.Table) -> bytearray:
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(
+        sink := pa.BufferOutputStream(), table.schema, options=options
+    ) as writer:
+        writer.write_table(table.combine_chunks())
+    return bytearray(sink.getvalue())
 
 
 def in_python(frame: Any, function: Any, schema: Any) -> Any:

@@ -9,7 +9,7 @@ from sparkl1._data.columns import Schema
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import is_in_memory, materialised
 from sparkl1._data.tables.opening import open_source
-from sparkl1._data.tables.sessions import is_spark_frame
+from sparkl1._data.tables.sessions import is_pandas_on_spark
 from sparkl1._errors import InputError
 
 
@@ -18,10 +18,24 @@ def load_table(data: Any, used: Schema, spark: Any, options: ReadOptions) -> Any
 
     From text files, the `used` columns get their kinds and all others stay text, as written.
     """
-    if is_in_memory(data) and not is_spark_frame(data):
-        return materialised(data)
+    if is_in_memory(data) or is_pandas_on_spark(data):
+        options.refuse_for("a table in memory or on Spark")
+        return materialised(data) if is_in_memory(data) else data.to_spark(_index_columns(data))
     source = open_source(data, spark, options, [name for name, _ in used], whole=True)
     return source.whole(used)
+
+
+def as_given(data: Any, frame: Any) -> Any:
+    """A Spark DataFrame that was made from `load_table`'s, as the kind that `data` is."""
+    if not is_pandas_on_spark(data):
+        return frame
+    scored = frame.pandas_api(_index_columns(data))
+    scored.index.names = data.index.names
+    return scored
+
+
+def _index_columns(data: Any) -> list[str]:
+    return [f"sparkl1_index_{level}" for level in range(data.index.nlevels)]
 
 
 def gathered(result: Any) -> Any:

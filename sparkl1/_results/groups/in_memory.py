@@ -1,6 +1,6 @@
 """The coefficients of groups as an Arrow table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import find_column
+from sparkl1._data.design.spellings import Spellings, as_levels
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._results.groups.keys import CHUNK_ROWS, group_keys, key_text
+from sparkl1._results.groups.keys import (
+    CHUNK_ROWS,
+    group_keys,
+    key_text,
+    matched_text,
+    respellings,
+    respelt,
+)
 from sparkl1._results.groups.layout import SHOWN, UNSEEN_GROUP, Layout
 from sparkl1._results.linear import UNSEEN_ADVICE, values_in_memory
 from sparkl1._threads import in_threads
+
+
+def unified(table: pa.Table, texts: Mapping[int, str]) -> pa.Table:
+    """With one spelling for each group, in the columns at these places, which have these names."""
+    for place, name in texts.items():
+        cells = table[place].cast(plain(table[place].type))
+        old, new = respellings(name, cells.unique())
+        if len(old):
+            parts = [respelt(as_levels(each), old, new) for each in cells.chunks]
+            table = table.set_column(place, table.column_names[place], pa.chunked_array(parts))
+    return table
 
 
 def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatch]:
@@ -73,12 +92,15 @@ class Lookup:
                 (np.append(places[order], 2**62), np.append(estimates[order], np.nan))
             )
 
-    def predict(self, table: MemoryTable, strict: bool) -> list[Array]:
+    def predict(
+        self, table: MemoryTable, known: Sequence[Spellings | None], strict: bool
+    ) -> list[Array]:
         """For each quantile."""
         layout, names = self.layout, [name for name, _ in table.schema]
         by = [names[find_column(each.name, names)] for each in layout.by]
         batches = (batch for shard in table.shards() for batch in shard.batches(by))
-        keys = pa.chunked_array([_keys(each.columns) for each in batches], pa.string())
+        texts = (list(map(matched_text, each.columns, known)) for each in batches)
+        keys = pa.chunked_array(list(map(group_keys, texts)), pa.string())
         groups = pc.index_in(keys, value_set=self.keys).fill_null(-1).to_numpy().astype(int)
         values, ones = values_in_memory(layout.probes, table, strict), np.ones(table.rows)
         entries = [(ones, 0 * ones)] * layout.intercept + [

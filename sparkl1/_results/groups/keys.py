@@ -1,4 +1,4 @@
-"""The rows of a table in memory, group by group."""
+"""Which rows are one group: those whose cells would be one level of a factor."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -6,12 +6,46 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.design.spellings import as_levels
+from sparkl1._data.columns import kind_of
+from sparkl1._data.design.doubts import point_out
+from sparkl1._data.design.spellings import Spellings, as_levels, plainest
+from sparkl1._data.files.widening import plain
 from sparkl1._numeric import Indices
 
 CHUNK_ROWS = 1 << 16
 LARGEST_WHOLE = 2.0**53
 WHOLE_NUMBER, BOOLEAN = r"^(-?[1-9][0-9]*|0)\.0+$", "^(?i:true|false)$"
+
+
+def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """The texts that are another spelling of some group's, and that group's own."""
+    spellings = as_levels(distinct).drop_null()
+    own = plainest(name, spellings)
+    point_out(name, own.unique(), declared=True)
+    differs = pc.not_equal(own, spellings)
+    return spellings.filter(differs), own.filter(differs)
+
+
+def respelt(text: pa.Array, old: pa.Array, new: pa.Array) -> pa.Array:
+    return pc.coalesce(new.take(pc.index_in(text, value_set=old)), text)
+
+
+def known_spellings(cells: pa.ChunkedArray) -> Spellings | None:
+    """Of a column of the groups' own cells, if its type has several spellings of a value."""
+    distinct = cells.cast(plain(cells.type)).unique()
+    if kind_of(distinct.type) != "text" and not pa.types.is_decimal(distinct.type):
+        return None
+    return Spellings(key_text(distinct).drop_null().unique().to_pylist())
+
+
+def matched_text(cells: pa.Array, known: Spellings | None) -> pa.Array:
+    """As `key_text`, but in a known group's spelling where there is one."""
+    text = key_text(cells)
+    if known is None:
+        return text
+    places = known.places(text, kind_of(cells.type) == "number")
+    found = pa.array(np.nan_to_num(places).astype(int), mask=~(places >= 0))
+    return pc.coalesce(known.levels.take(found), text)
 
 
 def group_keys(texts: Sequence[pa.Array]) -> pa.Array:

@@ -30,6 +30,7 @@ COEFFICIENTS = pa.schema(
         ("warning", pa.string()),
     ]
 )
+MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
 UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
 
 
@@ -115,11 +116,12 @@ class Layout:
             parts.append(f"{each.name}={text}")
         return ", ".join(parts)
 
-    def dumps(self) -> str:
+    def dumps(self, coefficients: int) -> str:
         return json.dumps(
             {
                 "format": FORMAT,
                 "version": VERSION,
+                "coefficients": coefficients,
                 "by": [[each.name, each.kind] for each in self.by],
                 "label": self.label,
                 "quantiles": self.quantiles,
@@ -138,7 +140,7 @@ class Layout:
                 raise InputError(f"{source} has a newer format; upgrade sparkl1 to read it")
             require("by", list_of(list_of(is_text))(saved["by"]) and bool(saved["by"]))
             require("label", is_text(saved["label"]) and is_flag(saved["has_intercept"]))
-            require("quantiles", list_of(is_number)(saved["quantiles"]))
+            require("quantiles", list_of(is_number)(saved["quantiles"]) and saved["quantiles"])
             terms = tuple(saved_terms.read_terms(saved["features"]))
             if formula := saved["formula"] and saved_terms.read_formula(saved["formula"]):
                 saved_terms.check_formula(formula, terms)

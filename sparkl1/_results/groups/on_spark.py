@@ -1,8 +1,8 @@
-"""The coefficients of groups as a Spark DataFrame."""
+"""Groups on Spark: fit them by a shuffle, keep their coefficients, and predict by a join."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -13,17 +13,47 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from sparkl1._data.columns import Kind, find_column
-from sparkl1._data.tables.spark_frames import column, frame_schema, in_python
+from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.files.spark_stores import SPARK_ERRORS
+from sparkl1._data.tables.sessions import is_connect
+from sparkl1._data.tables.spark_frames import (
+    column,
+    exact_text,
+    frame_schema,
+    from_arrow,
+    in_python,
+    to_arrow,
+)
+from sparkl1._errors import warn
 from sparkl1._results.expressions import total
-from sparkl1._results.groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER
-from sparkl1._results.groups.layout import COEFFICIENTS, SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._results.groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, respellings
+from sparkl1._results.groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, Layout
 from sparkl1._results.linear import UNSEEN_ADVICE
+from sparkl1._results.lookup import Lookup
 from sparkl1._results.spark_cells import level_text
 from sparkl1._results.spark_formulas import evaluated
 
 FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
 TASK_ROWS, TASK_GROUPS = (100_000, 2_000_000), 1000  # the more rows only beyond `MANY_TASKS`
 MANY_TASKS = 200
+BROADCAST_ROWS = 500_000  # of coefficients
+
+
+def unified(frame: Any, texts: Mapping[int, str]) -> Any:
+    """As `in_memory.unified`. A column of more values than the driver holds stays as it is."""
+    for place, name in texts.items():
+        own, sql_type = frame.dtypes[place]
+        text = exact_text(column(own), sql_type)
+        distinct = to_arrow(frame.select(text).distinct().limit(MOST_ON_DRIVER + 1))
+        if len(distinct) > MOST_ON_DRIVER:
+            old = new = pa.array([], pa.string())
+        else:
+            old, new = respellings(name, distinct[0].combine_chunks())
+        if len(old) or "collate" in sql_type:
+            lookup = Lookup(frame, {})
+            found = sql.coalesce(*lookup.values(text, [(old, new)]), text)
+            frame = lookup.frame.withColumn(own, found).drop(*lookup.added)
+    return frame
 
 
 def fitted(
@@ -51,8 +81,26 @@ def fitted(
     rows = in_python(small, fit_sorted, schema)
     if large:
         found = _fit_each(keyed.where(sql.col("key").isin(large)), large, fit_large)
-        rows = rows.unionByName(sizes.join(as_frame(frame.sparkSession, found), "key"))
-    return cached(rows)
+        rows = rows.unionByName(sizes.join(from_arrow(frame.sparkSession, found), "key"))
+    return kept(rows)
+
+
+def kept(rows: Any) -> Any:
+    """Coefficients as a value. A cached plan would fit or read them again, from other data."""
+    with cached(rows):
+        if len(table := to_arrow(rows.limit(MOST_ON_DRIVER + 1))) <= MOST_ON_DRIVER:
+            return table
+        if not is_connect(rows) and rows.sparkSession.sparkContext.getCheckpointDir():
+            return rows.checkpoint()
+        try:
+            rows, outcome = rows.localCheckpoint(), "are lost with any executor that holds them"
+        except PySparkException:
+            outcome = "are computed again from their source at each use, so they change with it"
+    warn(
+        f"the groups have more than {MOST_ON_DRIVER:,} coefficients, too many for the driver, and "
+        f"{outcome}; keep them saved, or set a checkpoint directory"
+    )
+    return rows
 
 
 def _tasks(rows: int, groups: int) -> int:
@@ -63,34 +111,26 @@ def _tasks(rows: int, groups: int) -> int:
 
 def _fit_each(rows: Any, keys: Sequence[str], fit: Callable[[Any], pa.Table]) -> pa.Table:
     """Sorted in a cache, the rows of one group are found without reading the others'."""
-    rows = cached(rows.sortWithinPartitions("key")) if len(keys) > 2 else rows
-    try:
+    with cached(rows.sortWithinPartitions("key")) if len(keys) > 2 else nullcontext(rows) as rows:
         tables = [fit(rows.where(sql.col("key") == key).drop("key")) for key in keys]
-    finally:
-        if len(keys) > 2:
-            with suppress(PySparkException):
-                rows.unpersist()
     keyed = (own.add_column(0, "key", pa.repeat(key, len(own))) for key, own in zip(keys, tables))
     return pa.concat_tables(keyed)
 
 
-def cached(frame: Any) -> Any:
+@contextmanager
+def cached(frame: Any) -> Iterator[Any]:
+    with suppress(PySparkException):  # serverless compute refuses
+        frame.persist(StorageLevel.DISK_ONLY)
     try:
-        return frame.persist(StorageLevel.DISK_ONLY)
-    except PySparkException:  # serverless compute refuses
-        return frame
-
-
-def as_frame(spark: Any, table: pa.Table) -> Any:
-    rows = list(zip(*table.to_pydict().values()))
-    return spark.createDataFrame(rows, from_arrow_schema(table.schema))
+        yield frame
+    finally:
+        with suppress(*SPARK_ERRORS):
+            frame.unpersist()
 
 
 def as_arrow(rows: Any) -> pa.Table:
     """What a prediction needs."""
-    frame = rows.select(*FOR_PREDICTION).fillna({"slot": -1}).toPandas()
-    frame.attrs = {}  # Connect puts metrics there, which Arrow warns that it cannot keep
-    return pa.Table.from_pandas(frame, preserve_index=False)
+    return to_arrow(rows.select(*FOR_PREDICTION))
 
 
 def shown(layout: Layout, rows: Any) -> Any:
@@ -118,9 +158,12 @@ def troubles(rows: Any) -> dict[str, Any]:
 
 
 def predict(
-    layout: Layout, rows: Any, frame: Any, strict: bool
+    layout: Layout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
 ) -> tuple[Any, list[Any], list[str]]:
     """The frame with more columns, an expression for each quantile, and those columns."""
+    is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
+    if isinstance(rows, pa.Table):
+        rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
     known, *maps = (f"groups_{uuid.uuid4().hex}" for _ in range(1 + len(layout.quantiles)))
     pairs = (
         sql.when(
@@ -136,9 +179,15 @@ def predict(
         .toDF(known, *maps)
     )
     names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
-    texts = _texts(frame, names)
-    frame, values, added = evaluated(frame, dict(enumerate(layout.probes)), strict)
-    frame = frame.join(models, _key(texts) == sql.col(known), "left")
+    lookup, kinds = Lookup(frame, {}), dict(frame_schema(frame))
+    texts = [
+        text if own is None else lookup.respelt(text, own, kinds[name] == "number")
+        for name, text, own in zip(names, _texts(frame, names), spellings)
+    ]
+    frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), strict)
+    frame = frame.join(
+        models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
+    )
     labelled = (
         sql.concat(sql.lit(f"{name}="), sql.coalesce(text, sql.lit("null")))
         for name, text in zip(names, texts)
@@ -163,7 +212,11 @@ def predict(
         ]
         return sql.nanvl(total(parts), sql.lit(None).cast("double"))
 
-    return frame, [prediction(sql.col(name)) for name in maps], [*added, known, *maps]
+    return (
+        frame,
+        [prediction(sql.col(name)) for name in maps],
+        [*lookup.added, *added, known, *maps],
+    )
 
 
 def _texts(frame: Any, names: Sequence[str]) -> list[Any]:

@@ -14,6 +14,14 @@ _TOKEN = re.compile(
 )
 
 
+_BACKTICKS = "a name with spaces or signs needs backticks"
+_ADVICE = {
+    "|": "write fixed effects as terms, as in y ~ x + C(firm), and make a column of a condition",
+    "&": "multiply two conditions, as in I((x > 0) * (z > 0))",
+    **dict.fromkeys("'\"", "text cannot be compared; use the factor itself, or make a column"),
+}
+
+
 class Tokens:
     def __init__(self, text: str) -> None:
         self.text, self.kind, self.token = text, "", ""
@@ -53,7 +61,8 @@ class Tokens:
         """Return the token, and go on to the next."""
         token, self.start = self.token, self.stop
         if not (found := _TOKEN.match(self.text, self.stop)):
-            self._fail("this has no meaning here; a name with spaces or signs needs backticks")
+            advice = _ADVICE.get(self.text[self.stop :].lstrip()[0], _BACKTICKS)
+            self._fail(f"this has no meaning here; {advice}")
         self.kind = str(found.lastgroup)
         self.token, self.stop = found[self.kind], found.end()
         self.spelt.append(token)
