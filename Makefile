@@ -7,6 +7,7 @@ export SPARK_LOCAL_IP = 127.0.0.1
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-in-process test-classic test-connect lint test-slow test-floor test-runtimes test-airflow
+.PHONY: test-hosts
 .PHONY: dist benchmark sweep experiments terabyte
 
 $(VENV)/ready: pyproject.toml
@@ -37,6 +38,10 @@ lint: $(VENV)/ready
 
 test-slow: $(VENV)/ready
 	$(BIN)/pytest -m 'cluster or packaging'
+
+# A master and two workers, in network namespaces.
+test-hosts: $(VENV)/ready
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.jobs.hosts $(BIN)/pytest -m hosts
 
 # The oldest libraries that are supported are those of Databricks Runtime 15.4.
 test-floor:
@@ -69,6 +74,8 @@ benchmark: $(VENV)/ready
 sweep: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.sweep
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.lp_sweep
+
 
 experiments: $(VENV)/ready
 	$(BIN)/python -m benchmarks.conditioning

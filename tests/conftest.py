@@ -78,6 +78,12 @@ def mounted(tmp_path_factory):
     )
 
 
+@pytest.fixture(params=[pytest.param("local", marks=pytest.mark.classic), "viewfs"])
+def reach(request, mounted):
+    """How a local path is spelled. A classic session opens local files by itself."""
+    return mounted if request.param == "viewfs" else str
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -9,6 +9,16 @@ from scipy import sparse
 import sparkl1
 from tests import oracle
 
+SPELLINGS = [
+    ("1", "1.0"),
+    ("1e0", "1"),
+    ("TRUE", "true"),
+    ("\u00e9", "e\u0301"),
+    ("007", "7"),
+    ("a", "A"),
+    ("a", "a "),
+    ("1.1", "1.10"),
+]
 LABELS = {
     "continuous": lambda y, rng: y,
     "integer": lambda y, rng: y.round(),

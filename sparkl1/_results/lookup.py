@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,19 +15,11 @@ from pyspark.sql.types import ArrayType, DoubleType, StringType, StructField, St
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.spark_frames import frame_schema
-from sparkl1._numeric import Indices
 from sparkl1._results.linear import Linear
-from sparkl1._results.spark_cells import level_number, level_text, with_exploded
+from sparkl1._results.spark_cells import level_number, level_text, unpadded, with_exploded
 
 MAPPED_LEVELS = 100  # a map costs two literals a level, and Spark searches it from end to end
 PACKED_LEVELS = 10_000  # in a row of the table of effects
-_KEYS: dict[str, Callable[[Any], Any]] = {
-    "exact": lambda text: text,
-    "unpadded": sql.rtrim,
-    "number": lambda text: level_number(sql.rtrim(text)),
-}
-
-
 Table = tuple[pa.Array, pa.Array]  # keys, and the value of each
 
 
@@ -52,42 +44,36 @@ class Lookup:
 
     def respelt(self, text: Any, spellings: Spellings, is_number: bool) -> Any:
         """The level that a text means, or else that text. Most need no table."""
-        found = []
-        for way, (keys, places) in _ways(spellings, is_number).items():
-            levels = spellings.levels.take(places)
-            if way == "unpadded":
-                differs = pc.not_equal(keys, levels)
-                keys, levels = keys.filter(differs), levels.filter(differs)
-            found += self.values(_KEYS[way](text), [(keys, levels)])
-        return sql.coalesce(*found, _KEYS["unpadded"](text))
+        keys, places = spellings.texts
+        others = pc.not_equal(keys, levels := spellings.levels.take(places))
+        (by_text,) = self.values(text, [(keys.filter(others), levels.filter(others))])
+        keys, places = spellings.numbers(is_number)
+        (by_number,) = self.values(level_number(text), [(keys, spellings.levels.take(places))])
+        return sql.coalesce(by_text, by_number, text)
 
 
 def look_up(frame: Any, outputs: Mapping[Any, Linear]) -> Lookup:
-    """A column is joined once for each way to match it, however many outputs use it."""
+    """A column is joined once for its text and once for its number, however many outputs use it."""
     schema, types = frame_schema(frame), dict(frame.dtypes)
     users: dict[Any, dict[tuple[Any, Term], Table]] = defaultdict(dict)
     for output, linear in outputs.items():
         for term, (name, kind) in zip(linear.terms, linear.bind(schema)):
-            ways = _ways(linear.spellings(term), kind == "number") if term.levels else {}
-            for way, (keys, places) in ways.items():
-                users[way, name, kind][output, term] = keys, pa.array(linear.effects(term)[places])
+            if term.levels is None:
+                continue
+            spellings, effects = linear.spellings(term), linear.effects(term)
+            ways = spellings.texts, spellings.numbers(kind == "number")
+            for by_number, (keys, places) in enumerate(ways):
+                if len(keys):
+                    users[name, kind, by_number][output, term] = keys, pa.array(effects[places])
     lookup = Lookup(frame, {output: {} for output in outputs})
-    for way, name, kind in sorted(users, key=lambda each: list(_KEYS).index(each[0])):
-        own, cells = users[way, name, kind], _KEYS[way](level_text(name, kind, types[name]))
-        for (output, term), effect in zip(own, lookup.values(cells, list(own.values()))):
-            earlier = lookup.effects[output].get(term)
-            lookup.effects[output][term] = (
-                effect if earlier is None else sql.coalesce(earlier, effect)
-            )
+    for (name, kind, by_number), own in users.items():
+        text = unpadded(frame, name, level_text(name, kind, types[name]))
+        found = lookup.values(level_number(text) if by_number else text, list(own.values()))
+        for (output, term), effect in zip(own, found):
+            earlier = lookup.effects[output].setdefault(term, effect)
+            if by_number:
+                lookup.effects[output][term] = sql.coalesce(earlier, effect)
     return lookup
-
-
-def _ways(spellings: Spellings, is_number: bool) -> dict[str, tuple[pa.Array, Indices]]:
-    """The keys to try, as `Spellings.places` does. Unless a level is padded, the second will do."""
-    has_padding = spellings.unpadded[0] is not spellings.texts[0]
-    ways = {"exact": spellings.texts} if has_padding else {}
-    ways |= {"unpadded": spellings.unpadded, "number": spellings.numbers(is_number)}
-    return {way: each for way, each in ways.items() if len(each[0])}
 
 
 def _mapped(cells: Any, keys: pa.Array, values: pa.Array) -> Any:

@@ -45,6 +45,13 @@ def level_text(name: str, kind: Kind, sql_type: str) -> Any:
     return exact_text(cells, sql_type)
 
 
+def unpadded(frame: Any, name: str, text: Any) -> Any:
+    """Without the spaces that a CHAR(n) column has appended."""
+    field = frame.schema[frame.columns.index(name)]
+    own = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
+    return sql.rtrim(text) if own.startswith("char(") else text
+
+
 def level_number(text: Any) -> Any:
     return sql.when(text.rlike(NUMBER), text).cast("double") + 0.0  # no negative zero
 

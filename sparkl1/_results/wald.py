@@ -97,6 +97,8 @@ def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> Wald
             "the covariance between quantiles is not kept for so many coefficients; "
             "test fewer quantiles, or other terms"
         )
+    if len({each.joint_root.shape[1] for each in covariances}) > 1:
+        raise InputError("the models' covariances do not fit together; was their file edited?")
     roots = np.vstack([each.joint_root[_rows(_joint(each), places)] for each in covariances])
     _require_few(len(roots) - len(places))
     matrix: Array = (roots @ roots.T).reshape(len(models), len(places), len(models), len(places))

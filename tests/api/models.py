@@ -1,4 +1,4 @@
-"""Models made without a fit, and the files of format 1."""
+"""Models made without a fit, and the files of the releases."""
 
 import json
 from pathlib import Path
@@ -8,9 +8,11 @@ import numpy as np
 import sparkl1
 from sparkl1._data.design.terms import Term
 
-# What sparkl1 0.1.0 saved, and what it predicted from those files. They must never change.
+# What each release saved, and what it predicted from those files. They must never change.
 FORMAT_1 = Path(__file__).with_name("format-1")
 RELEASED = json.loads((FORMAT_1 / "predictions.json").read_text())
+FORMAT_2 = Path(__file__).with_name("format-2")
+RELEASED_2 = json.loads((FORMAT_2 / "predictions.json").read_text())
 X = Term("x", "number")
 
 

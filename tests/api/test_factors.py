@@ -71,7 +71,7 @@ def test_the_summary_folds_a_large_factor_and_lists_a_small_one():
     note = "1,005 levels, reference 'L1004', 1 aliased; "
     note += "effects 0 to 1003, quartiles 250.8, 501.5, 752.2"
     assert [line for line in summary.splitlines() if "shop" in line] == [f"<shop>     {note}"]
-    assert summary.count("\ng=L") == 29 and summary.count("aliased") == 2
+    assert summary.count("\ng=L") == 30 and summary.count("aliased") == 2
     assert '<td>&lt;shop&gt;</td><td colspan="5">1,005 levels' in summary._repr_html_()
     assert len(summary.splitlines()[2]) < 70  # the note does not widen the columns
 

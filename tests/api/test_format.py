@@ -5,6 +5,8 @@ import json
 import math
 import pickle
 from dataclasses import replace
+from functools import partial, reduce
+from operator import getitem
 
 import pyarrow as pa
 import pytest
@@ -12,7 +14,8 @@ import pytest
 import sparkl1
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
 from sparkl1._results import document, storage
-from tests.api.models import FORMAT_1, RELEASED, X, factor, model_of
+from tests import tables
+from tests.api.models import FORMAT_1, FORMAT_2, RELEASED, RELEASED_2, X, factor, model_of
 
 MODEL = model_of(factor("g", 3, has_reference=False), X, Term("flag", "boolean", BOOLEAN_LEVELS))
 
@@ -118,3 +121,73 @@ def test_a_model_pickled_by_the_first_release_predicts():
     model = pickle.loads((FORMAT_1 / "model.pickle").read_bytes())
     scored = model.predict(pa.table({"x": [1.0], "g": ["b"]}))
     assert scored["prediction"].to_pylist() == pytest.approx([2.0])
+
+
+def assert_predicts_as_released(scored, name):
+    for column, expected in RELEASED_2[name].items():
+        assert scored[column].to_pylist() == pytest.approx(expected, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["models.json", "models.pickle"])
+def test_models_of_the_second_release_predict_and_report(name):
+    path = FORMAT_2 / name
+    models = sparkl1.load_many(path) if name.endswith("json") else pickle.loads(path.read_bytes())
+    scored = sparkl1.predict_many(models, pa.table(RELEASED_2["rows"]), interval=0.9)
+    assert_predicts_as_released(scored, "models")
+    assert "kind=q" in models[0].summary() and document.loads(document.dumps(models), "")
+
+
+@pytest.mark.parametrize("name", ["groups", "groups.parquet", "groups.pickle"])
+def test_groups_of_the_second_release_predict_also_when_saved_again(name, tmp_path):
+    path = FORMAT_2 / name
+    is_pickle = name.endswith("pickle")
+    groups = (
+        pickle.loads(path.read_bytes()) if is_pickle else sparkl1.load_groups(path, spark=False)
+    )
+    groups.save(tmp_path / "g")
+    for each in (groups, sparkl1.load_groups(tmp_path / "g", spark=False)):
+        assert_predicts_as_released(each.predict(pa.table(RELEASED_2["rows"])), "groups")
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_scikit_learn_regressor_of_the_second_release_predicts():
+    regressor = pickle.loads((FORMAT_2 / "sklearn.pickle").read_bytes())
+    found = regressor.predict([[each] for each in RELEASED_2["rows"]["x"]])
+    assert list(found) == pytest.approx(RELEASED_2["line"])
+
+
+def leaves(node, path=()):
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node[:2]):
+        yield (*path, key), value
+        if isinstance(value, (dict, list)):
+            yield from leaves(value, (*path, key))
+
+
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+@pytest.mark.parametrize("errors", [True, "bootstrap"])
+def test_each_edit_of_a_file_is_refused_or_leaves_models_that_work(errors):
+    frame = tables.mixed(300)
+    formula, replicates = "y ~ a * b + poly(x, 2) + z:b", None if errors is True else 30
+    options = {"quantiles": [0.3, 0.6], "standard_errors": errors, "replicates": replicates}
+    text, used = document.dumps(sparkl1.fit_many(frame, formula, **options)), 0
+    rows = pa.table(frame[:5])
+    for path, value in leaves(json.loads(text)):
+        edits = {bool: [not value], int: [0, 1, -1], float: [0, -1], str: ["", "text", "number"]}
+        shorter = [value[1:], value[::-1]] if isinstance(value, list) else []
+        for edit in [None, *shorter, *edits.get(type(value), [])]:
+            edited = json.loads(text)
+            reduce(getitem, path[:-1], edited)[path[-1]] = edit
+            try:
+                models = [sparkl1.Model(**each) for each in document.loads(json.dumps(edited), "")]
+            except sparkl1.InputError:
+                continue
+            uses = [models[0].summary, partial(sparkl1.wald_test, models, "z")]
+            uses += [partial(sparkl1.predict_many, models, rows, interval=k) for k in (None, 0.9)]
+            for use in [
+                *uses,
+                partial(sparkl1.wald_test, models),
+                partial(sparkl1.wald_test, models[0]),
+            ]:
+                with contextlib.suppress(sparkl1.InputError):
+                    used += use() is not None
+    assert used > 100

@@ -1,16 +1,20 @@
 """`fit_by` in process: each group's model is the one that `fit` gives for its rows."""
 
+import os
+import shutil
 import warnings
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import sparkl1
 from sparkl1._algorithms import small
 from sparkl1._results.groups import keys
 from tests import oracle, tables
+from tests.api.models import FORMAT_2
 
 SHOWN = ["quantile", "term", "estimate", "rows", "certified", "error"]
 
@@ -216,3 +220,40 @@ def test_a_run_in_which_every_group_fails_keeps_the_earlier_groups(cli, tmp_path
     start = "fit-by", data, "--by", "store", "--output", tmp_path / "g", "--quantiles", "0.37"
     assert [cli(*start, "--formula", each)[0] for each in ("y ~ x", "y ~ log(-x)")] == [0, 3]
     assert sparkl1.load_groups(tmp_path / "g", spark=False).table()["error"].null_count == 50
+
+
+@pytest.mark.filterwarnings("ignore:.*differ only in")
+@pytest.mark.parametrize("spellings", tables.SPELLINGS)
+def test_groups_are_the_levels_that_a_factor_would_have(spellings, recwarn):
+    frame = pd.DataFrame({"k": pd.Categorical(np.repeat(spellings, 3)), "y": [1.0, 1, 1, 5, 5, 9]})
+    model = sparkl1.fit(frame, "y ~ k", quantile=0.6)
+    of_levels = [str(each.message) for each in recwarn]
+    groups = sparkl1.fit_by(frame, "k", "y ~ 1", quantiles=[0.6])
+    assert [str(each.message) for each in recwarn] == 2 * of_levels
+    assert list(groups.predict(frame).prediction) == list(model.predict(frame).prediction)
+
+
+def test_a_failed_save_keeps_the_folder_that_spark_saved(tmp_path, monkeypatch):
+    shutil.copytree(FORMAT_2 / "groups", tmp_path / "g")
+    groups, rename = sparkl1.fit_by(stores(), "store", "y ~ x"), os.replace
+
+    def refusing(source, target):
+        if os.path.isfile(source):
+            raise OSError(28, "No space left on device", str(target))
+        rename(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(sparkl1.InputError, match="No space"):
+        patch.setattr(os, "replace", refusing)
+        groups.save(tmp_path / "g")
+    assert "shop" in repr(sparkl1.load_groups(tmp_path / "g", spark=False))
+    groups.save(tmp_path / "g")
+    assert os.listdir(tmp_path) == ["g"] and "store" in repr(
+        sparkl1.load_groups(tmp_path / "g", spark=False)
+    )
+
+
+def test_saved_groups_that_have_lost_rows_are_refused(tmp_path):
+    sparkl1.fit_by(stores(), "store", "y ~ x").save(tmp_path / "g")
+    parquet.write_table(parquet.read_table(tmp_path / "g")[:41], tmp_path / "g")
+    with pytest.raises(sparkl1.InputError, match="40 of its 50 coefficients"):
+        sparkl1.load_groups(tmp_path / "g", spark=False)

@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+import json
 from pathlib import Path
 from urllib.parse import quote
 
@@ -107,3 +108,17 @@ def random_text(rng, path, rows=25):
     with open(path, "w", newline="", encoding="utf-8") as file:
         csv.writer(file, quoting=int(rng.integers(2))).writerows([["a", "b", "x"], *table])
     return table
+
+
+def databricks_jobs(folder):
+    """Job 3 replaced job 1 and ran a task twice, and job 2 failed. 12 rows are live."""
+    names = {
+        k: f"part-00000-tid-{k[0]}-5e1f-{k[1]}-1-c000.snappy.parquet"
+        for k in ("10", "20", "30", "31", "40")
+    }
+    for key, rows in zip(names, (100, 200, 5, 400, 7)):
+        put(folder / names[key], line(rows))
+        (folder / f"_started_{key[0]}").touch()
+    for job, added, removed in (("1", "10", []), ("3", "30", [names["10"]]), ("4", "40", [])):
+        commit = {"added": [names[added]], "removed": removed}
+        (folder / f"_committed_{job}").write_text(json.dumps(commit))

@@ -9,7 +9,7 @@ import pytest
 
 import sparkl1
 from sparkl1._data.files.patterns import Pattern
-from tests.data.lakes import line, put
+from tests.data.lakes import databricks_jobs, line, put
 
 
 @pytest.fixture(autouse=True)
@@ -206,3 +206,12 @@ def test_harmless_outputs_beside_the_input_are_written(cli):
         assert cli("fit", "t", "--label", "y", "--output", "t/_models/m.json")[0] == 0
     code, _, warning = cli("predict", "t/_models/m.json", "t/*.csv", "--output", "t/scored.csv")
     assert code == 0 and "the next run will read it" in warning
+
+
+def test_only_the_files_that_databricks_committed_are_read(tmp_path):
+    databricks_jobs(tmp_path / "t/k=1")
+    assert sparkl1.fit(tmp_path / "t", "y", ["x"], spark=False).rows == 12
+    assert sparkl1.fit(next(tmp_path.rglob("*tid-2*")), "y", spark=False).rows == 200
+    (tmp_path / "t/k=1/_committed_4").write_text("{")
+    with pytest.raises(sparkl1.InputError, match="_committed_4 is damaged"):
+        sparkl1.fit(tmp_path / "t", "y", ["x"], spark=False)

@@ -61,11 +61,15 @@ def test_the_dag_saves_the_days_model_and_a_failed_rerun_keeps_it(airflow, tmp_p
     assert [name for name in os.listdir(output.parent) if name[-4:] != ".crc"] == [output.name]
 
 
+def with_a_stand_in(folder):
+    """A PATH on which spark-submit only notes what it is asked."""
+    (folder / "bin").mkdir()
+    (folder / "bin/spark-submit").write_text(f'#!/bin/sh\necho "$@" >> {folder}/calls\n')
+    (folder / "bin/spark-submit").chmod(0o755)
+    return f"{folder}/bin{os.pathsep}{os.environ['PATH']}"
+
+
 def test_a_manual_run_fits_the_day_given_or_yesterday_and_ships_its_options(airflow, tmp_path):
-    """A script stands in for spark-submit, and notes what it is asked."""
-    (tmp_path / "bin").mkdir()
-    (tmp_path / "bin/spark-submit").write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/calls\n')
-    (tmp_path / "bin/spark-submit").chmod(0o755)
     script = """
 from airflow.models import DagBag
 dag = DagBag().dags["sparkl1_daily_fit"]
@@ -74,7 +78,7 @@ for conf in (None, {"day": "2020-02-29"}):
 """
     today = dt.datetime.now(dt.UTC).date()
     airflow("dags", "reserialize")
-    airflow("-c", script, program="python", PATH=f"{tmp_path}/bin{os.pathsep}{os.environ['PATH']}")
+    airflow("-c", script, program="python", PATH=with_a_stand_in(tmp_path))
     calls = (tmp_path / "calls").read_text()
     first, second = re.findall(r"day=(\S+)", calls)
     assert first in {
@@ -82,3 +86,19 @@ for conf in (None, {"day": "2020-02-29"}):
         str(dt.datetime.now(dt.UTC).date() - dt.timedelta(1)),
     }
     assert second == "2020-02-29" and f"--files {ROOT}/conf/fit.toml" in calls
+
+
+def test_the_dag_submits_to_yarn_in_cluster_mode(airflow, tmp_path):
+    """A script stands in for spark-submit, so nothing is contacted."""
+    path = with_a_stand_in(tmp_path)
+    yarn = json.dumps({"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}})
+    airflow(
+        "dags",
+        "test",
+        "sparkl1_daily_fit",
+        "2013-01-02",
+        PATH=path,
+        AIRFLOW_CONN_SPARK_DEFAULT=yarn,
+    )
+    calls = (tmp_path / "calls").read_text()
+    assert "--master yarn" in calls and "--deploy-mode cluster" in calls

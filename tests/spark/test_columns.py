@@ -32,6 +32,7 @@ def test_a_code_is_one_level_however_spark_stores_it(spark, tmp_path):
 
 
 @pytest.mark.runtime
+@pytest.mark.filterwarnings("ignore:.*nearly one for each row")
 def test_many_numeric_codes_match_through_a_join(spark):
     codes = np.arange(150) + 10_000_000
     model = sparkl1.fit(pa.table({"k": codes, "y": codes % 7}), "y", categorical=["k"])
@@ -100,11 +101,12 @@ def test_text_is_kept_and_numbers_are_numbers_in_parquet(spark, rng, tmp_path):
     texts = {"zip": ["01", "2"], "version": ["1.1", "1.10"], "german": ["1.200", "950"]}
     put(tmp_path / "n.csv", {"x": [1, 2], "y": ["3.5", "NA"], "n": ["", "7"], **texts})
     output = TableOutput.named(str(tmp_path / "out"), spark)
-    output.write(model.predict(tmp_path / "n.csv", spark=spark), False, spark)
+    output.write(model.predict(tmp_path / "n.csv", spark=spark), spark)
     expected = {"y": [3.5, None], "n": [None, 7], **texts}
     assert parquet.read_table(tmp_path / "out", columns=list(expected)).to_pydict() == expected
 
 
+@pytest.mark.filterwarnings("ignore:.*nearly one for each row")
 def test_a_csv_that_spark_wrote_is_read_back(spark, tmp_path):
     levels = ["a", '27" screen, used', '"', 'x\\y, "z"', "C:\\dir"]
     frame = spark.createDataFrame([(level, k) for k, level in enumerate(levels)], "k string, y int")

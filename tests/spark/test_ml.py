@@ -11,6 +11,7 @@ from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 import sparkl1
 from sparkl1.ml import PinballLossEvaluator, QuantileRegression, QuantileRegressionModel
 from tests import oracle, problems
+from tests.api.models import FORMAT_2, RELEASED_2
 
 pytestmark = pytest.mark.ml
 PROBLEM = problems.wild_weights(np.random.default_rng(0), 300)
@@ -156,3 +157,29 @@ def test_a_model_that_version_0_1_saved_scores_every_form_of_vector(spark):
     assert found == [-3, -5, 1, None] and np.isnan(last)
     with pytest.raises(Exception, match="needs 2 features"):
         model.transform(spark.createDataFrame([(Vectors.sparse(3, {}),)], ["features"])).collect()
+
+
+def test_a_model_folds_its_coefficients_once_and_takes_its_estimators_params(spark, capsys):
+    local = spark.sql("select array(x) as features, 2 * x as label from values (1d), (2d) t(x)")
+    estimator = QuantileRegression()
+    scored = estimator.fit(local).transform(local, {estimator.predictionCol: "p"})
+    scored.explain()
+    assert "Project" in (plan := capsys.readouterr().out) and "split(" not in plan
+    assert [row.p for row in scored.collect()] == [2, 4] and scored.columns[2:] == ["p"]
+
+
+def test_the_evaluator_tells_of_unscored_rows_and_refuses_bad_weights(spark):
+    values = (
+        "values (1d, 3d, 2d), (50d, null, 1d), (9d, double('nan'), -1d) t(label, prediction, w)"
+    )
+    rows = spark.sql(f"select * from {values}")
+    with pytest.warns(sparkl1.Sparkl1Warning, match="leaves out 2 of 3 rows.*2 have no prediction"):
+        assert PinballLossEvaluator().evaluate(rows) == 1
+    with pytest.raises(sparkl1.InputError, match="below zero"):
+        PinballLossEvaluator(weightCol="w").evaluate(rows)
+
+
+def test_a_model_of_the_second_release_loads(spark):
+    model = QuantileRegressionModel.load(str(FORMAT_2 / "ml"))
+    found = np.outer(RELEASED_2["rows"]["x"], model.coefficients.toArray())[:, 0] + model.intercept
+    assert list(found) == pytest.approx(RELEASED_2["line"])

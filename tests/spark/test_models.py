@@ -49,7 +49,9 @@ def test_many_levels_are_joined_once_natively_and_outside_the_plan(spark, capsys
         found = scored.collect()
         assert [row[:4] for row in found] == rows
         values = np.array([row[4:] for row in found], float)
-        np.testing.assert_allclose(values, np.sort(expected) if sort else expected)
+        for row in expected if sort else ():
+            row[~np.isnan(row)] = np.sort(row[~np.isnan(row)])
+        np.testing.assert_allclose(values, expected)
     sparkl1.predict_many(models, frame).explain()
     plan = capsys.readouterr().out
     assert plan.count("BroadcastHashJoin") == 1 and "Python" not in plan and len(plan) < 20_000

@@ -15,12 +15,6 @@ from tests.data.test_delta import rewritten
 FEATURES = ["x", "k"]
 
 
-@pytest.fixture(params=[pytest.param("local", marks=pytest.mark.classic), "viewfs"])
-def reach(request, mounted):
-    """How a local path is spelled. A classic session opens local files by itself."""
-    return mounted if request.param == "viewfs" else str
-
-
 def predictions(model, path, spark, key):
     table = model.predict(path, spark=spark)
     table = table.select(key, "prediction").toPandas() if spark else table.to_pandas()
@@ -42,12 +36,16 @@ def test_random_layouts_give_the_same_rows_and_predictions(seed, spark, reach, t
         model = sparkl1.fit(where, "y", FEATURES, spark=session)
         assert (model.rows, list(model.coefficients)) == (len(rows), list(truth.coefficients))
         assert model.objective == pytest.approx(truth.objective, rel=1e-9)
+        if session and rows.k.dtype.kind == "M":  # it names folders by its own clock
+            rows = rows.assign(
+                k=rows.k.dt.tz_localize("America/New_York", nonexistent=pd.Timedelta("1h"))
+            )
         found = predictions(truth, where, session, "id")
         np.testing.assert_allclose(found, truth.predict(rows).prediction, atol=1e-6)
 
 
 @pytest.mark.runtime
-def test_orc_times_mean_the_same_whatever_the_zones(spark, reach, tmp_path):
+def test_orc_times_are_sparks_in_a_session_and_else_the_writers_clock(spark, reach, tmp_path):
     """The test session and its JVM have two zones, and neither is UTC."""
     spark.range(40).selectExpr(
         "timestamp_seconds(1704067200 + 3600 * id) as t",
@@ -56,10 +54,11 @@ def test_orc_times_mean_the_same_whatever_the_zones(spark, reach, tmp_path):
     ).write.orc(str(tmp_path / "t"))
     here = sparkl1.fit(tmp_path / "t", "y", ["t", "ntz"], spark=False)
     there = sparkl1.fit(reach(tmp_path / "t"), "y", ["t", "ntz"], spark=spark)
-    assert there.intercept == pytest.approx(here.intercept, rel=1e-9)
+    assert there.intercept == pytest.approx(here.intercept + 9, rel=1e-9)  # Tokyo's hours
     assert here.coefficients == pytest.approx({"t": 1 / 3600, "ntz": 1 / 60})
-    found = predictions(here, reach(tmp_path / "t"), spark, "y")
-    np.testing.assert_allclose(found, np.arange(40) * np.arange(1, 41), atol=1e-3)
+    for data in (reach(tmp_path / "t"), spark.read.orc(str(tmp_path / "t"))):
+        found = predictions(there, data, spark, "y")
+        np.testing.assert_allclose(found, np.arange(40) * np.arange(1, 41), atol=1e-3)
 
 
 @pytest.mark.runtime

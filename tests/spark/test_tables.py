@@ -111,7 +111,7 @@ def test_a_csv_is_scored_and_written_with_its_text_intact(spark, tmp_path):
     model = sparkl1.fit(CLEAN, "y", FEATURES)
     for _ in range(2):
         output = TableOutput.named(str(tmp_path / "out.csv"), spark)
-        output.write(model.predict(tmp_path / "in.csv"), True, spark)
+        output.write(model.predict(tmp_path / "in.csv"), spark)
     written = pd.concat(map(pd.read_csv, (tmp_path / "out.csv").glob("part-*")))
     assert written["note"].tolist() == CLEAN["note"].tolist()
     np.testing.assert_allclose(written["prediction"], model.predict(CLEAN)["prediction"])

@@ -79,11 +79,9 @@ class Spellings:
         places = _index(text, self.levels)
         if (unseen := np.isnan(places) & text.is_valid().to_numpy(zero_copy_only=False)).any():
             others = text.filter(pa.array(unseen)).dictionary_encode()
-            text = _plain(others.dictionary)
-            numbers = pa.array(_numbers(trimmed := unpadded(text), NUMBER), from_pandas=True)
-            found = _look_up(text, *self.texts)
-            for cells, known in (trimmed, self.unpadded), (numbers, self.numbers(is_number)):
-                found = np.where(found < 0, _look_up(cells, *known), found)
+            by_text = _look_up(_plain(others.dictionary), *self.texts)
+            numbers = pa.array(_numbers(others.dictionary, NUMBER), from_pandas=True)
+            found = np.where(by_text < 0, _look_up(numbers, *self.numbers(is_number)), by_text)
             places = places.copy()
             places[unseen] = found[others.indices.to_numpy()]
         return places
@@ -96,20 +94,12 @@ class Spellings:
         is_boolean = pc.is_in(pc.ascii_lower(levels), value_set=pa.array(_BOOLEANS))
         cases = (pc.ascii_lower, pc.ascii_upper, pc.ascii_capitalize)
         forms += [pc.if_else(is_boolean, case(levels), levels) for case in cases]
+        if len(pc.utf8_length(levels).unique()) == 1:  # as CHAR(n) pads them
+            forms.append(pc.ascii_rtrim(levels, " "))
         others = [np.flatnonzero(pc.not_equal(form, levels).to_numpy(False)) for form in forms]
         keys = pa.concat_arrays([levels, *(form.take(own) for form, own in zip(forms, others))])
         _, first = np.unique(keys.dictionary_encode().indices.to_numpy(), return_index=True)
         return keys.take(first), np.concatenate([np.arange(len(levels)), *others])[first]
-
-    @cached_property
-    def unpadded(self) -> tuple[pa.Array, Indices]:
-        """Those of `texts` that mean one level each without the spaces that CHAR(n) appends."""
-        keys, places = self.texts
-        if (trimmed := unpadded(keys)).equals(keys):
-            return keys, places
-        codes = trimmed.dictionary_encode().indices.to_numpy()
-        alone = np.flatnonzero(np.bincount(codes)[codes] == 1)
-        return trimmed.take(alone), places[alone]
 
     def numbers(self, is_number: bool) -> tuple[pa.Array, Indices]:
         """The numbers that mean one level each, and their places.
@@ -125,10 +115,6 @@ class Spellings:
     @cached_property
     def _padded_numbers(self) -> tuple[pa.Array, Indices]:
         return _unambiguous(_numbers(self.levels, f"{NUMBER}|{_PADDED_NUMBER}"))
-
-
-def unpadded(text: pa.Array) -> pa.Array:
-    return pc.ascii_rtrim(text, " ")
 
 
 def _unambiguous(numbers: Array) -> tuple[pa.Array, Indices]:

@@ -94,27 +94,36 @@ class Delimited:
             deque(self.read(file, every, columns), maxlen=0)
 
     def _dialect(self, file: File) -> Dialect:
-        with open_text(file, self.options) as stream:
-            head = read_up_to(stream, HEAD_BYTES)
         try:
-            dialect = detect(head, len(head) < HEAD_BYTES, self.options, self.expected)
+            dialect = self._detected(file, self.options)
         except InputError:
-            self._point_to_other_sheets(file)
+            self._point_to_other_sheets(file, 0)
             raise
-        if self.expected and not set(map(folded, self.expected)) & set(map(folded, dialect.names)):
-            self._point_to_other_sheets(file)
+        self._point_to_other_sheets(file, self._hits(dialect))
         return dialect
 
-    def _point_to_other_sheets(self, file: File) -> None:
-        if (
-            self.options.sheet is None
-            and is_workbook(file)
-            and (sheets := visible_sheets(file))[1:]
-        ):
-            raise InputError(
-                f"the first sheet, {sheets[0]!r}, lacks the columns {listing(self.expected)}; "
-                f"choose among {listing(sheets)} with `sheet` (--sheet)"
-            )
+    def _detected(self, file: File, options: ReadOptions) -> Dialect:
+        with open_text(file, options) as stream:
+            head = read_up_to(stream, HEAD_BYTES)
+        return detect(head, len(head) < HEAD_BYTES, options, self.expected)
+
+    def _hits(self, dialect: Dialect) -> int:
+        return sum(folded(name) in map(folded, dialect.names) for name in self.expected)
+
+    def _point_to_other_sheets(self, file: File, hits: int) -> None:
+        """If the first sheet has only so many of the expected columns, and another has more."""
+        if hits == len(self.expected) or self.options.sheet is not None or not is_workbook(file):
+            return
+        for sheet in (sheets := visible_sheets(file))[1:]:
+            try:
+                other = self._detected(file, replace(self.options, sheet=sheet))
+            except InputError:
+                continue
+            if self._hits(other) > hits:
+                raise InputError(
+                    f"the columns are on the sheet {sheet!r}, and not on the first; choose among "
+                    f"{listing(sheets)} with `sheet` (--sheet)"
+                )
 
     def _numeric(self, dialect: Dialect) -> list[bool]:
         cells = (each[:20].drop_null().to_pylist() for each in self._sample(dialect))

@@ -67,15 +67,15 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
         raise InputError("there are no rows: the file is empty, or its first row does not end")
     readings.sort(key=lambda reading: reading[0], reverse=True)
     (score, best), rivals = readings[0], readings[1:]
+    if options.column_names is not None and best.agreement < 0.5 and best.sample:
+        cells = max(len(row) for _, each in readings for row in each.sample[:1])
+        raise InputError(
+            f"`column_names` has {len(best.names)} names, but the first row has {cells} cells"
+        )
     if len(best.names) > 1 and rivals and rivals[0][0] == score:
         raise InputError(
             f"the delimiter may be {best.delimiter!r} or {rivals[0][1].delimiter!r}; "
             "set `delimiter` (--delimiter)"
-        )
-    if options.column_names is not None and best.agreement < 0.5 and best.sample:
-        raise InputError(
-            f"`column_names` has {len(best.names)} names, but the first row has "
-            f"{len(best.sample[0])} cells"
         )
     if not score[0] and options.column_names is None and _lacks_header(best, wanted, skip):
         raise InputError(

@@ -21,7 +21,7 @@ def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
     """The texts that are another spelling of some group's, and that group's own."""
     spellings = as_levels(distinct).drop_null()
     own = plainest(name, spellings)
-    point_out(name, own.unique(), declared=True)
+    point_out(name, own.unique().sort(), declared=True)
     differs = pc.not_equal(own, spellings)
     return spellings.filter(differs), own.filter(differs)
 

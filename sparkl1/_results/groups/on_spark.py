@@ -30,7 +30,7 @@ from sparkl1._results.groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, r
 from sparkl1._results.groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, Layout
 from sparkl1._results.linear import UNSEEN_ADVICE
 from sparkl1._results.lookup import Lookup
-from sparkl1._results.spark_cells import level_text
+from sparkl1._results.spark_cells import level_text, unpadded
 from sparkl1._results.spark_formulas import evaluated
 
 FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
@@ -181,7 +181,9 @@ def predict(
     names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
     lookup, kinds = Lookup(frame, {}), dict(frame_schema(frame))
     texts = [
-        text if own is None else lookup.respelt(text, own, kinds[name] == "number")
+        text
+        if own is None
+        else lookup.respelt(unpadded(frame, name, text), own, kinds[name] == "number")
         for name, text, own in zip(names, _texts(frame, names), spellings)
     ]
     frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), strict)
