@@ -84,9 +84,11 @@ def classic(cluster):
     session.stop()
 
 
-@pytest.fixture(scope="module")
-def connect(classic):
+@pytest.fixture
+def connect(classic, monkeypatch):
     from pyspark.sql.connect.session import SparkSession
+
+    monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
 
     session = SparkSession("sc://127.0.0.1:15002")
     yield session
@@ -111,10 +113,9 @@ def command(classic, cli, monkeypatch):
     return lambda *words: cli(*words, "--engine", "spark")
 
 
-def estimates(groups):
-    table = groups.table()
-    table = table.toPandas() if hasattr(table, "toPandas") else pd.DataFrame(table)
-    return pytest.approx(list(table.sort_values(["shop", "term"]).estimate), 1e-9)
+def assert_as_in_process(groups):
+    found = groups.table().toPandas().sort_values(["shop", "term"]).estimate
+    np.testing.assert_allclose(found, GROUPS.table().estimate, 1e-9)
 
 
 def contents(path):
@@ -130,7 +131,7 @@ def test_every_output_reaches_a_shared_folder(cluster, classic, command):
     assert (
         command("fit-by", sales, *FIT_BY, "--output", out / "g", "--table", out / "g.csv")[0] == 0
     )
-    assert estimates(sparkl1.load_groups(out / "g")).expected == estimates(GROUPS)
+    assert_as_in_process(sparkl1.load_groups(out / "g"))
     assert classic.read.csv(str(out / "g.csv"), header=True).count() == 10
     for name, saved in {"parquet": "g", "orc": "m.json", "json.gz": "m.json"}.items():
         assert command("predict", out / saved, sales, "--output", out / f"p.{name}")[0] == 0
@@ -160,7 +161,7 @@ def test_what_the_driver_writes_works_in_its_own_folder(cluster, command):
         "fit-by", sales, *FIT_BY, "--output", out / "g", "--table", out / "t.csv"
     )
     assert code == 2 and "t.csv was not written" in said and os.listdir(out) == ["g"]
-    assert estimates(sparkl1.load_groups(out / "g")).expected == estimates(GROUPS)
+    assert_as_in_process(sparkl1.load_groups(out / "g"))
     assert command("fit", sales, "--label", "y", "--features", "x", "--output", out / "m")[0] == 0
     assert sparkl1.load(out / "m").certified
 
@@ -184,9 +185,7 @@ def test_connect_saves_to_a_shared_folder_and_refuses_a_private_one(cluster, con
         cluster.shared / "sales", "shop", "y ~ x", quantiles=[0.37], spark=connect
     )
     groups.save(cluster.shared / "connect")
-    assert estimates(
-        sparkl1.load_groups(cluster.shared / "connect", spark=connect)
-    ).expected == estimates(GROUPS)
+    assert_as_in_process(sparkl1.load_groups(cluster.shared / "connect", spark=connect))
     with pytest.raises(sparkl1.InputError, match="must share that folder"):
         groups.save(cluster.private / "connect")
 
@@ -245,6 +244,6 @@ def test_a_lost_worker_changes_neither_a_fit_nor_fitted_groups(
         assert len(passes) >= 3 and model.certified
         assert model.objective == pytest.approx(MODEL.objective, 1e-12)
         shutil.rmtree(folder)
-        assert estimates(groups).expected == estimates(GROUPS)
+        assert_as_in_process(groups)
     finally:
         cluster.replace_worker("two")

@@ -64,7 +64,7 @@ def test_the_old_calendar_is_read_as_spark_reads_it(form, spark, tmp_path):
         rows.write.format(form).save(path := str(tmp_path / "t"))
     model = sparkl1.fit(path, "y", ["day"], spark=False)
     assert (model.objective, model.coefficients) == (0, {"day": 1})
-    with pytest.raises(sparkl1.InputError, match=r"old calendar|overflow|Overflow"):
+    with pytest.raises(sparkl1.InputError, match=r"old calendar|out of range"):
         sparkl1.fit(path, "y", ["t"], spark=False)
     frame = spark.read.format(form).load(path)
     assert sparkl1.fit(path, "y", ["t"], spark=spark).objective == pytest.approx(

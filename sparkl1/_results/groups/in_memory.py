@@ -52,6 +52,14 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
         yield from table.take(order[start : start + CHUNK_ROWS]).to_batches()
 
 
+def rekeyed(layout: Layout, rows: pa.Table) -> pa.Table:
+    """With Arrow's spelling of decimals, since Spark's depends on its settings."""
+    if not any(pa.types.is_decimal(rows[name].type) for name in layout.cells):
+        return rows
+    keys = _keys([rows[name].combine_chunks() for name in layout.cells])
+    return rows.set_column(rows.column_names.index("key"), "key", keys)
+
+
 def _keys(columns: Sequence[pa.Array]) -> pa.Array:
     return group_keys(list(map(key_text, columns)))
 

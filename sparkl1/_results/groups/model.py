@@ -27,7 +27,8 @@ class Groups:
     _session: Any = None  # in which they were fitted or loaded
 
     def __init__(self, layout: Layout, rows: Any, kind: Any = None, session: Any = None) -> None:
-        self._layout, self._rows, self._kind, self._session = layout, rows, kind, session
+        self._layout, self._kind, self._session = layout, kind, session
+        self._rows = rows if is_spark_frame(rows) else in_memory.rekeyed(layout, rows)
 
     def __getstate__(self) -> dict[str, Any]:
         if is_spark_frame(self._rows):
