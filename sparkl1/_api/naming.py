@@ -37,18 +37,17 @@ def models_of(
     columns = design.column_names
     aliased = tuple(columns[column] for column in estimates[0].regression.aliased)
     absorbed = _absorbed(estimates[0].regression, design)
-    for factor in dict.fromkeys(absorbed.values()):
-        own = [columns[column] for column, name in absorbed.items() if name == factor]
-        warn(
-            f"{listing(own, 6)}: absorbed by the effects of {factor!r}, so any other coefficient "
-            "would fit as well, and there is no standard error"
-        )
     if aliased:
         few = scanner.tally.rows < len(estimates[0].regression.target.features)
-        warn(
-            f"{listing(aliased, 50)}: linearly dependent on earlier columns, so set to 0"
-            + (" (there are fewer rows than columns)" if few else "")
-        )
+        message = f"{listing(aliased, 50)}: linearly dependent on earlier columns, so set to 0"
+        message += " (there are fewer rows than columns)" * few
+        for factor in dict.fromkeys(absorbed.values()):
+            own = [columns[column] for column, name in absorbed.items() if name == factor]
+            message += (
+                f". {listing(own, 6)}: absorbed by the effects of {factor!r}, so any other "
+                "coefficient would fit as well, and there is no standard error"
+            )
+        warn(message)
     if doubtful := [columns[column] for column in estimates[0].regression.space.doubtful]:
         warn(
             f"{listing(doubtful, 50)}: nearly dependent on earlier columns, like rounded shares "

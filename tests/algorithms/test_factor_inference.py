@@ -27,8 +27,10 @@ def written_out(table, model, without=()):
     return pd.Series(np.linalg.norm(root, axis=1), names)
 
 
-def assert_written_out(table, model, tolerance=1e-8, without=()):
+def assert_written_out(table, model, tolerance=1e-8, without=(), absorbed=()):
     names, root = sandwiches.of_table(table, model, without)
+    has_error = ~np.isin(names, absorbed)
+    names, root = list(np.array(names)[has_error]), root[has_error]
     found, errors = pd.Series(model.standard_errors), np.linalg.norm(root, axis=1)
     assert list(found.dropna().index) == names
     np.testing.assert_allclose(found.dropna(), errors, tolerance)
@@ -141,7 +143,7 @@ def test_a_covariance_too_large_to_keep_still_serves_the_other_terms(rng, monkey
 
 @whole_or_in_passes
 @pytest.mark.parametrize("order", [["region", "g0"], ["g0", "region"], ["area", "g0", "region"]])
-def test_only_aliased_columns_have_no_error(order, sample_size, tolerance, rng):
+def test_only_aliased_and_absorbed_columns_have_no_error(order, sample_size, tolerance, rng):
     frame = tables.panel(rng, 5000, [48]).frame
     codes = pd.factorize(frame.g0, sort=True)[0]
     frame["region"], frame["area"] = tables.text(codes // 12), rng.normal(size=48)[codes]
@@ -150,7 +152,9 @@ def test_only_aliased_columns_have_no_error(order, sample_size, tolerance, rng):
         model = table.fit(standard_errors=True, sample_size=sample_size)
     zeros = [name for name, value in model.coefficients.items() if value == 0]
     assert len(zeros) == len(order) + 1
-    assert_written_out(table, model, tolerance, without=zeros)
+    earlier = tuple(order[: order.index("g0")])
+    absorbed = [name for name in model.coefficients if name.startswith(earlier)]
+    assert_written_out(table, model, tolerance, zeros, absorbed)
 
 
 @whole_or_in_passes

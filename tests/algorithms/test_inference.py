@@ -106,7 +106,7 @@ DOUBTS = {
         noise(rng, 600, coded=1 + (np.arange(600) < 3)),
         {},
     ),
-    "for 'intercept', 'arm' .* one cluster": lambda rng: (
+    "'intercept', 'arm', .* one cluster": lambda rng: (
         noise(rng, 1800, c=np.arange(1800) // 30, arm=np.where(np.arange(1800) < 30, -1, 1)),
         {"cluster": "c"},
     ),
@@ -114,8 +114,12 @@ DOUBTS = {
         noise(rng, 3000),
         {"method": "coreset", "sample_size": 500},
     ),
-    "near the plane for 201 coefficients": lambda rng: (
+    "'g' has only 5 rows a level": lambda rng: (
         noise(rng, 1000, g=pd.Categorical(np.arange(1000) // 5)),
+        {},
+    ),
+    "near the plane for 101 coefficients": lambda rng: (
+        noise(rng, 400, **{f"z{k}": rng.normal(size=400) for k in range(99)}),
         {},
     ),
 }
