@@ -38,11 +38,15 @@ def level_text(name: str, kind: Kind, sql_type: str) -> Any:
         )
         clock = sql.format_string(" %02d:%02d:%09.6f", hours, minutes, sql.pmod(seconds, 60))
         return sql.concat(day, sql.regexp_replace(clock, r"( 00:00:00)?\.0+$", ""))
-    if kind == "number" and not sql_type.startswith("interval"):
-        # Spark prints 3.0 where Arrow, which named the levels, prints 3.
-        text = sql.regexp_replace(cells.cast("string"), r"\.0$", "")
-        return sql.when(~sql.isnan(cells), text)
-    return exact_text(cells, sql_type)
+    if kind == "number" and sql_type.startswith("interval"):  # Arrow prints the microseconds
+        micros = cells.cast("interval second").cast("decimal(19, 6)") * 1_000_000
+        return micros.cast("long").cast("string")
+    return number_text(cells) if kind == "number" else exact_text(cells, sql_type)
+
+
+def number_text(cells: Any) -> Any:
+    """Spark prints 3.0 where Arrow, which named the levels, prints 3."""
+    return sql.when(~sql.isnan(cells), sql.regexp_replace(cells.cast("string"), r"\.0$", ""))
 
 
 def unpadded(frame: Any, name: str, text: Any) -> Any:

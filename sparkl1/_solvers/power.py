@@ -6,6 +6,7 @@ import numpy as np
 
 from sparkl1._numeric import Array
 from sparkl1._power import Taylor, derivatives
+from sparkl1._solvers.rank import triangle
 
 MAX_STEPS = 200
 WIDENINGS = 10.0 ** np.arange(8, -1, -1)  # of the smoothing, stage by stage
@@ -40,6 +41,8 @@ def minimise_power(
             # Residuals are carried along, since a tie's would drown in the rounding of its target.
             step, residuals = step + length * newton.direction, residuals - length * newton.moves
     newton = _Newton(loss, step, residuals)
+    if others.p < 2 and len(rows):
+        newton.refine()
     norm = newton.unit * max(0.0, others.p * newton.value) ** (1 / others.p)
     return PowerSolution(step, norm, newton.z, step + newton.direction, newton.unit)
 
@@ -64,6 +67,7 @@ class _Newton:
         values, self.slopes, curvatures = derivatives(residuals / unit, p, loss.smoothing / unit)
         gradient = loss.rows @ (loss.weights * self.slopes) + self.others.gradient
         scaled = loss.rows * np.sqrt(loss.weights * curvatures)
+        self.curvatures = curvatures
         change = _solve(scaled @ scaled.T + self.others.hessian, gradient)
         self.direction, self.promise = unit * change, float(gradient @ change)
         self.moves = self.direction @ loss.rows
@@ -72,11 +76,27 @@ class _Newton:
 
     def is_settled(self, is_last: bool) -> bool:
         """Near p = 1 a row on the plane adds nothing to the loss, but its slope must be right."""
-        change = np.abs(self.z - self.slopes).max(initial=0) / (np.abs(self.z).max(initial=0) or 1)
+        change, largest = (np.abs(each).max(initial=0) for each in (self.z - self.slopes, self.z))
         size = self.value - self.others.value + abs(self.others.value)
         if not is_last:
-            return change <= ROUGH_SLOPES and self.promise <= size * self.loss.smoothing / self.unit
-        return self.promise <= FINE * size and (change <= SETTLED_SLOPES or self.others.p >= 2)
+            is_small = self.promise <= size * self.loss.smoothing / self.unit
+            return is_small and change <= ROUGH_SLOPES * largest
+        has_slopes = change <= SETTLED_SLOPES * largest or self.others.p >= 2
+        return self.promise <= FINE * size and has_slopes
+
+    def refine(self) -> None:
+        """Balance the duals to rounding, through the Hessian's root: ties can be 1e15 times as
+        curved as other rows, and the Hessian itself then loses some directions."""
+        loss, (values, vectors) = self.loss, np.linalg.eigh(self.others.hessian)
+        scaled = loss.rows * np.sqrt(loss.weights * self.curvatures)
+        root = triangle(np.hstack([scaled, vectors * np.sqrt(np.abs(values))]))
+        inverse = np.linalg.pinv(root, 1e-12)
+        for _ in range(2):
+            imbalance = loss.rows @ (loss.weights * self.z)
+            imbalance += self.others.after(self.direction).gradient
+            change = inverse @ (imbalance @ inverse)
+            self.direction = self.direction + self.unit * change
+            self.z = self.z - self.curvatures * (change @ loss.rows)
 
     def line_search(self) -> float:
         """By the rate of descent, which rounding hides far later than it does the loss's change."""

@@ -162,3 +162,14 @@ def test_a_walk_that_runs_out_of_rounds_is_not_solved(rng, monkeypatch):
         Program.quantile(rng.normal(size=(3, 200)), rng.normal(size=200) + 9, np.ones(200), 0.5)
     )
     assert solution.status is Status.ITERATION_LIMIT and solution.duals is None
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_duals_balance_though_ties_are_far_more_curved_than_other_rows(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(np.exp(3 * rng.normal(size=(300, 3))), columns=["a", "b", "c"])
+    frame["y"] = frame @ rng.normal(size=3) + rng.standard_t(3, 300)
+    frame["g"] = rng.choice(list("abcdefg"), 300)
+    model = sparkl1.fit_lp(frame, "y ~ a + b + c + g", p=1.0001)
+    median = sparkl1.fit(frame, "y ~ a + b + c + g")
+    assert model.certified and 0.999 < model.objective / (2 * median.objective) <= 1

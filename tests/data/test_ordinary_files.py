@@ -38,10 +38,40 @@ def test_notes_below_the_table_are_passed_over(notes, sep, fit, tmp_path):
     )
 
 
-@pytest.mark.parametrize("end", ["1.5,2\n", "1.5\nSource\n", "Sou", "a note\n1,2,p\n"])
-def test_a_short_row_is_no_note(end, fit):
+@pytest.mark.parametrize(
+    "end",
+    [
+        *["1.5,2\n", "1.5\nSource\n", "Sou", "p\n", "a note\n1,2,p\n"],
+        *["Korea, Rep. of,$4.50,1e3\n", "1;2;New York\n", "1 2 p\n", '"1,2,New York"\n'],
+    ],
+)
+def test_a_broken_row_is_no_note(end, fit):
     with pytest.raises(sparkl1.InputError, match="the header has 3 cells"):
         fit(FRAME.to_csv(index=False) + end)
+
+
+def test_a_last_row_with_escaped_quotes_is_no_note(fit, tmp_path):
+    text = FRAME[["a", "x", "y"]].to_csv(index=False) + '"17\\" wide, black, 2\\" deep",{}\n'
+    assert fit(text.format("1,2")).rows == 62
+    (tmp_path / "new.csv").write_text(text.format(","))
+    assert len(sparkl1.fit(FRAME, "y ~ x").predict(tmp_path / "new.csv", spark=False)) == 62
+
+
+def test_a_workbooks_notes_are_padded_to_its_width(fit):
+    assert fit(FRAME.to_csv(index=False) + "Source: Census 2020,,\nNotes,,\n").objective == EXPECTED
+
+
+@pytest.mark.parametrize("first", [FRAME.x + FRAME.index, FRAME.index])
+def test_a_blank_within_the_last_cell_shifts_no_column(first, fit):
+    frame = FRAME.assign(x=first, when=pd.Timestamp("2020-01-01 10:30"))
+    with pytest.raises(sparkl1.InputError):
+        fit(frame.to_string(index=False) + "\n")
+
+
+@pytest.mark.parametrize("sep", " \t")
+def test_row_names_that_no_indent_shows_are_pointed_out(sep, fit):
+    with pytest.warns(sparkl1.Sparkl1Warning, match="first cell is taken for its name"):
+        assert fit(FRAME.to_csv(sep=sep, index_label=False, quoting=2)).objective == EXPECTED
 
 
 @pytest.mark.parametrize("delimiter", [None, " "])
@@ -50,10 +80,9 @@ def test_a_short_row_is_no_note(end, fit):
     [
         FRAME.to_string(index=False),
         FRAME.to_string().replace("\n", "  \r\n"),
-        FRAME.to_csv(sep=" ", index_label=False, quoting=2),
         FRAME.assign(a='"' + FRAME.a + '  z"').to_string(index=False),
     ],
-    ids=["aligned", "printed", "write.table", "quoted"],
+    ids=["aligned", "printed", "quoted"],
 )
 def test_columns_may_be_parted_by_spaces(text, delimiter, fit):
     assert fit(text + "\n", delimiter=delimiter).objective == EXPECTED

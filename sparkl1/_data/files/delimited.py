@@ -32,7 +32,7 @@ from sparkl1._data.files.unpacking import (
     read_up_to,
 )
 from sparkl1._data.files.workbook import visible_sheets
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, warn
 
 HEAD_BYTES = 1 << 20
 
@@ -47,6 +47,12 @@ class Delimited:
 
     def describe(self, file: File) -> list[Column]:
         dialect = self._dialect(file)
+        if dialect.guesses_row_names:
+            warn(
+                "the rows have one more cell than the header, so each row's first cell is taken "
+                f"for its name and {dialect.names[1]!r} for the second; if that is wrong, add the "
+                "missing name to the header"
+            )
         columns = map(guess_column, dialect.names, self._sample(dialect))
         return [column for column in columns if column.name or column.kind]
 

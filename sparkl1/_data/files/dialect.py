@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sparkl1._data.columns import folded, is_numeral
 from sparkl1._data.files.cells import decoded
@@ -26,6 +26,7 @@ class Dialect:
     offset: int  # of the first byte after the header
     sample: list[list[str]]  # the first rows that are not blank, as Latin-1
     is_aligned: bool = False  # any run of blanks parts two cells
+    guesses_row_names: bool = False  # the cell with no name might be another than the first
 
     @property
     def agreement(self) -> float:
@@ -54,6 +55,8 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
 
         plain = of(False)
         # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
+        if plain and delimiter == " " != options.delimiter and not all(plain[1].names[1:]):
+            plain = None
         if delimiter == " " and not (plain and plain[1].agreement == 1 and all(plain[1].names[1:])):
             return sorted(
                 filter(None, [plain, of(True)]), key=lambda each: (each[0][:4], each[1].is_aligned)
@@ -141,17 +144,26 @@ def _read(
     if escapes_quotes(body, delimiter):
         doubled = with_doubled_quotes(body, delimiter).decode("latin-1")
         sample = [cells for cells, _ in _rows(doubled, delimiter, 0, is_aligned)]
-    if header >= 0 and delimiter in " \t" and _has_row_names(sample, len(names)):
-        names = ["", *names]
     dialect = Dialect(delimiter, names, offset, sample, is_aligned)
+    if header >= 0 and delimiter in " \t":
+        dialect = _with_row_names(dialect, text[:offset].splitlines()[-1], body)
+    names = dialect.names
     score = hits, -header * bool(hits), len(names) > 1, dialect.agreement, -header, len(names)
     return score, dialect
 
 
-def _has_row_names(sample: list[list[str]], width: int) -> bool:
-    """As R's `write.table` and a printed data frame have them: with no name in the header."""
-    named = [cells[0] for cells in sample if len(cells) == width + 1 and cells[0] and cells[-1]]
-    return len(set(named)) == len(sample) > 1
+def _with_row_names(dialect: Dialect, header: str, body: bytes) -> Dialect:
+    """R's `write.table` and a printed data frame start each row with a cell that has no name."""
+    width, sample = len(dialect.names) + 1, dialect.sample
+    first = {cells[0] for cells in sample if len(cells) == width and cells[0] and cells[-1]}
+    if len(first) < max(2, len(sample)) or any(is_numeral(n) and not n.isdigit() for n in first):
+        return dialect
+    named = replace(dialect, names=["", *dialect.names])
+    starts = re.findall(rb"(?m)^ *\S+", body)[: len(sample)]
+    if max(map(len, starts), default=0) <= len(header) - len(header.lstrip(" ")):
+        return named  # they stand to the left of the header
+    is_padded = dialect.delimiter == " " and "  " in header + body[: 1 << 12].decode("latin-1")
+    return dialect if is_padded and dialect.is_aligned else replace(named, guesses_row_names=True)
 
 
 def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[list[str], int]]:

@@ -4,9 +4,8 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 
-from sparkl1._data.columns import is_numeral
-
 MOST_NOTES = 50  # lines
+_SENTENCE = re.compile(rb"\w[ :]+\w|[-_=]{3}")  # or a rule
 _BLANKS = re.compile(rb'("[^"]*"(?:"[^"]*")*)|(?<![^\r\n])[ \t]+|[ \t]+(?![^\r\n])|([ \t])[ \t]*')
 
 
@@ -23,24 +22,29 @@ def without_notes(chunks: Iterable[bytes], delimiter: str, numeric: list[bool]) 
             yield held[0]
         held = [held[1], chunk]
     text = b"".join(held)
-    end, notes = len(text), 0
+    end = len(text)
     for line in reversed(text[-(1 << 16) :].splitlines(keepends=True)[-MOST_NOTES:]):
         if line.strip() and not _is_note(line, delimiter, numeric):
             break
-        end, notes = end - len(line), notes + bool(line.strip())
+        end -= len(line)
     # A lone line with no end may be a row that was cut short.
     is_cut = len(text[end:].splitlines()) == 1 and not text.endswith((b"\n", b"\r"))
-    yield text[:end] if notes and not is_cut else text
+    yield text[:end] if _SENTENCE.search(text, end) and not is_cut else text
 
 
 def _is_note(line: bytes, delimiter: str, numeric: list[bool]) -> bool:
-    """It has the wrong number of cells, or one sentence alone, and no number where rows do."""
-    if line.count(b'"') % 2 or not any(numeric) or len(numeric) < 2:
+    """A note is not shaped like a row, and no delimiter would find a row's numbers in it."""
+    if line.count(b'"') % 2 or b'\\"' in line or not any(numeric) or len(numeric) < 2:
         return False
-    cells = [
-        each.strip() for each in next(csv.reader([line.decode("latin-1")], delimiter=delimiter))
-    ]
-    if any(is_numeral(cell) for cell, is_number in zip(cells, numeric) if is_number):
+    text = line.decode("latin-1")
+    pieces = re.split(f"[,;\t|{re.escape(delimiter)}]", text)
+    if any(map(_is_figure, pieces)) or sum(map(_is_figure, text.split())) >= max(2, sum(numeric)):
         return False
-    is_sentence = numeric[0] and " " in cells[0] and not any(cells[1:])
-    return len(cells) != len(numeric) or is_sentence or not any(cells)
+    first, *others = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    is_alone = not "".join(others).strip() and (numeric[0] or not first.strip())
+    return 1 + len(others) != len(numeric) or is_alone
+
+
+def _is_figure(text: str) -> bool:
+    """Whether it has digits and no word, as a number, an amount or a date does."""
+    return bool(re.search("[0-9]", text)) and not re.search("[A-Za-z]{2}", text)

@@ -41,7 +41,9 @@ def open_source(
         return _open_path(os.fspath(data), session_for(spark), options, expected, as_text, whole)
     options.refuse_for("a table in memory or on Spark")
     if is_pandas_on_spark(data):
-        return FrameSource.of(data.to_spark())
+        from sparkl1._data.tables.pandas_on_spark import to_spark
+
+        return FrameSource.of(to_spark(data))
     if is_spark_frame(data):
         return FrameSource.of(data)
     if is_in_memory(data):

@@ -20,7 +20,11 @@ def load_table(data: Any, used: Schema, spark: Any, options: ReadOptions) -> Any
     """
     if is_in_memory(data) or is_pandas_on_spark(data):
         options.refuse_for("a table in memory or on Spark")
-        return materialised(data) if is_in_memory(data) else data.to_spark(_index_columns(data))
+        if is_in_memory(data):
+            return materialised(data)
+        from sparkl1._data.tables.pandas_on_spark import to_spark
+
+        return to_spark(data, with_index=True)
     source = open_source(data, spark, options, [name for name, _ in used], whole=True)
     return source.whole(used)
 
@@ -29,13 +33,9 @@ def as_given(data: Any, frame: Any) -> Any:
     """A Spark DataFrame that was made from `load_table`'s, as the kind that `data` is."""
     if not is_pandas_on_spark(data):
         return frame
-    scored = frame.pandas_api(_index_columns(data))
-    scored.index.names = data.index.names
-    return scored
+    from sparkl1._data.tables.pandas_on_spark import from_spark
 
-
-def _index_columns(data: Any) -> list[str]:
-    return [f"sparkl1_index_{level}" for level in range(data.index.nlevels)]
+    return from_spark(frame, like=data)
 
 
 def gathered(result: Any) -> Any:

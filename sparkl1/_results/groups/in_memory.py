@@ -53,8 +53,9 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
 
 
 def rekeyed(layout: Layout, rows: pa.Table) -> pa.Table:
-    """With Arrow's spelling of decimals, since Spark's depends on its settings."""
-    if not any(pa.types.is_decimal(rows[name].type) for name in layout.cells):
+    """Spark's keys of decimals depend on its settings, and saved keys of durations on the unit."""
+    types = [rows[name].type for name in layout.cells]
+    if not any(pa.types.is_decimal(each) or pa.types.is_duration(each) for each in types):
         return rows
     keys = _keys([rows[name].combine_chunks() for name in layout.cells])
     return rows.set_column(rows.column_names.index("key"), "key", keys)

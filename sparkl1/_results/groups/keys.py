@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import kind_of
+from sparkl1._data.columns import as_numbers, kind_of
 from sparkl1._data.design.doubts import point_out
 from sparkl1._data.design.spellings import Spellings, as_levels, plainest
 from sparkl1._data.files.widening import plain
+from sparkl1._errors import InputError
 from sparkl1._numeric import Indices
 
 CHUNK_ROWS = 1 << 16
@@ -19,7 +20,10 @@ WHOLE_NUMBER, BOOLEAN = r"^(-?[1-9][0-9]*|0)\.0+$", "^(?i:true|false)$"
 
 def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
     """The texts that are another spelling of some group's, and that group's own."""
-    spellings = as_levels(distinct).drop_null()
+    try:
+        (spellings := distinct.cast(pa.string()).drop_null()).validate(full=True)
+    except pa.ArrowInvalid:
+        raise InputError(f"column {name!r} holds bytes that are not UTF-8; convert it") from None
     own = plainest(name, spellings)
     point_out(name, own.unique().sort(), declared=True)
     differs = pc.not_equal(own, spellings)
@@ -63,6 +67,8 @@ def key_text(cells: pa.Array) -> pa.Array:
         cells = cells.dictionary_decode()
     if pa.types.is_integer(cells.type):
         return as_levels(cells)
+    if pa.types.is_duration(cells.type):
+        cells = pa.array(as_numbers(cells, ""))  # seconds, whatever the unit
     found = cells.dictionary_encode()
     if pa.types.is_floating(cells.type):
         numbers = found.dictionary.to_numpy(zero_copy_only=False)

@@ -30,7 +30,7 @@ from sparkl1._results.groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, r
 from sparkl1._results.groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, Layout
 from sparkl1._results.linear import UNSEEN_ADVICE
 from sparkl1._results.lookup import Lookup
-from sparkl1._results.spark_cells import level_text, unpadded
+from sparkl1._results.spark_cells import as_number, level_text, number_text, unpadded
 from sparkl1._results.spark_formulas import evaluated
 
 FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
@@ -231,14 +231,14 @@ def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
     cells = column(name)
     if sql_type.endswith("int"):
         return cells.cast("string")
-    if sql_type not in ("float", "double"):
+    if sql_type.startswith("interval"):
+        cells = as_number(name, sql_type)
+    elif sql_type not in ("float", "double"):
         text = cells.cast("string") if kind == "number" else level_text(name, kind, sql_type)
         text = sql.regexp_replace(text, WHOLE_NUMBER, "$1")
         return sql.when(text.rlike(BOOLEAN), sql.lower(text)).otherwise(text)
     is_whole = (sql.abs(cells) < LARGEST_WHOLE) & (cells % 1 == 0)
-    return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(
-        level_text(name, kind, sql_type)
-    )
+    return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(number_text(cells))
 
 
 def _key(texts: Sequence[Any]) -> Any:

@@ -1,0 +1,48 @@
+"""A frame of pandas on Spark as a Spark DataFrame, and back. It stores categories as codes."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import functions as sql
+
+from sparkl1._data.tables.spark_frames import column
+
+
+def to_spark(data: Any, with_index: bool = False) -> Any:
+    """Each category becomes its text, and so is a level even if it is a number."""
+    frame = data.to_spark(_index_columns(data) if with_index else None)
+    for name, dtype in _categorical(data).items():
+        code = column(name).cast("int")
+        frame = frame.withColumn(name, sql.get(sql.array(*_texts(dtype)), code).cast("string"))
+    return frame
+
+
+def from_spark(frame: Any, like: Any) -> Any:
+    """The rows of `to_spark` get their index and their categories back."""
+    categorical = _categorical(like)
+    for name, dtype in categorical.items():
+        place = sql.call_function("array_position", sql.array(*_texts(dtype)), column(name)).cast(
+            "int"
+        )
+        frame = frame.withColumn(name, sql.get(sql.lit(dtype.categories.tolist()), place - 1))
+    scored = frame.pandas_api(_index_columns(like))
+    scored.index.names = like.index.names
+    return scored.astype(categorical) if categorical else scored
+
+
+def _categorical(data: Any) -> dict[str, Any]:
+    dtypes = zip(data.to_spark().columns, data.dtypes)
+    return {name: dtype for name, dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)}
+
+
+def _texts(dtype: Any) -> list[Any]:
+    """As the levels of a pandas column are spelled."""
+    values = dtype.categories
+    is_plain = values.dtype.kind in "biuf"
+    texts = pa.array(values).cast(pa.string()).to_pylist() if is_plain else values.astype(str)
+    return [sql.lit(each) for each in texts]
+
+
+def _index_columns(data: Any) -> list[str]:
+    return [f"sparkl1_index_{level}" for level in range(data.index.nlevels)]
