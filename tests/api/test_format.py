@@ -1,6 +1,7 @@
 """Model files of both versions."""
 
 import contextlib
+import gzip
 import json
 import math
 import pickle
@@ -154,6 +155,18 @@ def test_a_scikit_learn_regressor_of_the_second_release_predicts():
     regressor = pickle.loads((FORMAT_2 / "sklearn.pickle").read_bytes())
     found = regressor.predict([[each] for each in RELEASED_2["rows"]["x"]])
     assert list(found) == pytest.approx(RELEASED_2["line"])
+
+
+def test_every_public_name_and_result_of_the_second_release_unpickles():
+    saved = pickle.loads(gzip.decompress((FORMAT_2 / "objects.pickle.gz").read_bytes()))
+    assert all(value is getattr(sparkl1, name) for name, value in saved["names"].items())
+    model, rows = saved["model"], pa.table(saved["rows"])
+    assert model.predict(rows)["prediction"].to_pylist() == pytest.approx(saved["prediction"])
+    leverage = saved["basis"].leverage_scores(rows)["leverage"]
+    assert leverage.to_pylist() == pytest.approx(saved["leverage"])
+    assert sparkl1.wald_test(model).statistic == pytest.approx(saved["test"].statistic)
+    assert "poly(z, 2)" in saved["summary"]._repr_html_() and saved["hyperplane"].certified
+    assert saved["sketch"].update([9, 9], ["x", "y"], [1, 2]).fit("y").coefficients == {"x": 2.0}
 
 
 def leaves(node, path=()):
