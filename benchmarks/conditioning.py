@@ -8,10 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.matrices import MATRICES, InMemory, quartiles
-from sparkl1._algorithms.basis import find_basis
-from sparkl1._algorithms.study import Settings
+from sparkl1._problem.context import Settings
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import solve
+from sparkl1._variants.basis import find_basis
 
 SKETCHES = ["cauchy", "fct1", "fct2", "gaussian", "srht"]
 

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from benchmarks.matrices import quartiles
 from jobs.terabyte import GROUPS, SIGNAL, relative_errors, shards
-from sparkl1._algorithms.scoring import scorer
-from sparkl1._algorithms.study import Settings, Study
+from sparkl1._coreset.scoring import Scorer, scorer
 from sparkl1._engines.local import LocalEngine
-from sparkl1._engines.scanner import Scanner
+from sparkl1._engines.runner import Scanner
 from sparkl1._numeric import stream, weighted_quantile
-from sparkl1._passes.base import Block, Pass, Sum
-from sparkl1._passes.sampling import Scorer
+from sparkl1._passes.base import Pass, Sum
+from sparkl1._passes.block import Block
+from sparkl1._problem.context import Settings, Study
 
 SKETCHES = ["cauchy", "fct1", "gaussian", "none", "uniform"]
 SAMPLES, SAMPLE_SIZE = 100, 100_000

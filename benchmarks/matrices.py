@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks import datasets
-from sparkl1._algorithms.study import Settings, Study
 from sparkl1._engines.base import fold
-from sparkl1._passes.base import Block
+from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
+from sparkl1._problem.context import Settings, Study
 
 FLIGHT_COLUMNS = ["dep_delay", "distance", "air_time", "hour", "minute", "month", "day", "flight"]
 FLIGHT_COLUMNS += ["arr_delay", "dep_time", "arr_time", "sched_arr_time"]

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from benchmarks.matrices import MATRICES, InMemory, quartiles
-from sparkl1._algorithms.scoring import SCORES, scorer
-from sparkl1._sketches import SKETCHES
+from sparkl1._coreset.scoring import SCORES, scorer
+from sparkl1._coreset.sketches.registry import SKETCHES
+from sparkl1._linalg.rank import column_space
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.rank import column_space
 from sparkl1._solvers.solve import solve
 
 ROWS, COLUMNS = 1 << 18, 7

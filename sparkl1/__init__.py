@@ -3,17 +3,20 @@
 The names in `__all__`, and those of `sparkl1.ml` and `sparkl1.sklearn`, are the public interface.
 """
 
+from sparkl1 import _released
 from sparkl1._api.basis import Basis, well_conditioned_basis
 from sparkl1._api.geometry import Hyperplane, coreset, fit_hyperplane
-from sparkl1._api.groups.by import fit_by
-from sparkl1._api.lp import fit_lp
+from sparkl1._api.pnorm import fit_lp
 from sparkl1._api.regression import fit, fit_many
 from sparkl1._api.turnstile import TurnstileSketch
 from sparkl1._errors import DataChangedError, InputError, Sparkl1Error, Sparkl1Warning
-from sparkl1._results.groups.model import Groups, load_groups
+from sparkl1._groups.fit_by import fit_by
+from sparkl1._groups.model import Groups, load_groups
 from sparkl1._results.model import Model, load, load_many, predict_many, save_many
-from sparkl1._results.plot import plot
-from sparkl1._results.wald import WaldTest, wald_test
+from sparkl1._results.report.plot import plot
+from sparkl1._results.report.wald import WaldTest, wald_test
+
+_released.register_old_names()
 
 __version__ = "0.1.0"
 

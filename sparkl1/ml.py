@@ -21,16 +21,16 @@ from pyspark.sql import functions as sql
 import sparkl1
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
-from sparkl1._data.files.spark_stores import load
+from sparkl1._data.files.listing.spark_stores import load
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._data.tables.spark_frames import column
 from sparkl1._data.tables.vectors.frames import attribute_names, of_frame
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import warn
-from sparkl1._results import document
 from sparkl1._results.captions import Caption, CaptionedModel, captions_of
-from sparkl1._results.spark_writing import confirm, replacing
-from sparkl1._results.vector_product import with_product
+from sparkl1._results.predict.spark_expressions import with_product
+from sparkl1._results.storage import document
+from sparkl1._results.storage.spark_writing import confirm, replacing
 
 __all__ = ["PinballLossEvaluator", "QuantileRegression", "QuantileRegressionModel"]
 

@@ -10,7 +10,7 @@ from sklearn.utils import check_array, validation
 
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
-from sparkl1._data.tables.vectors.matrices import of_matrix
+from sparkl1._data.tables.vectors.source import of_matrix
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparkl1._matrix import Matrix
+from sparkl1._linalg.matrix import Matrix
 
 
 def coded_and_explicit(rng, rows, dense, sizes):

@@ -3,7 +3,7 @@ import threadpoolctl
 
 import sparkl1
 from sparkl1 import _blas
-from sparkl1._algorithms import quantile
+from sparkl1._exact import fit
 from tests import problems
 
 
@@ -24,8 +24,8 @@ def test_blas_gets_one_thread_and_then_its_own_again_quietly(has_controller, mon
 def test_the_driver_of_a_narrow_fit_works_on_one_thread(rng, monkeypatch):
     if not (libraries := _blas.openblas_threads()):
         pytest.skip("numpy and scipy are linked to another BLAS")
-    pose, seen, (get_threads, set_threads) = quantile.pose, [], libraries[0]
-    monkeypatch.setattr(quantile, "pose", lambda *given: seen.append(get_threads()) or pose(*given))
+    pose, seen, (get_threads, set_threads) = fit.pose, [], libraries[0]
+    monkeypatch.setattr(fit, "pose", lambda *given: seen.append(get_threads()) or pose(*given))
     before = get_threads()
     set_threads(2)
     try:

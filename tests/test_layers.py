@@ -1,45 +1,68 @@
+"""The shape of the package: which way imports point, and how much stands in one place."""
+
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import sparkl1
 
-SHARED = {
-    "_blas",
-    "_covariance",
-    "_errors",
-    "_matrix",
-    "_numeric",
-    "_streams",
-    "_power",
-    "_rounding",
-    "_threads",
+ROOT = Path(sparkl1.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
+    for path in ROOT.rglob("*.py")
 }
+SHARED = {"_blas", "_errors", "_numeric", "_streams", "_threads", "_linalg"}
+ALGORITHMS = "_passes _solvers _problem _coreset _exact _inference _variants"
 MAY_IMPORT = {
+    "_linalg": "",
     "_solvers": "",
-    "_sketches": "",
-    "_passes": "_sketches",
-    "_algorithms": "_passes _sketches _solvers",
+    "_passes": "",
+    "_problem": "_passes _solvers _coreset",
+    "_coreset": "_passes _solvers _problem",
+    "_exact": "_passes _solvers _problem _coreset",
+    "_inference": "_passes _solvers _problem _exact",
+    "_variants": "_passes _problem _coreset _exact",
     "_engines": "_passes",
     "_data": "_engines _passes",
     "_results": "_data",
-    "_api": "_algorithms _data _engines _passes _results _sketches _solvers",
+    "_api": f"{ALGORITHMS} _engines _data _results",
+    "_groups": "_exact _engines _data _results _api",
 }
+USE_SPARK = {"_engines", "_data", "_results", "_groups"}
+
+
+def source_of(package):
+    sources = [text for name, text in SOURCES.items() if name.startswith(f"{package}.")]
+    assert sources
+    return "".join(sources)
+
+
+def imports_of(source):
+    """Also those inside functions. An imported name may be a module."""
+    for module, names in re.findall(r"from sparkl1\.([\w.]+) import (\([^)]*\)|.*)", source):
+        yield from (module, *(f"{module}.{name}" for name in re.findall(r"\w+", names)))
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_point_one_way(package):
-    source = "".join(
-        path.read_text() for path in Path(sparkl1.__file__).with_name(package).rglob("*.py")
-    )
-    imported = set(re.findall(r"from sparkl1\.(\w+)", source)) - SHARED
+    imported = {each.partition(".")[0] for each in imports_of(source_of(package))} - SHARED
     assert imported <= {package, *MAY_IMPORT[package].split()}
-    assert ("from pyspark" in source) == (package in ("_engines", "_data", "_results"))
+    assert ("from pyspark" in source_of(package)) == (package in USE_SPARK)
 
 
 @pytest.mark.parametrize(("stage", "later"), [("files", "tables|design"), ("tables", "design")])
 def test_data_flows_one_way(stage, later):
-    modules = list(Path(sparkl1.__file__).with_name("_data").joinpath(stage).rglob("*.py"))
-    assert modules
-    assert not [each for each in modules if re.search(rf"_data\.({later})", each.read_text())]
+    assert not re.search(rf"_data\.({later})", source_of(f"_data.{stage}"))
+
+
+def test_modules_import_each_other_in_no_circle():
+    graph = {name: set(imports_of(text)) & set(SOURCES) for name, text in SOURCES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+def test_no_folder_is_a_heap():
+    folders = Counter(name.rpartition(".")[0] for name in SOURCES)
+    assert max(folders.values()) <= 12

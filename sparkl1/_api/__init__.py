@@ -1,1 +1,4 @@
-"""The public functions: check the arguments, open the data, run an algorithm, name the result."""
+"""The public functions check their arguments, open the data, run an algorithm and name its result.
+
+Start with `regression.fit`, which hands over to `fitting.FitOptions.fit`.
+"""

@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._algorithms.basis import InBasis, find_basis
-from sparkl1._algorithms.hyperplane import condition_number
-from sparkl1._algorithms.study import Study
-from sparkl1._api.lp import checked_p
 from sparkl1._api.options import Options
-from sparkl1._data.design.terms import Design
+from sparkl1._api.pnorm import checked_p
+from sparkl1._data.design.request import Design
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
@@ -20,7 +17,10 @@ from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._results.linear import Linear
+from sparkl1._problem.context import Study
+from sparkl1._results.predict.linear import Linear
+from sparkl1._variants.basis import InBasis, find_basis
+from sparkl1._variants.hyperplane import condition_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._algorithms.inference.assessment import assess, passes_for
-from sparkl1._algorithms.inference.bootstrap import check_size
-from sparkl1._algorithms.inference.errors import Wanted
-from sparkl1._algorithms.quantile import fit_coreset, fit_exact, with_losses
-from sparkl1._algorithms.regression import BoundedAliasError, Target
-from sparkl1._algorithms.study import Settings, Study
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
+from sparkl1._coreset.algorithm import fit_coreset, with_losses
 from sparkl1._data.columns import find_column, folded, listing
-from sparkl1._data.design.terms import Design
-from sparkl1._engines.scanner import Scanner
+from sparkl1._data.design.request import Design
+from sparkl1._engines.runner import Scanner
 from sparkl1._errors import InputError
+from sparkl1._exact.fit import fit_exact
+from sparkl1._inference.assessment import assess, passes_for
+from sparkl1._inference.bootstrap import check_size
+from sparkl1._inference.errors import Wanted
+from sparkl1._problem.context import Settings, Study
+from sparkl1._problem.regression import BoundedAliasError, Target
 from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]

@@ -6,13 +6,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparkl1._algorithms.coreset import draw_coreset
-from sparkl1._algorithms.hyperplane import best_hyperplane
-from sparkl1._algorithms.study import Study
 from sparkl1._api.options import METHODS, Options, one_of
+from sparkl1._coreset.algorithm import draw_coreset
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import InputError, warn
+from sparkl1._problem.context import Study
+from sparkl1._variants.hyperplane import best_hyperplane
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._algorithms.inference.assessment import Assessment
-from sparkl1._algorithms.regression import Estimate, Regression
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
-from sparkl1._data.design.terms import Design
-from sparkl1._engines.scanner import Scanner
+from sparkl1._data.design.request import Design
+from sparkl1._engines.runner import Scanner
 from sparkl1._errors import warn
+from sparkl1._inference.assessment import Assessment
+from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._results.model import Model
 
 FAR = 1.01  # times the optimum, for an approximation

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._algorithms.scoring import SCORES
-from sparkl1._algorithms.study import Settings
 from sparkl1._blas import blas_for
+from sparkl1._coreset.scoring import SCORES
+from sparkl1._coreset.sketches.registry import SKETCHES
+from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.scanning import open_for, scanning
-from sparkl1._data.design.terms import Design, Request
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._engines.scanner import Scanner
+from sparkl1._engines.runner import Scanner
 from sparkl1._errors import InputError
-from sparkl1._sketches import SKETCHES
+from sparkl1._problem.context import Settings
 
 METHODS = ("exact", "coreset")
 

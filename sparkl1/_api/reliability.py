@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._algorithms.inference.assessment import Assessment
-from sparkl1._algorithms.inference.bandwidth import normal_lean
-from sparkl1._algorithms.regression import Regression
 from sparkl1._data.columns import listing
-from sparkl1._data.design.terms import Design
+from sparkl1._data.design.request import Design
+from sparkl1._inference.assessment import Assessment
+from sparkl1._inference.bandwidth import normal_lean
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.tally import Tally
+from sparkl1._problem.regression import Regression
 from sparkl1._results.inference import Inference
 
 FEWEST_ROWS, FEWEST_CLUSTERS = 30, 30

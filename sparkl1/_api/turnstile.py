@@ -1,28 +1,28 @@
 """Regression on a matrix that is only ever seen as additive updates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from sparkl1._algorithms.hyperplane import scaled_plane
-from sparkl1._algorithms.turnstile import extract
 from sparkl1._api.geometry import Hyperplane
 from sparkl1._api.options import names, real_number, whole_number
-from sparkl1._data.columns import find_column, listing, repeated
+from sparkl1._data.columns import as_numbers, find_column, kind_of, listing, repeated
+from sparkl1._data.design.blocks import LARGEST
 from sparkl1._data.design.terms import Term
-from sparkl1._data.design.updates import read_updates
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 from sparkl1._errors import InputError, warn
+from sparkl1._linalg.rank import column_space
 from sparkl1._numeric import Array
-from sparkl1._passes.turnstile import LEVELS, TurnstilePass
 from sparkl1._results.model import Model
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.rank import column_space
 from sparkl1._solvers.solve import solve
+from sparkl1._variants.hyperplane import scaled_plane
+from sparkl1._variants.turnstile import LEVELS, TurnstilePass, Updates, extract
 
 _FIELDS = ("row", "column", "delta")
 
@@ -164,3 +164,36 @@ class TurnstileSketch:
         if not len(weights):
             raise InputError("there are no rows to fit: the sketch is empty")
         return rows, weights
+
+
+def read_updates(
+    names: Sequence[str], _: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Updates]:
+    """A column is given by name or place. Nothing is dropped: a lost update is a wrong sum."""
+    for batch in batches:
+        rows, columns, cells = batch.columns
+        deltas = as_numbers(cells, "delta")
+        if rows.null_count or columns.null_count or not (np.abs(deltas) <= LARGEST).all():
+            raise InputError("an update has a missing or infinite value")
+        if kind_of(columns.type) == "text":
+            found = pc.index_in(columns.cast(pa.string()), value_set=pa.array(names, pa.string()))
+            places = found.fill_null(-1).to_numpy()
+            if found.null_count:
+                unknown = columns[int(places.argmin())].as_py()
+                raise InputError(f"an update names the column {unknown!r}, which the sketch lacks")
+        else:
+            places = _whole(as_numbers(columns, "column"), "column")
+            if ((places < 0) | (places >= len(names))).any():
+                raise InputError(f"column numbers must be from 0 to {len(names) - 1}")
+        numbers = (
+            rows.to_numpy()
+            if pa.types.is_integer(rows.type)
+            else _whole(as_numbers(rows, "row"), "row")
+        )
+        yield numbers.astype(np.int64).view(np.uint64), places.astype(int), deltas
+
+
+def _whole(numbers: Array, what: str) -> Array:
+    if not ((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)).all():
+        raise InputError(f"each update's {what} must be a whole number")
+    return numbers

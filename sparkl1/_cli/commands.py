@@ -14,16 +14,16 @@ from sparkl1._cli.coefficients import as_text, encoder_for, table_of
 from sparkl1._cli.flags import split_names
 from sparkl1._cli.guards import check_file_output, check_table_output
 from sparkl1._cli.output import TableOutput
+from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.stores import local_path
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._errors import InputError, warn
-from sparkl1._results.document import attributes
-from sparkl1._results.groups import saving
+from sparkl1._groups import saving
 from sparkl1._results.inference import checked_level
 from sparkl1._results.model import predictor
-from sparkl1._results.plot import new_figure
-from sparkl1._results.storage import write_bytes
+from sparkl1._results.report.plot import new_figure
+from sparkl1._results.storage.document import attributes
+from sparkl1._results.storage.files import write_bytes
 
 UNCERTIFIED = 3
 Options = dict[str, Any]

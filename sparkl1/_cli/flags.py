@@ -5,9 +5,9 @@ import csv
 import re
 from typing import Any
 
-from sparkl1._algorithms.scoring import SCORES
+from sparkl1._coreset.scoring import SCORES
+from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._data.files.options import DATE_ORDERS, FORMATS
-from sparkl1._sketches import SKETCHES
 
 
 def split_names(text: str) -> list[str]:

@@ -8,10 +8,10 @@ from typing import Any
 from urllib.parse import unquote
 
 from sparkl1._data.files.file import File
-from sparkl1._data.files.listing import pattern_of
-from sparkl1._data.files.logs import log_above
-from sparkl1._data.files.patterns import Pattern, is_within, split_root
-from sparkl1._data.files.stores import LocalStore, Store, local_path
+from sparkl1._data.files.listing.location import pattern_of
+from sparkl1._data.files.listing.logs import log_above
+from sparkl1._data.files.listing.patterns import Pattern, is_within, split_root
+from sparkl1._data.files.listing.stores import LocalStore, Store, local_path
 from sparkl1._data.tables.opening import catalog_table
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._errors import InputError, warn

@@ -18,10 +18,10 @@ from sparkl1._cli import commands
 from sparkl1._cli.arguments import parse
 from sparkl1._cli.session import spark_session, wants_spark
 from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
-from sparkl1._data.files.stores import is_pipe
+from sparkl1._data.files.listing.stores import is_pipe
 from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
-from sparkl1._results.groups.layout import UNSEEN_GROUP
-from sparkl1._results.linear import UNSEEN_ADVICE, UNSEEN_SUFFIX
+from sparkl1._groups.layout import UNSEEN_GROUP
+from sparkl1._results.predict.linear import UNSEEN_ADVICE, UNSEEN_SUFFIX
 
 _OUR_ERRORS = (
     rf"InputError: (.*)|(column .*{re.escape(UNSEEN_SUFFIX)}"

@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.files.cells import MISSING
 from sparkl1._data.files.column import VERBATIM, count
+from sparkl1._data.files.text.cells import MISSING
 
 # A cell that is not missing has the first of these shapes that it matches.
 _SHAPES = {

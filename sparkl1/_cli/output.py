@@ -11,12 +11,12 @@ from typing import Any
 import pyarrow as pa
 
 from sparkl1._cli.numbers import typed_batches, typed_frame
-from sparkl1._data.files.listing import SUFFIXES
-from sparkl1._data.files.stores import local_path
+from sparkl1._data.files.listing.location import SUFFIXES
+from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
-from sparkl1._results.storage import staged
+from sparkl1._results.storage.files import staged
 
 _COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "xz": "xz", "snappy": "snappy"}
 # Each format that can be written, with its compressions.
@@ -79,7 +79,7 @@ class TableOutput:
                 self._write_batches(table, stage)
 
     def _write_frame(self, frame: Any) -> None:
-        from sparkl1._results.spark_writing import write_frame
+        from sparkl1._results.storage.spark_writing import write_frame
 
         options: dict[str, Any] = {}
         if self.form == "csv":

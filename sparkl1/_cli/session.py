@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from sparkl1._data.files.delta import NeedsDeltaConnector
-from sparkl1._data.files.listing import Location
-from sparkl1._data.files.stores import LocalStore, local_path
+from sparkl1._data.files.listing.delta import NeedsDeltaConnector
+from sparkl1._data.files.listing.location import Location
+from sparkl1._data.files.listing.stores import LocalStore, local_path
 from sparkl1._errors import InputError, Sparkl1Error
 
 SMALL_BYTES = 1 << 30

@@ -1,4 +1,5 @@
-"""From the tables and files that users bring to blocks of numbers.
+"""These packages turn the tables and files that users bring into blocks of numbers.
 
-Data flows through `files`, `tables` and `design`, and each imports only those before it.
+Data flows through `files`, `tables` and `design`, and each imports only those before it. Start with
+`design/scanning.py`, which opens the data for a fit.
 """

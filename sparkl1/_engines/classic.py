@@ -16,7 +16,8 @@ from sparkl1._engines.base import Engine, Reader, Shard, fan_in, fold, merge, pa
 from sparkl1._engines.packing import arrow_type_of, bundle, pack
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
-from sparkl1._passes.base import Item, Pass, State, first_row_number
+from sparkl1._passes.base import Item, Pass, State
+from sparkl1._passes.block import first_row_number
 
 Opener = Callable[[int, Iterable[Any]], Iterable[Any]]
 _DESCRIPTION = "spark.job.description"

@@ -11,7 +11,8 @@ from typing import Any
 from sparkl1._engines.base import Engine, Reader, Shard, fold, merge
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
-from sparkl1._passes.base import Block, Item, Pass, State, first_row_number
+from sparkl1._passes.base import Item, Pass, State
+from sparkl1._passes.block import Block, first_row_number
 from sparkl1._threads import in_threads
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._engines.base import Reader, packed
-from sparkl1._passes.base import first_row_number
+from sparkl1._passes.block import first_row_number
 
 ROW_BITS = 33  # of `monotonically_increasing_id`; the partition's number stands above them
 

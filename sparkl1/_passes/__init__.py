@@ -1,1 +1,5 @@
-"""One full read of the data each: the state of some blocks, and the merge of two states."""
+"""A pass is one read of the data: it adds blocks to a state, and merges two states.
+
+Start with `base.py` and `block.py`. Only what all algorithms share is here, since each other pass
+stands beside the algorithm that runs it.
+"""

@@ -1,78 +1,15 @@
 """What a pass is, and what it reads."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from sparkl1._matrix import Matrix
-from sparkl1._numeric import Array, Indices, hashed_uniform
-from sparkl1._passes.compact import compact, restored
+from sparkl1._numeric import Array
+from sparkl1._passes.block import Block
 
 Item = TypeVar("Item")
 State = TypeVar("State")
-
-
-@dataclass(frozen=True)
-class Block:
-    """Some rows. `values`, `codes` and `sizes` are the parts of a `Matrix`."""
-
-    values: Array
-    weights: Array | None  # all positive; None means all ones
-    identity: int  # the number of its first row: unique in the data, and the same in every pass
-    dropped: int = 0  # rows left out as missing
-    weightless: int = 0  # rows left out for their weight of zero
-    codes: tuple[Indices, ...] = ()
-    sizes: tuple[int, ...] = ()
-    gaps: Counter[str] = field(default_factory=Counter)  # the missing cells of each column
-    clusters: Array | None = None  # for each row a number in [-1/2, 1/2), a hash of its cluster
-
-    def __len__(self) -> int:
-        return self.values.shape[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        codes = tuple(each.astype(np.int32) for each in self.codes)
-        return vars(self) | {"values": compact(self.values), "codes": codes}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        codes = tuple(each.astype(np.intp) for each in state["codes"])
-        vars(self).update(state, values=restored(state["values"]), codes=codes)
-
-    @property
-    def partition(self) -> int:
-        return self.identity // first_row_number(1)
-
-    @property
-    def matrix(self) -> Matrix:
-        return Matrix(self.values, self.codes, self.sizes)
-
-    def centred(self, centre: Array) -> "Block":
-        return replace(self, values=centred(self.values, centre))
-
-    def weighted(self, p: float = 1) -> Array:
-        """The rows, scaled so that their p-norm loss is the weighted one."""
-        return self.values if self.weights is None else self.values * self.weights ** (1 / p)
-
-    def weights_at(self, rows: Indices) -> Array:
-        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
-
-    def draws_at(self, rows: Indices) -> Array:
-        """For each row a number in [-1/2, 1/2) that breaks ties, whatever the pass or seed."""
-        return hashed_uniform(rows.astype(np.uint64) + np.uint64(self.identity)) - 0.5
-
-    def units(self) -> Array:
-        """A random-looking number for each row, which only rows of one cluster share."""
-        return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters
-
-
-def first_row_number(partition: int) -> int:
-    return partition << 40
-
-
-def centred(values: Array, centre: Array) -> Array:
-    return values - centre[:, None] if centre.any() else values
 
 
 class Pass(Generic[Item, State]):

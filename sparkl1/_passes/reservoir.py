@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._matrix import Matrix
+from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, Indices, Mask
-from sparkl1._passes.base import Block
+from sparkl1._passes.block import Block
 
 _KEY, _SCORE, _WEIGHT, _DRAW, _UNIT, _SLOPE, _VALUES = range(7)
 _LEAST_SCORE = 1e-280  # so that keys stay finite

@@ -8,8 +8,9 @@ from typing import Any, Generic
 
 import numpy as np
 
-from sparkl1._numeric import scramble
-from sparkl1._passes.base import Block, Pass, State
+from sparkl1._numeric import Array, scramble
+from sparkl1._passes.base import Pass, State
+from sparkl1._passes.block import Block
 
 NAMED_GAPS = 8
 
@@ -94,3 +95,11 @@ class Tallied(Pass[Block, tuple[Tally, State]], Generic[State]):
 
     def gather(self, pieces: Iterable[Any]) -> tuple[Tally, State]:
         return Tally(), self.inner.gather(pieces)
+
+
+@dataclass(frozen=True)
+class Census:
+    """The number of rows in each level of a factor, and their weight."""
+
+    counts: Array
+    weights: Array

@@ -9,8 +9,8 @@ from sparkl1._data.columns import repeated
 from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.vectors.layout import ALL_ZERO, Layout
 from sparkl1._data.tables.vectors.runs import Run
-from sparkl1._results.folding import LISTED_LEVELS
 from sparkl1._results.model import Model
+from sparkl1._results.report.entries import LISTED_LEVELS
 
 
 class Caption(NamedTuple):

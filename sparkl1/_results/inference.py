@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 
-from sparkl1._covariance import Covariance
 from sparkl1._errors import InputError
+from sparkl1._linalg.covariance import Covariance
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.whole import gathered
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._results import document, storage
 from sparkl1._results.inference import checked_level
-from sparkl1._results.intervals import Margin
-from sparkl1._results.linear import is_strict
-from sparkl1._results.prediction import Predictor
+from sparkl1._results.predict.intervals import Margin
+from sparkl1._results.predict.linear import is_strict
+from sparkl1._results.predict.predictor import Predictor
 from sparkl1._results.record import Record
-from sparkl1._results.summary import summarise
-from sparkl1._results.table import as_table, covariance_matrix
+from sparkl1._results.report.summary import summarise
+from sparkl1._results.report.table import as_table, covariance_matrix
+from sparkl1._results.storage import document, files
 
 PathLike = str | os.PathLike[str]
 
@@ -137,12 +137,12 @@ def save_many(models: Sequence[Model], path: PathLike, *, spark: Any = None) -> 
     """Write several models to one file. A path with a scheme, such as s3a:, goes through Spark."""
     if not models:
         raise InputError("there are no models to save")
-    storage.write_text(os.fspath(path), document.dumps(models), spark)
+    files.write_text(os.fspath(path), document.dumps(models), spark)
 
 
 def load_many(path: PathLike, *, spark: Any = None) -> list[Model]:
     """Read all the models in a file."""
-    text = storage.read_text(os.fspath(path), spark)
+    text = files.read_text(os.fspath(path), spark)
     return [Model(**arguments) for arguments in document.loads(text, os.fspath(path))]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._results.inference import Inference
-from sparkl1._results.linear import Linear
+from sparkl1._results.predict.linear import Linear
 
 SHOWN_ENTRIES = 50  # of the coefficients and of their errors, in a repr
 

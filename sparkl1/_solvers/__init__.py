@@ -1,1 +1,4 @@
-"""Algebra on the driver. Dense arrays hold one data row per column, as blocks do."""
+"""These solvers find the exact optimum of a linear program on the driver.
+
+Start with `program.py`, which defines it, and `solve.py`, which chooses the solver.
+"""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkl1._matrix import Matrix
+from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, Indices, Mask
 
 

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._matrix import Matrix
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.rank import column_space
+from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, hashed_uniform
-from sparkl1._rounding import TieRule
-from sparkl1._solvers.coordinates import Coordinates, Problem
-from sparkl1._solvers.face import solve_to_face
+from sparkl1._solvers.interior.crossover import solve_to_face
+from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution, Status
-from sparkl1._solvers.rank import column_space
-from sparkl1._solvers.vertex import solve_to_vertex
+from sparkl1._solvers.simplex.vertex import solve_to_vertex
 
 MOST_PIVOTED_COLUMNS = 300  # a pivot costs their cube
 MOST_RESCUED_COLUMNS, MOST_RESCUED_CELLS = 1200, 20_000_000  # a minute's work

@@ -11,7 +11,7 @@ import pytest
 
 import sparkl1
 from sparkl1._data.design.formulas import bases, knots
-from sparkl1._results import document
+from sparkl1._results.storage import document
 from tests import oracle
 from tests.tables import mixed
 

@@ -5,7 +5,8 @@ import pyarrow as pa
 import pytest
 
 from sparkl1._data.design.blocks import read_blocks
-from sparkl1._data.design.terms import Design, Term
+from sparkl1._data.design.request import Design
+from sparkl1._data.design.terms import Term
 
 ROWS, FIRST_ROW = 200_000, 1000
 

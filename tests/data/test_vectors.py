@@ -8,11 +8,11 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import sparkl1
+from sparkl1._api.vectors import by_position
 from sparkl1._data.tables.vectors.entries import read_entries
 from sparkl1._data.tables.vectors.layout import Layout
 from sparkl1._data.tables.vectors.runs import RunsPass
 from sparkl1._results.captions import captions_of
-from sparkl1._results.positions import by_position
 from tests import oracle
 
 ROWS, OTHERS = 400, ["y", "w"]

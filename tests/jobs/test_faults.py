@@ -96,7 +96,7 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
         engine.opener = Sabotaged(engine.opener, tmp_path / work.name, fault)
 
     before_each_pass(monkeypatch, sabotage)
-    monkeypatch.setattr("sparkl1._algorithms.quantile.serves_as_coreset", lambda *_: False)
+    monkeypatch.setattr("sparkl1._exact.fit.serves_as_coreset", lambda *_: False)
     assert_optimal(sparkl1.fit(frame, "y", categorical=["x0"], standard_errors=True, **OPTIONS))
     rough = sparkl1.fit(frame, "y", method="coreset", **OPTIONS)
     assert rough.objective == pytest.approx(PROBLEM.loss(rough))

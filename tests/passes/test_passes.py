@@ -4,16 +4,17 @@ from functools import reduce
 import numpy as np
 import pytest
 
+from sparkl1._coreset.sampling_pass import SamplingPass
+from sparkl1._coreset.scoring import Scorer
+from sparkl1._coreset.sketch_pass import SurveyPass
+from sparkl1._coreset.sketches.fast_cauchy import fct1
 from sparkl1._engines.base import fold
-from sparkl1._passes.band import BandPass, Window, screen_for
-from sparkl1._passes.base import Block, first_row_number
-from sparkl1._passes.sampling import SamplingPass, Scorer
-from sparkl1._passes.screen import Screen
-from sparkl1._passes.survey import SurveyPass
+from sparkl1._exact.band.band_pass import BandPass, Window, screen_for
+from sparkl1._exact.band.screen import Screen
+from sparkl1._exact.band.zones import Ellipsoid, Zone
+from sparkl1._linalg.ties import Plane, TieRule
+from sparkl1._passes.block import Block, first_row_number
 from sparkl1._passes.tally import Tally
-from sparkl1._passes.zones import Ellipsoid, Zone
-from sparkl1._rounding import Plane, TieRule
-from sparkl1._sketches.fct1 import fct1
 
 
 def shipped(work, values, weights, partitions):

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from sparkl1._power import Taylor
-from sparkl1._solvers.power import minimise_power
-from sparkl1._solvers.rank import column_space
-from sparkl1._solvers.rounding import round_ellipsoid
+from sparkl1._linalg.rank import column_space
+from sparkl1._variants.pnorm.ellipsoid import round_ellipsoid
+from sparkl1._variants.pnorm.solver import minimise_power
+from sparkl1._variants.pnorm.taylor import Taylor
 
 
 def test_a_row_of_sentinels_does_not_make_columns_look_parallel(rng):

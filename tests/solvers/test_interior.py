@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sparkl1._solvers import interior
-from sparkl1._solvers.interior import frisch_newton
-from sparkl1._solvers.normal import NormalEquations
+from sparkl1._linalg.normal import NormalEquations
+from sparkl1._solvers.interior.frisch_newton import frisch_newton
 from sparkl1._solvers.program import Program, Status
 from tests import oracle
 from tests.explicit import coded_and_explicit
@@ -45,7 +44,7 @@ def test_an_unbounded_program_is_not_solved_and_its_x_is_finite(sizes, excess, c
 
 
 def test_running_out_of_iterations_is_reported_with_the_progress_made(rng, monkeypatch):
-    monkeypatch.setattr(interior, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr("sparkl1._solvers.interior.frisch_newton.MAX_ITERATIONS", 3)
     program, _ = program_of(rng, [12, 4])
     x, status = frisch_newton(program, 1e-10)
     assert status is Status.ITERATION_LIMIT and program.loss(x) < program.loss(0 * x)
@@ -54,7 +53,7 @@ def test_running_out_of_iterations_is_reported_with_the_progress_made(rng, monke
 def test_a_failed_factorisation_is_reported_with_the_last_good_point(rng, monkeypatch):
     program, _ = program_of(rng, [12, 4])
     with monkeypatch.context() as patch:
-        patch.setattr(interior, "MAX_ITERATIONS", 3)
+        patch.setattr("sparkl1._solvers.interior.frisch_newton.MAX_ITERATIONS", 3)
         third, _ = frisch_newton(program, 1e-10)
     factor, signs = NormalEquations.factor, iter([1, 1, 1, -1])
     monkeypatch.setattr(NormalEquations, "factor", lambda self, d: factor(self, next(signs) * d))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sparkl1._solvers.interior import frisch_newton
+from sparkl1._solvers.interior.frisch_newton import frisch_newton
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import solve
 from tests import oracle, problems

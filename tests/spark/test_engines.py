@@ -10,8 +10,8 @@ import pytest
 import sparkl1
 from sparkl1._data.tables.sources import frame_engine
 from sparkl1._engines import base
-from sparkl1._engines.scanner import PassLog
-from sparkl1._passes.evaluation import NormPass
+from sparkl1._engines.runner import PassLog
+from sparkl1._passes.loss import NormPass
 from tests import problems
 from tests.problems import vector
 

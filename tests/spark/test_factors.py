@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sparkl1
-from sparkl1._algorithms.inference import kernel
 from sparkl1._engines import base
+from sparkl1._inference import kernel
 from tests import tables
 
 FEATURES = ["x0", "x1", "g0", "g1"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import sparkl1
-from sparkl1._algorithms.inference import kernel
+from sparkl1._inference import kernel
 from tests import sandwiches, tables
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sparkl1
-from sparkl1._engines import parcels
+from sparkl1._engines.connect import parcels
 
 
 def pieces(node, first_row, state):
@@ -23,7 +23,7 @@ def test_a_lost_or_repeated_piece_is_an_error_and_two_states_at_one_node_are_not
 
 @pytest.mark.connect
 def test_a_partition_that_never_reports_is_noticed(spark, monkeypatch):
-    from sparkl1._engines.connect import ConnectEngine
+    from sparkl1._engines.connect.engine import ConnectEngine
 
     states = ConnectEngine._states
     monkeypatch.setattr(ConnectEngine, "_states", lambda *given: states(*given).where("node = 0"))

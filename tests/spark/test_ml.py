@@ -11,7 +11,7 @@ from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 import sparkl1
 from sparkl1.ml import PinballLossEvaluator, QuantileRegression, QuantileRegressionModel
 from tests import oracle, problems
-from tests.api.models import FORMAT_2, RELEASED_2
+from tests.results.models import FORMAT_2, RELEASED_2
 
 pytestmark = pytest.mark.ml
 PROBLEM = problems.wild_weights(np.random.default_rng(0), 300)

@@ -7,8 +7,8 @@ import pytest
 
 import sparkl1
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
-from sparkl1._results import document, storage
-from tests.api.models import FORMAT_1, RELEASED, X, factor, looked_up, model_of
+from sparkl1._results.storage import document, files
+from tests.results.models import FORMAT_1, RELEASED, X, factor, looked_up, model_of
 
 
 def predictions(frame, name="prediction"):
@@ -93,7 +93,7 @@ def test_a_large_model_goes_through_sparks_file_system_and_an_ml_param(
     from sparkl1.ml import QuantileRegressionModel
 
     model, path = model_of(factor("shop", 50_000)), f"file://{tmp_path}/model.json"
-    monkeypatch.setattr(storage, "local_path", lambda _: None)
+    monkeypatch.setattr(files, "local_path", lambda _: None)
     model.save(path)
     assert sparkl1.load(path) == model
     QuantileRegressionModel()._set(_document=document.dumps([model])).save(str(tmp_path / "ml"))

@@ -1,6 +1,4 @@
-"""From batches to blocks: the terms and levels that a fit and its predictions share."""
+"""A design turns Arrow batches into blocks, by the terms and levels that predictions use too.
 
-# Pickles of released models and bases name these classes here.
-from sparkl1._data.design.terms import Design, Term
-
-__all__ = ["Design", "Term"]
+Start with `scanning.py`, and then read `request.py` and `blocks.py`.
+"""

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import as_numbers
+from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._data.design.terms import Design
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Array, Indices, Mask
-from sparkl1._passes.base import Block
+from sparkl1._passes.block import Block
 
 # Smaller blocks stay in cache, but threads then wait for the interpreter lock.
 BLOCK_CELLS = 1 << 19

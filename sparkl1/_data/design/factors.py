@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from sparkl1._data.columns import find_column, folded, kind_of, listing
 from sparkl1._data.design.levels import LevelCounts
+from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._data.design.terms import Design, Request, Term
+from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
-from sparkl1._passes.strata import Census
+from sparkl1._passes.tally import Census
 
 # Up to so many dummies in all, dense columns are as fast as codes, and need fewer passes.
 FEW_DUMMIES = 32

@@ -10,14 +10,15 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, folded
 from sparkl1._data.design.doubts import point_out, refuse_measures
+from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.spellings import as_levels, plainest
-from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED, Design, Request
+from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED
 from sparkl1._data.files.column import GUESSED_ENCODING
-from sparkl1._data.files.unpacking import guess_notice
+from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.scanner import PassLog
+from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, warn
-from sparkl1._matrix import level_sums
+from sparkl1._linalg.matrix import level_sums
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass
 

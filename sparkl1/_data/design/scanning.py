@@ -12,11 +12,11 @@ from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import bind
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.levels import count_levels
-from sparkl1._data.design.terms import Design, Request, refuse_wide
+from sparkl1._data.design.request import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.scanner import PassLog, Scanner
+from sparkl1._engines.runner import PassLog, Scanner
 from sparkl1._errors import InputError, warn
 
 

@@ -1,1 +1,4 @@
-"""From paths and bytes to Arrow batches: which files, their formats, dialects and cells."""
+"""This package turns paths and bytes into Arrow batches.
+
+Start with `fileset.py`. `listing` finds the files, and `text` and `columnar` read them.
+"""

@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Schema, Traits, find_column, folded
-from sparkl1._data.files.cells import tidy
 from sparkl1._data.files.column import GUESSED_ENCODING, VERBATIM, Cells, Column
-from sparkl1._data.files.columnar import Feather, Orc, Parquet
-from sparkl1._data.files.dates import date_style
-from sparkl1._data.files.delimited import Delimited
+from sparkl1._data.files.columnar.formats import Feather, Orc, Parquet
 from sparkl1._data.files.file import File
-from sparkl1._data.files.json_lines import JsonLines
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.partitions import is_lossless, partition_cells, partition_column
+from sparkl1._data.files.text.cells import tidy
+from sparkl1._data.files.text.dates import date_style
+from sparkl1._data.files.text.delimited import Delimited
+from sparkl1._data.files.text.json_lines import JsonLines
 from sparkl1._data.files.widening import common_columns, conformed, plain
 from sparkl1._threads import in_threads
 

@@ -7,9 +7,9 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from sparkl1._data.files.cells import MISSING, TextParser, guess_kind
 from sparkl1._data.files.column import ARROW_TYPES, Column
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.files.text.cells import MISSING, TextParser, guess_kind
 from sparkl1._errors import InputError
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

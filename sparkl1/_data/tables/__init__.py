@@ -1,1 +1,4 @@
-"""From whatever table a user passes to a source that engines read, and a result back in kind."""
+"""Whatever table a user passes becomes a source that engines read, and results go back in kind.
+
+Start with `opening.py`, and then read `sources.py`.
+"""

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Kind, Schema, Traits, folded, kind_of, stray_words
-from sparkl1._data.files.labels import readable
+from sparkl1._data.files.widening import readable
 from sparkl1._data.tables.kinds import is_pandas, is_polars
 
 BATCH_ROWS = 1 << 16

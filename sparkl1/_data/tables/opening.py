@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sparkl1._data.files.column import Column
-from sparkl1._data.files.columnar import Parquet
+from sparkl1._data.files.columnar.formats import Parquet
 from sparkl1._data.files.file import File, spread
 from sparkl1._data.files.fileset import FileSet, Format, describe, file_format
-from sparkl1._data.files.listing import Listing, Location, NotFound, format_of, pattern_of
+from sparkl1._data.files.listing.location import Listing, Location, NotFound, format_of, pattern_of
+from sparkl1._data.files.listing.stores import LocalStore, local_path
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.stores import LocalStore, local_path
 from sparkl1._data.tables.kinds import is_in_memory, materialised
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_pandas_on_spark, is_spark_frame, session_for, store_for

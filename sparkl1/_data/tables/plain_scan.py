@@ -13,10 +13,10 @@ from pyspark.errors import PySparkException
 
 from sparkl1._data.columns import repeated
 from sparkl1._data.files.column import Column
-from sparkl1._data.files.columnar import Parquet
+from sparkl1._data.files.columnar.formats import Parquet
 from sparkl1._data.files.file import File
 from sparkl1._data.files.fileset import FileSet, describe
-from sparkl1._data.files.stores import LocalStore
+from sparkl1._data.files.listing.stores import LocalStore
 from sparkl1._errors import Sparkl1Error
 
 MOST_FILES = 2000  # the driver reads each one's footer

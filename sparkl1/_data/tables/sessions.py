@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from sparkl1._data.files.stores import LocalStore, Store, local_path
+from sparkl1._data.files.listing.stores import LocalStore, Store, local_path
 
 
 def is_spark_frame(data: Any) -> bool:
@@ -39,7 +39,7 @@ def store_for(path: str, spark: Any) -> Store:
     """The file system that Spark means by a path, or with no session this machine's."""
     if not spark:
         return LocalStore()
-    from sparkl1._data.files.spark_stores import HadoopStore, SparkStore
+    from sparkl1._data.files.listing.spark_stores import HadoopStore, SparkStore
 
     if is_connect(spark):
         return SparkStore(spark)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from sparkl1._data.columns import Schema, Traits, find_column, repeated
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.fileset import FileSet
-from sparkl1._data.files.unpacking import guess_notice
+from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.base import Engine, Reader, Shard
@@ -173,7 +173,7 @@ class RemoteSource(_PathSource):
     scan: Any
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
-        from sparkl1._data.files.spark_stores import SparkStore
+        from sparkl1._data.files.listing.spark_stores import SparkStore
         from sparkl1._data.tables.spark_files import parse_fetched
 
         if self.scan and self.scan.agrees(self.table, columns):
@@ -197,7 +197,7 @@ class RemoteSource(_PathSource):
 
 def frame_engine(frame: Any, reader: Reader, cache: bool) -> Engine:
     if is_connect(frame):
-        from sparkl1._engines.connect import ConnectEngine
+        from sparkl1._engines.connect.engine import ConnectEngine
 
         return ConnectEngine(frame, reader, cache)
     from sparkl1._engines.classic import ClassicEngine

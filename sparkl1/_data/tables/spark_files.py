@@ -15,13 +15,13 @@ from pyspark.sql.types import StructField, StructType
 
 from sparkl1._data.columns import folded, repeated
 from sparkl1._data.files.column import ARROW_TYPES, VERBATIM, Column
-from sparkl1._data.files.columnar import Orc, Parquet
+from sparkl1._data.files.columnar.formats import Orc, Parquet
+from sparkl1._data.files.columnar.spark_footers import UTC_NAMES
 from sparkl1._data.files.file import File
 from sparkl1._data.files.fileset import FileSet, FileShard, Format, describe
+from sparkl1._data.files.listing.patterns import split_root
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, SparkStore, load
 from sparkl1._data.files.partitions import partition_cells
-from sparkl1._data.files.patterns import split_root
-from sparkl1._data.files.spark_footers import UTC_NAMES
-from sparkl1._data.files.spark_stores import SPARK_ERRORS, SparkStore, load
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import column, frame_schema, in_python, spark_type
 from sparkl1._engines.packing import arrow_type_of

@@ -13,15 +13,15 @@ from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DoubleType, StructField, StructType
 
 from sparkl1._data.columns import Kind, Schema, listing
-from sparkl1._data.files.delta import latest_version, value_regex
-from sparkl1._data.files.listing import Location
+from sparkl1._data.files.listing.delta import latest_version, value_regex
+from sparkl1._data.files.listing.location import Location
+from sparkl1._data.files.listing.patterns import literal
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, cause
 from sparkl1._data.files.partitions import NULL_PARTITION
-from sparkl1._data.files.patterns import literal
-from sparkl1._data.files.spark_stores import SPARK_ERRORS, cause
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
+from sparkl1._engines.connect.shipping import ship
 from sparkl1._engines.packing import arrow_type_of
-from sparkl1._engines.shipping import ship
 from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array
 

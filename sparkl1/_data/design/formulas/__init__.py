@@ -1,1 +1,4 @@
-"""Formulas: their syntax, the columns that they derive, and what a fit fixes of those."""
+"""A formula derives a design's columns from a table's.
+
+Start with `binding.py`, which parses a formula, finds its columns and fixes its knots.
+"""

@@ -14,15 +14,16 @@ from sparkl1._data.design.formulas import knots
 from sparkl1._data.design.formulas.batches import SEPARATOR, Cells, ForBlocks, ForLevels
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
+from sparkl1._data.design.formulas.knots_pass import Columns
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.levels import LevelCounts, count_levels, refuse_ids
+from sparkl1._data.design.request import Design, Request, refuse_other
 from sparkl1._data.design.spellings import Spellings
-from sparkl1._data.design.terms import BOOLEAN_LEVELS, Design, Request, Term, refuse_other
+from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.scanner import PassLog
+from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
-from sparkl1._passes.bases import Columns
 
 
 def bind(source: Source, request: Request, log: PassLog) -> Design:

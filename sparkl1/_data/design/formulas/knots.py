@@ -7,10 +7,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sparkl1._data.design.formulas.knots_pass import (
+    BasesPass,
+    Histogram,
+    Quadrature,
+    Search,
+    Shapes,
+)
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Array
-from sparkl1._passes.bases import BasesPass, Histogram, Quadrature, Search, Shapes
 
 SAMPLE = 100_000  # numbers, in the first pass; two passes then serve 25 million rows
 DEVIATIONS = 4.5  # of a sample's rank, on each side of a bracket

@@ -1,1 +1,4 @@
-"""A Spark column of ML vectors as a table of numbers and factors."""
+"""A Spark column of ML vectors is read as a table of numbers and factors.
+
+Start with `source.py`.
+"""

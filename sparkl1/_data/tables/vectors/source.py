@@ -1,6 +1,6 @@
 """Vectors as a source, in which each one-hot run is a factor."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,13 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import MAX_COLUMNS, Schema
+from sparkl1._data.tables.memory import BATCH_ROWS, row_ranges
 from sparkl1._data.tables.sources import Source
 from sparkl1._data.tables.vectors.entries import Entries, read_entries
 from sparkl1._data.tables.vectors.layout import Layout
 from sparkl1._data.tables.vectors.runs import RunsPass
 from sparkl1._engines.base import Engine, Reader
-from sparkl1._engines.scanner import PassLog
+from sparkl1._engines.local import LocalEngine
+from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
+from sparkl1._numeric import Array
 
 MANY_ZEROS = 30  # with fewer in the first vector, any runs are too short to pay for their passes
 LONGEST_VECTOR = 1 << 21  # twice the largest factor; even an unused position has a coefficient
@@ -71,3 +74,32 @@ def _read(
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Any]:
     return reader(first_row, layout.unfold(others, batches))
+
+
+def of_matrix(matrix: Any, name: str, others: Mapping[str, Array]) -> VectorSource:
+    """`others` are the label, and perhaps the weight."""
+    matrix = matrix.tocsr(copy=True)
+    matrix.sum_duplicates()
+    (rows, size), cells = matrix.shape, list(others.values())
+    shards = [_Rows(matrix, cells, each) for each in row_ranges(rows)]
+    rest: Schema = [(each, "number") for each in others]
+    opener = partial(LocalEngine, shards, ())
+    return VectorSource.of(opener, name, size, size - matrix.nnz // rows, list(others), rest)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    matrix: Any
+    others: Sequence[Array]
+    rows: range
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        for start in self.rows[::BATCH_ROWS]:
+            own = slice(start, min(start + BATCH_ROWS, self.rows.stop))
+            count, size = (part := self.matrix[own]).shape
+            lists = (
+                pa.LargeListArray.from_arrays(part.indptr, each)
+                for each in (part.indices, part.data)
+            )
+            arrays = [np.full(count, size), *lists, *(each[own] for each in self.others)]
+            yield pa.record_batch(arrays, [str(place) for place in range(len(arrays))])

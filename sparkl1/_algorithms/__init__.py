@@ -1,1 +1,0 @@
-"""Passes and solvers composed into methods. No Spark in here."""

@@ -1,1 +1,0 @@
-"""Standard errors of finished fits, and the facts that say how far to trust them."""

@@ -1,1 +1,0 @@
-"""Fit a model for each group."""

@@ -1,0 +1,35 @@
+"""Pass 2: score the rows in a well-conditioned basis, and sample them by their scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sparkl1._numeric import Array, stream
+from sparkl1._passes.base import Pass
+from sparkl1._passes.block import Block
+from sparkl1._passes.reservoir import Reservoir
+
+
+@dataclass(frozen=True)
+class SamplingPass(Pass[Block, Reservoir]):
+    scores: Callable[[Block], Array]
+    columns: int
+    sample_size: int
+    rate: float
+    seed: int
+    sizes: tuple[int, ...] = ()
+
+    name = "sample"
+
+    def start(self) -> Reservoir:
+        return Reservoir(self.columns, self.sample_size, self.rate, self.sizes)
+
+    def add(self, state: Reservoir, block: Block) -> Reservoir:
+        state.offer(block, self.scores(block), stream(self.seed, 2, block.identity))
+        return state
+
+    def merge(self, state: Reservoir, other: Reservoir) -> Reservoir:
+        state.absorb(other)
+        return state
+
+    def state_bytes(self) -> int:
+        return Reservoir.bytes_for(self.columns + len(self.sizes), self.sample_size)

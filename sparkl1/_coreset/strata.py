@@ -1,0 +1,71 @@
+"""The first sample of data with large factors: some rows of every level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import Array, or_one
+from sparkl1._passes.block import Block
+from sparkl1._passes.reservoir import rate_for
+from sparkl1._passes.tally import Census
+
+FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
+SMALLEST_PASS = 30_000  # rows; fewer would save no time
+WHOLE_LEVEL = 1e6  # a score so high that no thinning removes the row
+
+
+def enough_rows(factors: tuple[Census, ...]) -> int:
+    """For a pass. More than a few times the root of each level's count only slow the solver."""
+    counts = np.concatenate([each.counts for each in factors])
+    return max(SMALLEST_PASS, int(np.minimum(counts, FEWEST_ROWS + 3 * np.sqrt(counts)).sum()))
+
+
+def allot(counts: Sequence[Array], needs: Sequence[Array], rows: float) -> list[Array]:
+    """Share out the rows in proportion to the needs, but to none more than its count."""
+    limits, wishes = np.concatenate(counts), np.concatenate(needs)
+    rate = rate_for(rows, wishes / or_one(limits), limits)
+    return np.split(
+        np.minimum(limits, rate * wishes), np.cumsum([len(each) for each in counts])[:-1]
+    )
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Scores a row by the sum of its levels' chances, and more if it is a heavy one."""
+
+    chances: tuple[Array, ...]
+    mean_weights: Array  # in each level of the largest factor
+
+    @classmethod
+    def of(cls, factors: tuple[Census, ...], rows: float) -> "Strata":
+        """By the root of each level's count, which serves the fit best, if that is a dozen."""
+        counts = [each.counts for each in factors]
+        roots = [np.sqrt(each) for each in counts]
+        floor = FEWEST_ROWS * sum(map(np.sum, roots)) / rows
+        shares = allot(counts, [np.maximum(each, floor) for each in roots], rows)
+        chances = tuple(
+            np.where(share < each.counts, share / or_one(each.counts), WHOLE_LEVEL)
+            for share, each in zip(shares, factors)
+        )
+        largest = max(factors, key=lambda each: len(each.counts))
+        return cls(chances, or_one(largest.weights / or_one(largest.counts)))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(map(len, self.chances))
+
+    def scores(self, rows: Matrix) -> Array:
+        return np.sum(
+            [chances.take(codes) for chances, codes in zip(self.chances, rows.codes)], axis=0
+        )
+
+    def emphasis(self, rows: Matrix, weights: Array | None) -> Array | float:
+        """A row's weight beside its level's mean. Light rows get 1: a proof needs them too."""
+        if weights is None:
+            return 1.0
+        return np.maximum(1, weights / self.mean_weights[rows.codes[int(np.argmax(rows.sizes))]])
+
+    def of_block(self, block: Block) -> Array:
+        return self.scores(block.matrix) * self.emphasis(block.matrix, block.weights)

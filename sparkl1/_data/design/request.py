@@ -1,0 +1,234 @@
+"""A request names columns, and a design says what role each has in the blocks of a fit."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import pyarrow as pa
+
+from sparkl1._data.columns import MAX_COLUMNS, Kind, Schema, Traits, find_column, listing, repeated
+from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.keys import hashed
+from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SKETCHED, Term
+from sparkl1._errors import InputError, warn
+from sparkl1._passes.tally import Census
+
+
+@dataclass(frozen=True)
+class Design:
+    """Block columns are the intercept's ones, the features with small factors as dummies, the
+    labels, and then all the levels of each coded factor.
+
+    Batches arrive with the source's `columns`: the features, the labels, the weight, and the
+    clusters unless they are a feature too.
+    """
+
+    features: tuple[Term, ...]
+    labels: tuple[Term, ...]
+    weight: Term | None
+    columns: tuple[str, ...]
+    intercept: bool
+    drop_missing: bool
+    coded: Mapping[int, Census] = field(default_factory=dict, compare=False)  # by feature
+    cluster: str | None = None  # one of the columns
+    # With a formula, the `columns` are whatever this needs to give those of the terms.
+    derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
+    formula: Formula | None = None
+    orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of levels
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of `cells`."""
+        cluster = None if self.cluster is None else Term(self.cluster, "number")
+        return self.features + self.labels + tuple(filter(None, [self.weight, cluster]))
+
+    def cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """A column for each term. Clusters become numbers."""
+        own = batch if self.derive is None else self.derive(batch)
+        if self.cluster is None:
+            return own
+        keys, count = (
+            hashed(batch.column(self.columns.index(self.cluster)), self.cluster),
+            len(self.terms) - 1,
+        )
+        schema = pa.schema([*list(own.schema)[:count], pa.field("cluster", pa.float64())])
+        return pa.RecordBatch.from_arrays([*own.columns[:count], pa.array(keys)], schema=schema)
+
+    @property
+    def dummies(self) -> dict[Term, slice]:
+        """The block columns of each factor that is not coded."""
+        dense = [term for place, term in enumerate(self.features) if place not in self.coded]
+        starts = itertools.accumulate((term.width for term in dense), initial=int(self.intercept))
+        spans = zip(dense, itertools.starmap(slice, itertools.pairwise(starts)))
+        return {term: span for term, span in spans if term.levels}
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(len(census.counts) for census in self.coded.values())
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [name for term in self.features for name in term.expanded()]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the dense block columns."""
+        dense = (term for place, term in enumerate(self.features) if place not in self.coded)
+        features = [name for term in dense for name in term.expanded()]
+        return ["intercept"] * self.intercept + features + [term.name for term in self.labels]
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of all the block columns."""
+        coded = (replace(self.features[place], has_reference=False) for place in self.coded)
+        return self.names + [name for term in coded for name in term.expanded()]
+
+    def feature_columns(self) -> tuple[list[int], list[int]]:
+        """The block column of each of `feature_names`, and those of coded reference levels."""
+        features: list[int] = []
+        references: list[int] = []
+        dense, level = int(self.intercept), len(self.names)
+        for place, term in enumerate(self.features):
+            if place in self.coded:
+                references += [level] * term.has_reference
+                features += range(
+                    level + term.has_reference, level + term.has_reference + term.width
+                )
+                level += term.has_reference + term.width
+            else:
+                features += range(dense, dense + term.width)
+                dense += term.width
+        return features, references
+
+    @property
+    def factored_columns(self) -> int:
+        """Those that the driver's factorisations have: all but the largest factor's."""
+        return len(self.names) + sum(sorted(self.sizes)[:-1])
+
+    def check(self, large_factors: bool) -> None:
+        count = sum(term.width for term in self.features) + len(self.labels) - 1
+        if not large_factors and count > MAX_SKETCHED:
+            raise InputError(
+                f"{count:,} features with dummies; the limit is {MAX_SKETCHED:,}, "
+                "except for `fit` and `fit_many`"
+            )
+        if (others := count + 1 - max(self.sizes, default=1)) > MAX_COLUMNS:
+            largest = sorted(self.features, key=lambda term: -term.width)[:3]
+            factors = ", ".join(f"{t.name!r} has {t.width:,}" for t in largest if t.width > 1)
+            raise InputError(
+                f"{others:,} features with dummies beside the largest factor; the limit is "
+                f"{MAX_COLUMNS:,}" + (f" ({factors})" if factors else "")
+            )
+        names = self.feature_names
+        if len(set(names)) < len(names):
+            raise InputError(f"two features would be named {repeated(names)[0]!r}; rename one")
+        if not names and not self.intercept:
+            raise InputError("there is nothing to fit: no features and no intercept")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Columns as the user named them."""
+
+    labels: Sequence[str]
+    features: Sequence[str] | None
+    weight: str | None = None
+    categorical: Sequence[str] = ()
+    intercept: bool = False
+    drop_missing: bool = True
+    reference: Mapping[str, object] = field(default_factory=dict)
+    large_factors: bool = False  # whether the method can take factors as codes
+    exact: bool = False  # whether it seeks the optimum of such a fit
+    cluster: str | None = None
+    reserved: Sequence[str] = ()  # columns with another use, which are no default features
+    is_formula: bool = False  # the one label is that
+    one_label: bool = False  # a formula may have no more
+
+    def with_declared(self, design: Design, traits: Traits) -> "Request":
+        """The table's own categorical columns count as if they had been listed."""
+        own = (t.name for t, c in zip(design.features, design.columns) if c in traits.categorical)
+        return replace(self, categorical=[*self.categorical, *own])
+
+    def resolve(self, schema: Schema, traits: Traits) -> Design:
+        """Match names to columns. Text features get empty levels, for a pass to fill in."""
+        names = [name for name, _ in schema]
+        others = [*self.labels, *([] if self.weight is None else [self.weight])]
+        taken = [find_column(name, names) for name in others]
+        forced = {find_column(name, names) for name in self.categorical}
+        cluster = [] if self.cluster is None else [find_column(self.cluster, names)]
+        features = self.features
+        if features is None:
+            reserved = [find_column(name, names) for name in self.reserved]
+            spared = [*taken, *reserved, *set(cluster) - forced]
+            features = _default_features(schema, traits, spared, forced)
+        refuse_wide(len(features))
+        places = [find_column(name, names) for name in features]
+        used = places + taken + [place for place in cluster if place not in places]
+        if twice := repeated(names[place] for place in used):
+            raise InputError(
+                f"column {twice[0]!r} is used twice: a column is one feature, label or weight"
+            )
+        if spare := forced - set(places):
+            raise InputError(f"categorical column {names[min(spare)]!r} is not among the features")
+        for name, kind in (schema[place] for place in places + taken):
+            refuse_other(name, kind, traits)
+        forced |= {place for place in places if names[place] in traits.categorical}
+        terms = [_feature(n, schema[p][1], p in forced) for n, p in zip(features, places)]
+        numeric = [_numeric(name, schema[place][1]) for name, place in zip(others, taken)]
+        labels, weight = numeric[: len(self.labels)], numeric[len(self.labels) :]
+        return Design(
+            tuple(terms),
+            tuple(labels),
+            next(iter(weight), None),
+            tuple(names[place] for place in used),
+            self.intercept,
+            self.drop_missing,
+            cluster=names[cluster[0]] if cluster else None,
+        )
+
+
+def refuse_wide(features: int) -> None:
+    """Before anything is done for each of them. One may be the largest factor."""
+    if features > MAX_COLUMNS + 1:
+        raise InputError(
+            f"{features:,} features; the limit is {MAX_COLUMNS:,} beside the largest factor"
+        )
+
+
+def refuse_other(name: str, kind: Kind, traits: Traits) -> None:
+    if kind == "other":
+        raise InputError(
+            f"column {name!r} has the type {traits.types.get(name, 'list or object')}, "
+            "which is no number, boolean, date, time or text; convert it"
+        )
+
+
+def _default_features(
+    schema: Schema, traits: Traits, taken: Sequence[int], forced: set[int]
+) -> list[str]:
+    usable, left_out = [], []
+    for place, (name, kind) in enumerate(schema):
+        if place in taken or (traits.is_index(name) and place not in forced):
+            continue
+        if not name.strip():
+            left_out.append("(unnamed)")
+        elif kind in ("text", "other") and place not in forced:
+            left_out.append(name)
+        else:
+            usable.append(name)
+    if left_out:
+        warn(f"left out {listing(left_out, 50)}: not numeric; name text in `features` to use it")
+    return usable
+
+
+def _feature(name: str, kind: Kind, categorical: bool) -> Term:
+    if kind == "boolean":
+        return Term(name, kind, BOOLEAN_LEVELS)
+    return Term(name, "text", ()) if categorical or kind == "text" else Term(name, kind)
+
+
+def _numeric(name: str, kind: Kind) -> Term:
+    if kind == "text":
+        raise InputError(f"column {name!r} must be numeric to be a label or weight, but is text")
+    return Term(name, kind)

@@ -1,0 +1,4 @@
+"""This package finds the data files that a path means, on any file system.
+
+Start with `location.py`.
+"""

@@ -1,0 +1,143 @@
+"""JSON Lines, read by the same code on every engine."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import json as arrow_json
+
+from sparkl1._data.columns import Kind, folded, kind_of
+from sparkl1._data.files.column import Cells, Column
+from sparkl1._data.files.file import File
+from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.files.text.cells import TextParser, guess_column, tidy
+from sparkl1._data.files.text.unpacking import guesses_encoding, open_text, read_up_to
+from sparkl1._data.files.widening import common_columns
+from sparkl1._errors import InputError
+
+CHUNK_BYTES = 1 << 20  # for a fit, the first chunk also names the columns
+SAMPLE_VALUES = 500
+_NATIVE: dict[Kind | None, pa.DataType] = {"number": pa.float64(), "boolean": pa.bool_()}
+
+
+@dataclass(frozen=True)
+class JsonLines:
+    options: ReadOptions
+    is_whole: bool  # the table is passed on, so every key is needed, with its own type
+
+    is_text = True
+
+    def describe(self, file: File) -> list[Column]:
+        first = self._first_columns(file)
+        if not self.is_whole:
+            return first
+        styles = {column.name: column.style for column in first}
+        typed = common_columns(map(_typed_columns, self._chunks(file)))
+        return [replace(each, style=styles.get(each.name, each.style)) for each in typed]
+
+    def parts(self, file: File) -> list[int]:
+        return [file.size // 200]
+
+    def read(self, file: File, _: range, columns: Sequence[Column]) -> Iterator[Cells]:
+        spelling = {folded(column.name): column.name for column in self._first_columns(file)}
+        known, names = set(spelling.values()), [column.name for column in columns]
+        keys = [name if name in known else spelling.get(folded(name), name) for name in names]
+        options = replace(self.options, decimal=".")
+        parse = TextParser(columns, options, None, guesses_encoding(file, options))
+        fields = [(key, self._read_as(column)) for key, column in zip(keys, columns)]
+        strict = arrow_json.ParseOptions(
+            explicit_schema=pa.schema(fields or [("", pa.string())]),
+            unexpected_field_behavior="ignore",
+        )
+        for chunk in self._chunks(file):
+            try:
+                table = _read(chunk, strict)
+                rows, arrays = len(table), [table[key].combine_chunks() for key in keys]
+            except pa.ArrowInvalid:
+                # Mixed types, such as "NA" among numbers: the rules for text cells decide.
+                rows = len(records := _records(chunk))
+                arrays = [_cells([r.get(k) for r in records], c) for k, c in zip(keys, columns)]
+            yield parse(rows, arrays)
+
+    def _read_as(self, column: Column) -> pa.DataType:
+        if column.verbatim or self.options.null_values:  # which may name a number, such as -999
+            return column.type or pa.string()
+        return _NATIVE.get(column.kind, pa.string())
+
+    def _first_columns(self, file: File) -> list[Column]:
+        columns = []
+        for name, values in _by_key(_records(next(self._chunks(file), b""))).items():
+            if any(isinstance(value, (list, dict)) for value in values):
+                columns.append(Column(name, "other"))
+            else:
+                text = pa.array(map(_text, values[:SAMPLE_VALUES]), pa.string())
+                columns.append(guess_column(name, tidy(text, self.options.null_values)))
+        return columns
+
+    def _chunks(self, file: File) -> Iterator[bytes]:
+        with open_text(file, self.options) as stream:
+            rest = b""
+            while more := read_up_to(stream, CHUNK_BYTES):
+                lines, _, rest = (rest + more).rpartition(b"\n")
+                if len(more) < CHUNK_BYTES:
+                    lines, rest = lines + b"\n" + rest, b""
+                if lines.strip():
+                    yield lines
+            if rest.strip():
+                yield rest
+
+
+def _read(chunk: bytes, parsing: Any = None) -> pa.Table:
+    whole = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)
+    return arrow_json.read_json(pa.BufferReader(chunk), whole, parsing)
+
+
+def _typed_columns(chunk: bytes) -> list[Column]:
+    """A key with values of several types, or with text that Arrow takes for a time, is text."""
+    types: dict[str, pa.DataType] = {}
+    try:
+        table = _read(chunk)
+        types = dict(zip(table.column_names, table.schema.types))
+    except pa.ArrowInvalid:
+        for name, values in _by_key(_records(chunk)).items():
+            types[name] = pa.string()
+            with suppress(pa.ArrowException, OverflowError):
+                types[name] = pa.array(values).type
+    types = {k: pa.string() if "timestamp[" in str(each) else each for k, each in types.items()}
+    return [
+        Column(k, None if each == pa.null() else kind_of(each), each) for k, each in types.items()
+    ]
+
+
+def _records(chunk: bytes) -> list[dict[str, Any]]:
+    records = []
+    for line in filter(bytes.strip, chunk.splitlines()):
+        try:
+            record = json.loads(line)
+        except (ValueError, RecursionError):
+            record = None
+        if not isinstance(record, dict):
+            raise InputError(f"each line must be a JSON object, but one is {line[:60]!r}")
+        records.append(record)
+    return records
+
+
+def _by_key(records: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    values: dict[str, list[Any]] = {}
+    for record in records:
+        for name, value in record.items():
+            values.setdefault(name, []).append(value)
+    return values
+
+
+def _cells(values: list[Any], column: Column) -> pa.Array:
+    if column.verbatim and column.type not in (None, pa.string()):
+        return pa.array(values, column.type)
+    return pa.array(map(_text, values), pa.string())
+
+
+def _text(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else json.dumps(value)

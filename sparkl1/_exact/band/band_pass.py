@@ -1,0 +1,212 @@
+"""A refinement pass: collect the rows near each fitted plane, and sum all the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._exact.band.screen import Screen
+from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.ties import Plane
+from sparkl1._numeric import Array, Indices, stream
+from sparkl1._passes.base import Pass
+from sparkl1._passes.block import Block
+from sparkl1._passes.reservoir import Reservoir, Sample
+
+MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
+MOST_NEEDLESS = 0.08  # of the rows: a closer look at so many costs what a full screen does
+BROKEN_RELATION = 1e-10  # as a share of the relation's terms in the row
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a pass is to find out about one plane. Vectors have an entry for each block column.
+
+    If the residual of a row a is only rounding, the row is tied, and its tie-break draw - shift·a
+    takes the residual's place: it gives the row a side, and a distance.
+    """
+
+    plane: Plane
+    shift: Array
+    off_plane: Zone
+    on_plane: Zone
+    # A combination of the relations that the columns are believed to obey, if rows could tell more.
+    relation: Array | None = None
+
+
+@dataclass
+class Band:
+    """Sums are Σ slope·(a, r), where a row's slope is w·τ above the plane and w·(τ-1) below."""
+
+    reservoirs: tuple[Reservoir, Reservoir]  # off the plane and on it
+    witnesses: Reservoir  # rows that break the window's relation
+    wanted: Array  # for each reservoir, over the rows that it was sure to keep at its first rate
+    others: Array  # over the rest
+    misplaced: float = 0.0  # Σ w·|r| over the ties whose rounding is not on their side
+    perfect: bool = True  # the plane fits every row
+
+    @property
+    def loss(self) -> float:
+        return float(self.wanted[:, -1].sum() + self.others[-1] + self.misplaced)
+
+    @property
+    def complete(self) -> bool:
+        return all(each.complete for each in self.reservoirs)
+
+    def split(self, window: Window) -> tuple[list[Sample], Sample, Array]:
+        """Each zone's rows that were sure to be kept, the other rows kept, and the rest's sums.
+
+        The sure rows were summed apart, so that the rounding of a heavy one stays out of the sums.
+        """
+        sure, sampled, sums = [], [], self.others.copy()
+        zones = window.off_plane, window.on_plane
+        for reservoir, zone, wanted in zip(self.reservoirs, zones, self.wanted):
+            rows = reservoir.sample()
+            sure.append(rows.where(rows.chance == 1))
+            sampled.append(rows.where(rows.chance < 1))
+            if reservoir.rate < zone.rate:
+                sums += wanted - summed(sure[-1], window.plane.normal)
+        return sure, Sample.join(sampled), sums
+
+
+def summed(rows: Sample, plane: Array) -> Array:
+    return _sums(rows.matrix, rows.matrix.matvec(plane), rows.slopes)
+
+
+def _sums(rows: Matrix, residuals: Array, slopes: Array) -> Array:
+    return np.append(rows.rmatvec(slopes), slopes @ residuals)
+
+
+@dataclass(frozen=True)
+class BandPass(Pass[Block, list[Band]]):
+    windows: Sequence[Window]
+    centre: Array
+    sizes: tuple[int, ...]
+    precision: type[np.floating]
+    seed: int
+    number: int
+    screen: Screen | None = None  # of the windows' ellipsoids
+
+    name = "refine"
+
+    def start(self) -> list[Band]:
+        return [self._empty_band(window) for window in self.windows]
+
+    def add(self, state: list[Band], block: Block) -> list[Band]:
+        block = block.centred(self.centre)
+        planes = np.array([window.plane.normal for window in self.windows], self.precision)
+        residuals = block.matrix.matvec(planes).astype(np.float64, copy=False)
+        rng = stream(self.seed, self.number, block.identity)
+        slopes = np.empty_like(residuals)
+        close_rows = _close_rows(self.windows, self.screen, block.values, residuals)
+        for window, band, own, close, r in zip(self.windows, state, slopes, close_rows, residuals):
+            np.subtract(window.plane.quantile, r <= 0, out=own)
+            if block.weights is not None:
+                own *= block.weights
+            _collect(window, band, block, close, r, own, rng)
+            band.perfect = band.perfect and window.plane.fits(block.matrix, r)
+            if window.relation is not None:
+                _collect_witnesses(window.relation, band, block, rng)
+        for band, sums, own, r in zip(state, block.matrix.rmatvec(slopes), slopes, residuals):
+            band.others += np.append(sums, own @ r)
+        return state
+
+    def merge(self, state: list[Band], other: list[Band]) -> list[Band]:
+        for band, more in zip(state, other):
+            for reservoir, rows in zip(band.reservoirs, more.reservoirs):
+                reservoir.absorb(rows)
+            band.witnesses.absorb(more.witnesses)
+            band.wanted, band.others = band.wanted + more.wanted, band.others + more.others
+            band.misplaced += more.misplaced
+            band.perfect &= more.perfect
+        return state
+
+    def state_bytes(self) -> int:
+        rows = sum(each.off_plane.capacity + each.on_plane.capacity for each in self.windows)
+        sums = 3 * 8 * len(self.windows[0].plane.normal) * len(self.windows)
+        return Reservoir.bytes_for(len(self.centre) + len(self.sizes), rows) + sums
+
+    def _empty_band(self, window: Window) -> Band:
+        columns, length = len(self.centre), len(window.plane.normal) + 1
+        off, on = (
+            Reservoir(columns, zone.capacity, zone.rate, self.sizes)
+            for zone in (window.off_plane, window.on_plane)
+        )
+        most = int(MOST_WITNESSES * (off.capacity + on.capacity))
+        witnesses = Reservoir(columns, most, sizes=self.sizes)
+        return Band((off, on), witnesses, np.zeros((2, length)), np.zeros(length))
+
+
+def screen_for(windows: Sequence[Window], examples: Array) -> Screen | None:
+    """The diagonal one, unless it lets too many more of these centred rows through."""
+    if not (spreads := [zone.spread for zone in _ellipsoids(windows).values()]):
+        return None
+    residuals = np.array([window.plane.normal for window in windows]) @ examples
+
+    def passed(screen: Screen) -> int:
+        found = _close_rows(windows, screen, examples, residuals)
+        return sum(len(rows) for rows in found if rows is not None)
+
+    diagonal, full = Screen(spreads, is_diagonal=True), Screen(spreads, is_diagonal=False)
+    is_tight = passed(diagonal) - passed(full) < MOST_NEEDLESS * examples.shape[1]
+    return diagonal if is_tight else full
+
+
+def _close_rows(
+    windows: Sequence[Window], screen: Screen | None, values: Array, residuals: Array
+) -> list[Indices | None]:
+    """For each window the rows that may be in its zones, or None if any may be."""
+    close: list[Indices | None] = [None] * len(windows)
+    if screen is None:
+        return close
+    sizes = screen.sizes(values)
+    for (place, zone), scale in zip(_ellipsoids(windows).items(), screen.scales):
+        distance = with_thin_side(np.abs(residuals[place]), residuals[place], zone.thin_side)
+        close[place] = np.flatnonzero(distance <= zone.radius * scale * sizes)
+    return close
+
+
+def _ellipsoids(windows: Sequence[Window]) -> dict[int, Ellipsoid]:
+    zones = enumerate(window.off_plane for window in windows)
+    return {place: zone for place, zone in zones if isinstance(zone, Ellipsoid)}
+
+
+def _collect(
+    window: Window,
+    band: Band,
+    block: Block,
+    close: Indices | None,
+    residuals: Array,
+    slopes: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Give the ties their slopes, offer the zones' rows, and zero the slopes of those summed."""
+    rows = block.matrix if close is None else block.matrix.take(close)
+    close = np.arange(len(block)) if close is None else close
+    own = window.plane.tied(rows, residuals[close])
+    tied, tied_rows = close[own], rows.take(own)
+    breaks = block.draws_at(tied) - tied_rows.matvec(window.shift)
+    weights, rounding = block.weights_at(tied), residuals[tied]
+    slopes[tied] = weights * (window.plane.quantile - (breaks <= 0))
+    band.misplaced += float(weights @ (np.abs(rounding) * ((rounding > 0) != (breaks > 0))))
+
+    near_weights = None if block.weights is None else block.weights[close]
+    off_scores = window.off_plane.scores(rows, near_weights, residuals[close])
+    off_scores[own] = 0
+    on_scores = window.on_plane.scores(tied_rows, weights, breaks)
+    for place, (zone, members, scores) in enumerate(
+        [(window.off_plane, close, off_scores), (window.on_plane, tied, on_scores)]
+    ):
+        if not scores.all():
+            members, scores = members[scores > 0], scores[scores > 0]
+        band.reservoirs[place].offer(block, scores, rng, members, slopes)
+        if len(sure := members[zone.rate * scores >= 1]):
+            band.wanted[place] += _sums(block.matrix.take(sure), residuals[sure], slopes[sure])
+            slopes[sure] = 0
+
+
+def _collect_witnesses(relation: Array, band: Band, block: Block, rng: np.random.Generator) -> None:
+    terms = abs(block.matrix).matvec(np.abs(relation))
+    broken = np.flatnonzero(np.abs(block.matrix.matvec(relation)) > BROKEN_RELATION * terms)
+    band.witnesses.offer(block, np.ones(len(broken)), rng, broken)

@@ -1,0 +1,126 @@
+"""Ways to choose the rows that a refinement pass brings to the driver, by their residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._coreset.strata import Strata
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
+
+CLEARANCE = 0.99  # of the radius: the rest is a margin for the rounding of residuals and reaches
+TAIL_POWER = 1.5  # a row's chance falls with this power of its distance
+PEAK = 0.03  # of the tail, added to the plateau so that thinning spares the nearest rows
+NEAREST = 100.0  # a higher nearness would change nothing, and might overflow
+BASE_SHARE = 0.1  # of its chance in the first sample, which a row keeps however far it is
+
+
+@dataclass(frozen=True, kw_only=True)
+class Zone:
+    """Keeps a row with the chance min(1, rate·score). This plain zone wants every row."""
+
+    capacity: int
+    rate: float = np.inf
+
+    def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
+        """0 for a row outside the zone."""
+        return np.ones(len(rows))
+
+    def contains(self, step: Array) -> bool:
+        """Whether the step is sure to take no row across the plane that is outside the zone."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ellipsoid(Zone):
+    """The rows a with |r| < radius·h, where h = ‖a @ spread‖₂ is the row's reach.
+
+    `spread` and `leverage` have a row for each block column.
+    """
+
+    spread: Array
+    radius: float
+    leverage: Array  # a basis in which the zone's rows are well conditioned
+    thin_side: int = 0  # 1 or -1: all rows above, or below, are in the zone too
+
+    def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
+        """Leverage, times roughly the root of the chance to cross the plane."""
+        distance = with_thin_side(np.abs(residuals), residuals, self.thin_side)
+        reach = column_norms(self.spread.T @ rows.dense)
+        inside = distance < self.radius * reach
+        deviations = np.where(inside, distance, 0) / or_one(reach)
+        scores = inside * column_norms(self.leverage.T @ rows.dense) / (1 + deviations**2 / 2) ** 2
+        return scores if weights is None else scores * weights
+
+    def contains(self, step: Array) -> bool:
+        """By Cauchy-Schwarz, |a·step| ≤ h·‖spread⁻¹·step‖₂."""
+        used = self.spread.any(axis=1)
+        if used.sum() > self.spread.shape[1]:  # it was mixed down, and bounds nothing
+            return False
+        length = np.linalg.norm(np.linalg.solve(self.spread[used], step[used]))
+        return bool(length <= CLEARANCE * self.radius)
+
+
+def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:
+    return np.where(residuals * side > 0, 0, distance) if side else distance
+
+
+@dataclass(frozen=True)
+class Reach:
+    """For each side of each level, in the order of `side_codes`: a plateau, and a tail."""
+
+    edge: Array
+    height: Array
+    tail: Array
+
+    def nearness(self, sides: Indices, distance: Array) -> Array:
+        tail = self.tail.take(sides) / distance
+        return np.where(
+            distance < self.edge.take(sides), self.height.take(sides) + PEAK * tail, tail
+        )
+
+
+def level_distance(residuals: Array, emphasis: Array | float) -> Array:
+    """A heavy row counts as nearer, so that its chance in a tail follows its weight."""
+    return np.maximum(np.abs(residuals), 1e-150) / emphasis ** (1 / TAIL_POWER)
+
+
+def side_codes(codes: Indices, above: Mask) -> Indices:
+    return 2 * codes + above
+
+
+def other_side(values: Array) -> Array:
+    return values.reshape(-1, 2)[:, ::-1].ravel()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByLevel(Zone):
+    """Scores a row by its greatest nearness among its levels, to the power `TAIL_POWER`.
+
+    The tails steer a step that is longer than expected. The dense columns act as one more level,
+    in which a row is the nearer the higher its leverage. A direction that rests on a few rows of
+    many levels shows only in a `step` that goes wrong, so a row that it would cross is near too.
+    """
+
+    levels: tuple[Reach, ...]
+    dense: Reach
+    leverage: Array
+    usual_leverage: float
+    step: Array | None
+    strata: Strata
+
+    def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
+        above, emphasis = residuals > 0, self.strata.emphasis(rows, weights)
+        distance = level_distance(residuals, emphasis)
+        leverage = or_one(column_norms(self.leverage.T @ rows.dense))
+        nearness = self.dense.nearness(above.astype(np.intp), distance / leverage)
+        for reach, codes in zip(self.levels, rows.codes):
+            np.maximum(nearness, reach.nearness(side_codes(codes, above), distance), out=nearness)
+        if self.step is not None:
+            np.maximum(nearness, np.abs(rows.matvec(self.step)) / distance, out=nearness)
+        np.minimum(nearness, NEAREST, out=nearness)
+        weight = emphasis * np.maximum(1, leverage / self.usual_leverage)
+        return nearness * np.sqrt(nearness) + BASE_SHARE * weight * self.strata.scores(rows)
+
+    def contains(self, step: Array) -> bool:
+        return False

@@ -1,0 +1,142 @@
+"""Lower bounds and proofs of optimality from the band of one pass. See docs/certificate.md."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparkl1._errors import Sparkl1Error
+from sparkl1._linalg.rank import ALIASED
+from sparkl1._numeric import EPS, Array, or_one
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.regression import Estimate, Regression
+from sparkl1._solvers.program import Program
+
+TOLERANCE = 1e-9  # of the loss, for the gap
+BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
+# Times the tolerance of a tie. The solver judged its ties with other roundings than the proof.
+TIE_MARGIN = 4.0
+LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation
+LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
+
+
+def check_bound(bound: float, loss: float, rounding: float) -> None:
+    """No loss can lie below a lower bound. If one does, the proof must not be used."""
+    if bound > loss + TOLERANCE * abs(loss) + rounding:
+        raise Sparkl1Error(
+            f"the proof is broken: its lower bound {bound:.17g} is above the loss {loss:.17g} of a "
+            "fit that was measured. This is a fault in sparkl1; please report it"
+        )
+
+
+def check_estimates(first: Estimate, second: Estimate) -> None:
+    """The bound of either must hold for the loss of both."""
+    bound = max(first.lower_bound or 0.0, second.lower_bound or 0.0)
+    for each in (first, second):
+        if each.objective is not None:
+            rounding = 4 * each.regression.rounding(each.x) + _allowed_gap(each.regression, 0.0)
+            check_bound(bound, each.objective, rounding)
+
+
+def needs_extended_precision(regression: Regression, x: Array, loss: float) -> bool:
+    """Whether fitted values cancel so heavily that rounding could hide part of the gap."""
+    return _rounding(regression, x, np.float64) > _allowed_gap(regression, loss) / 4
+
+
+def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
+    """Whether the loss is all rounding. If each row's is too, the bound 0 proves x optimal.
+
+    The sum alone will not do, since one group's rounding may exceed another's whole loss.
+    """
+    return loss <= min(4 * regression.rounding(x), TOLERANCE * _label_size(regression))
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Some rows, with the signs of all the others taken as known."""
+
+    regression: Regression
+    rows: Sample
+    sums: Array  # of the others; see `Band`
+    misplaced: float
+    anchor: Array  # the x at which they were summed
+    precision: type[np.floating]
+    has_all_rows: bool = False
+
+    @classmethod
+    def whole(cls, regression: Regression, rows: Sample, x: Array) -> "Relaxation":
+        sums = np.zeros(rows.matrix.columns + 1)
+        return cls(regression, rows, sums, 0.0, x, np.longdouble, has_all_rows=True)
+
+    @cached_property
+    def program(self) -> Program:
+        program = self.regression.program(self.rows, self.rows.weights)
+        return replace(program, linear=self.sums[self.regression.kept])
+
+    def judge(self, x: Array, duals: Array) -> Estimate:
+        """The loss at x, where no summed row has changed sign, and the bound that the duals give.
+
+        The duals are those of `program`, and any after them are ignored. `small.py` has this
+        proof with an array axis for many regressions: change both.
+        """
+        regression, program = self.regression, self.program
+        duals, step = np.clip(duals[: len(program)], program.lower, program.upper), x - self.anchor
+        residuals = program.residuals(x.astype(self.precision)).astype(np.float64)
+        slopes = program.slopes(residuals > 0)
+        loss = float(slopes @ residuals + self.sums[-1] - step @ program.linear + self.misplaced)
+        sizes = abs(program.rows).matvec(np.abs(x))
+        may_be_perfect = self.has_all_rows and is_negligible(regression, x, loss)
+        misses = residuals * (slopes != 0)  # 0 for a bound that holds
+        if may_be_perfect and regression.ties.all_rounding(misses, program.target, sizes):
+            return Estimate(regression, x, loss, 0.0, True)
+        if not self._balanced(duals):
+            return Estimate(regression, x, loss, 0.0)
+        # Each term is non-negative, so no outlier can swamp the gap, however large the loss.
+        gap = float((slopes - duals) @ residuals + self.misplaced)
+        rounding = _rounding(regression, x, self.precision) + _rounding(
+            regression, step, np.float64
+        )
+        margin = gap + rounding + LOSS_ROUNDING * loss
+        # Each row is judged by its own numbers, so a large group cannot vouch for a small one.
+        tolerance = regression.ties.tolerance(program.target, sizes)
+        signs_agree = ((slopes == duals) | (np.abs(residuals) <= TIE_MARGIN * tolerance)).all()
+        certified = bool(signs_agree) and margin <= _allowed_gap(regression, loss)
+        return Estimate(regression, x, loss, max(0.0, loss - margin), certified)
+
+    def balanced_shares(self) -> list[float]:
+        """Ever safer guesses at the share of the sums that the rows could balance."""
+        program, coordinates = self.program, self.regression.space.coordinates
+        reach = abs(coordinates.rows(program.rows)).rmatvec(program.width)
+        pull = np.abs(coordinates.gradient(program.linear))
+        most = float(np.min(reach / or_one(pull), where=pull > 0, initial=np.inf))
+        return sorted({min(1.0, most / 4**power) for power in (1, 2, 4)} | {0.0}, reverse=True)
+
+    def _balanced(self, duals: Array) -> bool:
+        """Whether Aᵀy = 0 to rounding, in aliased columns too: no rank decision is trusted."""
+        regression, matrix = self.regression, self.rows.matrix
+        size = (
+            abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes
+        )
+        size[list(regression.target.penalised)] += regression.target.penalty
+        if (np.abs(self.program.imbalance(duals)) > BALANCE * size[regression.kept]).any():
+            return False
+        imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]
+        size[: len(regression.centre)] += np.abs(regression.centre) * regression.total_weight
+        return all(
+            abs(each.values @ imbalance[each.columns])
+            <= 16 * ALIASED * (np.abs(each.values) @ size[each.columns])
+            for each in regression.space.relations
+        )
+
+
+def _rounding(regression: Regression, x: Array, precision: type[np.floating]) -> float:
+    return 2 * regression.rounding(x) * float(np.finfo(precision).eps) / EPS
+
+
+def _label_size(regression: Regression) -> float:
+    label = regression.target.label
+    return regression.magnitudes[label] + abs(regression.centre[label]) * regression.total_weight
+
+
+def _allowed_gap(regression: Regression, loss: float) -> float:
+    return TOLERANCE * loss + LABEL_ROUNDING * _label_size(regression)

@@ -1,0 +1,222 @@
+"""Steer the search of a dense regression by the covariance of its current solution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkl1._exact.band.band_pass import Band
+from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
+from sparkl1._exact.dense_band.uncertainty import Noise, enough_rows, sandwich, thin_out
+from sparkl1._exact.pool import Pool
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.rank import regular_inverse, ridge_inverse
+from sparkl1._numeric import Array, Mask, mixed_down, or_one, rough_norms
+from sparkl1._passes.reservoir import Sample, rate_for
+
+SMALLEST_RADIUS = 3.5  # standard deviations; few rows beyond it cross the plane
+# Shares of the capacity. A band is planned to fill at most the first, since its count is an
+# estimate; one of fewer rows than the second would save nothing.
+FULL_BAND, SMALLEST_BAND = 0.75, 0.05
+GROWTH = 3.0  # of the smallest band in each pass after the second, as the estimates have failed
+SPARE = 2.0  # times the rows expected off the plane; ties get the rest of the capacity
+TIE_SHARES = (0.03, 0.6)  # of the capacity; the first is for ties that the pool has missed
+OVERSAMPLING = 1.15  # the reservoir thins a surplus at no loss, but cannot make up a shortfall
+HOPELESS = 1.5  # times the rows wanted: with fewer in the band, try for all of them
+THIN_SIDE = 0.25  # of the capacity, for all the rows beyond an extreme quantile
+STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
+OUTSKIRTS_SHARE = 0.1
+
+
+class CovarianceGuide:
+    """Each pass replaces the middle of the pool: a band of some standard deviations."""
+
+    def __init__(self, pool: Pool, rng: np.random.Generator) -> None:
+        self.rng, self.passes, self.outskirts = rng, 0, pool.sample
+        self.off_plane, self.on_plane = _Uncertainty(rng), _Uncertainty(rng)
+        # The square of the slope that sampling each row of the pool contributed.
+        self.surprise = (pool.regression.quantile - ~pool.above) ** 2
+        self.misled = False  # a step was far longer than the sample had let us expect
+
+    def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
+        """The zones off and on the plane."""
+        self.passes += 1
+        smallest = min(FULL_BAND, SMALLEST_BAND * GROWTH ** min(max(0, self.passes - 2), 9))
+        # The rows that hold the vertex tell most of its uncertainty, though they are ties.
+        off_rows = ~pool.tied | pool.basic
+        off_capacity = capacity - _room_for_ties(pool, capacity)
+        distance = np.zeros(len(off_rows))
+        off, distance[off_rows] = self.off_plane.zone(
+            pool, off_rows, pool.residuals, self.surprise, off_capacity, smallest
+        )
+        needed = SPARE * pool.counts[(distance < 1) & off_rows].sum() + SMALLEST_BAND * capacity
+        if pool.counts @ pool.tied > FULL_BAND * (capacity - off_capacity):
+            off = replace(off, capacity=int(min(off_capacity, needed)))
+        on, distance[pool.tied] = self.on_plane.zone(
+            pool, pool.tied, pool.offsets, self.surprise, capacity - off.capacity, smallest
+        )
+        self.outskirts = self._outskirts(pool, distance, capacity)
+        return off, on
+
+    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
+        """The rows that a pass sampled, and after them the others of the next pool."""
+        for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
+            known.was_whole = reservoir.complete
+        return [sampled, self.outskirts]
+
+    def level_limits(self, pool: Pool) -> Array:
+        return np.zeros((2, 0))
+
+    def known_region(self, pool: Pool) -> tuple[Coordinates, float]:
+        """Coordinates, and how far along each the pool shows what the loss does.
+
+        It is asked for when no row stopped a descent, so the next band will be that much wider.
+        """
+        coordinates, known = pool.regression.space.coordinates, self.off_plane
+        self.misled = True
+        if known.spread is None:
+            return coordinates, pool.dense_extent
+        known.spread = known.spread * known.radius
+        return replace(coordinates, whitener=known.spread), 1.0
+
+    def review(self, before: Pool, after: Pool, predicted_descent: float) -> None:
+        """Learn from a step."""
+        old, new = before.solution, after.solution
+        self.surprise = 1.0 * (before.above != after.above)
+        same_ties = np.array_equal(before.tied, after.tied)
+        lengths = (
+            self.off_plane.stepped(new.x - old.x),
+            self.on_plane.stepped(new.shift - old.shift if same_ties else None),
+        )
+        self.misled |= max(lengths) > 2 * _ample_radius(len(old.x))
+
+    def _outskirts(self, pool: Pool, distance: Array, capacity: int) -> Sample:
+        """Rows at a distance of 1 or more are outside their zone. They are thinned."""
+        outside = np.flatnonzero(distance >= 1)
+        above = pool.above[outside]
+        # A row matters in proportion to its share of all that lies between it and the plane.
+        scores = (pool.sample.mass * pool.norms)[outside]
+        order = np.lexsort([distance[outside], ~pool.tied[outside]])
+        for side in (order[above[order]], order[~above[order]]):
+            scores[side] /= or_one(np.cumsum(scores[side]))
+        wanted = max(OUTSKIRTS_SHARE * capacity, enough_rows(pool.rows.columns))
+        if len(outside) < HOPELESS * wanted:
+            return pool.sample.take(outside)
+        chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(outside))) * scores)
+        kept = np.flatnonzero(self.rng.random(len(outside)) < chance)
+        return pool.sample.take(outside[kept], chance[kept])
+
+
+class _Uncertainty:
+    """Of x, among the rows off the plane, or of the shift, among those on it."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self.spread: Array | None = None  # L, where LLᵀ estimates the covariance
+        self.last_step: Array | None = None
+        self.radius = np.inf
+        self.was_whole = False  # the last band
+        self.was_overtaken = False  # the last step was longer than its estimate, about √d
+
+    def zone(
+        self,
+        pool: Pool,
+        members: Mask,
+        offsets: Array,
+        surprise: Array,
+        capacity: int,
+        smallest: float,
+    ) -> tuple[Zone, Array]:
+        """A band wide enough for a proof if that fits, else one to sample; and the members'
+        distances in its radii.
+        """
+        if pool.counts @ members <= FULL_BAND * capacity:
+            self.spread = None
+            return Zone(capacity=capacity), np.zeros(np.count_nonzero(members))
+        chosen, regression = np.flatnonzero(members), pool.regression
+        offsets, surprise = offsets[chosen], surprise[chosen]
+        some, share = thin_out(pool.norms[chosen], surprise, pool.rows.columns, self.rng)
+        few = pool.sample.take(chosen[some])
+        rows = regression.rows(few).dense
+        if self.spread is None:  # as in least squares
+            usual = np.median(np.abs(offsets[offsets != 0]) if offsets.any() else 1)
+            white = regression.whitener.T @ rows / np.sqrt(share)
+            self.spread = regression.whitener @ ridge_inverse(white) * usual
+        noise = Noise.of(few, surprise[some], share, capacity / len(rows))
+        self.spread = sandwich(rows, offsets[some], noise, self.spread)
+        if self.was_whole and self.was_overtaken and self.last_step is not None:
+            self.spread = _stretched(self.spread, self.last_step)
+
+        side, reach = _thin_side(pool, capacity), rough_norms(self.spread, pool.rows.dense)[chosen]
+        distance = with_thin_side(np.abs(offsets) / np.maximum(reach, 1e-200), offsets, side)
+        self.radius = self._radius(
+            distance, pool.counts[chosen], smallest * capacity, FULL_BAND * capacity
+        )
+        near = distance[some] < self.radius
+        inside = few.take(np.flatnonzero(near), share[near])
+        scaled = regression.rows(inside).dense * (inside.weights / np.sqrt(inside.chance))
+        counts, wanted = pool.counts[chosen[some[near]]] / share[near], OVERSAMPLING * capacity
+        is_sampled = counts.sum() >= HOPELESS * wanted
+        may_prove = not is_sampled and self.radius > len(rows) ** 0.5 / 2
+        zone = Ellipsoid(
+            capacity=capacity,
+            spread=regression.embed(self.spread if may_prove else mixed_down(self.spread)),
+            radius=self.radius,
+            leverage=regression.embed(mixed_down(regular_inverse(scaled))),
+            thin_side=side,
+        )
+        if is_sampled:
+            scores = zone.scores(inside.matrix, inside.weights, offsets[some[near]])
+            zone = replace(zone, rate=rate_for(wanted, scores, counts))
+        return zone, distance / self.radius
+
+    def stepped(self, step: Array | None) -> float:
+        """Note a step, and return its length in standard deviations."""
+        self.last_step, self.was_overtaken = step, True
+        if step is None or self.spread is None:
+            return 0.0
+        self.was_overtaken = (length := self._length(step)) > len(step) ** 0.5 + 1
+        return length
+
+    def _radius(self, distance: Array, counts: Array, fewest: float, most_rows: float) -> float:
+        order = np.argsort(distance)
+        held = np.searchsorted(np.cumsum(counts[order]), [fewest, most_rows])
+        least, most = np.minimum(distance[order[np.minimum(held, len(order) - 1)]], 1e30)
+        assert self.spread is not None
+        radius = max(min(most, _ample_radius(len(self.spread))), least * (1 + 1e-9), 1e-9)
+        # The error that is left is smaller than the last step, whatever the estimate says.
+        if self.last_step is not None and radius >= 2 * self._length(self.last_step) > 0:
+            return float(radius)
+        return float(max(radius, SMALLEST_RADIUS))
+
+    def _length(self, step: Array) -> float:
+        assert self.spread is not None
+        return float(np.linalg.norm(np.linalg.solve(self.spread, step)))
+
+
+def _stretched(spread: Array, step: Array) -> Array:
+    """Widened along the step, until the smallest band holds it.
+
+    A step that left a whole band followed a direction with too few rows to estimate a density.
+    """
+    white = np.linalg.solve(spread, step)
+    length = float(np.linalg.norm(white))
+    excess = STEP_MARGIN * length / SMALLEST_RADIUS - 1
+    return spread + excess / length**2 * np.outer(step, white) if excess > 0 else spread
+
+
+def _room_for_ties(pool: Pool, capacity: int) -> int:
+    ties, others = (SPARE * float(pool.counts @ each) for each in (pool.tied, ~pool.tied))
+    least, most = (share * capacity for share in TIE_SHARES)
+    return int(min(np.clip(ties, least, max(most, capacity - others)), capacity - least))
+
+
+def _ample_radius(columns: int) -> float:
+    """The proof needs the whole step, about √d long, to stay within the radius."""
+    return 1.5 * (columns**0.5 + 3)
+
+
+def _thin_side(pool: Pool, capacity: int) -> int:
+    """At an extreme quantile, the side of the plane whose rows are few enough to take all."""
+    tau = pool.regression.quantile
+    thin = min(tau, 1 - tau) * pool.counts.sum() < THIN_SIDE * capacity
+    return int(np.sign(tau - 0.5)) if thin else 0

@@ -1,0 +1,159 @@
+"""How many rows of the next pass each side of each level gets: most where it is least settled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._coreset.strata import SMALLEST_PASS, allot
+from sparkl1._exact.band.zones import TAIL_POWER, Reach, other_side, side_codes
+from sparkl1._exact.pool import Pool
+from sparkl1._linalg.matrix import level_sums
+from sparkl1._numeric import Array, Indices, Mask, or_one
+
+# Each side of a level is watched to a depth of so many standard errors, and so many rows more.
+DEVIATIONS, MARGIN = 2.5, 6.0
+LARGEST_ERROR = 0.25  # of a level's rows
+WITHIN_DEPTH = 0.6  # of a side's rows in a pass; the others are its tail
+# Of the rows that the quantile puts on a side: so many are assumed there, whatever the pool shows.
+FEWEST_ON_SIDE = 0.7
+SETTLED_SHARE = 0.05  # of spare rows, for a level that no row crossed beside one that some did
+ECHO = 0.25  # of the rows that crossed in a step, about so many cross in the next as levels settle
+STILL = 1e-9  # a residual that changed by a smaller share has not moved
+
+STEADY = 3  # pool rows that a density is taken from, at least
+SAME_DISTANCE = 0.01  # in log₂: rows this close together are one value of a discrete label
+AMPLE = 4.0  # times the farthest row: the reach of a side that is to be taken whole
+_OCTAVES = 4096  # more than a double has, so that one key sorts by side and then by distance
+
+
+@dataclass(frozen=True)
+class Unrest:
+    """What the last solve did to each row of the pool."""
+
+    variance: Array  # that it added to the gradients of its levels, in rows²
+    crossed: Mask
+    moved: Mask
+
+    @classmethod
+    def of_sample(cls, pool: Pool, stands_for: Array) -> "Unrest":
+        tau, none = pool.regression.quantile, np.zeros(len(pool.sample), bool)
+        return cls(tau * (1 - tau) * stands_for**2 * (1 - pool.sample.chance), none, none)
+
+    @classmethod
+    def of_step(cls, before: Pool, after: Pool, stands_for: Array) -> "Unrest":
+        """Only the rows that a step took across the plane, or onto it, add noise."""
+        crossed = before.above != after.above
+        variance = stands_for**2 * (1 - (1 - ECHO) * after.sample.chance) * (crossed | after.basic)
+        moved = np.abs(after.residuals - before.residuals) > STILL * np.abs(after.residuals)
+        return cls(variance, crossed | (before.basic != after.basic), moved & ~after.tied)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A factor. The dense columns are one too, with a single level of many coefficients."""
+
+    codes: Indices  # of the pool's rows
+    counts: Array  # of each level's rows in the data
+    coefficients: int = 1
+
+
+@dataclass(frozen=True)
+class Quota:
+    """For each side of each level, in the order of `side_codes`."""
+
+    rows: Array  # that a pass may collect
+    depth: Array  # the optimum is thought to lie within so many rows of the plane
+    total: Array  # about so many rows are there
+
+
+@dataclass(frozen=True)
+class _Need:
+    rows: Array
+    depth: Array
+    total: Array
+    urgency: Array
+
+
+def share_out(
+    pool: Pool, groupings: list[Grouping], unrest: Unrest, most: float
+) -> tuple[list[Quota], list[Quota]]:
+    """A quota for each grouping off the plane, and one on it. Together they have `most` rows."""
+    needs = [need for grouping in groupings for need in _needs(pool, grouping, unrest)]
+    wishes = [need.rows for need in needs]
+    shares = allot([np.minimum(need.rows, need.total) for need in needs], wishes, most)
+    spare = min(most, SMALLEST_PASS) - sum(map(np.sum, shares))
+    if spare > 0:
+        room = [need.total - share for need, share in zip(needs, shares)]
+        extras = allot(room, [need.rows * need.urgency for need in needs], spare)
+        shares = [share + extra for share, extra in zip(shares, extras)]
+    quotas = [Quota(share, need.depth, need.total) for share, need in zip(shares, needs)]
+    return quotas[0::2], quotas[1::2]
+
+
+def _needs(pool: Pool, grouping: Grouping, unrest: Unrest) -> tuple[_Need, _Need]:
+    """Off the plane, and on it."""
+    codes, size, tau = grouping.codes, len(grouping.counts), pool.regression.quantile
+    sides = side_codes(codes, pool.above)
+    ties = level_sums(sides, 2 * size, pool.counts * (pool.tied & ~pool.basic))
+    expected = FEWEST_ON_SIDE * np.outer(grouping.counts, [tau, 1 - tau]).ravel()
+    others = np.maximum(level_sums(sides, 2 * size, pool.counts * ~pool.tied), expected - ties)
+
+    error = np.sqrt(grouping.coefficients * level_sums(codes, size, unrest.variance))
+    error = np.minimum(error, LARGEST_ERROR * grouping.counts)
+    depth = np.repeat(DEVIATIONS * error + MARGIN * max(grouping.coefficients, 1), 2)
+
+    # Many ties shield the rows behind them, unless other coefficients keep moving those rows.
+    exposure = 1 / (1 + (ties / depth) ** 2)
+    moved = np.repeat(level_sums(codes, size, pool.counts * unrest.moved), 2)
+    exposed_depth = depth * np.maximum(exposure, moved / or_one(others + other_side(others)))
+    # An exposed plane may go on to the label's next value, which has about as many rows as this.
+    next_value = exposure**2 * (ties + other_side(ties))
+
+    urgency = SETTLED_SHARE + np.repeat(level_sums(codes, size, 1.0 * unrest.crossed) > 0, 2)
+    return (
+        _Need((exposed_depth + next_value) / WITHIN_DEPTH, exposed_depth, others, urgency),
+        _Need(depth / WITHIN_DEPTH, depth, ties, urgency),
+    )
+
+
+def reach_for(quota: Quota, sides: Indices, distance: Array, counts: Array) -> tuple[Reach, Array]:
+    """The plateau and the tail that collect each side's quota, and the distance that it watches.
+
+    Pool rows lie on these sides at these distances, and each stands for so many rows of the data.
+    """
+    whole = quota.rows >= (1 - 1e-9) * quota.total
+    depth = np.where(whole, np.inf, np.maximum(quota.depth, WITHIN_DEPTH * quota.rows))
+    edge, measured = _distance_holding(depth, sides, distance, counts)
+    # A side with no row in the pool has few, and can afford more than the other side's edge.
+    edge = np.where(measured > 0, edge, np.where(whole, AMPLE, 1) * other_side(edge))
+
+    height = np.minimum(1, WITHIN_DEPTH * quota.rows / or_one(np.minimum(depth, quota.total)))
+    nearness = edge[sides] / distance
+    falling = np.where(nearness < 1, nearness, 0) ** TAIL_POWER
+    beyond = level_sums(sides, len(edge), counts * falling)
+    tail = np.minimum(height, (1 - WITHIN_DEPTH) * quota.rows / or_one(beyond))
+    height, tail = (np.where(whole, 1, chance) ** (1 / TAIL_POWER) for chance in (height, tail))
+    watched = np.where(whole | (edge == 0), np.inf, np.maximum(edge, measured))
+    return Reach(edge, height, edge * tail), watched
+
+
+def _distance_holding(
+    depth: Array, sides: Indices, distance: Array, counts: Array
+) -> tuple[Array, Array]:
+    """For each side the distance that holds so many rows, and that of the row it is scaled from.
+
+    The pool may be sparser than the next pass, so it is scaled from the nearest few rows. It stops
+    short of a value of a discrete label that has too many rows. Both are 0 for an empty side.
+    """
+    keys = sides * _OCTAVES + np.log2(distance)
+    order = np.argsort(keys)
+    keys, held = keys[order], np.append(0, np.cumsum(counts[order]))
+    ends = np.searchsorted(keys, (np.arange(len(depth) + 1) - 0.5) * _OCTAVES)
+    first, last = ends[:-1], ends[1:] - 1
+    deep_enough = np.searchsorted(held, held[first] + depth) - 1
+    place = np.minimum(np.maximum(deep_enough, first + STEADY - 1), last)
+    first_alike = np.maximum(np.searchsorted(keys, keys[place] - SAME_DISTANCE), first)
+    within = held[np.minimum(first_alike + 1, len(keys))] - held[first]
+    longest = np.where(deep_enough > last, AMPLE, 2**-SAME_DISTANCE)
+    measured = distance[order[place]] * (last >= first)
+    return measured * np.minimum(longest, depth / or_one(within)), measured

@@ -1,0 +1,67 @@
+"""A trust region for each level's coefficient: a step may go about as far as the pool shows."""
+
+import numpy as np
+
+from sparkl1._exact.band.zones import side_codes
+from sparkl1._exact.pool import Pool
+from sparkl1._linalg.matrix import level_sums
+from sparkl1._numeric import Array, or_one
+from sparkl1._passes.tally import Census
+
+BEYOND = 1.5  # times the distance that the pool shows
+AT_LIMIT = 0.99  # of a limit: a step this long was stopped by it
+LOOSEN, TIGHTEN = 4.0, 2.0  # a level's limits, after a step that they stopped and one they did not
+# The actual descent as a share of the predicted one. Above the first, all limits grow tenfold.
+GOOD_MODEL, POOR_MODEL, EXPANSION = 0.9, 0.5, 10.0
+
+
+class LevelTrust:
+    """Arrays have a column for each level. With two rows, those are below the plane and above."""
+
+    def __init__(self, pool: Pool, factors: tuple[Census, ...]) -> None:
+        self.factors = factors
+        levels, sizes = pool.sample.matrix.with_dense(pool.sample.values[:0]), abs(pool.residuals)
+        means = levels.rmatvec(sizes) / or_one(levels.rmatvec(1.0 * (sizes > 0)))
+        overall = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        self.typical = np.where(means > 0, means, overall)  # the size of residuals
+        self.watched: Array = np.full((2, levels.columns), np.inf)  # by the last pass, densely
+        self.limits = self.watched
+        self.leeway: Array = np.ones(levels.columns)
+        self.expansion = 1.0
+        self.was_limiting = False
+
+    def limits_for(self, pool: Pool) -> Array:
+        """How far down and up each kept level may step."""
+        farthest = self._farthest(pool)
+        # A gap in the tail would let a level overshoot to its farthest row.
+        trusted = self.watched * self.leeway * self.expansion
+        shown = np.minimum(np.maximum(farthest, self.typical), trusted)
+        self.limits = np.where(np.isinf(farthest), np.inf, BEYOND * shown)
+        kept = pool.regression.kept - len(pool.sample.values)
+        return self.limits[:, kept[kept >= 0]]
+
+    def note_step(self, before: Pool, after: Pool) -> None:
+        regression, step = after.regression, after.solution.x - before.solution.x
+        dense = len(regression.whitener)
+        step[dense:] += step[:dense] @ regression.space.coordinates.projection
+        moves, (down, up) = regression.embed(step)[len(after.sample.values) :], self.limits
+        stopped = np.abs(moves) > AT_LIMIT * np.where(moves > 0, up, down)
+        self.leeway = np.maximum(1, self.leeway * np.where(stopped, LOOSEN, 1 / TIGHTEN))
+        self.was_limiting = bool(stopped.any())
+
+    def note_agreement(self, share: float) -> None:
+        """The last step's actual descent, as a share of the predicted one."""
+        if self.was_limiting and share > GOOD_MODEL:
+            self.expansion *= EXPANSION
+        elif self.was_limiting and share < POOR_MODEL:
+            self.expansion = 1.0
+
+    def _farthest(self, pool: Pool) -> Array:
+        """The distance of each side's last pool row; infinite if the whole level is in hand."""
+        matrix, parts = pool.sample.matrix, []
+        for codes, size, census in zip(matrix.codes, matrix.sizes, self.factors):
+            farthest = np.zeros(2 * size)
+            np.maximum.at(farthest, side_codes(codes, pool.residuals > 0), np.abs(pool.residuals))
+            whole = level_sums(codes, size, 1.0 * (pool.sample.chance == 1)) == census.counts
+            parts.append(np.where(whole, np.inf, farthest.reshape(-1, 2).T))
+        return np.hstack(parts)

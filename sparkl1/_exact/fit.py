@@ -1,0 +1,170 @@
+"""From a sample to the proven optimum, in passes that all the regressions share.
+
+Rows far from a fitted plane have a known sign, so they enter the loss linearly and can be summed
+(Portnoy and Koenker). Each pass narrows the band of the other rows, until it fits on the driver.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sparkl1._coreset.algorithm import draw_coreset
+from sparkl1._exact.band.band_pass import BandPass, screen_for
+from sparkl1._exact.certificate import Relaxation
+from sparkl1._exact.pool import Pool
+from sparkl1._exact.search import Search
+from sparkl1._exact.small import fit_reweighted, suits
+from sparkl1._exact.uniqueness import ambiguous_columns
+from sparkl1._numeric import Array, column_norms, or_one, stream
+from sparkl1._passes.loss import LossPass
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import Study
+from sparkl1._problem.regression import Estimate, Regression, Target
+from sparkl1._problem.setup import pose
+from sparkl1._threads import in_threads
+
+# For a pilot to serve: its rows for each column, and their number in the thinnest direction; and
+# the share of its rows that their uneven importance is worth.
+ROWS_PER_COLUMN, FEWEST_IN_A_DIRECTION, LEAST_EFFICIENCY = 100, 20, 0.25
+
+MOST_PASSES = 1000
+EXAMPLES = 500  # rows that show which screen is tight
+
+
+def fit_exact(study: Study, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
+    """With the sample that it started from."""
+    study.budget.require(1)
+    sample = study.centred(study.pilot)
+    regressions = pose(study, sample, targets)
+    if study.whole:
+        return solve_whole(sample, regressions), sample
+    refinement = _from_pilot(study, sample, regressions)
+    if refinement is None:
+        with study.budget.reserving(1):
+            sample = study.centred(draw_coreset(study))
+        refinement = Refinement(study, sample, pose(study, sample, targets))
+    return refinement.finish(), sample
+
+
+def _from_pilot(
+    study: Study, pilot: Sample, regressions: Sequence[Regression]
+) -> "Refinement | None":
+    """Start from the uniform pilot, and save the coreset's pass. None if that will not do."""
+    if study.factors:
+        return Refinement(study, pilot, regressions)
+    if study.budget.allows(2) and not serves_as_coreset(study, pilot, regressions):
+        return None
+    refinement = Refinement(study, pilot, regressions)
+    if study.budget.allows(3):
+        refinement.advance()  # only the whole data shows the heavy rows that the pilot missed
+    return None if refinement.misled else refinement
+
+
+def serves_as_coreset(study: Study, pilot: Sample, regressions: Sequence[Regression]) -> bool:
+    """Whether the rows matter about equally, so that the uniform pilot can save the second pass.
+
+    Every direction that the sketch shows must rest on many of its rows.
+    """
+    if len(pilot) < min(study.settings.sample_size, ROWS_PER_COLUMN * study.data.columns):
+        return False
+    for regression in {tuple(each.kept): each for each in regressions}.values():
+        rows = regression.whitener.T @ pilot.values[regression.kept]
+        scores = column_norms(rows) * pilot.weights
+        rows /= or_one(column_norms(rows))
+        thinnest = np.linalg.eigvalsh(rows @ rows.T).min(initial=np.inf)
+        is_uneven = scores.sum() ** 2 < LEAST_EFFICIENCY * len(pilot) * (scores @ scores)
+        if thinnest < FEWEST_IN_A_DIRECTION or is_uneven:
+            return False
+    return True
+
+
+def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimate]:
+    """For rows that are all the data."""
+
+    def solve(regression: Regression) -> Estimate:
+        if estimate := _as_small(regression, rows):
+            return estimate
+        problem = regression.sample_problem(rows)
+        solution = regression.solve(problem)
+        duals = np.zeros(len(problem.program)) if solution.duals is None else solution.duals
+        estimate = Relaxation.whole(regression, rows, solution.x).judge(solution.x, duals)
+        if not estimate.certified:
+            return replace(estimate, beyond_precision=True)
+        return replace(
+            estimate, ambiguous=ambiguous_columns(Pool(regression, rows, solution), problem)
+        )
+
+    return list(in_threads(solve, regressions))
+
+
+def _as_small(regression: Regression, rows: Sample) -> Estimate | None:
+    """Aliased columns and other optima are left to the solver that can speak of them."""
+    if regression.space.relations or not suits(regression, rows):
+        return None
+    fits = fit_reweighted(regression, rows, rows.weights[None])
+    if not (fits.certified[0] and fits.is_unique[0]):
+        return None
+    return Estimate(regression, fits.x[0], fits.objective[0], fits.lower_bound[0], True)
+
+
+class Refinement:
+    """The searches of several regressions, from one sample."""
+
+    def __init__(self, study: Study, sample: Sample, regressions: Sequence[Regression]) -> None:
+        self.study, self.regressions = study, regressions
+
+        def begin(number: int) -> Search:
+            rng = stream(study.settings.seed, 4, number)
+            return Search(study, regressions[number], sample, self.capacity, rng)
+
+        with_features = [number for number, each in enumerate(regressions) if len(each.kept)]
+        self.searches = dict(zip(with_features, in_threads(begin, with_features)))
+
+    @property
+    def capacity(self) -> int:
+        """How many rows the next pass may collect for each regression."""
+        return self.study.shared_rows(len(self.regressions))
+
+    @property
+    def misled(self) -> bool:
+        return any(search.guide.misled for search in self.searches.values())
+
+    def advance(self, last: bool = False) -> None:
+        """One pass, for the regressions that are still unproven."""
+        study = self.study
+        if not (searches := [each for each in self.searches.values() if not each.finished]):
+            return
+        windows = list(in_threads(lambda each: each.window(self.capacity), searches))
+        delicate = any(each.needs_extended_precision for each in searches)
+        precision = np.longdouble if delicate else np.float64
+        sizes, number = study.pilot.matrix.sizes, 10 + study.data.passes
+        seed, screen = study.settings.seed, screen_for(windows, self._examples)
+        bands = study.run(BandPass(windows, study.centre, sizes, precision, seed, number, screen))
+
+        def absorb(index: int) -> None:
+            searches[index].absorb(windows[index], bands[index], precision, last)
+
+        list(in_threads(absorb, range(len(searches))))
+
+    @cached_property
+    def _examples(self) -> Array:
+        pilot = self.study.pilot
+        return self.study.centred(pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))).values
+
+    def finish(self) -> list[Estimate]:
+        """Go on until all are proven, or the passes are spent."""
+        for left in reversed(range(min(self.study.budget.left, MOST_PASSES))):
+            self.advance(last=not left)
+        return [
+            self.searches[k].best if k in self.searches else _without_features(self.study, each)
+            for k, each in enumerate(self.regressions)
+        ]
+
+
+def _without_features(study: Study, regression: Regression) -> Estimate:
+    """Every feature seems to be zero. If so, there is nothing to choose."""
+    planes = np.eye(study.data.columns)[[regression.target.label, *regression.target.features]]
+    loss, *sizes = study.run(LossPass(planes, [regression.quantile] * len(planes), study.centre))
+    return Estimate(regression, np.zeros(0), loss, 0.0 if any(sizes) else loss, not any(sizes))

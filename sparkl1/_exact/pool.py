@@ -1,0 +1,90 @@
+"""A sample of all the rows, dense near the plane, as it lies around the current solution."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import Array, Mask
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.regression import Regression
+from sparkl1._solvers.program import Solution
+
+NEARLY_TIED = 2.0  # times the tolerance; beyond that of the solvers
+IN_BASIS = 1e-9  # a tie-break this small is a zero
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    regression: Regression
+    sample: Sample
+    solution: Solution
+
+    @cached_property
+    def rows(self) -> Matrix:
+        return self.regression.rows(self.sample)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Exactly zero for ties."""
+        residuals = self.sample.matrix.matvec(self.regression.plane(self.solution.x))
+        return np.where(np.abs(residuals) > self._tolerance, residuals, 0)
+
+    @cached_property
+    def tied(self) -> Mask:
+        return self.residuals == 0
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The residual, or for a tie its tie-break."""
+        return np.where(self.tied, self.sample.draws - self._shifts, self.residuals)
+
+    @cached_property
+    def draws(self) -> Array:
+        """For a solver, which takes more rows for ties. Those must keep to their sides."""
+        nearly_tied = ~self.tied & (np.abs(self.residuals) <= NEARLY_TIED * self._tolerance)
+        return np.where(nearly_tied, self._shifts + np.sign(self.residuals), self.sample.draws)
+
+    @property
+    def above(self) -> Mask:
+        return self.offsets > 0
+
+    @cached_property
+    def basic(self) -> Mask:
+        """The ties that hold the solution in place. Any fit has as many as it has columns."""
+        if np.count_nonzero(self.tied) <= self.rows.columns:
+            return self.tied
+        return self.tied & (np.abs(self.offsets) < IN_BASIS)
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many rows of the data lie where each does. A basic row was put there by the fit."""
+        return np.where(self.basic, 1, 1 / self.sample.chance)
+
+    @cached_property
+    def norms(self) -> Array:
+        return self.regression.space.coordinates.norms(self.rows)
+
+    @cached_property
+    def dense_distances(self) -> Array:
+        """About how far the whitened dense coefficients must move for each row to cross."""
+        norms, sizes = self.norms, np.abs(self.residuals)
+        usual = np.median(sizes[sizes > 0]) if sizes.any() else self.regression.ties.smallest_label
+        typical = (
+            np.median(norms[norms > 0]) if norms.any() else 1.0
+        )  # a mean would be the heaviest's
+        return np.maximum(sizes, usual or 1) / np.maximum(norms, typical)
+
+    @property
+    def dense_extent(self) -> float:
+        """Within this distance the rows show what the loss does."""
+        return float(np.quantile(self.dense_distances, 0.9))
+
+    @cached_property
+    def _tolerance(self) -> Array:
+        return self.regression.tolerance(self.sample, self.solution.x)
+
+    @cached_property
+    def _shifts(self) -> Array:
+        return self.rows.matvec(self.solution.shift)

@@ -1,0 +1,237 @@
+"""One regression on its way from a sample's solution to the proven optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkl1._exact import certificate
+from sparkl1._exact.band.band_pass import Band, Window, summed
+from sparkl1._exact.band.zones import Zone
+from sparkl1._exact.certificate import Relaxation
+from sparkl1._exact.dense_band.guide import CovarianceGuide
+from sparkl1._exact.factor_band.guide import LevelGuide
+from sparkl1._exact.pool import Pool
+from sparkl1._exact.uniqueness import ambiguous_columns
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.rank import levelled
+from sparkl1._numeric import Array, pinball
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import Study
+from sparkl1._problem.regression import Estimate, Regression
+from sparkl1._problem.setup import pose
+from sparkl1._solvers.problem import Problem, fence
+from sparkl1._solvers.program import Program, Solution, Status
+
+PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is proven
+
+
+class Search:
+    """Alternate `window` and `absorb`, with a band pass between, until `finished`.
+
+    A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
+    solution minimises that exact linear part plus the pool's estimate of the loss's kinks. A row
+    adds a kink only if it crosses the plane, so only those rows add sampling noise.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        regression: Regression,
+        sample: Sample,
+        capacity: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.study, self.rng = study, rng
+        self.evidence = sample  # the rows that the rank was judged from
+        self.pool = Pool(regression, sample, regression.solve_sample(sample))
+        self.guide: CovarianceGuide | LevelGuide = (
+            LevelGuide(self.pool, study.factors, capacity)
+            if study.factors
+            else CovarianceGuide(self.pool, rng)
+        )
+        self.best = Estimate(regression, self.pool.solution.x, np.inf, 0.0)
+        self.loss = float(pinball(self.pool.residuals, regression.quantile) @ sample.mass)
+        self.fruitless, self.least_measured, self.is_descending = 0, np.inf, False
+
+    @property
+    def finished(self) -> bool:
+        return self.best.certified or self.best.beyond_precision
+
+    @property
+    def needs_extended_precision(self) -> bool:
+        pool = self.pool
+        return certificate.needs_extended_precision(pool.regression, pool.solution.x, self.loss)
+
+    def window(self, capacity: int) -> Window:
+        regression, solution = self.pool.regression, self.pool.solution
+        off_plane, on_plane = self.guide.plan(self.pool, capacity)
+        return Window(
+            plane=regression.as_plane(solution.x),
+            shift=regression.embed(solution.shift),
+            off_plane=off_plane,
+            on_plane=on_plane,
+            relation=self._doubted_relation(),
+        )
+
+    def absorb(self, window: Window, band: Band, precision: type[np.floating], last: bool) -> None:
+        """Prove the optimum from the band if it can be done, and else move closer."""
+        self._note_loss(band)
+        if self.finished:
+            return
+        sure_parts, sampled, sums = band.split(window)
+        witnesses = band.witnesses.sample()
+        if len(witnesses):
+            self._correct_rank(witnesses)
+        others = self.guide.complete(sampled, band, self.loss)
+        before = self._next_pool(Sample.join([*sure_parts, *others, witnesses]))
+        sure = before.sample.take(slice(sum(map(len, sure_parts))))
+        del sure_parts, others  # on wide data, copies of the pool are most of the driver's memory
+        relaxation = Relaxation(
+            before.regression, sure, sums, band.misplaced, before.solution.x, precision
+        )
+        problem, after = self._step(before, *_model_of_loss(before, relaxation, sampled))
+        if not len(witnesses):
+            self._prove(relaxation, window, band, after.solution)
+        if self.best.certified:
+            self.best = replace(self.best, ambiguous=ambiguous_columns(after, problem))
+        elif not last and not self.finished:
+            self.guide.review(before, after, problem.descent(before.solution.x, after.solution.x))
+            self.pool = after
+        elif not len(witnesses):
+            rows, rest = Sample.join([sure, sampled]), sums - summed(sampled, window.plane.normal)
+            bound = self._weak_bound(before, replace(relaxation, rows=rows, sums=rest))
+            self._record(replace(self.best, lower_bound=bound))
+
+    def _note_loss(self, band: Band) -> None:
+        regression, x = self.pool.regression, self.pool.solution.x
+        self.loss = band.loss + regression.penalty(x)
+        self.is_descending = self.loss < (1 - certificate.TOLERANCE) * self.least_measured < np.inf
+        self.least_measured = min(self.least_measured, self.loss)
+        perfect = band.perfect and certificate.is_negligible(regression, x, self.loss)
+        self._record(Estimate(regression, x, self.loss, 0.0, perfect))
+
+    def _correct_rank(self, witnesses: Sample) -> None:
+        """These rows show that columns are independent which the sample had shown as dependent."""
+        self.evidence = Sample.join([self.evidence, witnesses])
+        old, solution = self.pool.regression, self.pool.solution
+        (new,) = pose(self.study, self.evidence, [old.target])
+        x, shift = (
+            new.space.coordinates.fit(new.rows(self.evidence), old.rows(self.evidence).matvec(each))
+            for each in (solution.x, solution.shift)
+        )
+        self.pool = Pool(new, self.pool.sample, Solution(solution.status, new.clipped(x), shift))
+
+    def _next_pool(self, rows: Sample) -> Pool:
+        """The new rows around the old solution, in coordinates that suit them too."""
+        regression, solution = self.pool.regression, self.pool.solution
+        # The band may hold the first rows of a direction that only the sketch had shown.
+        coordinates = regression.space.coordinates
+        whitener = levelled(coordinates.whitener, coordinates.unexplained(regression.rows(rows)))
+        if whitener is not coordinates.whitener:
+            space = replace(regression.space, coordinates=replace(coordinates, whitener=whitener))
+            regression = replace(regression, space=space)
+        return Pool(regression, rows, solution)
+
+    def _step(self, pool: Pool, program: Program, draws: Array) -> tuple[Problem, Pool]:
+        """Minimise the program. If no row ends its descent, keep to what the pool shows."""
+        problem = pool.regression.problem(program, draws)
+        if solution := pool.regression.solve_short(problem, pool.solution.x):
+            return problem, replace(pool, solution=solution)
+        problem = self._fenced(pool, program, draws)
+        solution = pool.regression.solve(problem, pool.solution.x)
+        if _is_unbounded(problem, solution):
+            problem = self._fenced(pool, program, draws, self.guide.known_region(pool))
+            solution = pool.regression.solve(problem, pool.solution.x)
+        return problem, replace(pool, solution=solution)
+
+    def _fenced(
+        self,
+        pool: Pool,
+        program: Program,
+        draws: Array,
+        region: tuple[Coordinates, float] | None = None,
+    ) -> Problem:
+        """With a limit on each coordinate's step: for dense ones the region, or beyond all rows."""
+        regression, dense = pool.regression, len(pool.regression.whitener)
+        # A row is crossed within √d times its distance along some axis; twice that is clear of it.
+        beyond = regression.space.coordinates, 2 * dense**0.5 * pool.dense_distances.max()
+        coordinates, limit = region or beyond
+        down, up = (np.append([limit] * dense, levels) for levels in self.guide.level_limits(pool))
+        fences = fence(program, coordinates, pool.solution.x, down, up)
+        draws = np.pad(draws, (0, len(program) + len(fences) - len(draws)))
+        return regression.problem(Program.join([program, fences]), draws, len(fences))
+
+    def _prove(
+        self, relaxation: Relaxation, window: Window, band: Band, solution: Solution
+    ) -> None:
+        """Judge the new solution if no row that was summed can have crossed, and else the old."""
+        regression = relaxation.regression
+        step = regression.embed(solution.x - relaxation.anchor)
+        every_tie = type(window.on_plane) is Zone
+        contained = band.complete and every_tie and window.off_plane.contains(step)
+        for x in [solution.x] * contained + [relaxation.anchor]:
+            if solution.duals is not None and not self.best.certified:
+                self._record(relaxation.judge(x, solution.duals))
+        if self.best.certified:
+            return
+        tie_step = regression.embed(solution.shift) - window.shift
+        at_rest = not step.any() and band.complete and window.on_plane.contains(tie_step)
+        stuck = contained or at_rest or solution.status is not Status.SOLVED
+        self.fruitless = self.fruitless + 1 if stuck and not self.is_descending else 0
+        self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
+
+    def _weak_bound(self, pool: Pool, relaxation: Relaxation) -> float:
+        """A bound from any band: the summed rows' slopes are scaled down until it balances them."""
+        regression = pool.regression
+        for share in relaxation.balanced_shares():
+            scaled = replace(relaxation, sums=share * relaxation.sums)
+            problem = self._fenced(pool, scaled.program, scaled.rows.draws)
+            duals = regression.solve(problem, relaxation.anchor).duals
+            if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
+                return bound
+        return 0.0
+
+    def _doubted_relation(self) -> Array | None:
+        """A random mix of the relations among factors, which a stratified sample can get wrong."""
+        regression = self.pool.regression
+        if not self.study.factors or not regression.aliased:
+            return None
+        mix = np.zeros(len(regression.magnitudes))
+        for each in regression.space.relations:
+            terms = np.abs(each.values) @ regression.magnitudes[each.columns]
+            size = terms / (regression.magnitudes[each.columns].sum() or 1) or 1.0
+            mix[each.columns] += self.rng.uniform(1, 2) * each.values / size
+        return mix
+
+    def _record(self, estimate: Estimate) -> None:
+        """Keep the lowest loss and the highest bound seen so far."""
+        best = self.best
+        certificate.check_estimates(best, estimate)
+        bound = max(best.lower_bound or 0.0, estimate.lower_bound or 0.0)
+        if estimate.certified or (estimate.objective or 0.0) <= (best.objective or 0.0):
+            best = estimate
+        self.best = best if best.certified else replace(best, lower_bound=bound)
+
+
+def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple[Program, Array]:
+    """The relaxation's program and then the kinks of the pool's other rows, with their draws."""
+    exact, first = relaxation.program, len(relaxation.rows)
+    others = slice(first, None)
+    above, mass = pool.above[others].copy(), pool.sample.mass[others]
+    above[: len(sampled)] = sampled.slopes > 0  # as they were summed
+    label = pool.sample.values[pool.regression.target.label, others]
+    kinks = Program.of(pool.rows.take(others), label, -mass * above, mass * ~above)
+    bounds = np.zeros(len(exact) - first)
+    draws = np.concatenate([pool.draws[:first], bounds, pool.draws[others]])
+    return Program.join([exact, kinks], None if len(bounds) else pool.rows), draws
+
+
+def _is_unbounded(problem: Problem, solution: Solution) -> bool:
+    """Whether the step ended at the fence of a dense coordinate."""
+    dense, first = len(problem.coordinates.whitener), len(problem.program) - problem.fences
+    floors = first + np.arange(dense)
+    room = problem.program.take(np.append(floors, floors + problem.fences // 2)).residuals(
+        solution.x
+    )
+    floor, ceiling = np.split(room, 2)
+    return bool((np.minimum(-floor, ceiling) < 0.25 * (ceiling - floor)).any())

@@ -1,0 +1,110 @@
+"""`fit_by`: a model for each group."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from sparkl1._api.fitting import Bounds, FitOptions, targets_of
+from sparkl1._api.options import names
+from sparkl1._data.columns import find_column, folded, repeated
+from sparkl1._data.design.request import Design, refuse_other
+from sparkl1._data.design.scanning import design_of, open_for
+from sparkl1._data.design.terms import Term
+from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.tables.kinds import emptied
+from sparkl1._data.tables.sessions import is_spark_frame
+from sparkl1._data.tables.sources import Source
+from sparkl1._engines.runner import PassLog
+from sparkl1._errors import InputError
+from sparkl1._groups import in_memory
+from sparkl1._groups.fitter import GroupFitter
+from sparkl1._groups.layout import SHOWN, Layout
+from sparkl1._groups.model import Groups
+
+WORKER_CELLS = 1 << 22  # of one group; its fit takes about ten times their 32 MB
+
+
+def fit_by(
+    data: Any,
+    by: str | Iterable[str],
+    label: str,
+    features: Iterable[str] | None = None,
+    *,
+    quantiles: Iterable[float] = (0.5,),
+    intercept: bool = True,
+    alpha: float = 0.0,
+    bounds: Bounds | None = None,
+    weight: str | None = None,
+    categorical: Sequence[str] = (),
+    reference: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+    sample_size: int | None = None,
+    max_passes: int = 20,
+    seed: int = 0,
+    spark: Any = None,
+    format: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int | None = None,
+    date_order: str | None = None,
+    null_values: Sequence[str] | None = None,
+    sheet: str | None = None,
+    column_names: Sequence[str] | None = None,
+) -> Groups:
+    """Fit `label`, which may be a formula, exactly and separately for each value of `by`.
+
+    On Spark, small groups are fitted on the executors. One of more than `sample_size` rows, or by
+    default 4 million cells, is fitted in passes. A group that cannot be fitted gets an `error`.
+
+    >>> import pyarrow as pa
+    >>> table = pa.table({"shop": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 2, 3, 0, 5, 10]})
+    >>> fit_by(table, "shop", "y ~ x").table()["estimate"].to_pylist()
+    [1.0, 1.0, 0.0, 5.0]
+    """
+    options, keys = FitOptions.among(locals()), names("by", by)
+    request = options.request(names("label", [label]), features, intercept)
+    request = replace(request, large_factors=True, reserved=keys, one_label=True)
+    source, request = open_for(data, spark, ReadOptions.among(vars(options)), request)
+    own = _group_columns(source, keys)
+    design = design_of(source, request, PassLog())
+    if used := set(design.columns) & {each.name for each in own}:
+        raise InputError(
+            f"column {min(used)!r} makes the groups, so it is constant in each of them"
+        )
+    targets_of(design, options.quantiles, bounds or {})  # bad bounds are no one group's fault
+    terms = design.features, design.intercept, design.formula
+    layout = Layout(own, design.labels[0].name, tuple(options.quantiles), *terms)
+    rows = source.selected([*design.columns, *(each.name for each in own)])
+    session = rows.sparkSession if is_spark_frame(rows) else None
+    groups = Groups(layout, _fitted(rows, design, layout, options), emptied(data), session)
+    groups._report()
+    return groups
+
+
+def _group_columns(source: Source, keys: Sequence[str]) -> tuple[Term, ...]:
+    present = [name for name, _ in source.schema]
+    own = tuple(Term(*source.schema[find_column(name, present)]) for name in keys)
+    if not own or repeated(each.name for each in own):
+        raise InputError("`by` must name at least one column, and each only once")
+    for each in own:
+        refuse_other(each.name, each.kind, source.traits)
+        if folded(each.name) in SHOWN:
+            raise InputError(f"the table of groups has its own column {each.name!r}; rename yours")
+    return own
+
+
+def _fitted(rows: Any, design: Design, layout: Layout, options: FitOptions) -> Any:
+    by = range(len(design.columns), len(design.columns) + len(layout.by))
+    fitter = GroupFitter(design, layout, replace(options, spark=None), by)
+    texts = {place: each.name for place, each in zip(by, layout.by) if each.kind == "text"}
+    if isinstance(rows, pa.Table):
+        batches = in_memory.sorted_batches(in_memory.unified(rows, texts), by)
+        return pa.Table.from_batches(fitter.fit_sorted(batches))
+    from sparkl1._groups import on_spark
+
+    most_rows = options.sample_size or WORKER_CELLS // (len(design.names) + len(design.coded))
+    rows = on_spark.unified(rows, texts)
+    return on_spark.fitted(rows, by, most_rows, fitter.fit_sorted, fitter.fit_large)

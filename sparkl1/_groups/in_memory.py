@@ -1,0 +1,131 @@
+"""The coefficients of groups as an Arrow table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkl1._data.columns import find_column
+from sparkl1._data.design.spellings import Spellings, as_levels
+from sparkl1._data.files.widening import plain
+from sparkl1._data.tables.memory import MemoryTable
+from sparkl1._errors import InputError
+from sparkl1._groups.keys import (
+    CHUNK_ROWS,
+    group_keys,
+    key_text,
+    matched_text,
+    respellings,
+    respelt,
+)
+from sparkl1._groups.layout import SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._numeric import Array
+from sparkl1._results.predict.linear import UNSEEN_ADVICE, values_in_memory
+from sparkl1._threads import in_threads
+
+
+def unified(table: pa.Table, texts: Mapping[int, str]) -> pa.Table:
+    """With one spelling for each group, in the columns at these places, which have these names."""
+    for place, name in texts.items():
+        cells = table[place].cast(plain(table[place].type))
+        old, new = respellings(name, cells.unique())
+        if len(old):
+            parts = [respelt(as_levels(each), old, new) for each in cells.chunks]
+            table = table.set_column(place, table.column_names[place], pa.chunked_array(parts))
+    return table
+
+
+def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatch]:
+    """With the key first, in the order of the columns at these places."""
+    parts = in_threads(lambda batch: _keys([batch[k] for k in by]), table.to_batches(CHUNK_ROWS))
+    keys = pa.chunked_array(list(parts), pa.string()).cast(pa.large_string()).combine_chunks()
+    codes = keys.dictionary_encode().indices.to_numpy()
+    firsts = table.select(by).take(np.unique(codes, return_index=True)[1])
+    names = firsts.column_names
+    firsts = pa.table([pc.cast(each, plain(each.type)) for each in firsts.columns], names)
+    ranks = np.argsort(pc.sort_indices(firsts, [(name, "ascending") for name in names]))
+    order, table = np.argsort(ranks[codes], kind="stable"), table.add_column(0, "key", keys)
+    table = table.combine_chunks()
+    for start in range(0, len(order), CHUNK_ROWS):
+        yield from table.take(order[start : start + CHUNK_ROWS]).to_batches()
+
+
+def rekeyed(layout: Layout, rows: pa.Table) -> pa.Table:
+    """Spark's keys of decimals depend on its settings, and saved keys of durations on the unit."""
+    types = [rows[name].type for name in layout.cells]
+    if not any(pa.types.is_decimal(each) or pa.types.is_duration(each) for each in types):
+        return rows
+    keys = _keys([rows[name].combine_chunks() for name in layout.cells])
+    return rows.set_column(rows.column_names.index("key"), "key", keys)
+
+
+def _keys(columns: Sequence[pa.Array]) -> pa.Array:
+    return group_keys(list(map(key_text, columns)))
+
+
+def shown(layout: Layout, rows: pa.Table) -> pa.Table:
+    listed = rows.filter(pc.or_(rows["term"].is_valid(), rows["error"].is_valid()))
+    names = [each.name for each in layout.by]
+    return listed.select([*layout.cells, *SHOWN]).rename_columns([*names, *SHOWN])
+
+
+def troubles(rows: pa.Table) -> dict[str, Any]:
+    """Counts of the groups, the dropped rows, errors and warnings; and a key with one of each."""
+    codes = rows["key"].combine_chunks().dictionary_encode().indices.to_numpy()
+    groups = rows.take(np.unique(codes, return_index=True)[1])
+    found = {"groups": len(groups), "dropped": pc.sum(groups["dropped"]).as_py()}
+    is_unproven = ~rows["certified"].to_numpy() & rows["error"].is_null().to_numpy()
+    found["unproven"] = len(np.unique(codes[is_unproven]))
+    for name in ("error", "warning"):
+        own = groups.select(["key", name]).drop_null()
+        found |= {f"{name}s": len(own), name: [each[0].as_py() for each in own.columns if len(own)]}
+    return found
+
+
+class Lookup:
+    """Finds the coefficient of a group's slot."""
+
+    def __init__(self, layout: Layout, rows: pa.Table) -> None:
+        self.layout, found = layout, rows["key"].combine_chunks().dictionary_encode()
+        self.keys, groups = found.dictionary.cast(pa.string()), found.indices.to_numpy().astype(int)
+        slots = rows["slot"].fill_null(-1).to_numpy()
+        self.has_failed = np.bincount(groups, slots < 0, len(self.keys) + 1) > 0
+        self.tables = []
+        for quantile in layout.quantiles:
+            own = np.flatnonzero((rows["quantile"].to_numpy() == quantile) & (slots >= 0))
+            places = groups[own] * len(layout.slots) + slots[own]
+            order, estimates = np.argsort(places), rows["estimate"].to_numpy()[own]
+            self.tables.append(
+                (np.append(places[order], 2**62), np.append(estimates[order], np.nan))
+            )
+
+    def predict(
+        self, table: MemoryTable, known: Sequence[Spellings | None], strict: bool
+    ) -> list[Array]:
+        """For each quantile."""
+        layout, names = self.layout, [name for name, _ in table.schema]
+        by = [names[find_column(each.name, names)] for each in layout.by]
+        batches = (batch for shard in table.shards() for batch in shard.batches(by))
+        texts = (list(map(matched_text, each.columns, known)) for each in batches)
+        keys = pa.chunked_array(list(map(group_keys, texts)), pa.string())
+        groups = pc.index_in(keys, value_set=self.keys).fill_null(-1).to_numpy().astype(int)
+        values, ones = values_in_memory(layout.probes, table, strict), np.ones(table.rows)
+        entries = [(ones, 0 * ones)] * layout.intercept + [
+            (cells, start * ones) if term.levels is None else (1 + 0 * cells, np.nan_to_num(cells))
+            for term, start, cells in zip(layout.terms, layout.starts, values)
+        ]
+        totals: list[Array] = [np.zeros(table.rows) for _ in self.tables]
+        for times, slots in entries:
+            wanted = groups * len(layout.slots) + slots.astype(int)
+            for total, (places, estimates) in zip(totals, self.tables):
+                found = np.searchsorted(places, wanted)
+                is_unseen = places[found] != wanted
+                with np.errstate(invalid="ignore"):
+                    total += times * np.where(is_unseen, np.nan, estimates[found])
+            is_unseen &= ~self.has_failed[groups] & ~np.isnan(times)
+            if strict and is_unseen.any():
+                group = layout.described(keys[int(is_unseen.argmax())].as_py())
+                raise InputError(f"{UNSEEN_GROUP}{group}{UNSEEN_ADVICE}")
+        return totals

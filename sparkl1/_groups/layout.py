@@ -1,0 +1,165 @@
+"""What the models of all groups share, and the table that holds what they do not."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.columns import Schema
+from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.terms import Term
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._results.predict.linear import Linear
+from sparkl1._results.storage import saved_terms
+from sparkl1._results.storage.checks import (
+    DamagedError,
+    is_flag,
+    is_number,
+    is_text,
+    list_of,
+    require,
+)
+
+FORMAT, VERSION = "sparkl1-groups", 1
+SHOWN = ("quantile", "term", "estimate", "rows", "certified", "error")
+# A row for each group, quantile and slot, after the group's `key` and its own cells. A reference
+# has a row with no term, and a group that failed has one with no slot.
+COEFFICIENTS = pa.schema(
+    [
+        *zip(SHOWN, (pa.float64(), pa.string(), pa.float64(), pa.int64(), pa.bool_(), pa.string())),
+        ("slot", pa.int32()),
+        ("dropped", pa.int64()),
+        ("warning", pa.string()),
+    ]
+)
+MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
+UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
+
+
+@dataclass(frozen=True)
+class Layout:
+    by: tuple[Term, ...]
+    label: str
+    quantiles: tuple[float, ...]
+    terms: tuple[Term, ...]  # with the levels of all groups
+    intercept: bool
+    formula: Formula | None
+
+    @property
+    def cells(self) -> list[str]:
+        """The names under which the table has the `by` columns."""
+        return [f"by{place}" for place in range(len(self.by))]
+
+    @cached_property
+    def slots(self) -> list[str]:
+        """Any level may be some group's reference, or have a coefficient in another."""
+        names = (name for term in self._full_terms for name in term.expanded())
+        return ["intercept"] * self.intercept + list(names)
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first slot of each term."""
+        starts = [int(self.intercept)]
+        for term in self._full_terms:
+            starts.append(starts[-1] + term.width)
+        return starts[:-1]
+
+    @cached_property
+    def probes(self) -> list[Linear]:
+        """For each term: one that gives its number, or the slot of its level."""
+        probes = []
+        for term, start in zip(self._full_terms, self.starts):
+            values = map(float, range(start, start + term.width) if term.levels else [1])
+            probes.append(Linear([term], dict(zip(term.expanded(), values)), 0.0, self.formula))
+        return probes
+
+    @property
+    def used(self) -> Schema:
+        own = Linear(self.terms, {}, 0.0, self.formula).used
+        return [*((each.name, each.kind) for each in self.by), *own]
+
+    @property
+    def _full_terms(self) -> list[Term]:
+        return [replace(each, has_reference=False) for each in self.terms]
+
+    def rows(self, slots: Indices, listed: Mask, estimates: Array, **facts: Any) -> pa.Table:
+        """Of `COEFFICIENTS`, for groups that have these slots and a row of `estimates` each.
+
+        A slot that is not `listed` is a reference. A fact is one value, or one for each group.
+        """
+        values = np.zeros((len(estimates), len(slots)))
+        values[:, listed] = estimates
+        slots, is_reference = np.tile(slots, len(values)), np.tile(~listed, len(values))
+        terms = self._names.take(pa.array(slots, mask=is_reference))
+        columns = {"term": terms, "estimate": values.ravel(), "slot": slots}
+        for field in (each for each in COEFFICIENTS if each.name not in columns):
+            fact = facts.get(field.name)
+            columns[field.name] = (
+                np.repeat(fact, len(listed))
+                if isinstance(fact, np.ndarray)
+                else pa.repeat(pa.scalar(fact, field.type), len(slots))
+            )
+        return pa.table(columns, schema=COEFFICIENTS)
+
+    @cached_property
+    def _names(self) -> pa.Array:
+        return pa.array(self.slots, pa.string())
+
+    def described(self, key: str) -> str:
+        """A group's key for a message."""
+        parts = []
+        for each in self.by:
+            length, _, rest = key.partition(":")
+            text, key = (
+                ("null", key[5:])
+                if key.startswith("null")
+                else (rest[: int(length)], rest[int(length) + 1 :])
+            )
+            parts.append(f"{each.name}={text}")
+        return ", ".join(parts)
+
+    def dumps(self, coefficients: int) -> str:
+        return json.dumps(
+            {
+                "format": FORMAT,
+                "version": VERSION,
+                "coefficients": coefficients,
+                "by": [[each.name, each.kind] for each in self.by],
+                "label": self.label,
+                "quantiles": self.quantiles,
+                "features": list(map(saved_terms.term_entry, self.terms)),
+                "has_intercept": self.intercept,
+                "formula": self.formula and saved_terms.formula_entry(self.formula),
+            }
+        )
+
+    @classmethod
+    def loads(cls, text: str, source: str) -> "Layout":
+        try:
+            saved: dict[str, Any] = json.loads(text)
+            require("format", saved["format"] == FORMAT)
+            if saved["version"] > VERSION:
+                raise InputError(f"{source} has a newer format; upgrade sparkl1 to read it")
+            require("by", list_of(list_of(is_text))(saved["by"]) and bool(saved["by"]))
+            require("label", is_text(saved["label"]) and is_flag(saved["has_intercept"]))
+            require("quantiles", list_of(is_number)(saved["quantiles"]) and saved["quantiles"])
+            terms = tuple(saved_terms.read_terms(saved["features"]))
+            if formula := saved["formula"] and saved_terms.read_formula(saved["formula"]):
+                saved_terms.check_formula(formula, terms)
+            by, quantiles = tuple(Term(*each) for each in saved["by"]), tuple(saved["quantiles"])
+        except InputError:
+            raise
+        except (DamagedError, KeyError, TypeError, ValueError):
+            raise InputError(f"{source} is damaged: its header is invalid") from None
+        return cls(by, saved["label"], quantiles, terms, saved["has_intercept"], formula or None)
+
+
+def has_coefficient(terms: Sequence[Term], intercept: bool) -> Mask:
+    """For each of these terms' slots."""
+    own = ([False] * (bool(t.levels) and t.has_reference) + [True] * t.width for t in terms)
+    return np.array([True] * intercept + [each for flags in own for each in flags])

@@ -1,0 +1,246 @@
+"""Groups on Spark: fit them by a shuffle, keep their coefficients, and predict by a join."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
+from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
+
+from sparkl1._data.columns import Kind, find_column
+from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
+from sparkl1._data.tables.sessions import is_connect
+from sparkl1._data.tables.spark_frames import (
+    column,
+    exact_text,
+    frame_schema,
+    from_arrow,
+    in_python,
+    to_arrow,
+)
+from sparkl1._errors import warn
+from sparkl1._groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, respellings
+from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._results.predict.linear import UNSEEN_ADVICE
+from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
+from sparkl1._results.predict.spark_expressions import total
+from sparkl1._results.predict.spark_formulas import evaluated
+from sparkl1._results.predict.spark_lookup import Lookup
+
+FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
+TASK_ROWS, TASK_GROUPS = (100_000, 2_000_000), 1000  # the more rows only beyond `MANY_TASKS`
+MANY_TASKS = 200
+BROADCAST_ROWS = 500_000  # of coefficients
+
+
+def unified(frame: Any, texts: Mapping[int, str]) -> Any:
+    """As `in_memory.unified`. A column of more values than the driver holds stays as it is."""
+    for place, name in texts.items():
+        own, sql_type = frame.dtypes[place]
+        text = exact_text(column(own), sql_type)
+        distinct = to_arrow(frame.select(text).distinct().limit(MOST_ON_DRIVER + 1))
+        if len(distinct) > MOST_ON_DRIVER:
+            old = new = pa.array([], pa.string())
+        else:
+            old, new = respellings(name, distinct[0].combine_chunks())
+        if len(old) or "collate" in sql_type:
+            lookup = Lookup(frame, {})
+            found = sql.coalesce(*lookup.values(text, [(old, new)]), text)
+            frame = lookup.frame.withColumn(own, found).drop(*lookup.added)
+    return frame
+
+
+def fitted(
+    frame: Any,
+    by: Sequence[int],
+    most_rows: int,
+    fit_sorted: Callable[[Any], Iterator[pa.RecordBatch]],
+    fit_large: Callable[[Any], pa.Table],
+) -> Any:
+    """One function gets a task's rows by their key, and the other a DataFrame of one group."""
+    names = [frame.columns[place] for place in by]
+    cells = [f"by{place}" for place in range(len(by))]
+    keyed = frame.select(_key(_texts(frame, names)).alias("key"), "*")
+    firsts = (sql.first(name).alias(cell) for name, cell in zip(names, cells))
+    sizes = keyed.groupBy("key").agg(sql.count("*").alias("size"), *firsts)
+    row_count, group_count, large = sizes.selectExpr(
+        "coalesce(sum(size), 0)",
+        "count(*)",
+        f"sort_array(collect_list(if(size > {most_rows}, key, null)))",
+    ).collect()[0]
+    sizes = sizes.where(f"size > {most_rows}").drop("size")
+    small = keyed.where(~sql.col("key").isin(large)) if large else keyed
+    schema = StructType([*sizes.schema, *from_arrow_schema(COEFFICIENTS)])
+    small = small.repartition(_tasks(row_count, group_count), "key").sortWithinPartitions("key")
+    rows = in_python(small, fit_sorted, schema)
+    if large:
+        found = _fit_each(keyed.where(sql.col("key").isin(large)), large, fit_large)
+        rows = rows.unionByName(sizes.join(from_arrow(frame.sparkSession, found), "key"))
+    return kept(rows)
+
+
+def kept(rows: Any) -> Any:
+    """Coefficients as a value. A cached plan would fit or read them again, from other data."""
+    with cached(rows):
+        if len(table := to_arrow(rows.limit(MOST_ON_DRIVER + 1))) <= MOST_ON_DRIVER:
+            return table
+        if not is_connect(rows) and rows.sparkSession.sparkContext.getCheckpointDir():
+            return rows.checkpoint()
+        try:
+            rows, outcome = rows.localCheckpoint(), "are lost with any executor that holds them"
+        except PySparkException:
+            outcome = "are computed again from their source at each use, so they change with it"
+    warn(
+        f"the groups have more than {MOST_ON_DRIVER:,} coefficients, too many for the driver, and "
+        f"{outcome}; keep them saved, or set a checkpoint directory"
+    )
+    return rows
+
+
+def _tasks(rows: int, groups: int) -> int:
+    """Spark does not merge the small partitions of a cached plan, and each has a fixed cost."""
+    wanted = 1 + max(rows // TASK_ROWS[0], groups // TASK_GROUPS)
+    return min(wanted, max(MANY_TASKS, rows // TASK_ROWS[1]))
+
+
+def _fit_each(rows: Any, keys: Sequence[str], fit: Callable[[Any], pa.Table]) -> pa.Table:
+    """Sorted in a cache, the rows of one group are found without reading the others'."""
+    with cached(rows.sortWithinPartitions("key")) if len(keys) > 2 else nullcontext(rows) as rows:
+        tables = [fit(rows.where(sql.col("key") == key).drop("key")) for key in keys]
+    keyed = (own.add_column(0, "key", pa.repeat(key, len(own))) for key, own in zip(keys, tables))
+    return pa.concat_tables(keyed)
+
+
+@contextmanager
+def cached(frame: Any) -> Iterator[Any]:
+    with suppress(PySparkException):  # serverless compute refuses
+        frame.persist(StorageLevel.DISK_ONLY)
+    try:
+        yield frame
+    finally:
+        with suppress(*SPARK_ERRORS):
+            frame.unpersist()
+
+
+def as_arrow(rows: Any) -> pa.Table:
+    """What a prediction needs."""
+    return to_arrow(rows.select(*FOR_PREDICTION))
+
+
+def shown(layout: Layout, rows: Any) -> Any:
+    listed = rows.where("term is not null or error is not null").select(*layout.cells, *SHOWN)
+    return listed.toDF(*(each.name for each in layout.by), *SHOWN)
+
+
+def troubles(rows: Any) -> dict[str, Any]:
+    """As `in_memory.troubles`."""
+    groups = rows.groupBy("key").agg(
+        sql.min("certified").alias("certified"),
+        *(sql.max(name).alias(name) for name in ("error", "warning", "dropped")),
+    )
+    found = groups.selectExpr(
+        "count(*) as groups",
+        "count_if(not certified and error is null) as unproven",
+        "coalesce(sum(dropped), 0) as dropped",
+        *(f"count({name}) as {name}s" for name in ("error", "warning")),
+        *(
+            f"min(if({name} is null, null, array(key, {name}))) as {name}"
+            for name in ("error", "warning")
+        ),
+    )
+    return found.collect()[0].asDict()
+
+
+def predict(
+    layout: Layout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
+) -> tuple[Any, list[Any], list[str]]:
+    """The frame with more columns, an expression for each quantile, and those columns."""
+    is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
+    if isinstance(rows, pa.Table):
+        rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
+    known, *maps = (f"groups_{uuid.uuid4().hex}" for _ in range(1 + len(layout.quantiles)))
+    pairs = (
+        sql.when(
+            (sql.col("quantile") == each) & sql.col("slot").isNotNull(),
+            sql.struct("slot", "estimate"),
+        )
+        for each in layout.quantiles
+    )
+    entries = (sql.map_from_entries(sql.collect_list(each)) for each in pairs)
+    models = (
+        rows.groupBy("key")
+        .agg(*(e.alias(name) for e, name in zip(entries, maps)))
+        .toDF(known, *maps)
+    )
+    names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
+    lookup, kinds = Lookup(frame, {}), dict(frame_schema(frame))
+    texts = [
+        text
+        if own is None
+        else lookup.respelt(unpadded(frame, name, text), own, kinds[name] == "number")
+        for name, text, own in zip(names, _texts(frame, names), spellings)
+    ]
+    frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), strict)
+    frame = frame.join(
+        models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
+    )
+    labelled = (
+        sql.concat(sql.lit(f"{name}="), sql.coalesce(text, sql.lit("null")))
+        for name, text in zip(names, texts)
+    )
+    refusal = sql.raise_error(
+        sql.concat(sql.lit(UNSEEN_GROUP), sql.concat_ws(", ", *labelled), sql.lit(UNSEEN_ADVICE))
+    )
+
+    def coefficient(own: Any, slot: Any) -> Any:
+        found = sql.try_element_at(own, slot)
+        if not strict:
+            return found
+        has_model = sql.col(known).isNull() | (sql.size(own) > 0)
+        return sql.coalesce(found, sql.when(slot.isNotNull() & has_model, refusal))
+
+    def prediction(own: Any) -> Any:
+        parts = [coefficient(own, sql.lit(0))] * layout.intercept + [
+            coefficient(own, values[k].cast("int"))
+            if term.levels
+            else values[k] * coefficient(own, sql.lit(start))
+            for k, (term, start) in enumerate(zip(layout.terms, layout.starts))
+        ]
+        return sql.nanvl(total(parts), sql.lit(None).cast("double"))
+
+    return (
+        frame,
+        [prediction(sql.col(name)) for name in maps],
+        [*lookup.added, *added, known, *maps],
+    )
+
+
+def _texts(frame: Any, names: Sequence[str]) -> list[Any]:
+    kinds, types = dict(frame_schema(frame)), dict(frame.dtypes)
+    return [_key_text(name, kinds[name], types[name]) for name in names]
+
+
+def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
+    """As `keys.key_text`."""
+    cells = column(name)
+    if sql_type.endswith("int"):
+        return cells.cast("string")
+    if sql_type.startswith("interval"):
+        cells = as_number(name, sql_type)
+    elif sql_type not in ("float", "double"):
+        text = cells.cast("string") if kind == "number" else level_text(name, kind, sql_type)
+        text = sql.regexp_replace(text, WHOLE_NUMBER, "$1")
+        return sql.when(text.rlike(BOOLEAN), sql.lower(text)).otherwise(text)
+    is_whole = (sql.abs(cells) < LARGEST_WHOLE) & (cells % 1 == 0)
+    return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(number_text(cells))
+
+
+def _key(texts: Sequence[Any]) -> Any:
+    counted = (sql.concat(sql.length(each).cast("string"), sql.lit(":"), each) for each in texts)
+    return sql.concat_ws(",", *(sql.coalesce(each, sql.lit("null")) for each in counted))

@@ -1,0 +1,196 @@
+"""Saved groups are Parquet: the coefficients, and one row with the header. See docs/formulas.md."""
+
+import json
+import os
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkl1._data.files.columnar.spark_footers import SparkFooter
+from sparkl1._data.files.listing.patterns import Pattern, is_visible
+from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
+from sparkl1._errors import InputError
+from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, Layout
+from sparkl1._results.storage.files import staged, warn_if_misplaced
+
+HEADER, STAMP = "sparkl1_groups", "saved"
+_OWN_FILE = re.compile(r"|\.?(part-[^/]*\.parquet|_SUCCESS|_(started|committed)_[^/]*)(\.crc)?")
+
+
+def save(layout: Layout, rows: Any, path: str, spark: Any) -> None:
+    """As a folder where the path is a session's, and with no session as one file."""
+    store = store_for(path, spark)
+    check_destination(path, spark)
+    if is_spark_frame(rows) or not store.is_local:
+        _save_frame(layout, rows, path, spark)
+        return
+    from pyarrow import parquet
+
+    header = pa.table({HEADER: [layout.dumps(len(rows))]})
+    both = pa.concat_tables([header, rows], promote_options="default")
+    both = both.append_column(STAMP, pa.repeat(time.time_ns(), len(both)))
+    with staged(store.absolute(path), swaps_folders=True) as stage:
+        if spark:
+            Path(stage).mkdir()
+            Path(stage, "_SUCCESS").touch()
+        file = f"{stage}/part-00000.parquet" if spark else stage
+        parquet.write_table(both, file, coerce_timestamps="us", allow_truncated_timestamps=True)
+    warn_if_misplaced(path, spark or False)
+
+
+def check_destination(path: str, spark: Any) -> None:
+    """Only saved groups are replaced, since a folder may hold anything."""
+    store = store_for(path, spark)
+    if not store.existing([target := store.absolute(path)]):
+        return
+    if store.is_local and os.path.isdir(target):
+        names = os.listdir(target)
+    else:
+        paths = [file.path.split("/") for file in store.files(Pattern(target))]
+        own = os.path.basename(target)
+        names = [
+            "" if each[-1] == own else "/".join(each[-2:]).removeprefix(f"{own}/") for each in paths
+        ]
+    has_rows = any(is_visible(name or "file") for name in names)  # a failed save may leave none
+    if not all(map(_OWN_FILE.fullmatch, names)) or (has_rows and not holds_groups(path, spark)):
+        raise InputError(
+            f"{path} exists, and holds more or other than saved groups; choose another path"
+        )
+
+
+def _save_frame(layout: Layout, rows: Any, path: str, spark: Any) -> None:
+    from pyspark.sql import functions as sql
+
+    from sparkl1._data.tables.spark_frames import from_arrow
+    from sparkl1._results.storage.spark_writing import confirm, write_frame
+
+    count = rows.count() if is_spark_frame(rows) else len(rows)
+    rows, stamp = rows if is_spark_frame(rows) else from_arrow(spark, rows), time.time_ns()
+    header = spark.createDataFrame([(layout.dumps(count),)], f"{HEADER} string").coalesce(1)
+    both = header.unionByName(rows, allowMissingColumns=True).withColumn(STAMP, sql.lit(stamp))
+    if not is_connect(spark):
+        write_frame(both, path, "parquet", {})
+        return
+    # Connect cannot rename, so a version is added. It counts once its header has followed its rows.
+    for part, total in ((f"{HEADER} is null", count), (f"{HEADER} is not null", count + 1)):
+        both.where(part).write.mode("append").parquet(path)
+        confirm(path, lambda: _stamps(path, spark).where(f"{STAMP} = {stamp}").count() == total)  # noqa: B023
+    if _newest_frame(path, spark)[1] != stamp:
+        raise InputError(f"{path} holds a later version than this one; is a clock wrong?")
+
+
+def load(path: str, spark: Any) -> tuple[Layout, Any]:
+    """The coefficients are an Arrow table, unless they are too many for the driver."""
+    store = store_for(path, spark)
+    target = store.absolute(path)
+    try:
+        files = _local_files(target) if store.is_local else []
+        is_here = files and (
+            not spark or sum(each.metadata.num_rows for each in files) <= MOST_ON_DRIVER
+        )
+        header, _, rows = (
+            _newest_table(files) if is_here or not spark else _newest_frame(path, spark)
+        )
+    except _unreadable(spark):
+        raise InputError(
+            f"{path} cannot be read, or holds more or other than saved groups"
+        ) from None
+    layout = Layout.loads(header, path)
+    names = ["key", *layout.cells, *COEFFICIENTS.names]
+    if not set(names) <= set(rows.columns if is_spark_frame(rows) else rows.column_names):
+        raise InputError(f"{path} is damaged: it lacks some columns")
+    rows = rows.select(names)
+    if is_spark_frame(rows):
+        from sparkl1._groups.on_spark import kept
+
+        rows = kept(rows)
+    count = rows.count() if is_spark_frame(rows) else len(rows)
+    if count != (saved := json.loads(header).get("coefficients", count)) or not count:
+        raise InputError(f"{path} is damaged: it holds {count:,} of its {saved} coefficients")
+    return layout, rows
+
+
+def holds_groups(path: str, spark: Any) -> bool:
+    store = store_for(path, spark)
+    target = store.absolute(path)
+    try:
+        if store.is_local:
+            return {HEADER in each.schema_arrow.names for each in _local_files(target)} == {True}
+        return HEADER in _read(spark.read, [target]).columns
+    except _unreadable(spark):
+        return False
+
+
+def _unreadable(spark: Any) -> tuple[type[Exception], ...]:
+    errors = OSError, KeyError, ValueError, pa.ArrowException
+    if not spark:
+        return errors
+    from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
+
+    return *errors, *SPARK_ERRORS
+
+
+def _local_files(path: str) -> list[Any]:
+    from pyarrow.parquet import ParquetFile
+
+    paths = sorted(Path(path).iterdir()) if os.path.isdir(path) else []
+    own = [each for each in paths if is_visible(each.name)] if paths else [Path(path)]
+    return [
+        ParquetFile(pa.BufferReader(_mapped(each)), coerce_int96_timestamp_unit="us")
+        for each in own
+    ]
+
+
+def _mapped(path: Path) -> pa.Buffer:
+    """A folder may have more files than a process may keep open."""
+    with pa.memory_map(str(path)) as file:
+        return file.read_buffer()
+
+
+def _newest_table(files: list[Any]) -> tuple[str, int, pa.Table]:
+    """The header, stamp and rows of the last whole version. Others may have other columns."""
+    marks = [each.read([STAMP, HEADER]) for each in files]
+    stamp, header = max(
+        pair for each in marks for pair in zip(*each.drop_null().to_pydict().values())
+    )
+    own = (each for each, mark in zip(files, marks) if pc.any(pc.equal(mark[STAMP], stamp)).as_py())
+    rows = pa.concat_tables(map(_as_spark_wrote, own), promote_options="default")
+    return header, stamp, rows.filter(rows[HEADER].is_null())
+
+
+def _as_spark_wrote(file: Any) -> pa.Table:
+    table, footer = file.read(), SparkFooter.of_parquet(file.metadata.metadata or {})
+    columns = []
+    for name, cells in zip(table.column_names, table.columns):
+        cells = footer.cells(name, cells.combine_chunks())
+        is_instant = footer.types.get(name) == "timestamp"
+        columns.append(cells.cast(pa.timestamp("us", "UTC")) if is_instant else cells)
+    return pa.table(columns, table.column_names)
+
+
+def _newest_frame(path: str, spark: Any) -> tuple[str, int, Any]:
+    """As `_newest_table`."""
+    from urllib.parse import unquote
+
+    stamps = _stamps(path, spark)
+    headers = stamps.where(f"{HEADER} is not null").select(STAMP, HEADER)
+    stamp, header = max(headers.orderBy(STAMP, ascending=False).take(1))
+    own = stamps.where(f"{STAMP} = {stamp}").selectExpr("input_file_name()").distinct().collect()
+    rows = _read(spark.read, [unquote(each[0]) for each in own])
+    return header, stamp, rows.where(f"{HEADER} is null")
+
+
+def _stamps(path: str, spark: Any) -> Any:
+    store = store_for(path, spark)
+    reader = spark.read.schema(f"{STAMP} long, {HEADER} string")
+    return _read(reader, ["file:" * store.is_local + store.absolute(path)])
+
+
+def _read(reader: Any, paths: list[str]) -> Any:
+    from sparkl1._data.files.listing.spark_stores import load
+
+    return load(reader.format("parquet"), paths)

@@ -1,0 +1,122 @@
+"""Choose the estimator of errors, and gather in its passes what else is reported with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from sparkl1._exact.certificate import check_estimates
+from sparkl1._inference.bandwidth import bandwidth
+from sparkl1._inference.bootstrap import bootstrap_errors, turns
+from sparkl1._inference.cluster_pass import Meat
+from sparkl1._inference.errors import Errors, Wanted
+from sparkl1._inference.evidence_pass import Evidence, EvidencePass
+from sparkl1._inference.kernel import kernel_errors
+from sparkl1._linalg.ties import Plane
+from sparkl1._numeric import Array, weighted_quantile
+from sparkl1._passes.base import Pass, Together
+from sparkl1._passes.block import Block
+from sparkl1._passes.loss import ConstantsPass, LossPass
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import Study
+from sparkl1._problem.regression import Estimate
+
+CONSTANTS = 129
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Of estimates that share their features. Sequences have an entry for each."""
+
+    wanted: Wanted
+    errors: Sequence[Errors]
+    losses: Array
+    null_losses: Array  # of the best constant
+    evidence: Evidence
+    usual: Array  # see `Evidence`
+    is_sampled: bool  # the estimates are a coreset's
+    clusters: int  # 0 for none
+    effective_clusters: float  # Kish's, by their weights
+
+
+def passes_for(study: Study, models: int, wanted: Wanted) -> int:
+    """The most that `assess` needs. The bootstrap tries again only if there are more to spare."""
+    return wanted.clustered + (len(turns(study, models, wanted.replicates)) or 1)
+
+
+def assess(
+    study: Study, sample: Sample, estimates: Sequence[Estimate], wanted: Wanted
+) -> Assessment:
+    planes = [each.regression.as_plane(each.x) for each in estimates]
+    widths = np.array([bandwidth(sample, each, study.data.tally) for each in estimates])
+    usual, quantiles = _usual_values(study, wanted), [each.quantile for each in planes]
+    reader = _Reader(
+        study,
+        LossPass(np.array([each.normal for each in planes]), quantiles, study.centre),
+        ConstantsPass(planes, np.array([_constants(study, sample, each) for each in planes])),
+        EvidencePass(planes, widths, study.centre, usual, wanted.dummies, wanted.clustered),
+    )
+    if wanted.replicates:
+        errors, meat = bootstrap_errors(study, sample, estimates, wanted, reader.run)
+    else:
+        errors, meat = kernel_errors(study, sample, estimates, wanted, widths, reader.run)
+    losses, nulls, evidence = reader.found or study.run(Together(*reader.riders))
+    for estimate, loss in zip(estimates, losses):
+        check_estimates(estimate, replace(estimate, objective=float(loss)))
+    is_sampled = not study.whole and estimates[0].lower_bound is None
+    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(meat)
+    return Assessment(wanted, _with_family(errors), *facts)
+
+
+class _Reader:
+    """Runs an estimator's passes, and the `riders` beside the first."""
+
+    def __init__(self, study: Study, *riders: Pass[Block, Any]) -> None:
+        self.study, self.riders = study, riders
+        self.found: list[Any] = []
+
+    def run(self, work: Pass[Block, Any]) -> Any:
+        if self.found:
+            return self.study.run(work)
+        *self.found, state = self.study.run(Together(*self.riders, work))
+        return state
+
+
+def _constants(study: Study, sample: Sample, plane: Plane) -> Array:
+    """Candidates for the best constant: the sample's quantiles, within four of their errors."""
+    if not study.settings.intercept:
+        return np.zeros(1)
+    tau, order = plane.quantile, np.argsort(sample.values[plane.label])
+    shares = sample.mass[order] / sample.mass.sum()
+    error = np.sqrt(tau * (1 - tau) * (shares**2 @ (1 - sample.chance[order])))
+    places = np.searchsorted(np.cumsum(shares), tau + error * np.linspace(-4, 4, CONSTANTS))
+    return sample.values[plane.label, order[np.minimum(places, len(order) - 1)]]
+
+
+def _usual_values(study: Study, wanted: Wanted) -> Array:
+    """Medians, since a flag may be coded with any two numbers."""
+    rows = study.pilot.take(np.arange(0, len(study.pilot), 1 + len(study.pilot) // 5000))
+    usual = np.array([weighted_quantile(each, 1 / rows.chance, 0.5) for each in rows.values])
+    for span in (slice(study.settings.intercept), *wanted.dummies):
+        usual[span] = 0
+    return usual
+
+
+def _clusters(meat: Meat | None) -> tuple[int, float]:
+    if meat is None:
+        return 0, 0.0
+    return meat.clusters, meat.rows**2 / meat.squared_weight
+
+
+def _with_family(errors: Sequence[Errors]) -> list[Errors]:
+    """Covariances that are joint get a name which no other fit has."""
+    digest, named = sha256(), list(errors)
+    for each in errors:
+        digest.update(each.values.tobytes())
+    for place, each in enumerate(errors):
+        if each.covariance and each.covariance.family is not None:
+            covariance = replace(each.covariance, family=digest.hexdigest()[:16])
+            named[place] = replace(each, covariance=covariance)
+    return named

@@ -1,0 +1,53 @@
+"""The kernel's bandwidth. It comes from the first sample's residuals, and so needs no pass."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from sparkl1._numeric import Array, weighted_quantile
+from sparkl1._passes.reservoir import Sample
+from sparkl1._passes.tally import Tally
+from sparkl1._problem.regression import Estimate
+
+# The bandwidth is for so many times the rows that uneven weights are worth. With 1, a 95% interval
+# covered up to 99.5% in simulations, and with all the rows down to 83%.
+UNDERSMOOTHING = 4.0
+NOISE = 100.0  # times the tolerance of a tie: residuals that spread no wider are only rounding
+
+
+def normal_bandwidth(quantile: float, tally: Tally) -> float:
+    """Hall and Sheather's bandwidth, for residuals with a standard deviation of 1."""
+    normal = NormalDist()
+    z = normal.inv_cdf(quantile)
+    rows = min(tally.weighted_rows, UNDERSMOOTHING * tally.effective_rows)
+    shape = 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1)
+    width = (normal.inv_cdf(0.975) ** 2 * shape / rows) ** (1 / 3)
+    while not width < quantile < 1 - width:
+        width /= 2
+    return normal.inv_cdf(quantile + width) - normal.inv_cdf(quantile - width)
+
+
+def normal_lean(quantile: float, tally: Tally) -> float:
+    """The share by which the kernel's rows on the thick side outweigh the others, if normal."""
+    width, normal = normal_bandwidth(quantile, tally), NormalDist()
+    return 2 * normal.cdf(abs(normal.inv_cdf(quantile)) * width / np.hypot(1, width)) - 1
+
+
+def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
+    """On the scale of the residuals, or 0 if they have none."""
+    regression = estimate.regression
+    residuals = sample.matrix.matvec(regression.plane(estimate.x))
+    noise = np.abs(residuals) <= NOISE * regression.tolerance(sample, estimate.x)
+    scale = _spread(residuals, sample.mass) * bool(_spread(residuals * ~noise, sample.mass))
+    return normal_bandwidth(regression.quantile, tally) * scale
+
+
+def _spread(residuals: Array, mass: Array) -> float:
+    """The standard deviation, or if less what the quartiles suggest for it."""
+    if mass.min() == mass.max():
+        low, high = np.quantile(residuals, [0.25, 0.75])
+    else:
+        low, high = (weighted_quantile(residuals, mass, share) for share in (0.25, 0.75))
+    shares = mass / mass.sum()
+    variance = (residuals - shares @ residuals) ** 2 @ shares / (1 - shares @ shares or 1)
+    return min(float(np.sqrt(variance)), float(high - low) / 1.34)

@@ -1,0 +1,252 @@
+"""The bootstrap with random weights, of rows or of clusters.
+
+A replicate moves the plane only a little. So its loss is the exact linear part at the fit, plus the
+kinks of the rows that cross, and one pool of rows near the plane serves all the replicates. If the
+rows that cross were all sure to be in the pool, a replicate is exact. Otherwise sampling adds some
+variance, which is measured, and if that matters the pass is made again with a better aim.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparkl1._blas import single_threaded_blas
+from sparkl1._errors import InputError
+from sparkl1._exact.pool import Pool
+from sparkl1._exact.small import BATCH_CELLS, fit_reweighted, suits
+from sparkl1._inference.bootstrap_pass import Aim, RandomWeights, ReplicatePass
+from sparkl1._inference.cluster_pass import ClusterPass, Meat, Scores
+from sparkl1._inference.errors import KEPT_CELLS, Errors, Wanted, affordable
+from sparkl1._inference.level_sampling import largest_factor
+from sparkl1._numeric import Array, Mask, column_norms
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import Study
+from sparkl1._problem.regression import Estimate
+from sparkl1._solvers.problem import Problem, fence
+from sparkl1._solvers.program import Program, Solution, Status
+from sparkl1._threads import in_threads
+
+TRIALS = 8  # steps by which a pass is aimed
+THREADED_ROWS = 5000  # shorter solves would only wait for the interpreter lock
+ROUNDING = 100.0  # times the tolerance of a tie, for a step that is none
+
+PASS_ATTEMPTS = 3
+ACCEPTED_NOISE = 0.05  # of the variance; 200 replicates leave twice as much to chance
+GRADIENT_CELLS = 1 << 24  # in one pass; with more, the replicates take turns
+MOST_CELLS = 500_000_000  # of all the replicates of all the models, which the driver holds
+
+
+@dataclass(frozen=True)
+class Replicator:
+    """Solves replicates on some rows. A result has a row for each: its step from the fit."""
+
+    estimate: Estimate
+    sample: Sample
+    weights: RandomWeights
+    failures: list[Status] = field(default_factory=list)  # of solves, whose steps are too short
+
+    def of_all_rows(self) -> Array:
+        regression, sample, x = self.estimate.regression, self.sample, self.estimate.x
+
+        def step(number: int) -> Array:
+            reweighted = sample.weights * self.weights.in_replicate(sample.units, number)
+            return self._solved(regression.sample_problem(replace(sample, weights=reweighted)))
+
+        found, is_solved = self._together()
+        steps, others = found - x, np.flatnonzero(~is_solved).tolist()
+        steps[others] = np.reshape(self._each(step, others), (len(others), len(x)))
+        return steps
+
+    def _together(self) -> tuple[Array, Mask]:
+        """Each replicate's x, and whether the solver for small problems has found it."""
+        regression, sample, count = self.estimate.regression, self.sample, self.weights.replicates
+        if not suits(regression, sample):
+            return np.zeros((count, len(regression.kept))), np.zeros(count, bool)
+        step = max(1, BATCH_CELLS // sample.values.size)
+        batches = (range(count)[start : start + step] for start in range(0, count, step))
+        weights = (self.weights.of(sample.units, each).T * sample.weights for each in batches)
+        fits = [fit_reweighted(regression, sample, each) for each in weights]
+        return np.vstack([each.x for each in fits]), np.concatenate([e.certified for e in fits])
+
+    def trials(self) -> Array:
+        """Steps of about the right size, from gradients that the first sample imitates."""
+        regression, sample, above = self.estimate.regression, self.sample, self._pool.residuals > 0
+        slopes = sample.weights * (regression.quantile - ~above) / np.sqrt(sample.chance)
+
+        def step(number: int) -> Array:
+            shaken = slopes * (self.weights.in_replicate(sample.units, number) - 1)
+            return self._step(sample.mass, above, self._pool.rows.rmatvec(shaken))
+
+        return np.array(self._each(step, range(min(TRIALS, self.weights.replicates))))
+
+    def of_pool(self, numbers: range, gradients: Array) -> tuple[Array, float]:
+        """With the share of their variance that comes from sampling the pool."""
+        regression, sample, above = self.estimate.regression, self.sample, self.sample.slopes > 0
+        gradients = gradients[:, regression.kept]
+
+        def solved(place: int) -> tuple[Array, float]:
+            mass = sample.mass * self.weights.in_replicate(sample.units, numbers[place])
+            step = self._step(mass, above, gradients[place])
+            return step, self._noise(step, above, np.delete(gradients @ step, place))
+
+        steps, noise = zip(*self._each(solved, range(len(numbers))))
+        return np.array(steps), float(np.mean(noise))
+
+    def aim(self, steps: Array) -> Aim:
+        """The longest of them, since they show what a pool has missed."""
+        regression = self.estimate.regression
+        lengths = [np.abs(self._pool.rows.matvec(each)) @ self.sample.mass for each in steps]
+        longest = steps[np.argsort(lengths)[-TRIALS:]]
+        return Aim(regression.as_plane(self.estimate.x), regression.embed(longest.T).T)
+
+    def is_still(self, step: Array) -> bool:
+        return bool((np.abs(self._pool.rows.matvec(step)) <= self._rounding).all())
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return ROUNDING * self.estimate.regression.tolerance(self.sample, self.estimate.x)
+
+    def _solved(self, problem: Problem) -> Array:
+        solution = self.estimate.regression.solve(problem, self.estimate.x)
+        if solution.status not in (Status.SOLVED, Status.INEXACT):
+            self.failures.append(solution.status)
+        return solution.x - self.estimate.x
+
+    def _step(self, mass: Array, above: Any, gradient: Array) -> Array:
+        regression, x, pool = self.estimate.regression, self.estimate.x, self._pool
+        label = self.sample.values[regression.target.label]
+        kinks = Program(pool.rows, label, -mass * above, mass * ~above, gradient)
+        program = regression.constrained(kinks)
+        fences = fence(program, regression.space.coordinates, x, self._limits, self._limits)
+        program = Program.join([program, fences])
+        draws = np.pad(self.sample.draws, (0, len(program) - len(self.sample)))
+        return self._solved(regression.problem(program, draws, len(fences)))
+
+    def _noise(self, step: Array, above: Any, pulls: Array) -> float:
+        """Along the step: the kinks' sampling variance, beside that of the others' `pulls`."""
+        moves, residuals = self._pool.rows.matvec(step), self._pool.residuals
+        if np.abs(moves).max(initial=0) > np.abs(residuals).max(initial=0) and not self._has_all:
+            return 1.0  # no row of the pool ended it
+        crossed = np.where(above, 1, -1) * (residuals - 1.001 * moves) < 0
+        unit = self.sample.weights.max()
+        noise = np.square(self.sample.mass / unit * moves) @ (crossed * (1 - self.sample.chance))
+        signal = np.square(pulls / unit).sum() / max(1, len(pulls))
+        return float(noise / (noise + signal)) if noise else 0.0
+
+    @property
+    def _has_all(self) -> bool:
+        return bool((self.sample.chance == 1).all())
+
+    @cached_property
+    def _pool(self) -> Pool:
+        x = self.estimate.x
+        return Pool(self.estimate.regression, self.sample, Solution(Status.SOLVED, x, 0 * x))
+
+    @cached_property
+    def _limits(self) -> Array:
+        """Of a step in each coordinate: beyond all the rows."""
+        pool, dense = self._pool, len(self.estimate.regression.whitener)
+        limits = np.full(len(self.estimate.x), 2 * (np.abs(pool.residuals).max() or 1.0))
+        limits[:dense] = 2 * dense**0.5 * pool.dense_distances.max()
+        return limits
+
+    def _each(self, solve: Callable[[int], Any], numbers: Sequence[int]) -> list[Any]:
+        if len(self.sample) >= THREADED_ROWS:
+            return list(in_threads(solve, numbers))
+        with single_threaded_blas():
+            return list(map(solve, numbers))
+
+
+def check_size(replicates: int, coefficients: int) -> None:
+    if replicates * coefficients > MOST_CELLS:
+        raise InputError(
+            f"{replicates:,} replicates of {coefficients:,} coefficients are too many; the limit "
+            f"for their product is {MOST_CELLS:,}"
+        )
+
+
+def turns(study: Study, models: int, replicates: int) -> list[range]:
+    """The replicates of each pass."""
+    step = max(TRIALS, GRADIENT_CELLS // (models * study.pilot.matrix.columns))
+    return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
+
+
+def bootstrap_errors(
+    study: Study,
+    sample: Sample,
+    estimates: Sequence[Estimate],
+    wanted: Wanted,
+    run: Callable[[Any], Any],
+) -> tuple[list[Errors], Meat | None]:
+    weights, meat = RandomWeights(wanted.seed, wanted.replicates), None
+    if wanted.clustered:
+        meat = run(_counting_clusters(study)).checked(study.data.tally.weighted_rows)
+    firsts = [Replicator(each, sample, weights) for each in estimates]
+    if study.whole:
+        found = [(each.of_all_rows(), 0.0) for each in firsts]
+    else:
+        found = _in_passes(study, firsts, weights, run)
+    cells = KEPT_CELLS // len(estimates)
+    return [_errors(first, *each, cells) for first, each in zip(firsts, found)], meat
+
+
+def _counting_clusters(study: Study) -> ClusterPass:
+    none, tally = np.zeros(0, int), study.data.tally
+    scores = Scores((), study.centre, none, np.zeros((0, 0)))
+    buckets = ClusterPass.buckets_for(tally.rows, 0, study.data.partitions)
+    return ClusterPass(scores, tally.weight / tally.weighted_rows, none, (), 1, False, buckets)
+
+
+def _in_passes(
+    study: Study, firsts: Sequence[Replicator], weights: RandomWeights, run: Callable[[Any], Any]
+) -> list[tuple[Array, float]]:
+    """For each regression the replicates' steps, and the share of their variance that is noise."""
+    aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
+    matrix = study.pilot.matrix
+    shares = turns(study, len(firsts), weights.replicates)
+    steps: list[list[Array]] = [[] for _ in firsts]
+    worst = np.zeros(len(firsts))
+    for turn, numbers in enumerate(shares):
+        for _ in range(PASS_ATTEMPTS):
+            capacity = study.shared_rows(len(firsts))
+            states = run(
+                ReplicatePass(aims, weights, numbers, study.centre, matrix.sizes, capacity)
+            )
+            found = [
+                replace(first, sample=state.pool.sample()).of_pool(numbers, state.gradients)
+                for first, state in zip(firsts, states)
+            ]
+            noise = [each for _, each in found]
+            aims = [first.aim(own) for first, (own, _) in zip(firsts, found)]
+            if max(noise) <= ACCEPTED_NOISE or not study.budget.allows(len(shares) - turn):
+                break
+        worst = np.maximum(worst, noise)
+        for parts, (own, _) in zip(steps, found):
+            parts.append(own)
+    return [(np.vstack(parts), float(noise)) for parts, noise in zip(steps, worst)]
+
+
+def _errors(first: Replicator, steps: Array, noise: float, cells: int) -> Errors:
+    regression, x = first.estimate.regression, first.estimate.x
+    columns = np.setdiff1d(regression.target.features, regression.aliased)
+    moved = [x if first.is_still(step) else x + step for step in steps]
+    root = np.array([regression.coefficients(each)[columns] for each in moved]).T
+    rounding = ROUNDING * np.finfo(float).eps * np.abs(root).max(axis=1)
+    root -= root[:, :1].copy()
+    root = (root - root.mean(axis=1, keepdims=True)) / np.sqrt(len(steps) - 1)
+    values, sizes = np.full(len(regression.magnitudes), np.nan), column_norms(root.T)
+    values[columns] = np.where(sizes > rounding, sizes, np.nan)
+    # A coefficient that its bound holds still is a constant, but one that ties hold is unknown.
+    known = (sizes > rounding) | np.isin(columns, list(regression.target.bounds))
+    not_pivot = known & ~np.isin(columns, largest_factor(first.sample.matrix))
+    tiers = map(np.flatnonzero, (known, not_pivot, known & (columns < len(regression.centre))))
+    covariance = affordable(columns, root, list(tiers), cells)
+    return Errors(
+        values,
+        covariance and replace(covariance, family=""),
+        noise,
+        len(first.failures) / len(steps),
+    )

@@ -1,0 +1,201 @@
+"""The meat of the cluster-robust sandwich: sum the scores of each cluster, then their squares.
+
+A cluster's rows may lie in every partition, so the sums are shuffled into buckets by cluster.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparkl1._errors import Sparkl1Error
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.ties import Plane
+from sparkl1._numeric import Array, Indices, as_dense
+from sparkl1._passes.base import Pass
+from sparkl1._passes.block import Block
+
+BUCKET_BYTES = 64 << 20  # if each row were a cluster
+PIECE_BYTES = 32 << 10  # a task holds rows back until it has so much for each bucket
+MOST_BUCKETS = 4096
+PRODUCT_CELLS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Sums:
+    """For each key, a row of a dense or sparse table: the weight, then each plane's scores."""
+
+    keys: Array
+    table: Any
+    rows: int  # of the data
+
+    @classmethod
+    def merged(cls, parts: Sequence["Sums"]) -> "Sums":
+        """Sorted by key, and with each key once."""
+        from scipy import sparse
+
+        keys = np.concatenate([part.keys for part in parts])
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=1))
+        members = sparse.csr_array((np.ones(len(keys)), order, starts))
+        tables = [part.table for part in parts]
+        stack = partial(sparse.vstack, format="csr") if sparse.issparse(tables[0]) else np.vstack
+        table = stack(tables) if len(tables) > 1 else tables[0]
+        return cls(keys[order[starts[:-1]]], members @ table, sum(part.rows for part in parts))
+
+    @property
+    def size(self) -> int:
+        return 8 * self.table.size
+
+
+@dataclass(frozen=True)
+class Meat:
+    """A cluster's scores s, less what the eliminated levels explain of them, are u."""
+
+    rows: int = 0
+    clusters: int = 0
+    squared_weight: float = 0.0  # Σ over the clusters
+    products: Any = 0  # Σ uuᵀ, for each group of planes
+    level_squares: Any = 0  # Σ s², for each plane and eliminated level
+    level_products: Any = 0  # Σ s·uᵀ, likewise
+
+    def checked(self, rows: int) -> "Meat":
+        if self.rows != rows:
+            raise Sparkl1Error(
+                f"{self.rows:,} of {rows:,} rows came through the shuffle by cluster; run it again"
+            )
+        return self
+
+    def __add__(self, other: "Meat") -> "Meat":
+        return Meat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))
+
+
+def _fields(meat: Meat) -> Iterable[Any]:
+    return vars(meat).values()
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The score of a row a is w·slope·a, in some of its columns, the dense ones in a basis."""
+
+    planes: Sequence[Plane]
+    centre: Array
+    columns: Indices
+    basis: Array
+
+    def of(self, block: Block, weights: Array) -> Any:
+        rows = block.centred(self.centre).matrix
+        slopes = [weights * each.slopes(each.residuals(rows)) for each in self.planes]
+        if rows.codes and slopes:
+            return self._sparse(rows.select(self.columns), weights, slopes)
+        basis = np.zeros((len(rows.dense), len(self.basis)))
+        basis[self.columns[: len(self.basis)]] = self.basis
+        white, table = rows.dense.T @ basis, np.empty((len(block), self.width))
+        table[:, 0] = weights
+        for own, start in zip(slopes, itertools.count(1, len(self.columns))):
+            np.multiply(white, own[:, None], out=table[:, start : start + len(self.columns)])
+        return table
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.planes) * len(self.columns)
+
+    def _sparse(self, rows: Matrix, weights: Array, slopes: Sequence[Array]) -> Any:
+        from scipy import sparse
+
+        white = rows.with_dense(self.basis.T @ rows.dense).as_sparse()
+        parts = [sparse.csr_array(white.multiply(own[:, None])) for own in slopes]
+        return sparse.hstack([sparse.csr_array(weights[:, None]), *parts], "csr")
+
+
+@dataclass(frozen=True)
+class ClusterPass(Pass[Block, Meat]):
+    """With no planes it only counts the clusters."""
+
+    scores: Scores
+    unit_weight: float  # weights are divided by it
+    pivot: Indices  # the places among the columns of the levels that are eliminated
+    means: Sequence[Any]  # for each plane, of the other columns within those levels; may be empty
+    groups: int  # of planes, within which the products of all pairs are wanted
+    level_products: bool
+    shuffle_buckets: int = 1
+
+    name = "clusters"
+
+    @staticmethod
+    def buckets_for(rows: int, cells: int, partitions: int) -> int:
+        """A row has so many scores that are not zero."""
+        return int(
+            np.clip(8 * rows * (2 + cells) // BUCKET_BYTES, min(partitions, 8), MOST_BUCKETS)
+        )
+
+    def start(self) -> Meat:
+        return Meat()
+
+    def add(self, state: Meat, block: Block) -> Meat:
+        return state
+
+    def merge(self, state: Meat, other: Meat) -> Meat:
+        return state + other
+
+    def state_bytes(self) -> int:
+        planes, others = len(self.scores.planes), len(self.scores.columns) - len(self.pivot)
+        levels = len(self.pivot) * (1 + others * self.level_products)
+        return 8 * planes * (planes * others**2 // self.groups + levels)
+
+    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Sums]]:
+        for parts in _bundles(map(self._sums, blocks), PIECE_BYTES * self.shuffle_buckets):
+            sums = Sums.merged(parts)
+            buckets = ((sums.keys + 0.5) * self.shuffle_buckets).astype(int)
+            bounds = np.flatnonzero(np.diff(buckets, prepend=-1, append=-1)).tolist()
+            for start, stop in itertools.pairwise(bounds):
+                piece = Sums(sums.keys[start:stop], sums.table[start:stop], sums.rows * (not start))
+                yield int(buckets[start]), piece
+
+    def gather(self, pieces: Iterable[Sums]) -> Meat:
+        total: list[Sums] = []
+        for parts in _bundles(pieces, 2 * BUCKET_BYTES):
+            total = [Sums.merged(total + parts)]
+        if not total:
+            return Meat()
+        table, others = total[0].table, len(self.scores.columns) - len(self.pivot)
+        step = max(256, PRODUCT_CELLS // (1 + len(self.scores.planes) * others))
+        chunks = (table[start : start + step] for start in range(0, table.shape[0], step))
+        return sum(map(self._meat, chunks), Meat(total[0].rows))
+
+    def _sums(self, block: Block) -> Sums:
+        weights = block.weights_at(np.arange(len(block))) / self.unit_weight
+        return Sums(block.units(), self.scores.of(block, weights), len(block))
+
+    def _meat(self, table: Any) -> Meat:
+        count, columns = table.shape[0], len(self.scores.columns)
+        weights = as_dense(table[:, :1]).ravel()
+        if not self.scores.planes:
+            return Meat(0, count, float(weights @ weights))
+        squares, products = [], []
+        if not len(self.pivot):
+            rest = as_dense(table[:, 1:])
+        else:
+            others, parts = np.delete(np.arange(columns), self.pivot), []
+            for means, start in zip(self.means, itertools.count(1, columns)):
+                levels = table[:, start + self.pivot]
+                parts.append(as_dense(table[:, start + others] - levels @ means))
+                squares.append(levels.multiply(levels).T @ np.ones(count))
+                products += [levels.T @ parts[-1]] if self.level_products else []
+            rest = np.hstack(parts)
+        grams = [each.T @ each for each in np.hsplit(rest, self.groups)]
+        return Meat(0, count, float(weights @ weights), *map(np.array, (grams, squares, products)))
+
+
+def _bundles(parts: Iterable[Sums], least_bytes: int) -> Iterator[list[Sums]]:
+    bundle, size = [], 0
+    for part in parts:
+        bundle.append(part)
+        if (size := size + part.size) > least_bytes:
+            yield bundle
+            bundle, size = [], 0
+    if bundle:
+        yield bundle

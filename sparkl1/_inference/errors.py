@@ -1,0 +1,38 @@
+"""What is asked of inference, and what it finds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sparkl1._linalg.covariance import Covariance, narrowed
+from sparkl1._numeric import Array, Indices
+
+KEPT_CELLS = 1 << 22  # of covariance, in all the models of a fit; that is 45 MB of a file
+
+
+@dataclass(frozen=True)
+class Wanted:
+    replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
+    clustered: bool = False
+    seed: int = 0
+    dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of one regression, by block column."""
+
+    values: Array  # NaN where unknown
+    covariance: Covariance | None = None
+    sampling_noise: float = 0.0  # the share of a bootstrap's variance that sampling has added
+    unsolved: float = 0.0  # the share of its replicates whose solves failed
+
+
+def affordable(
+    columns: Indices, root: Array, tiers: Sequence[Indices], cells: int
+) -> Covariance | None:
+    """For the first of these sets of the root's rows that takes no more than so many cells."""
+    for rows in tiers:
+        if 0 < len(rows) * min(len(rows), root.shape[1]) <= cells:
+            narrow, link = narrowed(root[rows])
+            return Covariance(columns[rows], narrow, link=link)
+    return None

@@ -1,0 +1,107 @@
+"""What the rows say of how far standard errors can be trusted: ties, and columns that few use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._linalg.ties import Plane
+from sparkl1._numeric import Array, Mask, Words
+from sparkl1._passes.base import Pass
+from sparkl1._passes.block import Block
+
+MARKS = 64
+KERNEL_END = 4.0  # bandwidths; rows beyond would add little to a count
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A column's rows are those in which it lacks its usual value, which for a dummy is 0.
+
+    After the block columns come the references of the factors that are dummies, and last all rows.
+    """
+
+    ties: Array  # rows on each plane
+    lean: Array  # for each plane, the kernel's rows above it less those below
+    rows: Array  # of each column
+    kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
+    marks: Words  # of each column: a bit for each of its clusters, which is one of so many `MARKS`
+
+    @property
+    def clusters(self) -> Array:
+        """Of each column, at least. That is about all of them while they are few."""
+        return np.unpackbits(self.marks.view(np.uint8)).reshape(-1, MARKS).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class EvidencePass(Pass[Block, Evidence]):
+    planes: Sequence[Plane]
+    bandwidths: Array
+    centre: Array
+    usual: Array  # for each dense column
+    dummies: Sequence[slice]
+    clustered: bool
+
+    name = "standard errors"
+
+    def start(self) -> Evidence:
+        shape = len(self.planes), len(self.planes[0].normal) + len(self.dummies) + 1
+        marks = np.zeros(shape[1], np.uint64)
+        return Evidence(
+            np.zeros(shape[0]), np.zeros(shape[0]), np.zeros(shape[1]), np.zeros(shape), marks
+        )
+
+    def add(self, state: Evidence, block: Block) -> Evidence:
+        rows, usage = block.centred(self.centre).matrix, _Usage(block, self.usual, self.dummies)
+        ties, lean, kernel_rows = [], [], []
+        for plane, width in zip(self.planes, self.bandwidths):
+            residuals = rows.matvec(plane.normal)
+            ties.append(len(plane.tied(rows, residuals)))
+            near, kernel = np.abs(residuals) < KERNEL_END * width, np.zeros(len(block))
+            kernel[near] = np.exp(-((residuals[near] / width) ** 2) / 2)
+            lean.append(kernel @ np.sign(residuals))
+            kernel_rows.append(usage.sums(kernel))
+        marks = usage.marks(block.units()) if self.clustered else state.marks
+        counts = usage.sums(np.ones(len(block)))
+        return self.merge(
+            state, Evidence(np.array(ties), np.array(lean), counts, np.array(kernel_rows), marks)
+        )
+
+    def merge(self, state: Evidence, other: Evidence) -> Evidence:
+        counts = state.rows + other.rows, state.kernel_rows + other.kernel_rows
+        return Evidence(
+            state.ties + other.ties, state.lean + other.lean, *counts, state.marks | other.marks
+        )
+
+    def state_bytes(self) -> int:
+        return 8 * (2 + len(self.planes)) * len(self.planes[0].normal)
+
+
+class _Usage:
+    """Which rows of a block each column has. None stands for all of them."""
+
+    def __init__(self, block: Block, usual: Array, dummies: Sequence[slice]) -> None:
+        used = block.values != usual[:, None]
+        self.levels = block.matrix.with_dense(block.values[:0])
+        self.dense = [None if each.all() else each for each in used]
+        self.last: list[Mask | None] = [*(~used[span].any(axis=0) for span in dummies), None]
+
+    def sums(self, values: Array) -> Array:
+        total = values.sum()
+        dense, last = (
+            [total if own is None else values @ own for own in masks]
+            for masks in (self.dense, self.last)
+        )
+        return np.concatenate([dense, self.levels.rmatvec(values), last])
+
+    def marks(self, units: Array) -> Words:
+        bits = np.uint64(1) << (MARKS * (units + 0.5)).astype(np.uint64)
+        total = np.bitwise_or.reduce(bits)
+        dense, last = (
+            np.array([total if own is None else np.bitwise_or.reduce(bits * own) for own in masks])
+            for masks in (self.dense, self.last)
+        )
+        levels = [np.zeros(size, np.uint64) for size in self.levels.sizes]
+        for own, codes in zip(levels, self.levels.codes):
+            np.bitwise_or.at(own, codes, bits)
+        return np.concatenate([dense, *levels, last])

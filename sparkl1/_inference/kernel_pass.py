@@ -1,0 +1,124 @@
+"""The pass for standard errors: the matrices of the kernel sandwich."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import Array, Indices
+from sparkl1._passes.base import Pass
+from sparkl1._passes.block import Block
+
+KERNEL_END = 9.0  # bandwidths; φ(9) is below rounding
+
+
+@dataclass(frozen=True)
+class Gram:
+    """Σ d·aaᵀ, as its rows for the dense columns, and the sparse block of the levels."""
+
+    dense: Array
+    levels: Any = 0
+
+    @classmethod
+    def of(cls, rows: Matrix, diagonal: Array) -> "Gram":
+        if not rows.codes:
+            scaled = rows.dense * np.sqrt(diagonal)
+            return cls(scaled @ scaled.T)
+        from scipy.sparse import coo_array
+
+        levels = rows.with_dense(rows.dense[:0])
+        size, places = levels.columns, np.arange(levels.columns)
+        block = coo_array((levels.rmatvec(diagonal), (places, places)), (size, size)).tocsr()
+        factors = zip(levels.codes, levels.sizes, levels.spans)
+        for (left, height, down), (right, width, across) in itertools.combinations(factors, 2):
+            both = (left < height) & (right < width)
+            pairs = left[both] + down.start, right[both] + across.start
+            table = coo_array((diagonal[both], pairs), (size, size)).tocsr()
+            block = block + table + table.T
+        return cls(rows.rmatvec(rows.dense * diagonal).reshape(-1, rows.columns), block)
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.dense + other.dense, self.levels + other.levels)
+
+
+@dataclass(frozen=True)
+class LevelSample:
+    """The rows of each level of the largest factor count so many times, and not at all for 0."""
+
+    weights: Array
+    usual: Array  # for each dense column, a value that may fill nearly all of it
+
+    def weights_of(self, rows: Matrix) -> Array:
+        return self.weights[rows.codes[int(np.argmax(rows.sizes))]]
+
+    def coverage(self, rows: Matrix) -> Array:
+        """For each column its rows: all of them, those sampled, and the sample's estimate of all.
+
+        A dense column's rows are those without its usual value.
+        """
+        weights = self.weights_of(rows)
+        marks = rows.with_dense(1.0 * (rows.dense != self.usual[:, None]))
+        return marks.rmatvec(np.array([np.ones(len(rows)), weights > 0, weights]))
+
+
+@dataclass
+class KernelSums:
+    grams: list[Gram]
+    coverage: Array  # empty unless levels are sampled
+
+
+@dataclass(frozen=True)
+class KernelPass(Pass[Block, KernelSums]):
+    """For rows z of some columns: Σ w²·zzᵀ, then for each plane Σ w·zzᵀ·φ(r/h)/h.
+
+    The dense columns are taken in a well-conditioned basis, and weights divided by `unit_weight`.
+    """
+
+    planes: Array
+    centre: Array
+    bandwidths: Array
+    columns: Indices
+    basis: Array
+    unit_weight: float
+    levels: LevelSample | None
+    cells: int  # in one matrix, at most
+
+    name = "standard errors"
+
+    def start(self) -> KernelSums:
+        return KernelSums([], np.zeros(self._coverage_shape))
+
+    def add(self, state: KernelSums, block: Block) -> KernelSums:
+        rows = block.centred(self.centre).matrix
+        counts: Array = np.ones(len(block))
+        weights = block.weights_at(np.arange(len(block))) / self.unit_weight
+        coverage: Array = np.zeros(self._coverage_shape)
+        if self.levels is not None:
+            counts, coverage = self.levels.weights_of(rows), self.levels.coverage(rows)
+            used = np.flatnonzero(counts)
+            rows, weights, counts = rows.take(used), weights[used], counts[used]
+        deviations = rows.matvec(self.planes) / self.bandwidths[:, None]
+        rows = rows.select(self.columns)
+        rows = rows.with_dense(self.basis.T @ rows.dense)
+        grams = [Gram.of(rows, counts * weights**2)]
+        for own, width in zip(np.abs(deviations), self.bandwidths):
+            # A level's mean needs some weight even if all its rows are far.
+            near = np.flatnonzero((own < KERNEL_END) | bool(rows.codes))
+            kernel = counts[near] * np.exp(-(np.minimum(own[near], KERNEL_END) ** 2) / 2)
+            density = weights[near] * kernel / (width * np.sqrt(2 * np.pi))
+            grams.append(Gram.of(rows.take(near), density))
+        return self.merge(state, KernelSums(grams, coverage))
+
+    def merge(self, state: KernelSums, other: KernelSums) -> KernelSums:
+        grams = [mine + theirs for mine, theirs in zip(state.grams, other.grams)]
+        grams = grams or state.grams or other.grams
+        return KernelSums(grams, state.coverage + other.coverage)
+
+    def state_bytes(self) -> int:
+        return 12 * self.cells * (1 + len(self.planes)) + 8 * int(np.prod(self._coverage_shape))
+
+    @property
+    def _coverage_shape(self) -> tuple[int, int]:
+        return 3, 0 if self.levels is None else self.planes.shape[1]

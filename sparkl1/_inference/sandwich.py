@@ -1,0 +1,212 @@
+"""The covariance H⁻¹JH⁻¹, where H is the density of rows at the plane and J that of the scores.
+
+The pivot is a large factor, whose block of H is diagonal, or no columns at all. With the scores s,
+the other coefficients err by inverse·u, where u = s_others - meansᵀ·s_pivot, and a level of the
+pivot by s_level/own - means·inverse·u.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sparkl1._inference.cluster_pass import Meat
+from sparkl1._inference.errors import affordable
+from sparkl1._inference.kernel_pass import Gram
+from sparkl1._linalg.covariance import Covariance, narrowed
+from sparkl1._numeric import Array, Indices, Mask, as_dense, column_norms, or_one
+
+MOST_LEVEL_CELLS = 1 << 24  # levels times other columns, for the largest factor's own variances
+FEWEST_SHARED = 30  # sampled levels of the largest factor, in which another level must have rows
+
+
+@dataclass(frozen=True)
+class Bread:
+    """H, with the pivot eliminated."""
+
+    own: Array  # the pivot's diagonal
+    means: Any  # of the other columns within each of its levels; sparse if there is a pivot
+    inverse: Array  # of what is left; NaN if that is singular
+    seen: Mask  # of the other columns: those with a row in the kernel
+
+    @classmethod
+    def of(cls, density: Gram, pivot: Indices) -> "Bread":
+        own, cross, rest = _blocks(density, pivot)
+        means = _scaled(cross, 1 / or_one(own))
+        return cls(own, means, _inverse(rest - as_dense(cross.T @ means)), rest.diagonal() > 0)
+
+
+@dataclass(frozen=True)
+class Filling:
+    """J, with the pivot eliminated."""
+
+    root: Array  # of the covariance of u
+    is_joint: bool  # the columns of the root mean the same for the other models
+    known: Mask | bool = True  # of the other columns
+    level_squares: Array | None = None  # the variance of each level's score
+    level_products: Any = None  # its covariance with u
+    independent_levels: bool = False
+
+
+def row_fillings(
+    gram: Gram,
+    pivot: Indices,
+    breads: Sequence[Bread],
+    quantiles: Sequence[float],
+    joint: bool,
+    exact: bool,
+) -> list[Filling]:
+    """For independent rows. The sums are `exact`, or else from a sample of the pivot's levels.
+
+    Joint roots leave out the correlation of two quantiles' slopes, which the quantiles give.
+    """
+    own, cross, rest = _blocks(gram, pivot)
+    variances = [tau * (1 - tau) for tau in quantiles]
+    if not len(pivot):
+        root = _root(rest)
+        return [Filling(np.sqrt(each) * root, is_joint=True) for each in variances]
+    couplings = [cross - _scaled(each.means, own) for each in breads]
+
+    def product(left: int, right: int) -> Array:
+        explained = cross.T @ breads[right].means + breads[left].means.T @ couplings[right]
+        return rest - explained.toarray()
+
+    places = range(len(breads))
+    if joint:
+        whole = np.block([[product(left, right) for right in places] for left in places])
+        roots = np.split(_root(whole), len(breads))
+    else:
+        roots = [_root(product(each, each)) for each in places]
+    known = exact or np.bincount(cross.indices, minlength=len(rest)) >= FEWEST_SHARED
+    has_levels = exact and len(pivot) * len(rest) <= MOST_LEVEL_CELLS
+    return [
+        Filling(np.sqrt(each) * root, joint, known, each * own, each * coupling, True)
+        if has_levels
+        else Filling(np.sqrt(each) * root, joint, known)
+        for each, root, coupling in zip(variances, roots, couplings)
+    ]
+
+
+def cluster_fillings(meat: Meat, models: int) -> list[Filling]:
+    """The scores sum to zero, which costs one cluster's worth of their squares."""
+    factor, joint = meat.clusters / max(1, meat.clusters - 1), len(meat.products) == 1
+    roots = [_root(factor * each) for each in meat.products]
+    roots = np.split(roots[0], models) if joint else roots
+    if not len(meat.level_products):
+        return [Filling(root, joint) for root in roots]
+    levels = zip(factor * meat.level_squares, factor * meat.level_products)
+    return [Filling(root, joint, True, *own) for root, own in zip(roots, levels)]
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    columns: Indices  # of a block; the dense ones stand first, and H and J have them in the basis
+    pivot: Indices  # places among them
+    basis: Array
+    bread: Bread
+    filling: Filling
+
+    def variances(self) -> Array:
+        """For each of the columns, with NaN where it is unknown."""
+        bread, filling, variances = self.bread, self.filling, np.full(len(self.columns), np.nan)
+        root = self._unbased(self._root)
+        known = bread.seen & filling.known
+        known[: len(self.basis)] = True
+        variances[self._others] = np.where(known, column_norms(root.T) ** 2, np.nan)
+        if filling.level_squares is not None:
+            means, own = bread.means.toarray(), np.where(bread.own > 0, bread.own, np.nan)
+            shared = np.einsum("ij,ij->i", filling.level_products @ bread.inverse, means)
+            through_others = column_norms((means @ self._root).T) ** 2
+            variances[self.pivot] = (
+                filling.level_squares / own - 2 * shared
+            ) / own + through_others
+        return np.where(variances > 0, variances, np.nan)
+
+    def covariance(self, cells: int) -> Covariance | None:
+        """Of all the columns, else of all but the pivot, else of the dense ones."""
+        others = len(self._others)
+        if (
+            self.filling.level_squares is not None
+            and (others + 2 * len(self.pivot)) * others <= cells
+        ):
+            found: Covariance | None = self._with_levels()
+        else:
+            root = self._unbased(self.bread.inverse @ self.filling.root)
+            tiers = np.arange(others), np.arange(len(self.basis))
+            found = affordable(self.columns[self._others], root, tiers, cells)
+        if found is None or self.filling.is_joint:
+            return found and replace(found, family="")
+        return replace(found, link=None)
+
+    def _with_levels(self) -> Covariance:
+        """A level's score is a part that u explains, and a part of its own."""
+        filling, own = self.filling, or_one(self.bread.own)
+        narrow, link = self._narrow
+        scale = or_one(column_norms(narrow.T))
+        explained = filling.level_products @ (np.linalg.pinv(narrow / scale[:, None]) / scale).T
+        overlap = explained / own[:, None]
+        assert filling.level_squares is not None
+        return Covariance(
+            self.columns[np.append(self._others, self.pivot)],
+            np.vstack([self._unbased(self._root), overlap - self.bread.means @ self._root]),
+            np.maximum(filling.level_squares / own**2 - column_norms(overlap.T) ** 2, 0),
+            overlap if filling.independent_levels else None,
+            link,
+        )
+
+    @cached_property
+    def _others(self) -> Indices:
+        return np.delete(np.arange(len(self.columns)), self.pivot)
+
+    @cached_property
+    def _narrow(self) -> tuple[Array, Array | None]:
+        return narrowed(self.filling.root)
+
+    @cached_property
+    def _root(self) -> Array:
+        return self.bread.inverse @ self._narrow[0]
+
+    def _unbased(self, root: Array) -> Array:
+        return np.vstack([self.basis @ root[: len(self.basis)], root[len(self.basis) :]])
+
+
+def _blocks(gram: Gram, pivot: Indices) -> tuple[Array, Any, Array]:
+    """The pivot's diagonal, its table against the other columns, and their own matrix."""
+    dense, columns = gram.dense.shape
+    if dense == columns:
+        return np.zeros(0), np.zeros((0, dense)), gram.dense
+    from scipy.sparse import csr_array, hstack
+
+    others, levels = np.delete(np.arange(columns), pivot), csr_array(gram.levels)
+    own, rest = pivot - dense, others[dense:] - dense
+    cross = csr_array(hstack([csr_array(gram.dense[:, pivot].T), levels[own][:, rest]]))
+    top = gram.dense[:, others]
+    bottom = np.hstack([top[:, dense:].T, levels[rest][:, rest].toarray()])
+    return levels.diagonal()[own], cross, np.vstack([top, bottom])
+
+
+def _scaled(table: Any, factors: Array) -> Any:
+    return table.multiply(factors[:, None]).tocsr() if len(factors) else table
+
+
+def _inverse(matrix: Array) -> Array:
+    """Columns with no rows are passed over. The ridge is for those that a sample has aliased."""
+    scale = 1 / np.sqrt(or_one(matrix.diagonal()))
+    ridge = np.diag(np.where(matrix.diagonal() > 0, 1e-14, 1))
+    try:
+        return np.linalg.inv(matrix * scale * scale[:, None] + ridge) * scale * scale[:, None]
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _root(matrix: Array) -> Array:
+    """An F with FFᵀ equal to a matrix that may be singular."""
+    scale, root = np.sqrt(or_one(matrix.diagonal())), np.zeros_like(matrix)
+    if not matrix.any():
+        return root
+    lower, order, rank, _ = lapack.dpstrf(matrix / scale / scale[:, None], lower=True)
+    root[order - 1, :rank] = np.tril(lower)[:, :rank]
+    return scale[:, None] * root

@@ -1,0 +1,159 @@
+"""Factor AᵀDA, by eliminating the diagonal block of the largest factor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from sparkl1._linalg.matrix import Matrix, level_sums
+from sparkl1._numeric import Array, or_one
+
+# Shares of the diagonal, tried in turn. The first is just above the elimination's rounding.
+RIDGES = (1e-14, 1e-12, 1e-10, 1e-8)
+# A dense product of cross-tables takes about this many multiplications for one of a sparse product.
+DENSE_ADVANTAGE = 100
+MOST_DENSE_CELLS = 1 << 24
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """AᵀDA with the pivot, the largest factor, eliminated. The other columns keep their order."""
+
+    pivot: slice  # its columns
+    totals: Array  # the pivot's diagonal block
+    means: Array  # of each dense column within each of its levels
+    shares: Any  # of each other level within each of its levels; dense or sparse
+    complement: Array  # the Schur complement
+    diagonal: Array  # of the other columns before the elimination
+
+    def factor(self) -> "Factorisation":
+        """A ridge holds the solution still in directions that no row determines."""
+        scale = 1 / np.sqrt(or_one(self.diagonal))
+        for ridge in RIDGES:
+            scaled = self.complement * scale * scale[:, None]
+            scaled[np.diag_indices_from(scaled)] += np.where(self.diagonal > 0, ridge, 1)
+            try:
+                cholesky = cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            return Factorisation(self, scale * (self.diagonal > 0), cholesky)
+        raise np.linalg.LinAlgError("the normal equations are not positive definite")
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    elimination: Elimination
+    scale: Array
+    cholesky: Any
+
+    def solve(self, right: Array) -> Array:
+        """The x with AᵀDA·x = right. It is 0 for a column without rows."""
+        parts, pivot = self.elimination, self.elimination.pivot
+        own, dense = right[pivot], len(parts.means)
+        x = np.concatenate([right[: pivot.start], right[pivot.stop :]])
+        x[:dense] -= parts.means @ own
+        x[dense:] -= parts.shares.T @ own
+        if len(x):
+            x = self.scale * cho_solve(self.cholesky, self.scale * x, check_finite=False)
+        own = own * (parts.totals > 0) / or_one(parts.totals)
+        own -= x[:dense] @ parts.means + parts.shares @ x[dense:]
+        return np.concatenate([x[: pivot.start], own, x[pivot.start :]])
+
+
+class NormalEquations:
+    """What AᵀDA needs of a matrix, whatever D is."""
+
+    def __init__(self, rows: Matrix) -> None:
+        self.rows = rows
+        factors = list(zip(rows.codes, rows.sizes))
+        if not factors:
+            return
+        largest = int(np.argmax(rows.sizes))
+        self.pivot, (self.codes, self.size) = rows.spans[largest], factors.pop(largest)
+        self.others = Matrix(rows.dense[:0], *map(tuple, zip(*factors)))
+        self.with_pivot = _CrossTable(self.codes, self.size, self.others)
+
+    def eliminate(self, weights: Array) -> Elimination:
+        dense = self.rows.dense
+        if not self.rows.codes:
+            scaled = dense * np.sqrt(weights)
+            gram, none = scaled @ scaled.T, np.zeros((0, 0))
+            diagonal = gram.diagonal().copy()
+            return Elimination(slice(0, 0), np.zeros(0), dense[:, :0], none, gram, diagonal)
+        totals = level_sums(self.codes, self.size, weights)
+        means = np.zeros((len(dense), self.size + 1))
+        # Each level's mean is taken from its rows, since subtracting Gram matrices would cancel.
+        within = np.empty_like(dense)
+        for mean, column, rest in zip(means, dense, within):
+            mean[:-1] = level_sums(self.codes, self.size, weights * column) / or_one(totals)
+            np.subtract(column, mean.take(self.codes, mode="clip"), out=rest)
+        means, weighted, count = means[:, :-1], within * weights, len(dense)
+        complement = np.empty((count + self.others.columns,) * 2)
+        complement[:count, :count] = weighted @ within.T
+        for place, column in enumerate(weighted):
+            complement[place, count:] = complement[count:, place] = self.others.rmatvec(column)
+        self._tabulate_others(weights, complement[count:, count:])
+        diagonal = complement.diagonal().copy()
+        diagonal[:count] += means**2 @ totals
+        shares, explained = self.with_pivot.eliminate(weights, totals)
+        complement[count:, count:] -= explained
+        return Elimination(self.pivot, totals, means, shares, complement, diagonal)
+
+    def factor(self, weights: Array, least_dense: Array | float = 0.0) -> Factorisation:
+        """The ridge takes the dense columns' diagonal for at least `least_dense`."""
+        elimination = self.eliminate(weights)
+        dense = elimination.diagonal[: len(self.rows.dense)]
+        np.maximum(dense, least_dense, out=dense)
+        return elimination.factor()
+
+    def _tabulate_others(self, weights: Array, gram: Array) -> None:
+        factors = list(zip(self.others.codes, self.others.sizes, self.others.spans))
+        for place, (codes, size, span) in enumerate(factors):
+            gram[span, span] = np.diag(level_sums(codes, size, weights))
+            for earlier, count, across in factors[:place]:
+                cells = np.bincount(
+                    codes * (count + 1) + earlier, weights, (size + 1) * (count + 1)
+                )
+                gram[span, across] = cells.reshape(size + 1, -1)[:-1, :-1]
+                gram[across, span] = gram[span, across].T
+
+
+class _CrossTable:
+    """The weight of each pair of a pivot level and another level, the pairs indexed once."""
+
+    def __init__(self, codes: Any, size: int, others: Matrix) -> None:
+        self.shape = size, others.columns
+        spare = size * others.columns  # the cell of rows that lack either level
+        cells = [
+            np.where(
+                (codes < size) & (own < count), codes * others.columns + span.start + own, spare
+            )
+            for own, count, span in zip(others.codes, others.sizes, others.spans)
+        ]
+        self.factors, self.cells = len(cells), np.concatenate([codes[:0], *cells])
+        filled = np.minimum(level_sums(codes, size) * len(cells), others.columns)
+        cheap = spare * others.columns <= DENSE_ADVANTAGE * (filled @ filled + len(codes))
+        self.is_dense = cheap and spare <= MOST_DENSE_CELLS
+        if not self.is_dense:
+            pairs, self.cells = np.unique(self.cells, return_inverse=True)
+            self.levels, self.columns = np.divmod(pairs[pairs < spare], others.columns)
+            self.starts = np.searchsorted(self.levels, np.arange(size + 1))
+
+    def eliminate(self, weights: Array, totals: Array) -> tuple[Any, Array]:
+        """With the table C and T = diag(totals): T⁻¹C, and CᵀT⁻¹C."""
+        weights, roots = np.tile(weights, self.factors), np.sqrt(or_one(totals))
+        if self.is_dense:
+            table = level_sums(self.cells, int(np.prod(self.shape)), weights).reshape(self.shape)
+            table /= roots[:, None]
+            explained = table.T @ table
+            table /= roots[:, None]
+            return table, explained
+        from scipy.sparse import csr_array
+
+        sums = level_sums(self.cells, len(self.levels), weights)
+        table = csr_array((sums, self.columns, self.starts), self.shape)
+        shares = csr_array(
+            (sums / or_one(totals)[self.levels], self.columns, self.starts), self.shape
+        )
+        return shares, (table.T @ shares).toarray()

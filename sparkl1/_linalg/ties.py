@@ -1,0 +1,86 @@
+"""When a residual is only rounding. Passes, solvers and the proof share this one definition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import EPS, Array, Indices
+
+# Rounding a vertex to doubles and summing a fitted value each cost about one EPS of its terms.
+TIE = 8 * EPS
+# Times that, in a perfect fit. An ill-conditioned vertex magnifies the rounding of its own rows.
+PERFECT_MARGIN = 1e5
+
+
+@dataclass(frozen=True)
+class TieRule:
+    """A row is tied, or on the plane, if |b - a·x| ≤ TIE·(|b| + |a|·|x|): each by its own numbers.
+
+    Where b and the coefficients should all be zero that would allow nothing, so a label of zero
+    counts as large as the smallest label that is not.
+    """
+
+    smallest_label: float
+
+    @classmethod
+    def of(cls, labels: Array) -> "TieRule":
+        sizes = np.abs(labels[labels != 0])
+        return cls(float(sizes.min()) if len(sizes) else 0.0)
+
+    def tolerance(self, labels: Array | float, fitted_sizes: Array | float) -> Array:
+        """`fitted_sizes` is |a|·|x|."""
+        return TIE * (
+            np.maximum(np.abs(labels), (labels == 0) * self.smallest_label) + fitted_sizes
+        )
+
+    def all_rounding(self, residuals: Array, labels: Array, fitted_sizes: Array) -> bool:
+        limits = PERFECT_MARGIN * self.tolerance(labels, fitted_sizes)
+        return bool((np.abs(residuals) <= limits).all())
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A fit as passes see it. A centred row a of a block has the residual normal·a."""
+
+    normal: Array
+    label: int
+    quantile: float
+    ties: TieRule
+
+    def tied(self, rows: Matrix, residuals: Array) -> Indices:
+        """Most rows are ruled out by the largest tolerance that any could have."""
+        sizes = self._sizes()
+        cells = np.maximum(rows.dense.max(axis=1, initial=0), -rows.dense.min(axis=1, initial=0))
+        largest = sizes[: len(cells)] @ cells + sum(sizes[span].max() for span in rows.spans)
+        label = max(cells[self.label], self.ties.smallest_label)
+        suspects = np.flatnonzero(np.abs(residuals) <= self.ties.tolerance(label, largest))
+        if not residuals[suspects].any():
+            return suspects
+        few = rows.take(suspects)
+        tolerance = self.ties.tolerance(few.dense[self.label], abs(few).matvec(sizes))
+        return suspects[np.abs(residuals[suspects]) <= tolerance]
+
+    def fits(self, rows: Matrix, residuals: Array) -> bool:
+        """Whether each of these residuals is little more than the rounding of its own row."""
+
+        def fit(some: slice) -> bool:
+            terms = abs(rows.take(some)).matvec(self._sizes())
+            return self.ties.all_rounding(residuals[some], rows.dense[self.label, some], terms)
+
+        return fit(slice(16)) and fit(slice(None))  # the first few nearly always say no
+
+    def residuals(self, rows: Matrix) -> Array:
+        """Exactly zero for ties."""
+        residuals = rows.matvec(self.normal)
+        residuals[self.tied(rows, residuals)] = 0
+        return residuals
+
+    def slopes(self, residuals: Array) -> Array:
+        """Of the loss, for a weight of 1. A tie gets the middle of its range."""
+        return self.quantile - 0.5 + 0.5 * np.sign(residuals)
+
+    def _sizes(self) -> Array:
+        sizes = np.abs(self.normal)
+        sizes[self.label] = 0
+        return sizes

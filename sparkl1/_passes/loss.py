@@ -1,0 +1,71 @@
+"""Passes that judge finished fits by their loss."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparkl1._linalg.ties import Plane
+from sparkl1._numeric import Array, p_norm, pinball
+from sparkl1._passes.base import Pass, Sum
+from sparkl1._passes.block import Block, centred
+
+
+class LossPass(Sum):
+    """The pinball loss of each plane (a residual is plane @ row)."""
+
+    name = "evaluate"
+
+    def __init__(self, planes: Array, quantiles: Sequence[float], centre: Array) -> None:
+        self.planes, self.quantiles, self.centre = planes, quantiles, centre
+        self.shape = (len(planes),)
+
+    def of_block(self, block: Block) -> Array:
+        residuals = block.centred(self.centre).matrix.matvec(self.planes)
+        if block.weights is not None:
+            residuals *= block.weights
+        return np.array([pinball(r, tau).sum() for r, tau in zip(residuals, self.quantiles)])
+
+
+class ConstantsPass(Sum):
+    """The loss of each plane's label, with each of its rising `constants` as the fit."""
+
+    name = "evaluate"
+
+    def __init__(self, planes: Sequence[Plane], constants: Array) -> None:
+        self.planes, self.constants, self.shape = planes, constants, constants.shape
+
+    def of_block(self, block: Block) -> Array:
+        weights, losses = block.weights_at(np.arange(len(block))), []
+        for plane, constants in zip(self.planes, self.constants):
+            labels, rises = block.values[plane.label] - constants[0], constants - constants[0]
+            # As the constant rises, the slope grows by the weight of each row that it passes.
+            near = np.flatnonzero((labels > 0) & (labels < rises[-1]))
+            passed = np.searchsorted(rises, labels[near])
+            mass, moment = (
+                np.cumsum(np.bincount(passed, each, len(rises)))
+                for each in (weights[near], weights[near] * labels[near])
+            )
+            slope = weights @ (labels <= 0) - plane.quantile * weights.sum()
+            losses.append(
+                pinball(labels, plane.quantile) @ weights + (slope + mass) * rises - moment
+            )
+        return np.array(losses)
+
+
+class NormPass(Pass[Block, float]):
+    """The p-norm of a plane's residuals."""
+
+    name = "evaluate"
+
+    def __init__(self, plane: Array, p: float, centre: Array) -> None:
+        self.plane, self.p, self.centre = plane, p, centre
+
+    def start(self) -> float:
+        return 0.0
+
+    def add(self, state: float, block: Block) -> float:
+        residuals = self.plane @ centred(block.values, self.centre)
+        return self.merge(state, p_norm(residuals, self.p, block.weights))
+
+    def merge(self, state: float, other: float) -> float:
+        return p_norm(np.array([state, other]), self.p)

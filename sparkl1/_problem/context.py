@@ -1,0 +1,199 @@
+"""Every method knows this much after its first pass, and shares one budget of passes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from sparkl1._coreset.sampling_pass import SamplingPass
+from sparkl1._coreset.sketch_pass import SurveyPass
+from sparkl1._coreset.sketches.registry import SKETCHES, Sketch
+from sparkl1._coreset.strata import Strata, enough_rows
+from sparkl1._errors import DataChangedError, InputError
+from sparkl1._numeric import Array
+from sparkl1._passes.base import Pass, State
+from sparkl1._passes.block import Block, centred
+from sparkl1._passes.reservoir import Reservoir, Sample
+from sparkl1._passes.tally import Census, Tally
+
+# A pass may exceed `sample_size` while its rows are a trifle to any driver. It does so if it would
+# have too few rows for each column, and more and more once a search has had its usual passes.
+TRIFLING_BYTES = 16 << 20
+FEWEST_PER_COLUMN = 50
+USUAL_PASSES, LATE_GROWTH = 6, 3
+# By default a pass over very many rows collects a few trifles more, which may save another.
+WORTHWHILE_SHARE, MOST_TRIFLES = 1 / 500, 2
+SHARED_BYTES = 160 << 20  # for the rows of all regressions in a pass, unless one alone needs more
+
+
+@dataclass
+class PassBudget:
+    """Says how many passes a step may make, after those that later steps have reserved."""
+
+    limit: int
+    spent: Callable[[], int]
+    is_free: bool  # all the rows are on the driver, so a pass reads nothing
+    reserved: int = 0
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.spent() - self.reserved
+
+    def allows(self, passes: int) -> bool:
+        return self.is_free or self.left >= passes
+
+    def require(self, passes: int) -> None:
+        if not self.allows(passes):
+            least = self.limit - self.left + passes
+            raise InputError(f"max_passes must be at least {least} for this fit")
+
+    @contextmanager
+    def reserving(self, passes: int) -> Iterator[None]:
+        """Keep so many passes for what follows the block."""
+        self.reserved += passes
+        try:
+            yield
+        finally:
+            self.reserved -= passes
+
+
+class Data(Protocol):
+    """Rows that passes can be run over. With an intercept, column 0 is all ones."""
+
+    @property
+    def columns(self) -> int: ...
+    @property
+    def partitions(self) -> int: ...
+    @property
+    def passes(self) -> int: ...
+    @property
+    def tally(self) -> Tally: ...
+    def run(self, work: Pass[Block, State]) -> State: ...
+
+
+@dataclass(frozen=True)
+class Settings:
+    sample_size: int
+    intercept: bool
+    sketch: str = "fct1"
+    scores: str = "exact"
+    seed: int = 0
+    max_passes: int = 20
+    labels: int = 0  # so many last dense columns are never features
+    is_default_size: bool = False
+
+
+@dataclass(frozen=True)
+class Study:
+    data: Data
+    settings: Settings
+    sketch: Array  # (ΠX)ᵀ; empty with factors
+    pilot: Sample  # uniform, or with factors stratified
+    whole: bool  # the pilot is all the data
+    factors: tuple[Census, ...] = ()
+
+    @classmethod
+    def begin(
+        cls, data: Data, settings: Settings, sketch: Sketch | None = None, p: float = 1
+    ) -> "Study":
+        sketch = sketch or SKETCHES[settings.sketch]
+        _require_first_pass(data, settings)
+        survey = data.run(
+            SurveyPass(
+                sketch.transform,
+                data.columns,
+                sketch.rows(data.columns),
+                settings.sample_size,
+                data.partitions,
+                settings.seed,
+                p,
+            )
+        )
+        require_rows(data.tally)
+        return cls(data, settings, survey.sketch, survey.pilot.sample(), survey.pilot.complete)
+
+    @classmethod
+    def stratified(cls, data: Data, settings: Settings, factors: tuple[Census, ...]) -> "Study":
+        """For data with factors too large to sketch."""
+        _require_first_pass(data, settings)
+        size = _pass_rows(data, settings, factors)
+        counted = int(factors[0].counts.sum())
+        rate = np.inf if counted <= settings.sample_size else 1.0
+        strata = Strata.of(factors, min(size, enough_rows(factors)))
+        work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
+        kept = data.run(work)
+        require_rows(data.tally)
+        # A formula's column can be missing in a row whose level was counted.
+        if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
+            raise DataChangedError(
+                f"the data changed after its levels were counted: {counted:,} rows became "
+                f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
+            )
+        return cls(data, settings, np.zeros((0, 0)), kept.sample(), kept.complete, factors)
+
+    def shared_rows(self, regressions: int) -> int:
+        """How many rows the next pass may collect for each of so many regressions."""
+        rows = _pass_rows(self.data, self.settings, self.factors)
+        if self.factors:  # a level's few rows are no less needed for there being more models
+            return rows
+        affordable = SHARED_BYTES // Reservoir.bytes_for(self.data.columns, 1)
+        return min(rows, max(rows, affordable) // regressions)
+
+    @cached_property
+    def budget(self) -> PassBudget:
+        data = self.data
+        return PassBudget(self.settings.max_passes, lambda: data.passes, self.whole)
+
+    def run(self, work: Pass[Block, State]) -> State:
+        """Run a pass, with no new read if all the rows are here."""
+        if not self.whole:
+            self.budget.require(1)
+            return self.data.run(work)
+        state = work.add(work.start(), block := self.pilot.as_block())
+        if work.shuffle_buckets:
+            return work.merge(state, work.gather(piece for _, piece in work.scatter([block])))
+        return state
+
+    @cached_property
+    def centre(self) -> Array:
+        """What to subtract from each column: its median if far from zero, as for timestamps."""
+        values = self.pilot.values
+        middle, high = values.shape[1] // 2, int(0.9 * values.shape[1])
+        median = np.partition(values, middle, axis=1)[:, middle]
+        if not self.settings.intercept or not (np.abs(median) > 1).any():
+            return np.zeros(len(median))
+        spread = np.partition(np.abs(values - median[:, None]), high, axis=1)[:, high]
+        far = (np.abs(median) > 100 * spread) & (np.abs(median) > 1)
+        far[len(far) - self.settings.labels :] = False  # that would cost small labels their digits
+        return np.where(far, median, 0.0)
+
+    def centred(self, sample: Sample) -> Sample:
+        return replace(sample, matrix=sample.matrix.with_dense(centred(sample.values, self.centre)))
+
+    def centred_sketch(self) -> Array:
+        return self.sketch - np.outer(self.centre, self.sketch[0])
+
+
+def _require_first_pass(data: Data, settings: Settings) -> None:
+    """Levels and knots have taken theirs already."""
+    PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
+
+
+def _pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> int:
+    columns = data.columns + sum(len(each.counts) for each in factors)
+    cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + len(factors), 1)
+    wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
+    wanted *= LATE_GROWTH ** max(0, data.passes + 1 - USUAL_PASSES)
+    worthwhile = min(int(WORTHWHILE_SHARE * data.tally.rows), MOST_TRIFLES * cheap)
+    return max(settings.sample_size, min(wanted, cheap), worthwhile * settings.is_default_size)
+
+
+def require_rows(tally: Tally) -> None:
+    if not tally.rows:
+        why = f": all {tally.dropped:,} have a missing value, in {tally.where_missing()}"
+        raise InputError("there are no rows to fit" + why * bool(tally.dropped))
+    if tally.rows == tally.weightless:
+        raise InputError("there are no rows to fit: every weight is zero")

@@ -1,0 +1,227 @@
+"""One regression among the columns of the blocks: what is asked, and how it is posed to solvers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparkl1._errors import InputError
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.space import Space
+from sparkl1._linalg.ties import Plane, TieRule
+from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one
+from sparkl1._passes.reservoir import Sample
+from sparkl1._solvers.preprocessing import solve_shortened
+from sparkl1._solvers.problem import WIDER, Problem
+from sparkl1._solvers.program import Program, Solution
+from sparkl1._solvers.solve import is_pivoted, solve_from
+
+# Times a column's estimated weight, which is the most that the loss can gain from its coefficient.
+BOUND_PRICE = 100.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """Columns are named by their place in a block's matrix. Of dependent ones, the later get 0.
+
+    `references` are levels with no coefficient whose dummies the features span.
+    """
+
+    label: int
+    features: Sequence[int] | Indices
+    quantile: float = 0.5
+    bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    references: Sequence[int] = ()
+    penalty: float = 0.0  # the loss has this times the size of each `penalised` coefficient
+    penalised: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit. `x` has an entry for each kept column, in centred coordinates."""
+
+    regression: "Regression"
+    x: Array
+    objective: float | None = None
+    lower_bound: float | None = None
+    certified: bool = False
+    beyond_precision: bool = False  # it is rounding that keeps it from a proof, not a lack of rows
+    ambiguous: Sequence[int] = ()  # columns whose coefficients are far from unique
+    estimated_optimum: float | None = None  # for an approximate fit; NaN if it is in doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    target: Target
+    space: Space
+    centre: Array  # of the dense columns
+    magnitudes: Array  # about Σ w·|a| for each column
+    total_weight: float  # about Σ w
+    ties: TieRule
+    row_slopes: Array  # about the mean w·|a| of each column's rows, and the same from any sample
+
+    @property
+    def quantile(self) -> float:
+        return self.target.quantile
+
+    @property
+    def kept(self) -> Indices:
+        return self.space.kept
+
+    @property
+    def whitener(self) -> Array:
+        return self.space.coordinates.whitener
+
+    @property
+    def aliased(self) -> list[int]:
+        """In the order of the features."""
+        columns = (each.column for each in reversed(self.space.relations))
+        return [column for column in columns if column not in self.target.references]
+
+    def rows(self, sample: Sample) -> Matrix:
+        return sample.matrix.select(self.kept)
+
+    def embed(self, entries: Array) -> Array:
+        """A vector or matrix over the kept columns, as one over all block columns."""
+        full = np.zeros((len(self.magnitudes), *entries.shape[1:]))
+        full[self.kept] = entries
+        return full
+
+    def plane(self, x: Array) -> Array:
+        """The vector whose product with a centred row is its residual."""
+        plane = self.embed(-x)
+        plane[self.target.label] = 1
+        return plane
+
+    def as_plane(self, x: Array) -> Plane:
+        return Plane(self.plane(x), self.target.label, self.quantile, self.ties)
+
+    def coefficients(self, x: Array) -> Array:
+        """One for each block column, for the data as it was before centring."""
+        coefficients = self.space.reported(self.embed(x))
+        plane = -coefficients[: len(self.centre)].astype(np.longdouble)
+        plane[self.target.label] = 1
+        coefficients[0] += float(plane @ self.centre)
+        return coefficients + 0.0  # no negative zeros
+
+    def rounding(self, x: Array) -> float:
+        """The size of one rounding of every fitted value, summed over the data."""
+        return EPS * float(np.abs(x) @ self.magnitudes[self.kept])
+
+    def tolerance(self, sample: Sample, x: Array) -> Array:
+        """The largest residual with which each row would be tied at x."""
+        sizes = abs(sample.matrix).matvec(np.abs(self.embed(x)))
+        return self.ties.tolerance(sample.values[self.target.label], sizes)
+
+    def program(self, sample: Sample, weights: Array) -> Program:
+        """The rows with these weights, and after them the bounds and the penalty."""
+        label = sample.values[self.target.label]
+        return self.constrained(Program.quantile(self.rows(sample), label, weights, self.quantile))
+
+    def constrained(self, data: Program) -> Program:
+        parts = [self._bound_rows(data.rows)] if self.target.bounds else []
+        parts += [self._penalty_rows(data.rows)] if self.target.penalty else []
+        return Program.join([data, *parts]) if parts else data
+
+    def penalty(self, x: Array) -> float:
+        return self.target.penalty * float(np.abs(x[self._penalised]).sum())
+
+    def problem(self, program: Program, draws: Array, fences: int = 0) -> Problem:
+        preference = self._preference if is_pivoted(program.rows) else self._scaled_preference
+        return Problem(program, self.space.coordinates, self.ties, draws, preference, fences)
+
+    def solve(self, problem: Problem, start: Array | None = None) -> Solution:
+        """Solve from the solution of a like problem, or else from nothing."""
+        x = self.clipped(np.zeros(len(self.kept))) if start is None else start
+        if not problem.fences and (short := self.solve_short(problem, x)):
+            return short
+        solution = solve_from(problem, x, warm=start is not None)
+        return replace(solution, x=self.clipped(solution.x))
+
+    def solve_short(self, problem: Problem, start: Array) -> Solution | None:
+        solution = solve_shortened(problem, start)
+        return solution and replace(solution, x=self.clipped(solution.x))
+
+    def sample_problem(self, sample: Sample) -> Problem:
+        program = self.program(sample, sample.mass)
+        # With every row in hand, only pivots have a use for tie-breaks.
+        needed = is_pivoted(program.rows) or bool((sample.chance < 1).any())
+        return self.problem(program, np.pad(sample.draws * needed, (0, len(program) - len(sample))))
+
+    def solve_sample(self, sample: Sample) -> Solution:
+        return self.solve(self.sample_problem(sample))
+
+    def check_bounds(self) -> None:
+        """Dropping an aliased column loses nothing only if the others are free to replace it."""
+        bounded = list(self.target.bounds)
+        for each in self.space.relations if bounded else ():
+            low, high = self.target.bounds.get(each.column, (0, 0))
+            others = each.columns[each.columns != each.column]
+            if not low <= 0 <= high or np.isin(others, bounded).any():
+                raise BoundedAliasError(each.column)
+
+    def clipped(self, x: Array) -> Array:
+        """Within the bounds, and exactly 0 where a row of the penalty is tied."""
+        x, own = np.clip(x, *self._limits), self._penalised
+        tied = np.abs(x[own]) * self._units[own] <= WIDER * self.ties.tolerance(0.0, 0.0)
+        x[own[tied]] = 0
+        return x
+
+    def _penalty_rows(self, like: Matrix) -> Program:
+        """|x| is the loss of a row with the label 0. It is as large as the column's cells."""
+        own = self._penalised
+        rows, price = like.unit_rows(own), self.target.penalty / self._units[own]
+        rows = rows.with_dense(rows.dense * self._units[own])
+        return Program.of(rows, np.zeros(len(own)), -price, price)
+
+    @cached_property
+    def _penalised(self) -> Indices:
+        """Places among the kept columns."""
+        return np.flatnonzero(np.isin(self.kept, self.target.penalised))
+
+    @cached_property
+    def _units(self) -> Array:
+        return cell_sizes(self.magnitudes, self.total_weight, len(self.centre))[self.kept]
+
+    def _bound_rows(self, like: Matrix) -> Program:
+        """Each bound as a row that is free inside, and outside costs more than the data gains."""
+        sides, columns = np.nonzero(np.isfinite(self._limits))
+        price = BOUND_PRICE * np.maximum(self.magnitudes[self.kept][columns], 1e-100)
+        price += 2 * self.target.penalty
+        rows, limits = like.unit_rows(columns), self._limits[sides, columns]
+        return Program.of(rows, limits, -price * sides, price * (1 - sides))
+
+    @cached_property
+    def _limits(self) -> Array:
+        """The lowest and the highest value of each kept column."""
+        limits = np.full((len(self.magnitudes), 2), [-np.inf, np.inf])
+        for column, pair in self.target.bounds.items():
+            limits[column] = pair
+        return limits[self.kept].T
+
+    @cached_property
+    def _preference(self) -> Array:
+        """Any fixed numbers with no relations would do. These act on the reported coefficients."""
+        features = np.asarray(self.target.features, int)
+        reported = features[~np.isin(features, self.aliased)]
+        functional = np.zeros(len(self.magnitudes))
+        functional[reported] = np.sqrt(np.arange(2, len(reported) + 2))
+        return self.space.on_kept(functional)
+
+    @cached_property
+    def _scaled_preference(self) -> Array:
+        """The signs vary, or the slopes of thousands of levels would add up."""
+        draws = 2 * hashed_uniform(self.kept.astype(np.uint64)) - 1
+        return (np.sign(draws) + draws) * self.row_slopes[self.kept]
+
+
+def cell_sizes(magnitudes: Array, total_weight: float, dense: int) -> Array:
+    """For each dense column a power of two near its mean size, and for each level 1."""
+    sizes = 2.0 ** np.round(np.log2(or_one(magnitudes / (total_weight or 1))))
+    sizes[dense:] = 1
+    return sizes
+
+
+class BoundedAliasError(InputError):
+    """Carries the block column, for a layer that knows its name."""

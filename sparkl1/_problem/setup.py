@@ -1,0 +1,82 @@
+"""From a sample, the regressions that are to be solved: their rank, coordinates and scales."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sparkl1._linalg.rank import column_space
+from sparkl1._linalg.space import Space, factor_space
+from sparkl1._linalg.ties import TieRule
+from sparkl1._numeric import Array, Indices, or_one
+from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import Study
+from sparkl1._problem.regression import Regression, Target, cell_sizes
+
+
+def pose(study: Study, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
+    """Several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
+    magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
+    slopes = _row_slopes(study, magnitudes[: len(study.centre)])
+    regressions: list[Regression] = []
+    for target in targets:
+        if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
+            units = cell_sizes(magnitudes, weight, len(study.centre))
+            space = _space(study, _with_penalty_rows(sample, target, units), target)
+        ties = TieRule.of(sample.values[target.label])
+        regression = Regression(target, space, study.centre, magnitudes, weight, ties, slopes)
+        regression.check_bounds()
+        regressions.append(regression)
+    return regressions
+
+
+def _row_slopes(study: Study, dense_magnitudes: Array) -> Array:
+    """Rounded to powers of 4 where they are a sample's estimates."""
+    powers = np.round(np.log2(or_one(dense_magnitudes / study.data.tally.rows)) / 2)
+    levels = (each.weights / or_one(each.counts) for each in study.factors)
+    return np.concatenate([4.0**powers, *levels])
+
+
+def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
+    """Under a penalty no column is aliased: of two like ones, the cheaper must be free to serve."""
+    if not target.penalty:
+        return sample
+    own = np.asarray(target.penalised, int)
+    rows, ones = sample.matrix.unit_rows(own), np.ones(len(own))
+    weights = ones * sample.weights.mean()
+    extra = Sample(rows.with_dense(rows.dense * units[own]), weights, ones, ones, ones, ones)
+    return Sample.join([sample, extra])
+
+
+def _space(study: Study, sample: Sample, target: Target) -> Space:
+    features = np.asarray(target.features, int)
+    if not sample.matrix.codes:
+        hints = None if study.whole else study.centred_sketch()[features]
+        dense = column_space(sample.values[features], study.centre[features], hints)
+        return Space.of_dense(dense).renumbered(features)
+    # With its reference, each level of the largest factor has a coefficient of its own, which no
+    # other level's scale or weight disturbs.
+    space = _factor_space(study, sample, np.append(features, _free_references(sample, target)))
+    if not any(np.isin(each.columns, list(target.bounds)).any() for each in space.relations):
+        return space
+    # Bounds are on the reported coefficients, so those are the ones to solve for.
+    relations = _factor_space(study, sample, features).relations
+    reported = features[~np.isin(features, [each.column for each in relations])]
+    space = _factor_space(study, sample, reported)
+    return replace(space, relations=space.relations + relations)
+
+
+def _free_references(sample: Sample, target: Target) -> Indices:
+    """Those of the factors that have no bounded level."""
+    starts = [span.start for span in sample.matrix.spans]
+    references = np.array(target.references, int)
+    factors, bounded = (np.digitize(each, starts) for each in (references, list(target.bounds)))
+    return references[~np.isin(factors, bounded)]
+
+
+def _factor_space(study: Study, sample: Sample, features: Indices) -> Space:
+    order = np.argsort(features)
+    columns = features[order]
+    rows = sample.matrix.select(columns)
+    centre = study.centre[columns[: len(rows.dense)]]
+    return factor_space(rows, sample.mass, order, centre).renumbered(columns)

@@ -1,0 +1,41 @@
+"""A pickle names the module of each class, so what the releases pickled is found there still."""
+
+import importlib
+import sys
+from types import ModuleType
+
+# Where a release had a class or a public function, and where it is now.
+MOVED = {
+    "_api.groups.by.fit_by": "_groups.fit_by.fit_by",
+    "_api.lp.fit_lp": "_api.pnorm.fit_lp",
+    "_covariance.Covariance": "_linalg.covariance.Covariance",
+    "_data.design.Design": "_data.design.request.Design",
+    "_data.design.Term": "_data.design.terms.Term",
+    "_data.design.terms.Design": "_data.design.request.Design",
+    "_passes.turnstile.TurnstilePass": "_variants.turnstile.TurnstilePass",
+    "_results.groups.in_memory.Lookup": "_groups.in_memory.Lookup",
+    "_results.groups.layout.Layout": "_groups.layout.Layout",
+    "_results.groups.model.Groups": "_groups.model.Groups",
+    "_results.groups.model.load_groups": "_groups.model.load_groups",
+    "_results.linear.Linear": "_results.predict.linear.Linear",
+    "_results.plot.plot": "_results.report.plot.plot",
+    "_results.summary.Summary": "_results.report.summary.Summary",
+    "_results.wald.WaldTest": "_results.report.wald.WaldTest",
+    "_results.wald.wald_test": "_results.report.wald.wald_test",
+}
+
+
+def register_old_names() -> None:
+    for old, new in MOVED.items():
+        home, name = f"sparkl1.{new}".rsplit(".", 1)
+        found = getattr(importlib.import_module(home), name)
+        home, name = f"sparkl1.{old}".rsplit(".", 1)
+        setattr(_module(home), name, found)
+
+
+def _module(name: str) -> ModuleType:
+    """An empty one stands in for a module that is gone. An import needs its parents too."""
+    if name not in sys.modules:
+        _module(name.rpartition(".")[0])
+        sys.modules[name] = ModuleType(name)
+    return sys.modules[name]

@@ -1,0 +1,169 @@
+"""Linear functions of a table's features, and their values for a table in memory."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.columns import Kind, Schema, as_numbers, find_column, kind_of
+from sparkl1._data.design.formulas.batches import derive
+from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.spellings import Spellings, as_levels
+from sparkl1._data.design.terms import Term
+from sparkl1._data.tables.memory import MemoryTable
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+
+UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
+UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}"
+_SECONDS: dict[Kind, int] = {"date": 86_400}
+_STAND_INS: dict[Kind, Sequence[Kind]] = {
+    "text": ("number", "boolean", "date", "timestamp"),
+    "boolean": ("text",),
+    "date": ("timestamp",),
+    "timestamp": ("date",),
+    "number": (),
+}
+
+ROWS_PER_LEVEL = 2  # a match hashes every level anew; this leaves most of the time to the rows
+LARGEST_BATCH = 256 << 20  # bytes, for wide tables
+
+
+@dataclass(frozen=True)
+class Linear:
+    terms: Sequence[Term]
+    coefficients: Mapping[str, float]
+    intercept: float
+    formula: Formula | None = None  # the terms are its columns
+    # Built on first use and kept, since a million levels take longer than a batch of rows.
+    _effects: dict[Term, Array] = field(default_factory=dict, init=False, compare=False)
+    _spellings: dict[Term, Spellings] = field(default_factory=dict, init=False, compare=False)
+
+    def effects(self, term: Term) -> Array:
+        """Each level's coefficient, which is 0 for a reference."""
+        if (effects := self._effects.get(term)) is None:
+            own = [self.coefficients[name] for name in term.expanded()]
+            effects = self._effects[term] = np.array([0.0] * term.has_reference + own, np.float64)
+        return effects
+
+    def spellings(self, term: Term) -> Spellings:
+        if (spellings := self._spellings.get(term)) is None:
+            spellings = self._spellings[term] = Spellings(term.levels or ())
+        return spellings
+
+    def slope(self, term: Term, kind: Kind) -> float:
+        """For a column of that kind, since dates count days and times count seconds."""
+        return self.coefficients[term.name] * _SECONDS.get(kind, 1) / _SECONDS.get(term.kind, 1)
+
+    @property
+    def used(self) -> Schema:
+        """The table's columns, with their kinds. One that is needed as numbers too comes last."""
+        if self.formula is None:
+            return [(term.name, term.kind) for term in self.terms]
+        own, inputs = self.formula.passed_on, self.formula.inputs.values()
+        used = [(own[term.name], term.kind) for term in self.terms if term.name in own]
+        used += [(term.name, term.kind) for term in inputs]
+        return sorted(used, key=lambda column: column[1] != "text")
+
+    def bind(self, schema: Schema) -> Schema:
+        """The table's column for each term. A number where a date was fitted would be misread."""
+        names = [name for name, _ in schema]
+        wanted = (self.formula.column_for(t.name) if self.formula else t.name for t in self.terms)
+        bound = [schema[find_column(name, names)] for name in wanted]
+        for term, (name, kind) in zip(self.terms, bound):
+            if kind != term.kind and kind not in _STAND_INS[term.kind]:
+                raise InputError(f"column {name!r} is {kind} here, but was {term.kind} in the fit")
+        return bound
+
+    def in_memory(self, table: MemoryTable, strict: bool) -> Array:
+        """NaN for a row with a missing value, or with an unseen level unless `strict`."""
+        return values_in_memory([self], table, strict)[0]
+
+
+def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool) -> list[Array]:
+    """As `Linear.in_memory`, for several functions. Those that share a factor match it once."""
+    for formula in formulas_of(linears):
+        probes = input_probes(formula)
+        values = dict(zip(probes, values_in_memory(list(probes.values()), table, strict)))
+        derived = derive(formula, values).items()
+        table = table.extended({formula.column_for(name): cells for name, cells in derived})
+    bound = [[name for name, _ in linear.bind(table.schema)] for linear in linears]
+    names = list(dict.fromkeys(name for own in bound for name in own))
+    totals: list[Array] = [np.full(table.rows, each.intercept, np.float64) for each in linears]
+    batches = (batch for shard in table.shards() for batch in shard.batches(names))
+    start, kinds = 0, dict(table.schema)
+    for batch in enlarged(batches, most_levels(linears)):
+        columns, places = dict(zip(names, batch.columns)), {}
+        for linear, own, total in zip(linears, bound, totals):
+            part = total[start : start + len(batch)]
+            for term, name in zip(linear.terms, own):
+                if term.levels is None:
+                    with np.errstate(invalid="ignore"):
+                        part += linear.slope(term, kinds[name]) * as_numbers(
+                            columns[name], term.name
+                        )
+                    continue
+                if term not in places:
+                    places[term] = _places(term, linear.spellings(term), columns[name], strict)
+                part += np.append(linear.effects(term), np.nan)[places[term]]
+        start += len(batch)
+    return totals
+
+
+def formulas_of(linears: Iterable[Linear]) -> list[Formula]:
+    return list({each.formula.token: each.formula for each in linears if each.formula}.values())
+
+
+def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
+    """Each gives a column's numbers, or the places of its levels."""
+    probes = {}
+    for key, term in formula.inputs.items():
+        places = {name: float(place) for place, name in enumerate(term.expanded(), 1)}
+        probes[key] = Linear([term], places, 0.0)
+    return probes
+
+
+def most_levels(linears: Iterable[Linear]) -> int:
+    return max((len(term.levels or ()) for each in linears for term in each.terms), default=0)
+
+
+def _places(term: Term, spellings: Spellings, cells: pa.Array, strict: bool) -> np.ndarray:
+    """Each cell's place among the levels, or -1 if it is null or unseen."""
+    codes = spellings.places(text := as_levels(cells), kind_of(cells.type) == "number")
+    if strict and (unseen := codes < 0).any():
+        raise InputError(f"{unseen_prefix(term)}{text[int(unseen.argmax())]}{UNSEEN_SUFFIX}")
+    return np.nan_to_num(codes, nan=-1).astype(int)
+
+
+def unseen_prefix(term: Term) -> str:
+    return f"column {term.name!r} has the level '"
+
+
+def is_strict(unseen: str) -> bool:
+    if unseen not in ("error", "null"):
+        raise InputError(f"unseen must be 'error' or 'null', not {unseen!r}")
+    return unseen == "error"
+
+
+def enlarged(batches: Iterable[pa.RecordBatch], levels: int) -> Iterator[pa.RecordBatch]:
+    """The same rows in the same order. With few levels, the same batches."""
+    held: list[pa.RecordBatch] = []
+    rows = size = 0
+    for batch in batches:
+        full = rows >= ROWS_PER_LEVEL * levels or size >= LARGEST_BATCH
+        if held and (full or batch.schema != held[0].schema):  # files may differ in their types
+            yield from _joined(held)
+            held, rows, size = [], 0, 0
+        held.append(batch)
+        rows, size = rows + len(batch), size + batch.nbytes
+    yield from _joined(held)
+
+
+def _joined(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    if len(batches) < 2:
+        return batches
+    try:
+        return pa.Table.from_batches(batches).combine_chunks().to_batches() or batches
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # dictionaries that cannot be unified
+        return batches

@@ -1,0 +1,91 @@
+"""Predictions as native Spark expressions: no Python runs on the executors."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyspark.sql import functions as sql
+
+from sparkl1._data.design.terms import Term
+from sparkl1._data.tables.spark_frames import frame_schema
+from sparkl1._data.tables.vectors.frames import vector_parts
+from sparkl1._results.predict.intervals import CONSTANT, ZERO, Margin
+from sparkl1._results.predict.linear import UNSEEN_SUFFIX, Linear, unseen_prefix
+from sparkl1._results.predict.spark_cells import array_literal, as_number, for_literals, level_text
+
+
+def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], strict: bool) -> Any:
+    """`effects` holds a column for each factor, which is null where no level matches."""
+    parts = [sql.lit(linear.intercept)]
+    types = dict(frame.dtypes)
+    for term, (name, kind) in zip(linear.terms, linear.bind(frame_schema(frame))):
+        if term.levels is None:
+            parts.append(as_number(name, types[name]) * linear.slope(term, kind))
+        elif strict:
+            parts.append(_refusing_unseen(term, effects[term], level_text(name, kind, types[name])))
+        else:
+            parts.append(effects[term])
+    return sql.nanvl(total(parts), sql.lit(None).cast("double"))
+
+
+def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
+    """As `Margin.in_memory`. Each term is named once, so the expression does not grow with V."""
+    own, *cells = values
+    root, width = array_literal(margin.root.ravel().tolist()), margin.root.shape[1]
+    one = sql.lit(1.0)
+    pairs = [(one, sql.lit(CONSTANT))] + [
+        (one, sql.coalesce(each.cast("int"), sql.lit(ZERO)))
+        if place is None
+        else (each, sql.lit(place))
+        for each, place in zip(cells, margin.places)
+    ]
+    entries = sql.array(*(sql.struct(a.alias("times"), b.alias("row")) for a, b in pairs))
+
+    def add(before: Any, entry: Any) -> Any:
+        row = sql.slice(root, entry["row"] * width + 1, width)
+        return sql.zip_with(before, row, lambda sofar, cell: sofar + entry["times"] * cell)
+
+    def square(vector: Any) -> Any:
+        return sql.aggregate(vector, sql.lit(0.0), lambda sofar, cell: sofar + cell * cell)
+
+    return sql.sqrt(own + sql.aggregate(entries, array_literal([0.0] * width), add, square))
+
+
+def total(parts: Sequence[Any]) -> Any:
+    """A balanced tree, since a chain of a thousand sums overflows Spark's stack."""
+    middle = len(parts) // 2
+    return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
+
+
+def in_order(cells: Any) -> Any:
+    """An array sorted, with each null where it was."""
+
+    def rank(place: Any) -> Any:
+        return sql.size(sql.filter(sql.slice(cells, 1, place), lambda each: each.isNotNull()))
+
+    ordered = sql.array_sort(cells)
+    spread = sql.transform(
+        cells, lambda each, k: sql.when(each.isNotNull(), sql.get(ordered, rank(k)))
+    )
+    return sql.when(sql.exists(cells, lambda each: each.isNull()), spread).otherwise(ordered)
+
+
+def _refusing_unseen(term: Term, effect: Any, text: Any) -> Any:
+    message = sql.concat(sql.lit(unseen_prefix(term)), text, sql.lit(UNSEEN_SUFFIX))
+    return sql.when(text.isNotNull(), sql.coalesce(effect, sql.raise_error(message)))
+
+
+def with_product(
+    frame: Any, name: str, coefficients: Sequence[float], intercept: float, output: str
+) -> Any:
+    """The new column is null for a null vector. One of another length is an error."""
+    size, indices, values = vector_parts(frame, name)
+    known = array_literal(coefficients)
+    dense = sql.zip_with(values, known, lambda value, coefficient: value * coefficient)
+    sparse = sql.zip_with(values, indices, lambda value, index: value * sql.get(known, index))
+    products = sql.when(indices.isNull(), dense).otherwise(sparse)
+    total = sql.aggregate(products, sql.lit(intercept), lambda a, b: a + b)
+    fits = sql.coalesce(size, sql.size(values)) == len(coefficients)
+    error = sql.raise_error(f"the model needs {len(coefficients)} features in each row")
+    prediction = sql.when(values.isNotNull(), sql.when(fits, total).otherwise(error))
+    frame, spare = for_literals(frame)
+    return frame.select("*", prediction.alias(output)).drop(spare)

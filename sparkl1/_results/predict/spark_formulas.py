@@ -1,0 +1,78 @@
+"""Linear functions on Spark, with the columns that their formulas derive as native expressions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+from pyspark.sql import functions as sql
+
+from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
+from sparkl1._data.design.formulas.contrasts import Piece
+from sparkl1._data.design.formulas.formula import REFERENCE, Formula
+from sparkl1._results.predict.linear import Linear, formulas_of, input_probes
+from sparkl1._results.predict.spark_cells import for_literals, text_array_literal
+from sparkl1._results.predict.spark_expressions import linear_expression
+from sparkl1._results.predict.spark_lookup import look_up
+
+
+def evaluated(
+    frame: Any, linears: Mapping[Any, Linear], strict: bool
+) -> tuple[Any, dict[Any, Any], list[str]]:
+    """The frame with more columns, an expression in it for each function, and those columns."""
+    added: list[str] = []
+    for formula in (each for each in formulas_of(linears.values()) if each.derived):
+        frame, inputs, more = evaluated(frame, input_probes(formula), strict)
+        # As columns of their own, so that no expression that uses them repeats them.
+        names = {key: f"{formula.token}_input_{place}" for place, key in enumerate(inputs)}
+        frame = frame.select("*", *(inputs[key].alias(name) for key, name in names.items()))
+        if any(each.is_factor for each in formula.derived):
+            frame, spare = for_literals(frame)
+            added.append(spare)
+        derived = _derived(formula, {key: sql.col(name) for key, name in names.items()})
+        frame = frame.select("*", *(cells.alias(name) for name, cells in derived.items()))
+        added += [*more, *names.values(), *derived]
+    lookup = look_up(frame, linears)
+    found = {
+        key: linear_expression(each, frame, lookup.effects[key], strict)
+        for key, each in linears.items()
+    }
+    return lookup.frame, found, added + lookup.added
+
+
+def _derived(formula: Formula, values: Mapping[tuple[bool, str], Any]) -> dict[str, Any]:
+    columns = formula.products(values, _OnSpark())
+    for piece in (each for each in formula.derived if each.is_factor):
+        places = [values[True, each.name] for each in piece.factors]
+        columns[piece.name] = _crossed(formula, piece, places)
+    return {formula.column_for(name): cells for name, cells in columns.items()}
+
+
+def _crossed(formula: Formula, piece: Piece, places: Sequence[Any]) -> Any:
+    """As `Formula.crossed`."""
+    pairs = list(zip(piece.factors, places))
+    parts = (sql.get(text_array_literal(formula.spellings(v)), own.cast("int")) for v, own in pairs)
+    is_reference = reduce(or_, (own == 0 for v, own in pairs if v in piece.reduced), sql.lit(False))
+    text = sql.when(is_reference, REFERENCE).otherwise(sql.concat_ws(":", *parts))
+    return sql.when(reduce(and_, (own.isNotNull() for own in places)), text)
+
+
+class _OnSpark:
+    def number(self, value: float) -> Any:
+        return sql.lit(None if math.isnan(value) else value).cast("double")
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        return getattr(sql, function)(*arguments)
+
+    def where(self, condition: Any, then: Any, otherwise: Any) -> Any:
+        return sql.when(condition, then).otherwise(otherwise)
+
+    def is_missing(self, cells: Any) -> Any:
+        return cells.isNull()
+
+    def refusing(self, is_bad: Any, cells: Any, message: str) -> Any:
+        text = sql.concat(
+            sql.lit(f"{message}, at "), cells.cast("string"), sql.lit(UNDEFINED_SUFFIX)
+        )
+        return sql.when(is_bad, sql.raise_error(text)).otherwise(cells)

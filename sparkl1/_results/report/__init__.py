@@ -1,0 +1,4 @@
+"""Reports show a fit as a summary, a table, a plot or a test.
+
+Start with `summary.py`.
+"""

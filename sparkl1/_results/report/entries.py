@@ -1,0 +1,100 @@
+"""What a report shows of a fit: each coefficient, but a large factor as a whole."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkl1._data.design.formulas.formula import REFERENCE
+from sparkl1._data.design.terms import Term
+from sparkl1._numeric import Array
+from sparkl1._results.record import Record
+from sparkl1._results.report.table import statistics
+
+LISTED_LEVELS = 30  # a factor with more would push the other terms off the screen
+
+# A minus is a sign only where no word or number ends, so that 2024-03 is two numbers.
+_NUMBER = re.compile(r"((?:(?<![\w.])-)?\d+(?:\.\d+)?(?:[eE][-+]?\d+\b)?|(?<!\w)-?inf\b)")
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    name: str
+    value: float
+    error: float  # NaN if unknown, as the next three are
+    low: float  # at 95%
+    high: float
+    p_value: float
+    aliased: bool
+    reference: str | None = None  # the level that it is measured from
+
+
+@dataclass(frozen=True)
+class Reference:
+    name: str
+
+
+@dataclass(frozen=True)
+class FoldedFactor:
+    name: str
+    levels: int
+    reference: str | None
+    aliased: int
+    effects: Array  # with the reference's 0, but without the aliased levels' arbitrary zeros
+
+    def percentiles(self, *percents: float) -> Array:
+        if not len(self.effects):
+            return np.full(len(percents), np.nan)
+        return np.percentile(self.effects, percents)
+
+
+Entry = Coefficient | Reference | FoldedFactor
+
+
+def entries(record: Record, most_listed: int = LISTED_LEVELS) -> list[Entry]:
+    aliased, (names, columns) = set(record._aliased), statistics(record, 0.95)
+
+    def coefficient(place: int, reference: str | None = None) -> Coefficient:
+        value, error, low, high, p_value = (float(each[place]) for each in columns.values())
+        name = names[place]
+        return Coefficient(name, value, error, low, high, p_value, name in aliased, reference)
+
+    found: list[Entry] = [coefficient(0)] if record._has_intercept else []
+    start = len(found)
+    for term in record._terms:
+        if term.levels is None:
+            found.append(coefficient(start))
+        elif len(term.levels) > most_listed:
+            found.append(_folded(term, record._linear.effects(term), aliased))
+        else:
+            # A flag's reference needs no line, and that of an interaction is no level.
+            is_named = term.has_reference and term.kind == "text" and term.levels[0] != REFERENCE
+            reference, first = term.levels[0] if is_named else None, int(term.has_reference)
+            for place in in_reading_order(term.levels, dict(record._orders).get(term.name, ())):
+                if place >= first:
+                    found.append(coefficient(start + place - first, reference))
+                elif is_named:
+                    found.append(Reference(f"{term.name}={reference}"))
+        start += term.width
+    return found
+
+
+def _folded(term: Term, effects: Array, aliased: set[str]) -> FoldedFactor:
+    dropped = np.zeros(len(effects), bool)
+    if aliased:
+        dropped[term.has_reference :] = [name in aliased for name in term.expanded()]
+    reference = term.levels[0] if term.levels and term.has_reference else None
+    return FoldedFactor(term.name, len(effects), reference, int(dropped.sum()), effects[~dropped])
+
+
+def in_reading_order(levels: Sequence[str], declared: Sequence[str]) -> list[int]:
+    """Their places: as the table declared them, or else with 5 before 20, also within words."""
+    ranks = {level: rank for rank, level in enumerate(declared)}
+
+    def key(place: int) -> tuple[int, list[float | str]]:
+        parts = _NUMBER.split(levels[place])
+        natural = [float(each) if k % 2 else each for k, each in enumerate(parts)]
+        return ranks.get(levels[place], len(ranks)), natural
+
+    return sorted(range(len(levels)), key=key)

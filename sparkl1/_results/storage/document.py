@@ -1,0 +1,212 @@
+"""The model file format: versioned JSON. See docs/models.md."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.terms import Term
+from sparkl1._errors import InputError
+from sparkl1._results.record import Record
+from sparkl1._results.storage import saved_inference
+from sparkl1._results.storage.checks import (
+    DamagedError,
+    is_count,
+    is_flag,
+    is_number,
+    is_object,
+    is_text,
+    list_of,
+    optional,
+    require,
+)
+from sparkl1._results.storage.files import GROUPS_HINT
+from sparkl1._results.storage.saved_terms import (
+    check_formula,
+    formula_entry,
+    read_formula,
+    read_terms,
+    term_entry,
+)
+
+FORMAT, VERSION = "sparkl1-model", 2
+
+
+def _timing(value: Any) -> bool:
+    return isinstance(value, list) and len(value) == 2 and is_text(value[0]) and is_number(value[1])
+
+
+_ATTRIBUTES = {
+    "label": is_text,
+    "method": is_text,
+    "quantile": optional(lambda value: is_number(value) and 0 < value < 1),
+    "p": optional(lambda value: is_number(value) and value >= 1),
+    "alpha": lambda value: is_number(value) and value >= 0,
+    "coefficients": list_of(is_number),
+    "intercept": is_number,
+    "objective": optional(is_number),
+    "lower_bound": optional(is_number),
+    "certified": is_flag,
+    "rows": is_count,
+    "dropped_rows": is_count,
+    "passes": is_count,
+    "standard_errors": optional(list_of(optional(is_number))),
+    "pseudo_r2": optional(is_number),
+}
+_DETAILS = {
+    "features": list_of(is_count),
+    "has_intercept": is_flag,
+    "aliased": list_of(is_text),
+    "timings": list_of(_timing),
+}
+
+
+def attributes(record: Record) -> dict[str, Any]:
+    """The public attributes as JSON values. JSON has no NaN, so an unknown error is null."""
+    entry = {name: getattr(record, name) for name in _ATTRIBUTES}
+    if record.standard_errors is not None:
+        errors = record.standard_errors.items()
+        entry["standard_errors"] = {
+            name: None if math.isnan(each) else each for name, each in errors
+        }
+    return entry
+
+
+def dumps(records: Sequence[Record]) -> str:
+    """A level is spelt once: models share their terms, and list their numbers without names."""
+    terms = list(dict.fromkeys(term for record in records for term in record._terms))
+    places = {term: place for place, term in enumerate(terms)}
+    formulas = list(dict.fromkeys(filter(None, (record._formula for record in records))))
+    features = _lines(map(term_entry, terms))
+    models = _lines(_entry(each, places, formulas) for each in records)
+    return (
+        f'{{"format": "{FORMAT}", "version": {VERSION},\n'
+        f'"features": {features},\n"formulas": {_lines(map(formula_entry, formulas))},\n'
+        f'"models": {models}}}\n'
+    )
+
+
+def _lines(entries: Iterable[dict[str, Any]]) -> str:
+    """A list with an entry to a line. `indent` would leave the fast encoder, and pad each level."""
+    lines = (json.dumps(entry, allow_nan=False, separators=(",", ":")) for entry in entries)
+    return "[\n" + ",\n".join(lines) + "\n]"
+
+
+def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> dict[str, Any]:
+    names, errors = _names(record._terms), None
+    if record.standard_errors is not None:
+        known = map(
+            record.standard_errors.__getitem__, _with_intercept(names, record._has_intercept)
+        )
+        errors = [None if math.isnan(each) else each for each in known]
+    return {name: getattr(record, name) for name in _ATTRIBUTES} | {
+        "coefficients": [record.coefficients[name] for name in names],
+        "standard_errors": errors,
+        "features": [places[term] for term in record._terms],
+        "formula": record._formula and formulas.index(record._formula),
+        "has_intercept": record._has_intercept,
+        "aliased": record._aliased,
+        "timings": record._timings,
+        "orders": dict(record._orders),
+        "inference": record._inference and saved_inference.entry(record._inference),
+    }
+
+
+def _names(terms: Sequence[Term]) -> list[str]:
+    return [name for term in terms for name in term.expanded()]
+
+
+def _with_intercept(names: list[str], has_intercept: bool) -> list[str]:
+    return ["intercept"] * has_intercept + names
+
+
+def loads(text: str | bytes, source: str) -> list[dict[str, Any]]:
+    """The keyword arguments of each model in a document. `source` names it in errors."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{source} is damaged or is not a sparkl1 model: it is not JSON{GROUPS_HINT}"
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{source} is not a sparkl1 model")
+    version, entries = document.get("version", 0), document.get("models")
+    if is_count(version) and version > VERSION:
+        raise InputError(
+            f"{source} has the newer model format {version}; upgrade sparkl1 to read it"
+        )
+    if version not in (1, VERSION) or not list_of(is_object)(entries) or not entries:
+        raise InputError(f"{source} is damaged: it has no valid version or no models")
+    try:
+        if version == 1:
+            return [_arguments(*_upgraded(entry)) for entry in entries]
+        terms = read_terms(document.get("features"))
+        require("formulas", isinstance(document.get("formulas"), list))
+        formulas = list(map(read_formula, document["formulas"]))
+        return [_arguments(entry, terms, formulas) for entry in entries]
+    except DamagedError as error:
+        raise InputError(f"{source} is damaged: {error.args[0]!r} is missing or invalid") from None
+
+
+def _arguments(
+    entry: dict[str, Any], shared: Sequence[Term], formulas: Sequence[Formula] = ()
+) -> dict[str, Any]:
+    for key, test in (_ATTRIBUTES | _DETAILS).items():
+        require(key, key in entry and test(entry[key]))
+    require("features", all(place < len(shared) for place in entry["features"]))
+    require("quantile", (entry["quantile"] is None) != (entry["p"] is None))
+    require("orders", is_object(orders := entry.get("orders", {})))
+    require("orders", all(map(list_of(is_text), orders.values())))
+    terms = tuple(shared[place] for place in entry["features"])
+    require("features", entry["has_intercept"] or bool(terms))
+    if (formula := entry.get("formula")) is not None:
+        require("formula", is_count(formula) and formula < len(formulas))
+        check_formula(formula := formulas[formula], terms)
+    names, errors = _names(terms), entry["standard_errors"]
+    coefficients = _by_name("coefficients", names, entry["coefficients"])
+    require("aliased", set(entry["aliased"]) <= set(names) | {"intercept"})
+    objective, bound = entry["objective"], entry["lower_bound"]
+    require("certified", not entry["certified"] or None not in (objective, bound))
+    inference = None
+    if errors is not None:
+        estimated = _with_intercept(names, entry["has_intercept"])
+        errors = _by_name("standard_errors", estimated, errors)
+        if entry.get("inference") is not None:
+            inference = saved_inference.read(entry["inference"], len(estimated))
+    return {name: entry[name] for name in _ATTRIBUTES} | {
+        "coefficients": coefficients,
+        "intercept": float(entry["intercept"]),
+        "standard_errors": errors,
+        "_terms": terms,
+        "_has_intercept": entry["has_intercept"],
+        "_aliased": tuple(entry["aliased"]),
+        "_timings": tuple(map(tuple, entry["timings"])),
+        "_inference": inference,
+        "_formula": formula,
+        "_orders": tuple((name, tuple(levels)) for name, levels in orders.items()),
+    }
+
+
+def _by_name(key: str, names: list[str], values: list[float | None]) -> dict[str, float]:
+    named = dict(zip(names, [math.nan if each is None else float(each) for each in values]))
+    require(key, len(named) == len(names) == len(values))
+    return named
+
+
+def _upgraded(entry: dict[str, Any]) -> tuple[dict[str, Any], list[Term]]:
+    """In version 1 a model holds its own terms, each with a reference, and names its numbers."""
+
+    def listed(key: str, names: list[str]) -> list[Any]:
+        require(key, is_object(entry.get(key)) and set(entry[key]) == set(names))
+        return [entry[key][name] for name in names]
+
+    require("features", list_of(is_object)(entry.get("features")))
+    require("has_intercept", is_flag(entry.get("has_intercept")))
+    terms = read_terms([each | {"has_reference": True} for each in entry["features"]])
+    names = _names(terms)
+    changes = {"features": list(range(len(terms))), "coefficients": listed("coefficients", names)}
+    if entry.get("standard_errors") is not None:
+        estimated = _with_intercept(names, entry["has_intercept"])
+        changes["standard_errors"] = listed("standard_errors", estimated)
+    return entry | changes | {"alpha": 0.0}, terms

@@ -1,0 +1,107 @@
+"""The end of the central path, followed with only the rows near the plane. Others are summed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkl1._linalg.normal import NormalEquations
+from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._solvers.interior.frisch_newton import InteriorPoint
+from sparkl1._solvers.program import Status
+
+NEAR = 30.0  # widths of the barrier's smoothing; x seldom moves so far as the barrier falls
+# Summing a row moves its dual to a bound. Those moves cancel at the median, but not in a tail, and
+# the near rows must then be so many that this share of their weight makes up for them.
+MOST_DISTURBANCE, WIDENING = 0.15, 3.0
+FEW = 0.35  # of the rows in use: fewer near ones are worth a new start of the normal equations
+LATEST = 1e-4  # a barrier: if the near rows are many even now, they are ties
+
+
+def approach_plane(method: InteriorPoint) -> Status:
+    """Iterate until few rows are near."""
+    status = Status.SOLVED
+    while status is Status.SOLVED and method.barrier > LATEST and _near(method) is None:
+        status = method.advance(method.halved_barrier)
+    return status
+
+
+def _near(method: InteriorPoint) -> Mask | None:
+    """The rows near the plane, if they are few."""
+    distances, point, reach = method.distances(), method.point, NEAR
+    while reach < np.inf and np.count_nonzero(near := distances < reach) < FEW * len(near):
+        moves = np.where(method.above, point.headroom, -point.footroom)
+        if abs(moves @ ~near) < MOST_DISTURBANCE * (method.program.width @ near):
+            return near
+        reach *= WIDENING
+    return None
+
+
+def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
+    """A level may lie in a wide gap, so each side of it gets one row more."""
+    rows, near = method.program.rows, near.copy()
+    beyond = np.where(near, np.inf, np.abs(method.point.positive - method.point.negative))
+    for codes, size in zip(rows.codes, rows.sizes):
+        sides, nearest = 2 * codes + method.above, np.full(2 * size + 2, np.inf)
+        np.minimum.at(nearest, sides, beyond)
+        near |= beyond == nearest[sides]
+    return method.rows[near]
+
+
+class Narrowed(InteriorPoint):
+    """Goes on from where another method stands, and leaves that one there. It adds tilt·x.
+
+    An iteration that takes a summed row across the plane is made again, with that row in use.
+    """
+
+    def __init__(self, whole: InteriorPoint, tilt: Array) -> None:
+        self.whole, self.tilt, self.rows, self.sides = whole, tilt, whole.rows, whole.above
+        self.point, self.barrier, self.status = whole.point, whole.barrier, whole.status
+        self.infeasibility, self.iterations, self.stalls, self.leaps = whole.infeasibility, 0, 0, 0
+        near = _near(whole)
+        self._use(whole.rows if near is None else _with_next_rows(whole, near))
+
+    @property
+    def all_above(self) -> Mask:
+        sides = self.sides.copy()
+        sides[self.rows] = self.above
+        return sides
+
+    def _iterate(self) -> None:
+        before = self.point, self.barrier, self.infeasibility
+        super()._iterate()
+        if (needed := self._rows_needed(before[0].x)) is not None:
+            self.point, self.barrier, self.infeasibility = before
+            self._use(needed)
+        elif self.may_narrow and (near := _near(self)) is not None:
+            self._use(_with_next_rows(self, near))
+
+    def _rows_needed(self, earlier: Array) -> Indices | None:
+        """If a summed row has crossed since that x, the rows in use and all that came half way."""
+        program = self.whole.program
+        if len(self.rows) == len(program):
+            return None
+        residuals = program.residuals(self.point.x)
+        needed = (residuals > 0) != self.sides
+        needed[self.rows] = False
+        if not needed.any():
+            return None
+        needed |= np.abs(residuals) < np.abs(program.residuals(earlier)) / 2
+        needed[self.rows] = True
+        return np.flatnonzero(needed)
+
+    def _use(self, rows: Indices) -> None:
+        """A row that comes into use starts on the central path."""
+        whole, old, old_rows = self.whole, self.point, self.rows
+        self.sides = self.all_above
+        self.may_narrow = len(rows) < 2 * FEW * len(old_rows)  # else it has ceased to pay
+        program = whole.program.reduced_to(rows, self.sides)
+        self.rows, self.program = rows, replace(program, linear=program.linear - self.tilt)
+        self.equations, self.scales = NormalEquations(program.rows), whole.scales[rows]
+        self.first_products = whole.first_products[rows]
+        self.least_curvature = whole.least_curvature[rows]
+        self.point = self._centred(old.x, program.residuals(old.x), self.barrier)
+        places = np.minimum(np.searchsorted(rows, old_rows), len(rows) - 1)
+        stay = rows[places] == old_rows
+        for new_part, old_part in zip(self.point.parts, old.parts):
+            new_part[places[stay]] = old_part[stay]
+        self.infeasibility = max(self.infeasibility, self.barrier)

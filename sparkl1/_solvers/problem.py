@@ -1,0 +1,104 @@
+"""A problem is a program with its coordinates and its rule for ties. Extra rows bound a step."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.ties import TIE, TieRule
+from sparkl1._numeric import EPS, Array, Indices
+from sparkl1._solvers.program import Program
+
+# Than a pass's tolerance, so that whatever a pass took for a tie is one here, despite rounding.
+WIDER = 1.5
+BALANCED = 1e-12  # of each column's weight; the proof allows ten times as much
+# An imbalance must not be able to hide a row, so it is also held to this share of the lightest one,
+# as far as the rounding of the column's sum allows.
+LIGHTEST_SHARE, SUM_ROUNDING = 1e-4, 16 * EPS
+CLEAR_OF_TIES = 1000 * TIE  # of its own terms: a nearer fence might be tied, and hold a shift back
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A program as given, against which answers are checked, and all that its solvers need."""
+
+    program: Program
+    coordinates: Coordinates
+    ties: TieRule
+    draws: Array  # in [-1/2, 1/2]: see `Solution`
+    # Of many optima the least preference·x is chosen, so that no sample chooses. Unless the program
+    # is solved by pivots, each entry must be about as large as one row's slope in that column.
+    preference: Array
+    fences: int = 0  # so many last rows only keep the step finite: no optimum may rest on them
+
+    @cached_property
+    def white(self) -> Program:
+        program, coordinates = self.program, self.coordinates
+        rows, linear = coordinates.rows(program.rows), coordinates.gradient(program.linear)
+        return replace(program, rows=rows, linear=linear)
+
+    def is_balanced(self, imbalance: Array) -> bool:
+        return bool((np.abs(imbalance) <= self._allowed_imbalance).all())
+
+    def tolerance(self, x: Array) -> Array:
+        sizes = abs(self.program.rows).matvec(np.abs(x))
+        return WIDER * self.ties.tolerance(self.program.target, sizes)
+
+    def residuals(self, x: Array) -> Array:
+        """Exactly zero for ties."""
+        residuals = self.program.residuals(x)
+        return np.where(np.abs(residuals) > self.tolerance(x), residuals, 0.0)
+
+    def descent(self, start: Array, end: Array) -> float:
+        return replace(self.program, target=self.residuals(start)).descent(end - start)
+
+    def without_noise(self, x: Array, ties: Indices) -> Array:
+        """A coefficient of 1e-33 is a zero, if the ties fit as well without it."""
+        rows = self.program.rows.take(ties)
+        largest = np.append(np.abs(rows.dense).max(axis=1, initial=0), np.ones(sum(rows.sizes)))
+        noise = np.abs(x) * largest < self.ties.tolerance(np.zeros(1), np.zeros(1)) / 8
+        clean = np.where(noise & (largest > 0), 0.0, x)
+        return x if (clean != x).any() and self.residuals(clean)[ties].any() else clean
+
+    @cached_property
+    def column_weights(self) -> Array:
+        """The size of the terms in each column's balance. A fence's dual must end at 0."""
+        program = self.program
+        widths = program.width * (np.arange(len(program)) < len(program) - self.fences)
+        return abs(program.rows).rmatvec(widths) + np.abs(program.linear)
+
+    @cached_property
+    def _allowed_imbalance(self) -> Array:
+        program, rows, sizes = self.program, self.program.rows, self.column_weights
+        lightest = np.full(rows.columns, np.inf)
+        light = np.flatnonzero(LIGHTEST_SHARE * program.width < BALANCED * sizes.max(initial=0))
+        for codes, span in zip(rows.codes, rows.spans):
+            own = light[codes[light] < span.stop - span.start]
+            np.minimum.at(lightest[span], codes[own], program.width[own])
+        return np.clip(LIGHTEST_SHARE * lightest, SUM_ROUNDING * sizes, BALANCED * sizes)
+
+
+def fence(program: Program, coordinates: Coordinates, x: Array, down: Array, up: Array) -> Program:
+    """Rows that cost nothing while each new coordinate stays within so much of its value at x.
+
+    Beyond, they cost more than the linear term gains, so the program with them is bounded.
+    """
+    columns = np.flatnonzero(np.isfinite(down + up))
+    axes = coordinates.axes(program.rows, columns)
+    pull = np.abs(coordinates.gradient(program.linear))
+    price = (2 * pull + _typical_slopes(program, coordinates))[columns]
+    price = np.where(price > 0, price, program.width.min(initial=1.0))
+    here, free = axes.matvec(x), np.zeros(len(columns))
+    least = CLEAR_OF_TIES * abs(axes).matvec(np.abs(x))
+    down, up = np.maximum(down[columns], least), np.maximum(up[columns], least)
+    floor = Program.of(axes, here - down, free, price)
+    return Program.join([floor, Program.of(axes, here + up, -price, free)])
+
+
+def _typical_slopes(program: Program, coordinates: Coordinates) -> Array:
+    """About what one row adds to the slope of each new coordinate."""
+    dense, levels = len(coordinates.whitener), program.rows.with_dense(program.rows.dense[:0])
+    each = coordinates.norms(program.rows) @ program.width / len(program) / max(1, dense) ** 0.5
+    counts = np.maximum(levels.rmatvec(np.ones(len(program))), 1)
+    return np.append(np.full(dense, each), levels.rmatvec(program.width) / counts)

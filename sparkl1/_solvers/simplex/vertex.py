@@ -1,0 +1,128 @@
+"""Finish a narrow dense program: an interior point gets close, and the simplex method ends it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._numeric import Array, column_norms, or_one
+from sparkl1._solvers.problem import Problem
+from sparkl1._solvers.program import Program, Solution, Status
+from sparkl1._solvers.simplex.pivoting import FREE, Edges, Simplex
+from sparkl1._solvers.simplex.start import approach
+
+ROUNDS = 8  # each starts from exact residuals, and so resolves a scale 10¹⁶ times finer
+MANY_TIES = 200  # for each column: from here on, an interior point is faster than pivots among them
+NEAR = 0.01  # the slope at a warm start, as a share of the total weight
+# The rounding in an edge's slope may be this share of the weight that the edge moves.
+PRECISE = 1e-4
+
+
+def solve_to_vertex(problem: Problem, start: Array, warm: bool) -> Solution:
+    try:
+        return _Walk(problem).solve(start, warm)
+    except np.linalg.LinAlgError:
+        return Solution(Status.NUMERICAL_ERROR, start, 0 * start)
+
+
+class _Walk:
+    """Keeps the simplex method, which sees whitened rows of unit norm, true to the given rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, white = problem, problem.white
+        self.norms = or_one(column_norms(white.rows.dense))
+        slopes = white.lower * self.norms, white.upper * self.norms
+        rows = Matrix(white.rows.dense / self.norms)
+        self.unit = Program(rows, white.target, *slopes, white.linear)
+        draws = problem.draws / self.norms
+        preference = problem.coordinates.gradient(problem.preference)
+        self.simplex = Simplex(self.unit, draws, preference, problem.fences)
+
+    def solve(self, start: Array, warm: bool) -> Solution:
+        problem, simplex = self.problem, self.simplex
+        local = self._around(start)
+        step = approach(local, warm and _is_near(local))
+        simplex.choose_basis(np.abs(local.residuals(step)))
+        at_corner = warm and not simplex.on_basis(local.target).any() and FREE not in simplex.basis
+        x = start if at_corner else self._corner(start + problem.coordinates.step(step))
+        self._break_ties(x)
+        for _ in range(ROUNDS):
+            simplex.place(self._around(x).target, problem.tolerance(x) / self.norms)
+            status = simplex.run()
+            if status is not Status.SOLVED:
+                break
+            x = self._sharpened(x + problem.coordinates.step(simplex.step))
+            if simplex.on_basis(residuals := problem.residuals(x)).any():
+                x = self._corner(x)
+            # Rows that the corner has tied must get their sides from their tie-breaks.
+            elif not simplex.step.any() and not simplex.residuals[residuals == 0].any():
+                break
+        else:
+            status = Status.ITERATION_LIMIT
+        shift = problem.coordinates.step(simplex.shift)
+        if status is not Status.SOLVED:
+            return Solution(status, x if problem.descent(start, x) > 0 else start, shift)
+        edges = simplex.edges()
+        if not self._is_precise(edges):
+            return Solution(Status.INEXACT, x, shift)
+        flat = (edges.directions[:, edge] for edge in simplex.flat(edges))
+        steps = tuple(problem.coordinates.step(simplex.free_length(each) * each) for each in flat)
+        return Solution(status, x, shift, self._duals(edges), steps)
+
+    def _around(self, x: Array) -> Program:
+        return replace(self.unit, target=self.problem.residuals(x) / self.norms)
+
+    def _break_ties(self, x: Array) -> None:
+        """Where many rows are tied at x, start from a basis that nearly breaks their ties."""
+        local = self._around(x)
+        tied = np.flatnonzero(local.target == 0)
+        if len(tied) < MANY_TIES * len(x):
+            return
+        ties = replace(local.reduced_to(tied, local.target > 0), target=self.simplex.draws[tied])
+        distances = np.full(len(local), np.inf)
+        distances[tied] = np.abs(ties.residuals(approach(ties)))
+        self.simplex.choose_basis(distances)
+
+    def _corner(self, guess: Array) -> Array:
+        """The x that fits the basis rows exactly, refined against the rows as they were given."""
+        simplex, program = self.simplex, self.problem.program
+        held = simplex.basis != FREE
+        rows = program.rows.dense[:, simplex.basis].astype(np.longdouble) * held
+        target, inverse = simplex.on_basis(program.target), self._inverse()
+        x = (np.zeros_like(guess) if held.all() else guess).astype(np.longdouble)
+        for _ in range(4):
+            x += inverse @ (target - x @ rows).astype(np.float64)
+        return self.problem.without_noise(x.astype(np.float64), simplex.basis[held])
+
+    def _sharpened(self, x: Array) -> Array:
+        """The exact corner, unless its basis magnifies the rounding of rows that x has tied."""
+        corner, before = self._corner(x), self.simplex.residuals
+        after = self.problem.residuals(corner)
+        return x if ((after != 0) & (after * before <= 0)).any() else corner
+
+    def _duals(self, edges: Edges) -> Array:
+        """Refined in the given columns, so that each balances to its own rounding."""
+        program, basis = self.problem.program, self.simplex.basis
+        held, inverse = basis[basis != FREE], self._inverse()[:, basis != FREE]
+        duals = program.slopes(self.simplex.side > 0)
+        duals[held] = edges.duals[held] / self.norms[held]
+        for _ in range(2):
+            duals[held] -= program.imbalance(duals) @ inverse
+        return np.clip(duals, program.lower, program.upper)
+
+    def _is_precise(self, edges: Edges) -> bool:
+        """Whether no direction rests on rows so light that the others' rounding hides them."""
+        doubtful = edges.noise > PRECISE * np.tile(self.simplex.on_basis(self.unit.width), 2)
+        moved = np.abs(edges.directions[:, doubtful].T @ self.unit.rows.dense) @ self.unit.width
+        return bool(((edges.noise[doubtful] <= PRECISE * moved) | (moved == 0)).all())
+
+    def _inverse(self) -> Array:
+        """Of the basis rows as they were given."""
+        inverse = np.linalg.inv(self.simplex.matrix) / self.norms[self.simplex.basis]
+        return self.problem.coordinates.whitener @ inverse
+
+
+def _is_near(local: Program) -> bool:
+    """Whether the slope at the start is so small that few rows must cross to cancel it."""
+    gradient = local.imbalance(local.slopes(local.target > 0))
+    return bool(np.linalg.norm(gradient) < NEAR * np.median(local.width) * len(local))

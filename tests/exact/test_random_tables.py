@@ -1,0 +1,78 @@
+"""Seeded tables with factors, ties, bounds and weights, against HiGHS."""
+
+import numpy as np
+import pytest
+
+from sparkl1._engines.runner import Scanner
+from sparkl1._problem import context
+from tests.tables import LABELS, panel, random_table
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(far from unique|linearly dependent):sparkl1.Sparkl1Warning"
+)
+
+
+def assert_optimal(table, model, most_passes=10):
+    best, loss = table.optimum(), table.loss(model)
+    assert model.certified and model.passes <= most_passes
+    assert model.objective == pytest.approx(loss, rel=1e-9, abs=1e-9)
+    assert loss <= best * (1 + 1e-9) + 1e-9
+    assert model.lower_bound <= min(best, loss) * (1 + 1e-13)
+    for name, (low, high) in table.options.get("bounds", {}).items():
+        assert (low or -np.inf) <= model.coefficients[name] <= (high or np.inf)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_table_in_hand_is_certified_at_the_optimum(seed):
+    table = random_table(seed, 1500)
+    assert_optimal(table, table.fit())
+
+
+@pytest.mark.parametrize("label", LABELS)
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_a_small_sample_of_a_random_table_leads_to_the_optimum(seed, label):
+    table = random_table(seed + 10 * list(LABELS).index(label), 9000, label)
+    model = table.fit(sample_size=450)
+    assert model.passes > 2
+    assert_optimal(table, model)
+
+
+def test_the_choice_among_many_optima_does_not_depend_on_the_order_of_the_rows(rng):
+    table = panel(rng, 20_000, [200], numbers=0)
+    medians = table.frame.groupby("g0").y.quantile([0.5], interpolation="lower")
+    assert (medians.to_numpy() < table.frame.groupby("g0").y.median().to_numpy()).sum() > 50
+    first = table.fit()
+    table.frame = table.frame.sample(frac=1, random_state=0)
+    second = table.fit(sample_size=5000, seed=3)
+    assert second.passes > first.passes
+    assert second.coefficients == pytest.approx(first.coefficients, abs=1e-12)
+
+
+def test_rows_with_huge_features_beside_a_large_factor_cost_few_passes(rng):
+    table = panel(rng, 40_000, [50])
+    table.frame.loc[[5, 7000], "x0"] = 1e9
+    model = table.fit(sample_size=3000)
+    assert model.certified and model.passes <= 10 and abs(model.coefficients["x0"]) < 1e-7
+
+
+def test_a_few_rows_that_alone_tell_two_columns_apart_do_not_stall_the_search(rng, monkeypatch):
+    monkeypatch.setattr(context, "LATE_GROWTH", 1)
+    table = panel(rng, 40_000, [40], quantile=0.1)
+    frame, odd = table.frame, rng.random(40_000) < 0.004
+    frame["x1"] = frame.x0 + odd * rng.normal(0, 3, 40_000)
+    frame["y"] += odd * rng.normal(0, 300, 40_000)
+    assert_optimal(table, table.fit(sample_size=2200), most_passes=12)
+
+
+def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch):
+    run, sizes = Scanner.run, []
+
+    def measured(self, work):
+        state = run(self, work)
+        if work.name == "refine":
+            sizes.append(sum(len(each.sample()) for each in state[0].reservoirs))
+        return state
+
+    monkeypatch.setattr(Scanner, "run", measured)
+    assert panel(rng, 300_000, [100]).fit(sample_size=10_000).certified
+    assert sizes and max(sizes) <= 10_000

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from sparkl1._linalg import normal
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.normal import NormalEquations
+from tests.explicit import coded_and_explicit
+
+
+@pytest.fixture(params=["dense table", "sparse table"])
+def equations_of(request, monkeypatch):
+    dense = request.param == "dense table"
+    monkeypatch.setattr(normal, "DENSE_ADVANTAGE", np.inf if dense else -1)
+
+    def build(matrix):
+        equations = NormalEquations(matrix)
+        assert not matrix.codes or equations.with_pivot.is_dense == dense
+        return equations
+
+    return build
+
+
+@pytest.mark.parametrize(
+    ("dense", "sizes"), [(3, []), (0, [9]), (3, [9]), (0, [4, 9]), (2, [3, 30, 5, 4])], ids=str
+)
+def test_solutions_equal_those_of_the_explicit_equations(dense, sizes, equations_of, rng):
+    matrix, explicit = coded_and_explicit(rng, 400, dense, sizes)
+    equations = equations_of(matrix)
+    for _ in range(2):  # the table's index serves any weights
+        weights, right = rng.lognormal(0, 2, 400), rng.normal(size=matrix.columns)
+        expected = np.linalg.solve(explicit.T * weights @ explicit, right)
+        np.testing.assert_allclose(equations.factor(weights).solve(right), expected, 1e-8)
+
+
+def test_a_level_without_rows_gets_zero_and_disturbs_no_other(equations_of, rng):
+    matrix, explicit = coded_and_explicit(rng, 400, 2, [9, 4])
+    empty, right = [3, 12], rng.normal(size=15)
+    weights = 1.0 - explicit[:, empty].any(axis=1)
+    x, explicit = equations_of(matrix).factor(weights).solve(right), np.delete(explicit, empty, 1)
+    expected = np.linalg.solve(explicit.T * weights @ explicit, np.delete(right, empty))
+    assert not x[empty].any()
+    np.testing.assert_allclose(np.delete(x, empty), expected, 1e-9)
+
+
+def test_dependent_factors_still_give_the_least_squares_fit(equations_of, rng):
+    codes, y = rng.integers(0, 12, 400), rng.normal(size=400)
+    matrix = Matrix(np.ones((1, 400)), (codes // 4, codes), (3, 12))
+    x = equations_of(matrix).factor(np.ones(400)).solve(matrix.rmatvec(y))
+    means = np.bincount(codes, y) / np.bincount(codes)
+    np.testing.assert_allclose(matrix.matvec(x), means[codes], atol=1e-10)
+
+
+def test_large_means_within_levels_do_not_cancel(rng):
+    codes, within = rng.integers(0, 9, 400), rng.normal(size=400)
+    within -= (np.bincount(codes, within) / np.bincount(codes))[codes]
+    matrix = Matrix(np.array([1e8 * codes + within]), (codes,), (9,))
+    complement = NormalEquations(matrix).eliminate(np.ones(400)).complement
+    assert complement.item() == pytest.approx(within @ within, rel=1e-6)

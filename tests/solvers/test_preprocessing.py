@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.rank import column_space, triangle
+from sparkl1._linalg.ties import TieRule
+from sparkl1._numeric import mixed_down, rough_norms
+from sparkl1._solvers import preprocessing
+from sparkl1._solvers.preprocessing import solve_shortened
+from sparkl1._solvers.problem import Problem
+from sparkl1._solvers.solve import solve
+from tests import problems
+from tests.solvers.test_vertex import program_of
+
+SMOOTH = [problems.plain, problems.heavy_tails, problems.extreme_quantile]
+
+
+def posed(program, rng):
+    columns = program.rows.columns
+    coordinates = Coordinates(column_space(program.rows.dense).whitener, np.zeros((columns, 0)))
+    draws = rng.random(len(program)) - 0.5
+    return Problem(program, coordinates, TieRule.of(program.target), draws, np.ones(columns))
+
+
+def assert_proven(program, solution):
+    assert ((program.lower <= solution.duals) & (solution.duals <= program.upper)).all()
+    assert np.abs(program.imbalance(solution.duals)).max() < 1e-7
+    assert program.target @ solution.duals == pytest.approx(program.loss(solution.x), rel=1e-11)
+
+
+@pytest.mark.parametrize("family", problems.FAMILIES)
+def test_the_short_programs_duals_prove_the_long_one_or_there_is_no_answer(family, rng):
+    program = program_of(family(rng, 20_000))
+    solution = solve_shortened(posed(program, rng), np.zeros(program.rows.columns))
+    assert solution or family not in SMOOTH
+    if solution:
+        assert_proven(program, solution)
+        np.testing.assert_allclose(solution.x, solve(program).x, rtol=1e-12, atol=1e-14)
+
+
+def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
+    monkeypatch.setattr(preprocessing, "FEWEST_ROWS", 1)
+    monkeypatch.setattr(preprocessing, "ROWS_PER_COLUMN", 2)
+    monkeypatch.setattr(
+        preprocessing, "neighbourhood", _smoothed_over_more(preprocessing.neighbourhood)
+    )
+    found = 0
+    for _ in range(30):
+        program = program_of(problems.plain(rng, 2000))
+        if solution := solve_shortened(posed(program, rng), np.zeros(program.rows.columns)):
+            assert_proven(program, solution)
+            found += 1
+    assert 0 < found < 30
+
+
+def _smoothed_over_more(neighbourhood):
+    return lambda problem, start, count: neighbourhood(problem, start, 12 * count)
+
+
+def test_a_start_at_the_optimum_comes_back_to_the_bit(rng):
+    program = program_of(problems.plain(rng, 5000))
+    start = np.nextafter(solve(program).x, 0)
+    assert solve_shortened(posed(program, rng), start).x.tolist() == start.tolist()
+
+
+@pytest.mark.parametrize("likeness", [0, 1e3, 1e10])
+def test_a_wide_triangle_is_accurate_however_alike_the_columns_are(likeness, rng):
+    rows = rng.normal(size=(40, 500)) + likeness * rng.normal(size=500)
+    expected = np.abs(np.linalg.qr(rows.T, "r").diagonal())
+    np.testing.assert_allclose(np.abs(triangle(rows).diagonal()), expected, rtol=1e-4)
+
+
+def test_mixing_columns_down_keeps_norms_roughly_and_few_columns_exactly(rng):
+    basis, rows = rng.normal(size=(200, 200)), rng.normal(size=(200, 3000))
+    ratios = rough_norms(basis, rows) / np.linalg.norm(basis.T @ rows, axis=0)
+    assert 0.5 < ratios.min() < ratios.max() < 1.7 and mixed_down(basis).shape == (200, 32)
+    np.testing.assert_array_equal(mixed_down(basis[:, :40]), basis[:, :40])
