@@ -6,7 +6,7 @@ from benchmarks import datasets
 from sparkl1._engines.base import fold
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
-from sparkl1._problem.context import Settings, Study
+from sparkl1._problem.context import FitContext, Settings
 
 FLIGHT_COLUMNS = ["dep_delay", "distance", "air_time", "hour", "minute", "month", "day", "flight"]
 FLIGHT_COLUMNS += ["arr_delay", "dep_time", "arr_time", "sched_arr_time"]
@@ -45,8 +45,8 @@ class InMemory:
     def run(self, work):
         return fold(work, self.blocks)
 
-    def study(self, sample_size: int = 10_000, **settings) -> Study:
-        return Study.begin(self, Settings(sample_size, intercept=False, **settings))
+    def context(self, sample_size: int = 10_000, **settings) -> FitContext:
+        return FitContext.begin(self, Settings(sample_size, intercept=False, **settings))
 
 
 def quartiles(values) -> str:

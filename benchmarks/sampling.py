@@ -40,7 +40,7 @@ def excess_losses(name: str, runs: int, sizes: np.ndarray, settings: dict) -> np
     with threadpool_limits(1):
         best = whole.loss(solve(whole).x)
         for run in range(runs):
-            scores = scorer(data.study(seed=run, **settings))(values, None)
+            scores = scorer(data.context(seed=run, **settings))(values, None)
             draws = np.random.default_rng(run).random(ROWS)
             for place, size in enumerate(sizes):
                 chance = np.minimum(1, scores * (size / scores.sum()))

@@ -17,7 +17,7 @@ from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._results.predict.linear import Linear
 from sparkl1._variants.basis import InBasis, find_basis
 from sparkl1._variants.hyperplane import condition_number
@@ -79,11 +79,11 @@ class Basis:
         texts = [term.name for term in design.features if term.kind == "text"]
         references = {term.name: term.levels[0] for term in design.features if term.levels}
         checked = replace(given, categorical=texts, reference=references)
-        with checked.open(data, [], names, design.intercept) as (found, scanner, settings):
+        with checked.open(data, [], names, design.intercept) as (found, runner, settings):
             if found.features != design.features:
                 raise InputError("the data has other levels or types than the basis was made from")
-            rows = InBasis(scanner, self.matrix)
-            return condition_number(Study.begin(rows, replace(settings, intercept=False)))
+            rows = InBasis(runner, self.matrix)
+            return condition_number(FitContext.begin(rows, replace(settings, intercept=False)))
 
 
 def well_conditioned_basis(
@@ -111,8 +111,8 @@ def well_conditioned_basis(
 ) -> Basis:
     """Find, in one pass, a basis of the columns' span that is well conditioned in the p-norm."""
     checked, p = Options.among(locals()), checked_p(p)
-    with checked.open(data, [], columns, intercept) as (design, scanner, settings):
-        matrix = find_basis(scanner, settings, p)
+    with checked.open(data, [], columns, intercept) as (design, runner, settings):
+        matrix = find_basis(runner, settings, p)
     if not matrix.size:
         raise InputError("every value is zero, so there is no basis")
     return Basis(design.names, matrix, p, design)

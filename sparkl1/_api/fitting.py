@@ -12,13 +12,13 @@ from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, wh
 from sparkl1._coreset.algorithm import fit_coreset, with_losses
 from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.request import Design
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import InputError
 from sparkl1._exact.fit import fit_exact
 from sparkl1._inference.assessment import assess, passes_for
 from sparkl1._inference.bootstrap import check_size
-from sparkl1._inference.errors import Wanted
-from sparkl1._problem.context import Settings, Study
+from sparkl1._inference.errors import InferenceOptions
+from sparkl1._problem.context import FitContext, Settings
 from sparkl1._problem.regression import BoundedAliasError, Target
 from sparkl1._results.model import Model
 
@@ -50,19 +50,19 @@ class FitOptions(Options):
             )
         if not isinstance(self.bounds or {}, Mapping):
             raise InputError("bounds must map feature names to (low, high) pairs")
-        if (wanted := self.wanted) and self.alpha:
+        if (inference_options := self.inference_options) and self.alpha:
             raise InputError(
                 "standard errors are not valid under the lasso; refit its terms without"
             )
-        if wanted and self.bounds and not wanted.replicates:
+        if inference_options and self.bounds and not inference_options.replicates:
             raise InputError(
                 "the kernel's standard errors are not valid under bounds; "
                 "use standard_errors='bootstrap'"
             )
 
     @property
-    def wanted(self) -> Wanted | None:
-        return _wanted(self.standard_errors, self.cluster, self.replicates, self.seed)
+    def inference_options(self) -> InferenceOptions | None:
+        return _inference_options(self.standard_errors, self.cluster, self.replicates, self.seed)
 
     def fit(
         self,
@@ -81,46 +81,48 @@ class FitOptions(Options):
             cluster=self.cluster,
             one_label=one_label,
         )
-        with self.scan(data, request) as (design, scanner, settings):
+        with self.scan(data, request) as (design, runner, settings):
             try:
-                return self._fit(design, scanner, settings)
+                return self._fit(design, runner, settings)
             except BoundedAliasError as error:
                 raise InputError(
                     f"column {design.column_names[error.args[0]]!r} depends linearly on others, "
                     "and bounds keep it from being dropped; leave one of those columns out"
                 ) from None
 
-    def _fit(self, design: Design, scanner: Scanner, settings: Settings) -> list[Model]:
-        wanted, assessment = self.wanted, None
-        if wanted and design.intercept and "intercept" in design.feature_names:
+    def _fit(self, design: Design, runner: PassRunner, settings: Settings) -> list[Model]:
+        inference_options, assessment = self.inference_options, None
+        if inference_options and design.intercept and "intercept" in design.feature_names:
             raise InputError(
                 "a feature named 'intercept' would hide the intercept's standard error"
             )
         targets = targets_of(design, self.quantiles, self.bounds or {})
-        if wanted:
-            check_size(wanted.replicates, len(targets) * len(targets[0].features))
+        if inference_options:
+            check_size(inference_options.replicates, len(targets) * len(targets[0].features))
         if design.coded:
             # Among many optima, the sample must not choose by the seed.
             settings = replace(settings, seed=0) if self.method == "exact" else settings
-            study = Study.stratified(scanner, settings, tuple(design.coded.values()))
+            context = FitContext.stratified(runner, settings, tuple(design.coded.values()))
         else:
-            study = Study.begin(scanner, settings)
+            context = FitContext.begin(runner, settings)
         if self.alpha:
             targets = [
-                _penalised(each, design, self.alpha * scanner.tally.weight) for each in targets
+                _penalised(each, design, self.alpha * runner.tally.weight) for each in targets
             ]
         is_exact = self.method == "exact"
         later = (
-            passes_for(study, len(targets), wanted) if wanted else self.evaluate and not is_exact
+            passes_for(context, len(targets), inference_options)
+            if inference_options
+            else self.evaluate and not is_exact
         )
-        with study.budget.reserving(later):
-            estimates, sample = (fit_exact if is_exact else fit_coreset)(study, targets)
-        if wanted:
-            wanted = replace(wanted, dummies=list(design.dummies.values()))
-            assessment = assess(study, sample, estimates, wanted)
+        with context.budget.reserving(later):
+            estimates, sample = (fit_exact if is_exact else fit_coreset)(context, targets)
+        if inference_options:
+            inference_options = replace(inference_options, dummies=list(design.dummies.values()))
+            assessment = assess(context, sample, estimates, inference_options)
         elif later:
-            estimates = with_losses(study, estimates)
-        models = models_of(estimates, design, scanner, self.method, assessment=assessment)
+            estimates = with_losses(context, estimates)
+        models = models_of(estimates, design, runner, self.method, assessment=assessment)
         return [replace(each, alpha=float(self.alpha)) for each in models] if self.alpha else models
 
 
@@ -130,7 +132,9 @@ def _penalised(target: Target, design: Design, penalty: float) -> Target:
     return replace(target, penalty=penalty, penalised=slopes, references=()) if slopes else target
 
 
-def _wanted(standard_errors: Any, cluster: Any, replicates: Any, seed: int) -> Wanted | None:
+def _inference_options(
+    standard_errors: Any, cluster: Any, replicates: Any, seed: int
+) -> InferenceOptions | None:
     """Naming the clusters asks for errors, since they have no other use."""
     is_bootstrap = isinstance(standard_errors, str) and standard_errors == "bootstrap"
     if not is_bootstrap and not isinstance(standard_errors, (bool, np.bool_)):
@@ -147,7 +151,9 @@ def _wanted(standard_errors: Any, cluster: Any, replicates: Any, seed: int) -> W
             raise InputError("replicates are for standard_errors='bootstrap'")
     if not standard_errors and cluster is None:
         return None
-    return Wanted(int(replicates or REPLICATES) * is_bootstrap, cluster is not None, int(seed))
+    return InferenceOptions(
+        int(replicates or REPLICATES) * is_bootstrap, cluster is not None, int(seed)
+    )
 
 
 def _quantiles(quantiles: Any) -> list[float]:

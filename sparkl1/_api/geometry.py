@@ -11,7 +11,7 @@ from sparkl1._coreset.algorithm import draw_coreset
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import InputError, warn
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._variants.hyperplane import best_hyperplane
 
 
@@ -57,9 +57,9 @@ def coreset(
     With `intercept`, X includes a column of ones, so the rows serve fits with an intercept. The
     result is the kind of table given (Arrow for a path): the columns as numbers, and `column`.
     """
-    with Options.among(locals()).open(data, [], columns, intercept) as (design, scanner, settings):
+    with Options.among(locals()).open(data, [], columns, intercept) as (design, runner, settings):
         refuse_taken([column], design.feature_names)
-        sample = draw_coreset(Study.begin(scanner, settings))
+        sample = draw_coreset(FitContext.begin(runner, settings))
     arrays = [*sample.values[design.intercept :], sample.mass]
     return like(data, pa.table(arrays, [*design.feature_names, column]))
 
@@ -95,12 +95,12 @@ def fit_hyperplane(
     It passes through the origin, as in the papers, or is affine with `intercept=True`.
     """
     one_of("method", method, METHODS)
-    with Options.among(locals()).open(data, [], columns, intercept) as (design, scanner, settings):
+    with Options.among(locals()).open(data, [], columns, intercept) as (design, runner, settings):
         if len(design.feature_names) < 2:
             raise InputError("a hyperplane needs at least two columns")
-        plane = best_hyperplane(Study.begin(scanner, settings), method == "exact")
+        plane = best_hyperplane(FitContext.begin(runner, settings), method == "exact")
     if method == "exact" and not plane.certified:
         warn("the hyperplane is not certified; raise max_passes or sample_size")
     normal = dict(zip(design.feature_names, plane.normal[design.intercept :].tolist()))
     offset = 0.0 - float(plane.normal[0]) if design.intercept else 0.0
-    return Hyperplane(normal, offset, plane.distance, plane.certified, scanner.passes)
+    return Hyperplane(normal, offset, plane.distance, plane.certified, runner.passes)

@@ -10,7 +10,7 @@ import numpy as np
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
 from sparkl1._data.design.request import Design
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import warn
 from sparkl1._inference.assessment import Assessment
 from sparkl1._problem.regression import Estimate, Regression
@@ -28,7 +28,7 @@ _RESCALE = (
 def models_of(
     estimates: Sequence[Estimate],
     design: Design,
-    scanner: Scanner,
+    runner: PassRunner,
     method: str,
     p: float | None = None,
     assessment: Assessment | None = None,
@@ -38,7 +38,7 @@ def models_of(
     aliased = tuple(columns[column] for column in estimates[0].regression.aliased)
     absorbed = _absorbed(estimates[0].regression, design)
     if aliased:
-        few = scanner.tally.rows < len(estimates[0].regression.target.features)
+        few = runner.tally.rows < len(estimates[0].regression.target.features)
         message = f"{listing(aliased, 50)}: linearly dependent on earlier columns, so set to 0"
         message += " (there are fewer rows than columns)" * few
         for factor in dict.fromkeys(absorbed.values()):
@@ -53,7 +53,7 @@ def models_of(
             f"{listing(doubtful, 50)}: nearly dependent on earlier columns, like rounded shares "
             "that sum to 1. Their coefficients may be huge and mean nothing; leave one out"
         )
-    models = [_model(each, design, scanner, method, p, aliased) for each in estimates]
+    models = [_model(each, design, runner, method, p, aliased) for each in estimates]
     findings = _Findings()
     for place, (model, estimate) in enumerate(zip(models, estimates)):
         if model.lower_bound is not None and not model.certified:
@@ -74,7 +74,7 @@ def models_of(
                 "have the same loss, as when the quantile falls in a gap between the labels",
             )
         if assessment:
-            regression, tally = estimate.regression, scanner.tally
+            regression, tally = estimate.regression, runner.tally
             reliability = Reliability(assessment, place, regression, design, tally, list(absorbed))
             doubts = list(reliability.doubts(regression.coefficients(estimate.x)))
             for finding, cause in doubts:
@@ -160,7 +160,7 @@ def _with_errors(model: Model, reliability: Reliability, doubts: Sequence[str]) 
 def _model(
     estimate: Estimate,
     design: Design,
-    scanner: Scanner,
+    runner: PassRunner,
     method: str,
     p: float | None,
     aliased: tuple[str, ...],
@@ -179,13 +179,13 @@ def _model(
         objective=None if loss is None else float(loss),
         lower_bound=None if estimate.lower_bound is None else float(estimate.lower_bound),
         certified=bool(estimate.certified),
-        rows=scanner.tally.rows,
-        dropped_rows=scanner.tally.dropped,
-        passes=scanner.passes,
+        rows=runner.tally.rows,
+        dropped_rows=runner.tally.dropped,
+        passes=runner.passes,
         _terms=design.features,
         _has_intercept=design.intercept,
         _aliased=aliased,
         _formula=design.formula,
         _orders=tuple(design.orders.items()),
-        _timings=tuple(scanner.log.entries),
+        _timings=tuple(runner.log.entries),
     )

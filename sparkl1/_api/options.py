@@ -15,7 +15,7 @@ from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.scanning import open_for, scanning
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import InputError
 from sparkl1._problem.context import Settings
 
@@ -51,7 +51,7 @@ class Options(ReadOptions):
 
     def open(
         self, data: Any, labels: Sequence[str], features: Iterable[str] | None, intercept: bool
-    ) -> AbstractContextManager[tuple[Design, Scanner, Settings]]:
+    ) -> AbstractContextManager[tuple[Design, PassRunner, Settings]]:
         return self.scan(data, self.request(labels, features, intercept))
 
     def request(
@@ -68,10 +68,10 @@ class Options(ReadOptions):
         )
 
     @contextmanager
-    def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, Scanner, Settings]]:
+    def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, PassRunner, Settings]]:
         opened = open_for(data, self.spark, ReadOptions.among(vars(self)), request)
-        with scanning(*opened) as (design, scanner), blas_for(design.factored_columns):
-            yield design, scanner, self._settings(design)
+        with scanning(*opened) as (design, runner), blas_for(design.factored_columns):
+            yield design, runner, self._settings(design)
 
     def _settings(self, design: Design) -> Settings:
         dense, levels = len(design.names), sum(design.sizes)

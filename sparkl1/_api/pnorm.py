@@ -53,16 +53,16 @@ def fit_lp(
     request = checked.request(names("label", [label]), features, intercept)
     with checked.scan(data, replace(request, one_label=True)) as (
         design,
-        scanner,
+        runner,
         settings,
     ):
         if method == "sketch":
-            estimate = fit_sketched(scanner, settings, evaluate)
+            estimate = fit_sketched(runner, settings, evaluate)
         elif method == "exact":
-            estimate = fit_least_norm(scanner, settings, p)
+            estimate = fit_least_norm(runner, settings, p)
         else:
-            estimate = fit_sampled(scanner, settings, p, evaluate)
-    return models_of([estimate], design, scanner, method, p)[0]
+            estimate = fit_sampled(runner, settings, p, evaluate)
+    return models_of([estimate], design, runner, method, p)[0]
 
 
 def checked_p(p: Any) -> float:

@@ -57,7 +57,7 @@ class Reliability:
         inference = Inference(
             max(0, self._df),
             self.assessment.clusters,
-            self.assessment.wanted.replicates,
+            self.assessment.options.replicates,
             {names[places[column]]: pair for column, pair in bounds.items()},
             covariance,
             self._crowding if self._by_kernel else 0.0,
@@ -186,7 +186,9 @@ class Reliability:
     def _df(self) -> float:
         tally, assessment = self.tally, self.assessment
         spare = tally.weighted_rows - len(self._estimated)
-        samples = [each - 1 for each in (assessment.clusters, assessment.wanted.replicates) if each]
+        samples = [
+            each - 1 for each in (assessment.clusters, assessment.options.replicates) if each
+        ]
         return min([round(spare * tally.effective_rows / tally.weighted_rows, 3), *samples])
 
     @property
@@ -197,7 +199,7 @@ class Reliability:
 
     @property
     def _by_kernel(self) -> bool:
-        return not self.assessment.wanted.replicates
+        return not self.assessment.options.replicates
 
     @property
     def _thin_side(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from sparkl1._api.fitting import FitOptions
 from sparkl1._data.columns import listing
 from sparkl1._data.design.terms import Term
-from sparkl1._data.tables.vectors.layout import Layout
+from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.source import VectorSource
 from sparkl1._errors import warn
 from sparkl1._results.inference import Inference
@@ -28,7 +28,7 @@ def fit_vectors(source: VectorSource, options: FitOptions) -> Model:
     return by_position(fitted, layout, source.log.entries)
 
 
-def by_position(fitted: Model, layout: Layout, earlier: Sequence[tuple[str, float]]) -> Model:
+def by_position(fitted: Model, layout: VectorLayout, earlier: Sequence[tuple[str, float]]) -> Model:
     """`earlier` has the timings of the passes that found the layout."""
     keys = [layout.key(position) for position in range(layout.size)]
     names = _fitted_names(layout, fitted)
@@ -66,7 +66,7 @@ def _moved(fitted: Model, keys: list[str], names: dict[str, str]) -> Inference |
     return replace(inference, covariance=covariance)
 
 
-def _fitted_names(layout: Layout, fitted: Model) -> dict[str, str]:
+def _fitted_names(layout: VectorLayout, fitted: Model) -> dict[str, str]:
     """For the key of each position that was given a coefficient, that coefficient's name."""
     names = {key: key for key in map(layout.key, layout.numbers)}
     references = layout.references(fitted._has_intercept, bool(fitted.alpha))

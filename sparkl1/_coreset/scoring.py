@@ -13,7 +13,7 @@ from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array, cauchy, column_norms, or_one, stream
 from sparkl1._passes.base import Sum
 from sparkl1._passes.block import Block
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import solve
 
@@ -62,57 +62,59 @@ class LewisPass(Sum):
         return rows @ rows.T
 
 
-def scorer(study: Study) -> Scorer:
-    baseline = SKETCHES[study.settings.sketch].baseline
+def scorer(context: FitContext) -> Scorer:
+    baseline = SKETCHES[context.settings.sketch].baseline
     if baseline:
-        return Scorer(np.eye(study.data.columns), "norm" if baseline == "none" else "constant")
-    inverse = regular_inverse(study.sketch)  # ΠX = QR, and X·R⁻¹ is well conditioned
-    return SCORES[study.settings.scores](study, inverse)
+        return Scorer(np.eye(context.data.columns), "norm" if baseline == "none" else "constant")
+    inverse = regular_inverse(context.sketch)  # ΠX = QR, and X·R⁻¹ is well conditioned
+    return SCORES[context.settings.scores](context, inverse)
 
 
-def _exact(study: Study, inverse: Array) -> Scorer:
+def _exact(context: FitContext, inverse: Array) -> Scorer:
     """‖xR⁻¹‖₁ itself, as in the paper's experiments."""
     return Scorer(inverse)
 
 
 def _median(
-    draw: Callable[[np.random.Generator, tuple[int, int]], Array], study: Study, inverse: Array
+    draw: Callable[[np.random.Generator, tuple[int, int]], Array],
+    context: FitContext,
+    inverse: Array,
 ) -> Scorer:
     """The median of |xR⁻¹Π₂|: Figure 2 with Cauchy draws, Figure 3 with Gaussian ones.
 
     Π₂ has log₂ n columns, not 15·log(2n/δ). The scores are normalised, which Figure 3 omits.
     """
-    size = max(9, math.ceil(math.log2(study.data.tally.rows))) | 1
-    return Scorer(inverse @ draw(stream(study.settings.seed, 3), (len(inverse), size)), "median")
+    size = max(9, math.ceil(math.log2(context.data.tally.rows))) | 1
+    return Scorer(inverse @ draw(stream(context.settings.seed, 3), (len(inverse), size)), "median")
 
 
-def _residual(study: Study, inverse: Array) -> Scorer:
+def _residual(context: FitContext, inverse: Array) -> Scorer:
     """Sohler and Woodruff, section 5.1: the basis of A, and the residual of a rough solution.
 
     The rough solution is one L1 fit of the last column in the sketch, and not
     the best of several. Its residual is scaled to the mass of the basis, as the pilot shows it.
     """
-    design, label = study.sketch[:-1], study.sketch[-1]
+    design, label = context.sketch[:-1], context.sketch[-1]
     rough = solve(Program.quantile(design, label, np.ones(len(label)), 0.5)).x
     basis = np.column_stack([inverse[:, :-1], np.append(-rough, 1)])
-    sketched = np.abs(basis.T @ study.sketch).sum(axis=1)
-    piloted = np.abs(basis.T @ study.pilot.values) @ study.pilot.weights
+    sketched = np.abs(basis.T @ context.sketch).sum(axis=1)
+    piloted = np.abs(basis.T @ context.pilot.values) @ context.pilot.weights
     # The sketch bounds the scale where the pilot has missed the rows that have a residual.
     ratios = [mass[:-1].sum() / or_one(mass[-1:])[0] for mass in (sketched, piloted)]
     basis[:, -1] *= min(ratios[1], 100 * ratios[0], 1e12 / (np.abs(label).max() or 1)) or 1
     return Scorer(basis)
 
 
-def _lewis(study: Study, inverse: Array) -> Scorer:
+def _lewis(context: FitContext, inverse: Array) -> Scorer:
     """L1 Lewis weights by Cohen and Peng's iteration, started from R⁻¹ and not from ones."""
-    for _ in range(min(LEWIS_PASSES, study.budget.left - SEARCH_PASSES)):
-        values, vectors = np.linalg.eigh(study.run(LewisPass(inverse)))
+    for _ in range(min(LEWIS_PASSES, context.budget.left - SEARCH_PASSES)):
+        values, vectors = np.linalg.eigh(context.run(LewisPass(inverse)))
         # Directions that hold only rounding noise must not be scaled up to the others' size.
         inverse = inverse @ vectors / np.sqrt(np.maximum(values, 1e-3 * values[-1] or 1))
     return Scorer(inverse, "length")
 
 
-SCORES: dict[str, Callable[[Study, Array], Scorer]] = {
+SCORES: dict[str, Callable[[FitContext, Array], Scorer]] = {
     "exact": _exact,
     "cauchy": partial(_median, cauchy),
     "gaussian": partial(_median, lambda rng, shape: rng.standard_normal(shape)),

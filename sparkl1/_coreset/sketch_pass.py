@@ -17,14 +17,14 @@ LEAST_RATE = 1 / 600  # so few rows cost nothing beside a pass, and a better sta
 
 
 @dataclass
-class Survey:
+class SketchState:
     sketch: Array  # (ΠX)ᵀ
     pilot: Reservoir
     rows: int = 0
 
 
 @dataclass(frozen=True)
-class SurveyPass(Pass[Block, Survey]):
+class SketchPass(Pass[Block, SketchState]):
     transform: Transform
     columns: int
     sketch_rows: int
@@ -39,11 +39,11 @@ class SurveyPass(Pass[Block, Survey]):
         """For data of so many rows."""
         return min(self.sample_size, max(10_000, self.sample_size // 3, int(LEAST_RATE * rows)))
 
-    def start(self) -> Survey:
+    def start(self) -> SketchState:
         pilot = Reservoir(self.columns, self.sample_size)
-        return Survey(np.zeros((self.columns, self.sketch_rows)), pilot)
+        return SketchState(np.zeros((self.columns, self.sketch_rows)), pilot)
 
-    def add(self, state: Survey, block: Block) -> Survey:
+    def add(self, state: SketchState, block: Block) -> SketchState:
         rng = stream(self.seed, 1, block.identity)
         state.sketch += self.transform(block.weighted(self.p), self.sketch_rows, rng)
         state.rows += len(block)
@@ -57,12 +57,12 @@ class SurveyPass(Pass[Block, Survey]):
         state.pilot.offer(block, np.ones(len(block)), stream(0, 0, block.identity))
         return state
 
-    def merge(self, state: Survey, other: Survey) -> Survey:
+    def merge(self, state: SketchState, other: SketchState) -> SketchState:
         rows = state.rows + other.rows
         whole = state.pilot.complete and other.pilot.complete and rows <= self.sample_size
         state.pilot.capacity = self.sample_size if whole else self.pilot_size(rows)
         state.pilot.absorb(other.pilot)
-        return Survey(state.sketch + other.sketch, state.pilot, rows)
+        return SketchState(state.sketch + other.sketch, state.pilot, rows)
 
     def state_bytes(self) -> int:
         return Reservoir.bytes_for(self.columns, self.sample_size + self.sketch_rows)

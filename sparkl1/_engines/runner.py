@@ -39,7 +39,7 @@ class PassLog:
         return state
 
 
-class Scanner:
+class PassRunner:
     def __init__(self, engine: Engine, columns: int, log: PassLog | None = None) -> None:
         self.engine, self.columns, self.log = engine, columns, log or PassLog()
         self.first: Tally | None = None

@@ -20,7 +20,7 @@ from sparkl1._exact.uniqueness import ambiguous_columns
 from sparkl1._numeric import Array, column_norms, or_one, stream
 from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate, Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
@@ -33,41 +33,43 @@ MOST_PASSES = 1000
 EXAMPLES = 500  # rows that show which screen is tight
 
 
-def fit_exact(study: Study, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
+def fit_exact(context: FitContext, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
     """With the sample that it started from."""
-    study.budget.require(1)
-    sample = study.centred(study.pilot)
-    regressions = pose(study, sample, targets)
-    if study.whole:
+    context.budget.require(1)
+    sample = context.centred(context.pilot)
+    regressions = pose(context, sample, targets)
+    if context.whole:
         return solve_whole(sample, regressions), sample
-    refinement = _from_pilot(study, sample, regressions)
+    refinement = _from_pilot(context, sample, regressions)
     if refinement is None:
-        with study.budget.reserving(1):
-            sample = study.centred(draw_coreset(study))
-        refinement = Refinement(study, sample, pose(study, sample, targets))
+        with context.budget.reserving(1):
+            sample = context.centred(draw_coreset(context))
+        refinement = Refinement(context, sample, pose(context, sample, targets))
     return refinement.finish(), sample
 
 
 def _from_pilot(
-    study: Study, pilot: Sample, regressions: Sequence[Regression]
+    context: FitContext, pilot: Sample, regressions: Sequence[Regression]
 ) -> "Refinement | None":
     """Start from the uniform pilot, and save the coreset's pass. None if that will not do."""
-    if study.factors:
-        return Refinement(study, pilot, regressions)
-    if study.budget.allows(2) and not serves_as_coreset(study, pilot, regressions):
+    if context.factors:
+        return Refinement(context, pilot, regressions)
+    if context.budget.allows(2) and not serves_as_coreset(context, pilot, regressions):
         return None
-    refinement = Refinement(study, pilot, regressions)
-    if study.budget.allows(3):
+    refinement = Refinement(context, pilot, regressions)
+    if context.budget.allows(3):
         refinement.advance()  # only the whole data shows the heavy rows that the pilot missed
     return None if refinement.misled else refinement
 
 
-def serves_as_coreset(study: Study, pilot: Sample, regressions: Sequence[Regression]) -> bool:
+def serves_as_coreset(
+    context: FitContext, pilot: Sample, regressions: Sequence[Regression]
+) -> bool:
     """Whether the rows matter about equally, so that the uniform pilot can save the second pass.
 
     Every direction that the sketch shows must rest on many of its rows.
     """
-    if len(pilot) < min(study.settings.sample_size, ROWS_PER_COLUMN * study.data.columns):
+    if len(pilot) < min(context.settings.sample_size, ROWS_PER_COLUMN * context.data.columns):
         return False
     for regression in {tuple(each.kept): each for each in regressions}.values():
         rows = regression.whitener.T @ pilot.values[regression.kept]
@@ -112,12 +114,14 @@ def _as_small(regression: Regression, rows: Sample) -> Estimate | None:
 class Refinement:
     """The searches of several regressions, from one sample."""
 
-    def __init__(self, study: Study, sample: Sample, regressions: Sequence[Regression]) -> None:
-        self.study, self.regressions = study, regressions
+    def __init__(
+        self, context: FitContext, sample: Sample, regressions: Sequence[Regression]
+    ) -> None:
+        self.context, self.regressions = context, regressions
 
         def begin(number: int) -> Search:
-            rng = stream(study.settings.seed, 4, number)
-            return Search(study, regressions[number], sample, self.capacity, rng)
+            rng = stream(context.settings.seed, 4, number)
+            return Search(context, regressions[number], sample, self.capacity, rng)
 
         with_features = [number for number, each in enumerate(regressions) if len(each.kept)]
         self.searches = dict(zip(with_features, in_threads(begin, with_features)))
@@ -125,7 +129,7 @@ class Refinement:
     @property
     def capacity(self) -> int:
         """How many rows the next pass may collect for each regression."""
-        return self.study.shared_rows(len(self.regressions))
+        return self.context.shared_rows(len(self.regressions))
 
     @property
     def misled(self) -> bool:
@@ -133,38 +137,42 @@ class Refinement:
 
     def advance(self, last: bool = False) -> None:
         """One pass, for the regressions that are still unproven."""
-        study = self.study
+        context = self.context
         if not (searches := [each for each in self.searches.values() if not each.finished]):
             return
-        windows = list(in_threads(lambda each: each.window(self.capacity), searches))
+        specs = list(in_threads(lambda each: each.spec(self.capacity), searches))
         delicate = any(each.needs_extended_precision for each in searches)
         precision = np.longdouble if delicate else np.float64
-        sizes, number = study.pilot.matrix.sizes, 10 + study.data.passes
-        seed, screen = study.settings.seed, screen_for(windows, self._examples)
-        bands = study.run(BandPass(windows, study.centre, sizes, precision, seed, number, screen))
+        sizes, number = context.pilot.matrix.sizes, 10 + context.data.passes
+        seed, screen = context.settings.seed, screen_for(specs, self._examples)
+        bands = context.run(BandPass(specs, context.centre, sizes, precision, seed, number, screen))
 
         def absorb(index: int) -> None:
-            searches[index].absorb(windows[index], bands[index], precision, last)
+            searches[index].absorb(specs[index], bands[index], precision, last)
 
         list(in_threads(absorb, range(len(searches))))
 
     @cached_property
     def _examples(self) -> Array:
-        pilot = self.study.pilot
-        return self.study.centred(pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))).values
+        pilot = self.context.pilot
+        return self.context.centred(
+            pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))
+        ).values
 
     def finish(self) -> list[Estimate]:
         """Go on until all are proven, or the passes are spent."""
-        for left in reversed(range(min(self.study.budget.left, MOST_PASSES))):
+        for left in reversed(range(min(self.context.budget.left, MOST_PASSES))):
             self.advance(last=not left)
         return [
-            self.searches[k].best if k in self.searches else _without_features(self.study, each)
+            self.searches[k].best if k in self.searches else _without_features(self.context, each)
             for k, each in enumerate(self.regressions)
         ]
 
 
-def _without_features(study: Study, regression: Regression) -> Estimate:
+def _without_features(context: FitContext, regression: Regression) -> Estimate:
     """Every feature seems to be zero. If so, there is nothing to choose."""
-    planes = np.eye(study.data.columns)[[regression.target.label, *regression.target.features]]
-    loss, *sizes = study.run(LossPass(planes, [regression.quantile] * len(planes), study.centre))
+    planes = np.eye(context.data.columns)[[regression.target.label, *regression.target.features]]
+    loss, *sizes = context.run(
+        LossPass(planes, [regression.quantile] * len(planes), context.centre)
+    )
     return Estimate(regression, np.zeros(0), loss, 0.0 if any(sizes) else loss, not any(sizes))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._exact import certificate
-from sparkl1._exact.band.band_pass import Band, Window, summed
+from sparkl1._exact.band.band_pass import Band, BandSpec, summed
 from sparkl1._exact.band.zones import Zone
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._exact.dense_band.guide import CovarianceGuide
@@ -16,17 +16,17 @@ from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import levelled
 from sparkl1._numeric import Array, pinball
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._problem.setup import pose
-from sparkl1._solvers.problem import Problem, fence
+from sparkl1._solvers.problem import Problem, step_bounds
 from sparkl1._solvers.program import Program, Solution, Status
 
 PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is proven
 
 
 class Search:
-    """Alternate `window` and `absorb`, with a band pass between, until `finished`.
+    """Alternate `spec` and `absorb`, with a band pass between, until `finished`.
 
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that exact linear part plus the pool's estimate of the loss's kinks. A row
@@ -35,18 +35,18 @@ class Search:
 
     def __init__(
         self,
-        study: Study,
+        context: FitContext,
         regression: Regression,
         sample: Sample,
         capacity: int,
         rng: np.random.Generator,
     ) -> None:
-        self.study, self.rng = study, rng
+        self.context, self.rng = context, rng
         self.evidence = sample  # the rows that the rank was judged from
         self.pool = Pool(regression, sample, regression.solve_sample(sample))
         self.guide: CovarianceGuide | LevelGuide = (
-            LevelGuide(self.pool, study.factors, capacity)
-            if study.factors
+            LevelGuide(self.pool, context.factors, capacity)
+            if context.factors
             else CovarianceGuide(self.pool, rng)
         )
         self.best = Estimate(regression, self.pool.solution.x, np.inf, 0.0)
@@ -62,10 +62,10 @@ class Search:
         pool = self.pool
         return certificate.needs_extended_precision(pool.regression, pool.solution.x, self.loss)
 
-    def window(self, capacity: int) -> Window:
+    def spec(self, capacity: int) -> BandSpec:
         regression, solution = self.pool.regression, self.pool.solution
         off_plane, on_plane = self.guide.plan(self.pool, capacity)
-        return Window(
+        return BandSpec(
             plane=regression.as_plane(solution.x),
             shift=regression.embed(solution.shift),
             off_plane=off_plane,
@@ -73,12 +73,12 @@ class Search:
             relation=self._doubted_relation(),
         )
 
-    def absorb(self, window: Window, band: Band, precision: type[np.floating], last: bool) -> None:
+    def absorb(self, spec: BandSpec, band: Band, precision: type[np.floating], last: bool) -> None:
         """Prove the optimum from the band if it can be done, and else move closer."""
         self._note_loss(band)
         if self.finished:
             return
-        sure_parts, sampled, sums = band.split(window)
+        sure_parts, sampled, sums = band.split(spec)
         witnesses = band.witnesses.sample()
         if len(witnesses):
             self._correct_rank(witnesses)
@@ -91,14 +91,14 @@ class Search:
         )
         problem, after = self._step(before, *_model_of_loss(before, relaxation, sampled))
         if not len(witnesses):
-            self._prove(relaxation, window, band, after.solution)
+            self._prove(relaxation, spec, band, after.solution)
         if self.best.certified:
             self.best = replace(self.best, ambiguous=ambiguous_columns(after, problem))
         elif not last and not self.finished:
             self.guide.review(before, after, problem.descent(before.solution.x, after.solution.x))
             self.pool = after
         elif not len(witnesses):
-            rows, rest = Sample.join([sure, sampled]), sums - summed(sampled, window.plane.normal)
+            rows, rest = Sample.join([sure, sampled]), sums - summed(sampled, spec.plane.normal)
             bound = self._weak_bound(before, replace(relaxation, rows=rows, sums=rest))
             self._record(replace(self.best, lower_bound=bound))
 
@@ -114,7 +114,7 @@ class Search:
         """These rows show that columns are independent which the sample had shown as dependent."""
         self.evidence = Sample.join([self.evidence, witnesses])
         old, solution = self.pool.regression, self.pool.solution
-        (new,) = pose(self.study, self.evidence, [old.target])
+        (new,) = pose(self.context, self.evidence, [old.target])
         x, shift = (
             new.space.coordinates.fit(new.rows(self.evidence), old.rows(self.evidence).matvec(each))
             for each in (solution.x, solution.shift)
@@ -137,14 +137,14 @@ class Search:
         problem = pool.regression.problem(program, draws)
         if solution := pool.regression.solve_short(problem, pool.solution.x):
             return problem, replace(pool, solution=solution)
-        problem = self._fenced(pool, program, draws)
+        problem = self._with_step_bounds(pool, program, draws)
         solution = pool.regression.solve(problem, pool.solution.x)
         if _is_unbounded(problem, solution):
-            problem = self._fenced(pool, program, draws, self.guide.known_region(pool))
+            problem = self._with_step_bounds(pool, program, draws, self.guide.known_region(pool))
             solution = pool.regression.solve(problem, pool.solution.x)
         return problem, replace(pool, solution=solution)
 
-    def _fenced(
+    def _with_step_bounds(
         self,
         pool: Pool,
         program: Program,
@@ -157,25 +157,25 @@ class Search:
         beyond = regression.space.coordinates, 2 * dense**0.5 * pool.dense_distances.max()
         coordinates, limit = region or beyond
         down, up = (np.append([limit] * dense, levels) for levels in self.guide.level_limits(pool))
-        fences = fence(program, coordinates, pool.solution.x, down, up)
-        draws = np.pad(draws, (0, len(program) + len(fences) - len(draws)))
-        return regression.problem(Program.join([program, fences]), draws, len(fences))
+        bounds = step_bounds(program, coordinates, pool.solution.x, down, up)
+        draws = np.pad(draws, (0, len(program) + len(bounds) - len(draws)))
+        return regression.problem(Program.join([program, bounds]), draws, len(bounds))
 
     def _prove(
-        self, relaxation: Relaxation, window: Window, band: Band, solution: Solution
+        self, relaxation: Relaxation, spec: BandSpec, band: Band, solution: Solution
     ) -> None:
         """Judge the new solution if no row that was summed can have crossed, and else the old."""
         regression = relaxation.regression
         step = regression.embed(solution.x - relaxation.anchor)
-        every_tie = type(window.on_plane) is Zone
-        contained = band.complete and every_tie and window.off_plane.contains(step)
+        every_tie = type(spec.on_plane) is Zone
+        contained = band.complete and every_tie and spec.off_plane.contains(step)
         for x in [solution.x] * contained + [relaxation.anchor]:
             if solution.duals is not None and not self.best.certified:
                 self._record(relaxation.judge(x, solution.duals))
         if self.best.certified:
             return
-        tie_step = regression.embed(solution.shift) - window.shift
-        at_rest = not step.any() and band.complete and window.on_plane.contains(tie_step)
+        tie_step = regression.embed(solution.shift) - spec.shift
+        at_rest = not step.any() and band.complete and spec.on_plane.contains(tie_step)
         stuck = contained or at_rest or solution.status is not Status.SOLVED
         self.fruitless = self.fruitless + 1 if stuck and not self.is_descending else 0
         self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
@@ -185,7 +185,7 @@ class Search:
         regression = pool.regression
         for share in relaxation.balanced_shares():
             scaled = replace(relaxation, sums=share * relaxation.sums)
-            problem = self._fenced(pool, scaled.program, scaled.rows.draws)
+            problem = self._with_step_bounds(pool, scaled.program, scaled.rows.draws)
             duals = regression.solve(problem, relaxation.anchor).duals
             if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
                 return bound
@@ -194,7 +194,7 @@ class Search:
     def _doubted_relation(self) -> Array | None:
         """A random mix of the relations among factors, which a stratified sample can get wrong."""
         regression = self.pool.regression
-        if not self.study.factors or not regression.aliased:
+        if not self.context.factors or not regression.aliased:
             return None
         mix = np.zeros(len(regression.magnitudes))
         for each in regression.space.relations:
@@ -227,10 +227,10 @@ def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple
 
 
 def _is_unbounded(problem: Problem, solution: Solution) -> bool:
-    """Whether the step ended at the fence of a dense coordinate."""
-    dense, first = len(problem.coordinates.whitener), len(problem.program) - problem.fences
+    """Whether the step ended at the step bound of a dense coordinate."""
+    dense, first = len(problem.coordinates.whitener), len(problem.program) - problem.step_bound_rows
     floors = first + np.arange(dense)
-    room = problem.program.take(np.append(floors, floors + problem.fences // 2)).residuals(
+    room = problem.program.take(np.append(floors, floors + problem.step_bound_rows // 2)).residuals(
         solution.x
     )
     floor, ceiling = np.split(room, 2)

@@ -12,7 +12,7 @@ from sparkl1._data.design.request import Design
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, fit_small, is_small
-from sparkl1._groups.layout import Layout, has_coefficient
+from sparkl1._groups.layout import GroupLayout, has_coefficient
 from sparkl1._numeric import Array, Indices, Mask
 
 NEARLY_CONSTANT = 0.99  # of a column's mean square, for the square of its mean
@@ -38,9 +38,9 @@ class _Numbers:
 
 
 @dataclass(frozen=True)
-class Together:
+class BatchFitter:
     design: Design
-    layout: Layout
+    layout: GroupLayout
     options: FitOptions
 
     def fit(

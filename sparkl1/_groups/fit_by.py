@@ -20,7 +20,7 @@ from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 from sparkl1._groups import in_memory
 from sparkl1._groups.fitter import GroupFitter
-from sparkl1._groups.layout import SHOWN, Layout
+from sparkl1._groups.layout import SHOWN, GroupLayout
 from sparkl1._groups.model import Groups
 
 WORKER_CELLS = 1 << 22  # of one group; its fit takes about ten times their 32 MB
@@ -76,7 +76,7 @@ def fit_by(
         )
     targets_of(design, options.quantiles, bounds or {})  # bad bounds are no one group's fault
     terms = design.features, design.intercept, design.formula
-    layout = Layout(own, design.labels[0].name, tuple(options.quantiles), *terms)
+    layout = GroupLayout(own, design.labels[0].name, tuple(options.quantiles), *terms)
     rows = source.selected([*design.columns, *(each.name for each in own)])
     session = rows.sparkSession if is_spark_frame(rows) else None
     groups = Groups(layout, _fitted(rows, design, layout, options), emptied(data), session)
@@ -96,7 +96,7 @@ def _group_columns(source: Source, keys: Sequence[str]) -> tuple[Term, ...]:
     return own
 
 
-def _fitted(rows: Any, design: Design, layout: Layout, options: FitOptions) -> Any:
+def _fitted(rows: Any, design: Design, layout: GroupLayout, options: FitOptions) -> Any:
     by = range(len(design.columns), len(design.columns) + len(layout.by))
     fitter = GroupFitter(design, layout, replace(options, spark=None), by)
     texts = {place: each.name for place, each in zip(by, layout.by) if each.kind == "text"}

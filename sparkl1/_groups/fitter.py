@@ -20,9 +20,9 @@ from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sources import FrameSource, MemorySource, Source
 from sparkl1._engines.base import Engine, Reader
 from sparkl1._errors import InputError, collecting_warnings
-from sparkl1._groups.batched import Together
+from sparkl1._groups.batched import BatchFitter
 from sparkl1._groups.keys import chunks
-from sparkl1._groups.layout import COEFFICIENTS, Layout, has_coefficient
+from sparkl1._groups.layout import COEFFICIENTS, GroupLayout, has_coefficient
 from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
 
@@ -31,12 +31,12 @@ class GroupFitter:
     """Rows have the design's columns, and perhaps more. `by` are places among them all."""
 
     def __init__(
-        self, design: Design, layout: Layout, options: FitOptions, by: Sequence[int]
+        self, design: Design, layout: GroupLayout, options: FitOptions, by: Sequence[int]
     ) -> None:
         self.columns, self.cells, self.by = list(design.columns), layout.cells, by
         self.alone, self.together = (
             Alone(design, layout, options),
-            Together(design, layout, options),
+            BatchFitter(design, layout, options),
         )
 
     def fit_sorted(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -68,7 +68,7 @@ class GroupFitter:
 @dataclass(frozen=True)
 class Alone:
     design: Design
-    layout: Layout
+    layout: GroupLayout
     options: FitOptions
 
     def fit(self, source: Source, log_level: int) -> pa.Table:

@@ -20,7 +20,7 @@ from sparkl1._groups.keys import (
     respellings,
     respelt,
 )
-from sparkl1._groups.layout import SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._groups.layout import SHOWN, UNSEEN_GROUP, GroupLayout
 from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import UNSEEN_ADVICE, values_in_memory
 from sparkl1._threads import in_threads
@@ -52,7 +52,7 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
         yield from table.take(order[start : start + CHUNK_ROWS]).to_batches()
 
 
-def rekeyed(layout: Layout, rows: pa.Table) -> pa.Table:
+def rekeyed(layout: GroupLayout, rows: pa.Table) -> pa.Table:
     """Spark's keys of decimals depend on its settings, and saved keys of durations on the unit."""
     types = [rows[name].type for name in layout.cells]
     if not any(pa.types.is_decimal(each) or pa.types.is_duration(each) for each in types):
@@ -65,7 +65,7 @@ def _keys(columns: Sequence[pa.Array]) -> pa.Array:
     return group_keys(list(map(key_text, columns)))
 
 
-def shown(layout: Layout, rows: pa.Table) -> pa.Table:
+def shown(layout: GroupLayout, rows: pa.Table) -> pa.Table:
     listed = rows.filter(pc.or_(rows["term"].is_valid(), rows["error"].is_valid()))
     names = [each.name for each in layout.by]
     return listed.select([*layout.cells, *SHOWN]).rename_columns([*names, *SHOWN])
@@ -84,10 +84,10 @@ def troubles(rows: pa.Table) -> dict[str, Any]:
     return found
 
 
-class Lookup:
+class GroupLookup:
     """Finds the coefficient of a group's slot."""
 
-    def __init__(self, layout: Layout, rows: pa.Table) -> None:
+    def __init__(self, layout: GroupLayout, rows: pa.Table) -> None:
         self.layout, found = layout, rows["key"].combine_chunks().dictionary_encode()
         self.keys, groups = found.dictionary.cast(pa.string()), found.indices.to_numpy().astype(int)
         slots = rows["slot"].fill_null(-1).to_numpy()

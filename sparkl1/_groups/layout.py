@@ -42,7 +42,7 @@ UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level
 
 
 @dataclass(frozen=True)
-class Layout:
+class GroupLayout:
     by: tuple[Term, ...]
     label: str
     quantiles: tuple[float, ...]
@@ -139,7 +139,7 @@ class Layout:
         )
 
     @classmethod
-    def loads(cls, text: str, source: str) -> "Layout":
+    def loads(cls, text: str, source: str) -> "GroupLayout":
         try:
             saved: dict[str, Any] = json.loads(text)
             require("format", saved["format"] == FORMAT)

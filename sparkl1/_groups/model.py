@@ -15,7 +15,7 @@ from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_ta
 from sparkl1._errors import InputError, warn
 from sparkl1._groups import in_memory, saving
 from sparkl1._groups.keys import known_spellings
-from sparkl1._groups.layout import Layout
+from sparkl1._groups.layout import GroupLayout
 from sparkl1._results.model import PathLike, quantile_suffix
 from sparkl1._results.predict.linear import enlarged, is_strict
 
@@ -25,7 +25,9 @@ class Groups:
 
     _session: Any = None  # in which they were fitted or loaded
 
-    def __init__(self, layout: Layout, rows: Any, kind: Any = None, session: Any = None) -> None:
+    def __init__(
+        self, layout: GroupLayout, rows: Any, kind: Any = None, session: Any = None
+    ) -> None:
         self._layout, self._kind, self._session = layout, kind, session
         self._rows = rows if is_spark_frame(rows) else in_memory.rekeyed(layout, rows)
 
@@ -140,9 +142,9 @@ class Groups:
         return frame.select("*", *(c.alias(name) for c, name in zip(columns, names))).drop(*added)
 
     @cached_property
-    def _lookup(self) -> in_memory.Lookup:
+    def _lookup(self) -> in_memory.GroupLookup:
         rows = self._engine.as_arrow(self._rows) if is_spark_frame(self._rows) else self._rows
-        return in_memory.Lookup(self._layout, rows)
+        return in_memory.GroupLookup(self._layout, rows)
 
     @cached_property
     def _spellings(self) -> list[Spellings | None]:

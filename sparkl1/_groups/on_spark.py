@@ -26,7 +26,7 @@ from sparkl1._data.tables.spark_frames import (
 )
 from sparkl1._errors import warn
 from sparkl1._groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, respellings
-from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, Layout
+from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, GroupLayout
 from sparkl1._results.predict.linear import UNSEEN_ADVICE
 from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
 from sparkl1._results.predict.spark_expressions import total
@@ -133,7 +133,7 @@ def as_arrow(rows: Any) -> pa.Table:
     return to_arrow(rows.select(*FOR_PREDICTION))
 
 
-def shown(layout: Layout, rows: Any) -> Any:
+def shown(layout: GroupLayout, rows: Any) -> Any:
     listed = rows.where("term is not null or error is not null").select(*layout.cells, *SHOWN)
     return listed.toDF(*(each.name for each in layout.by), *SHOWN)
 
@@ -158,7 +158,7 @@ def troubles(rows: Any) -> dict[str, Any]:
 
 
 def predict(
-    layout: Layout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
+    layout: GroupLayout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
 ) -> tuple[Any, list[Any], list[str]]:
     """The frame with more columns, an expression for each quantile, and those columns."""
     is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS

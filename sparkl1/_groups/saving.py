@@ -14,14 +14,14 @@ from sparkl1._data.files.columnar.spark_footers import SparkFooter
 from sparkl1._data.files.listing.patterns import Pattern, is_visible
 from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
 from sparkl1._errors import InputError
-from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, Layout
+from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, GroupLayout
 from sparkl1._results.storage.files import staged, warn_if_misplaced
 
 HEADER, STAMP = "sparkl1_groups", "saved"
 _OWN_FILE = re.compile(r"|\.?(part-[^/]*\.parquet|_SUCCESS|_(started|committed)_[^/]*)(\.crc)?")
 
 
-def save(layout: Layout, rows: Any, path: str, spark: Any) -> None:
+def save(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
     """As a folder where the path is a session's, and with no session as one file."""
     store = store_for(path, spark)
     check_destination(path, spark)
@@ -62,7 +62,7 @@ def check_destination(path: str, spark: Any) -> None:
         )
 
 
-def _save_frame(layout: Layout, rows: Any, path: str, spark: Any) -> None:
+def _save_frame(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
     from pyspark.sql import functions as sql
 
     from sparkl1._data.tables.spark_frames import from_arrow
@@ -83,7 +83,7 @@ def _save_frame(layout: Layout, rows: Any, path: str, spark: Any) -> None:
         raise InputError(f"{path} holds a later version than this one; is a clock wrong?")
 
 
-def load(path: str, spark: Any) -> tuple[Layout, Any]:
+def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     """The coefficients are an Arrow table, unless they are too many for the driver."""
     store = store_for(path, spark)
     target = store.absolute(path)
@@ -99,7 +99,7 @@ def load(path: str, spark: Any) -> tuple[Layout, Any]:
         raise InputError(
             f"{path} cannot be read, or holds more or other than saved groups"
         ) from None
-    layout = Layout.loads(header, path)
+    layout = GroupLayout.loads(header, path)
     names = ["key", *layout.cells, *COEFFICIENTS.names]
     if not set(names) <= set(rows.columns if is_spark_frame(rows) else rows.column_names):
         raise InputError(f"{path} is damaged: it lacks some columns")

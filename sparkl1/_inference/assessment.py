@@ -10,17 +10,17 @@ import numpy as np
 from sparkl1._exact.certificate import check_estimates
 from sparkl1._inference.bandwidth import bandwidth
 from sparkl1._inference.bootstrap import bootstrap_errors, turns
-from sparkl1._inference.cluster_pass import Meat
-from sparkl1._inference.errors import Errors, Wanted
+from sparkl1._inference.cluster_pass import ClusterMeat
+from sparkl1._inference.errors import Errors, InferenceOptions
 from sparkl1._inference.evidence_pass import Evidence, EvidencePass
 from sparkl1._inference.kernel import kernel_errors
 from sparkl1._linalg.ties import Plane
 from sparkl1._numeric import Array, weighted_quantile
-from sparkl1._passes.base import Pass, Together
+from sparkl1._passes.base import CombinedPass, Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.loss import ConstantsPass, LossPass
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
 
 CONSTANTS = 129
@@ -30,7 +30,7 @@ CONSTANTS = 129
 class Assessment:
     """Of estimates that share their features. Sequences have an entry for each."""
 
-    wanted: Wanted
+    options: InferenceOptions
     errors: Sequence[Errors]
     losses: Array
     null_losses: Array  # of the best constant
@@ -41,52 +41,52 @@ class Assessment:
     effective_clusters: float  # Kish's, by their weights
 
 
-def passes_for(study: Study, models: int, wanted: Wanted) -> int:
+def passes_for(context: FitContext, models: int, options: InferenceOptions) -> int:
     """The most that `assess` needs. The bootstrap tries again only if there are more to spare."""
-    return wanted.clustered + (len(turns(study, models, wanted.replicates)) or 1)
+    return options.clustered + (len(turns(context, models, options.replicates)) or 1)
 
 
 def assess(
-    study: Study, sample: Sample, estimates: Sequence[Estimate], wanted: Wanted
+    context: FitContext, sample: Sample, estimates: Sequence[Estimate], options: InferenceOptions
 ) -> Assessment:
     planes = [each.regression.as_plane(each.x) for each in estimates]
-    widths = np.array([bandwidth(sample, each, study.data.tally) for each in estimates])
-    usual, quantiles = _usual_values(study, wanted), [each.quantile for each in planes]
+    widths = np.array([bandwidth(sample, each, context.data.tally) for each in estimates])
+    usual, quantiles = _usual_values(context, options), [each.quantile for each in planes]
     reader = _Reader(
-        study,
-        LossPass(np.array([each.normal for each in planes]), quantiles, study.centre),
-        ConstantsPass(planes, np.array([_constants(study, sample, each) for each in planes])),
-        EvidencePass(planes, widths, study.centre, usual, wanted.dummies, wanted.clustered),
+        context,
+        LossPass(np.array([each.normal for each in planes]), quantiles, context.centre),
+        ConstantsPass(planes, np.array([_constants(context, sample, each) for each in planes])),
+        EvidencePass(planes, widths, context.centre, usual, options.dummies, options.clustered),
     )
-    if wanted.replicates:
-        errors, meat = bootstrap_errors(study, sample, estimates, wanted, reader.run)
+    if options.replicates:
+        errors, meat = bootstrap_errors(context, sample, estimates, options, reader.run)
     else:
-        errors, meat = kernel_errors(study, sample, estimates, wanted, widths, reader.run)
-    losses, nulls, evidence = reader.found or study.run(Together(*reader.riders))
+        errors, meat = kernel_errors(context, sample, estimates, options, widths, reader.run)
+    losses, nulls, evidence = reader.found or context.run(CombinedPass(*reader.riders))
     for estimate, loss in zip(estimates, losses):
         check_estimates(estimate, replace(estimate, objective=float(loss)))
-    is_sampled = not study.whole and estimates[0].lower_bound is None
+    is_sampled = not context.whole and estimates[0].lower_bound is None
     facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(meat)
-    return Assessment(wanted, _with_family(errors), *facts)
+    return Assessment(options, _with_family(errors), *facts)
 
 
 class _Reader:
     """Runs an estimator's passes, and the `riders` beside the first."""
 
-    def __init__(self, study: Study, *riders: Pass[Block, Any]) -> None:
-        self.study, self.riders = study, riders
+    def __init__(self, context: FitContext, *riders: Pass[Block, Any]) -> None:
+        self.context, self.riders = context, riders
         self.found: list[Any] = []
 
     def run(self, work: Pass[Block, Any]) -> Any:
         if self.found:
-            return self.study.run(work)
-        *self.found, state = self.study.run(Together(*self.riders, work))
+            return self.context.run(work)
+        *self.found, state = self.context.run(CombinedPass(*self.riders, work))
         return state
 
 
-def _constants(study: Study, sample: Sample, plane: Plane) -> Array:
+def _constants(context: FitContext, sample: Sample, plane: Plane) -> Array:
     """Candidates for the best constant: the sample's quantiles, within four of their errors."""
-    if not study.settings.intercept:
+    if not context.settings.intercept:
         return np.zeros(1)
     tau, order = plane.quantile, np.argsort(sample.values[plane.label])
     shares = sample.mass[order] / sample.mass.sum()
@@ -95,16 +95,16 @@ def _constants(study: Study, sample: Sample, plane: Plane) -> Array:
     return sample.values[plane.label, order[np.minimum(places, len(order) - 1)]]
 
 
-def _usual_values(study: Study, wanted: Wanted) -> Array:
+def _usual_values(context: FitContext, options: InferenceOptions) -> Array:
     """Medians, since a flag may be coded with any two numbers."""
-    rows = study.pilot.take(np.arange(0, len(study.pilot), 1 + len(study.pilot) // 5000))
+    rows = context.pilot.take(np.arange(0, len(context.pilot), 1 + len(context.pilot) // 5000))
     usual = np.array([weighted_quantile(each, 1 / rows.chance, 0.5) for each in rows.values])
-    for span in (slice(study.settings.intercept), *wanted.dummies):
+    for span in (slice(context.settings.intercept), *options.dummies):
         usual[span] = 0
     return usual
 
 
-def _clusters(meat: Meat | None) -> tuple[int, float]:
+def _clusters(meat: ClusterMeat | None) -> tuple[int, float]:
     if meat is None:
         return 0, 0.0
     return meat.clusters, meat.rows**2 / meat.squared_weight

@@ -18,14 +18,14 @@ from sparkl1._errors import InputError
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.small import BATCH_CELLS, fit_reweighted, suits
 from sparkl1._inference.bootstrap_pass import Aim, RandomWeights, ReplicatePass
-from sparkl1._inference.cluster_pass import ClusterPass, Meat, Scores
-from sparkl1._inference.errors import KEPT_CELLS, Errors, Wanted, affordable
+from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
+from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions, affordable
 from sparkl1._inference.level_sampling import largest_factor
 from sparkl1._numeric import Array, Mask, column_norms
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
-from sparkl1._solvers.problem import Problem, fence
+from sparkl1._solvers.problem import Problem, step_bounds
 from sparkl1._solvers.program import Program, Solution, Status
 from sparkl1._threads import in_threads
 
@@ -120,10 +120,10 @@ class Replicator:
         label = self.sample.values[regression.target.label]
         kinks = Program(pool.rows, label, -mass * above, mass * ~above, gradient)
         program = regression.constrained(kinks)
-        fences = fence(program, regression.space.coordinates, x, self._limits, self._limits)
-        program = Program.join([program, fences])
+        bounds = step_bounds(program, regression.space.coordinates, x, self._limits, self._limits)
+        program = Program.join([program, bounds])
         draws = np.pad(self.sample.draws, (0, len(program) - len(self.sample)))
-        return self._solved(regression.problem(program, draws, len(fences)))
+        return self._solved(regression.problem(program, draws, len(bounds)))
 
     def _noise(self, step: Array, above: Any, pulls: Array) -> float:
         """Along the step: the kinks' sampling variance, beside that of the others' `pulls`."""
@@ -168,52 +168,55 @@ def check_size(replicates: int, coefficients: int) -> None:
         )
 
 
-def turns(study: Study, models: int, replicates: int) -> list[range]:
+def turns(context: FitContext, models: int, replicates: int) -> list[range]:
     """The replicates of each pass."""
-    step = max(TRIALS, GRADIENT_CELLS // (models * study.pilot.matrix.columns))
+    step = max(TRIALS, GRADIENT_CELLS // (models * context.pilot.matrix.columns))
     return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
 
 
 def bootstrap_errors(
-    study: Study,
+    context: FitContext,
     sample: Sample,
     estimates: Sequence[Estimate],
-    wanted: Wanted,
+    options: InferenceOptions,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], Meat | None]:
-    weights, meat = RandomWeights(wanted.seed, wanted.replicates), None
-    if wanted.clustered:
-        meat = run(_counting_clusters(study)).checked(study.data.tally.weighted_rows)
+) -> tuple[list[Errors], ClusterMeat | None]:
+    weights, meat = RandomWeights(options.seed, options.replicates), None
+    if options.clustered:
+        meat = run(_counting_clusters(context)).checked(context.data.tally.weighted_rows)
     firsts = [Replicator(each, sample, weights) for each in estimates]
-    if study.whole:
+    if context.whole:
         found = [(each.of_all_rows(), 0.0) for each in firsts]
     else:
-        found = _in_passes(study, firsts, weights, run)
+        found = _in_passes(context, firsts, weights, run)
     cells = KEPT_CELLS // len(estimates)
     return [_errors(first, *each, cells) for first, each in zip(firsts, found)], meat
 
 
-def _counting_clusters(study: Study) -> ClusterPass:
-    none, tally = np.zeros(0, int), study.data.tally
-    scores = Scores((), study.centre, none, np.zeros((0, 0)))
-    buckets = ClusterPass.buckets_for(tally.rows, 0, study.data.partitions)
+def _counting_clusters(context: FitContext) -> ClusterPass:
+    none, tally = np.zeros(0, int), context.data.tally
+    scores = Scores((), context.centre, none, np.zeros((0, 0)))
+    buckets = ClusterPass.buckets_for(tally.rows, 0, context.data.partitions)
     return ClusterPass(scores, tally.weight / tally.weighted_rows, none, (), 1, False, buckets)
 
 
 def _in_passes(
-    study: Study, firsts: Sequence[Replicator], weights: RandomWeights, run: Callable[[Any], Any]
+    context: FitContext,
+    firsts: Sequence[Replicator],
+    weights: RandomWeights,
+    run: Callable[[Any], Any],
 ) -> list[tuple[Array, float]]:
     """For each regression the replicates' steps, and the share of their variance that is noise."""
     aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
-    matrix = study.pilot.matrix
-    shares = turns(study, len(firsts), weights.replicates)
+    matrix = context.pilot.matrix
+    shares = turns(context, len(firsts), weights.replicates)
     steps: list[list[Array]] = [[] for _ in firsts]
     worst = np.zeros(len(firsts))
     for turn, numbers in enumerate(shares):
         for _ in range(PASS_ATTEMPTS):
-            capacity = study.shared_rows(len(firsts))
+            capacity = context.shared_rows(len(firsts))
             states = run(
-                ReplicatePass(aims, weights, numbers, study.centre, matrix.sizes, capacity)
+                ReplicatePass(aims, weights, numbers, context.centre, matrix.sizes, capacity)
             )
             found = [
                 replace(first, sample=state.pool.sample()).of_pool(numbers, state.gradients)
@@ -221,7 +224,7 @@ def _in_passes(
             ]
             noise = [each for _, each in found]
             aims = [first.aim(own) for first, (own, _) in zip(firsts, found)]
-            if max(noise) <= ACCEPTED_NOISE or not study.budget.allows(len(shares) - turn):
+            if max(noise) <= ACCEPTED_NOISE or not context.budget.allows(len(shares) - turn):
                 break
         worst = np.maximum(worst, noise)
         for parts, (own, _) in zip(steps, found):

@@ -52,7 +52,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Meat:
+class ClusterMeat:
     """A cluster's scores s, less what the eliminated levels explain of them, are u."""
 
     rows: int = 0
@@ -62,18 +62,18 @@ class Meat:
     level_squares: Any = 0  # Σ s², for each plane and eliminated level
     level_products: Any = 0  # Σ s·uᵀ, likewise
 
-    def checked(self, rows: int) -> "Meat":
+    def checked(self, rows: int) -> "ClusterMeat":
         if self.rows != rows:
             raise Sparkl1Error(
                 f"{self.rows:,} of {rows:,} rows came through the shuffle by cluster; run it again"
             )
         return self
 
-    def __add__(self, other: "Meat") -> "Meat":
-        return Meat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))
+    def __add__(self, other: "ClusterMeat") -> "ClusterMeat":
+        return ClusterMeat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))
 
 
-def _fields(meat: Meat) -> Iterable[Any]:
+def _fields(meat: ClusterMeat) -> Iterable[Any]:
     return vars(meat).values()
 
 
@@ -112,7 +112,7 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class ClusterPass(Pass[Block, Meat]):
+class ClusterPass(Pass[Block, ClusterMeat]):
     """With no planes it only counts the clusters."""
 
     scores: Scores
@@ -132,13 +132,13 @@ class ClusterPass(Pass[Block, Meat]):
             np.clip(8 * rows * (2 + cells) // BUCKET_BYTES, min(partitions, 8), MOST_BUCKETS)
         )
 
-    def start(self) -> Meat:
-        return Meat()
+    def start(self) -> ClusterMeat:
+        return ClusterMeat()
 
-    def add(self, state: Meat, block: Block) -> Meat:
+    def add(self, state: ClusterMeat, block: Block) -> ClusterMeat:
         return state
 
-    def merge(self, state: Meat, other: Meat) -> Meat:
+    def merge(self, state: ClusterMeat, other: ClusterMeat) -> ClusterMeat:
         return state + other
 
     def state_bytes(self) -> int:
@@ -155,26 +155,26 @@ class ClusterPass(Pass[Block, Meat]):
                 piece = Sums(sums.keys[start:stop], sums.table[start:stop], sums.rows * (not start))
                 yield int(buckets[start]), piece
 
-    def gather(self, pieces: Iterable[Sums]) -> Meat:
+    def gather(self, pieces: Iterable[Sums]) -> ClusterMeat:
         total: list[Sums] = []
         for parts in _bundles(pieces, 2 * BUCKET_BYTES):
             total = [Sums.merged(total + parts)]
         if not total:
-            return Meat()
+            return ClusterMeat()
         table, others = total[0].table, len(self.scores.columns) - len(self.pivot)
         step = max(256, PRODUCT_CELLS // (1 + len(self.scores.planes) * others))
         chunks = (table[start : start + step] for start in range(0, table.shape[0], step))
-        return sum(map(self._meat, chunks), Meat(total[0].rows))
+        return sum(map(self._meat, chunks), ClusterMeat(total[0].rows))
 
     def _sums(self, block: Block) -> Sums:
         weights = block.weights_at(np.arange(len(block))) / self.unit_weight
         return Sums(block.units(), self.scores.of(block, weights), len(block))
 
-    def _meat(self, table: Any) -> Meat:
+    def _meat(self, table: Any) -> ClusterMeat:
         count, columns = table.shape[0], len(self.scores.columns)
         weights = as_dense(table[:, :1]).ravel()
         if not self.scores.planes:
-            return Meat(0, count, float(weights @ weights))
+            return ClusterMeat(0, count, float(weights @ weights))
         squares, products = [], []
         if not len(self.pivot):
             rest = as_dense(table[:, 1:])
@@ -187,7 +187,9 @@ class ClusterPass(Pass[Block, Meat]):
                 products += [levels.T @ parts[-1]] if self.level_products else []
             rest = np.hstack(parts)
         grams = [each.T @ each for each in np.hsplit(rest, self.groups)]
-        return Meat(0, count, float(weights @ weights), *map(np.array, (grams, squares, products)))
+        return ClusterMeat(
+            0, count, float(weights @ weights), *map(np.array, (grams, squares, products))
+        )
 
 
 def _bundles(parts: Iterable[Sums], least_bytes: int) -> Iterator[list[Sums]]:

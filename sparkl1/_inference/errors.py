@@ -10,7 +10,7 @@ KEPT_CELLS = 1 << 22  # of covariance, in all the models of a fit; that is 45 MB
 
 
 @dataclass(frozen=True)
-class Wanted:
+class InferenceOptions:
     replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
     clustered: bool = False
     seed: int = 0

@@ -52,7 +52,10 @@ class EvidencePass(Pass[Block, Evidence]):
         )
 
     def add(self, state: Evidence, block: Block) -> Evidence:
-        rows, usage = block.centred(self.centre).matrix, _Usage(block, self.usual, self.dummies)
+        rows, usage = (
+            block.centred(self.centre).matrix,
+            _ColumnUsage(block, self.usual, self.dummies),
+        )
         ties, lean, kernel_rows = [], [], []
         for plane, width in zip(self.planes, self.bandwidths):
             residuals = rows.matvec(plane.normal)
@@ -77,7 +80,7 @@ class EvidencePass(Pass[Block, Evidence]):
         return 8 * (2 + len(self.planes)) * len(self.planes[0].normal)
 
 
-class _Usage:
+class _ColumnUsage:
     """Which rows of a block each column has. None stands for all of them."""
 
     def __init__(self, block: Block, usual: Array, dummies: Sequence[slice]) -> None:

@@ -12,22 +12,22 @@ import numpy as np
 
 from sparkl1._errors import InputError
 from sparkl1._inference import level_sampling
-from sparkl1._inference.cluster_pass import ClusterPass, Meat, Scores
-from sparkl1._inference.errors import KEPT_CELLS, Errors, Wanted
+from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
+from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions
 from sparkl1._inference.kernel_pass import KernelPass, KernelSums
 from sparkl1._inference.sandwich import (
     MOST_LEVEL_CELLS,
     Bread,
-    Filling,
+    Meat,
     Sandwich,
-    cluster_fillings,
-    row_fillings,
+    cluster_meats,
+    row_meats,
 )
 from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array, Indices, Mask, or_one
-from sparkl1._passes.base import Together
+from sparkl1._passes.base import CombinedPass
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
 
 # In the table of the largest factor against the other columns, which would else grow with the rows.
@@ -39,53 +39,57 @@ ABSURD_ERROR = 100.0  # times the largest residual, for the effect of a level
 
 
 def kernel_errors(
-    study: Study,
+    context: FitContext,
     sample: Sample,
     estimates: Sequence[Estimate],
-    wanted: Wanted,
+    options: InferenceOptions,
     widths: Array,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], Meat | None]:
+) -> tuple[list[Errors], ClusterMeat | None]:
     first = estimates[0].regression
     estimated = np.setdiff1d(first.target.features, first.aliased)
-    work = _kernel_pass(study, sample, estimates, estimated, widths, wanted.clustered)
+    work = _kernel_pass(context, sample, estimates, estimated, widths, options.clustered)
     is_pivot = np.isin(work.columns, level_sampling.largest_factor(sample.matrix))
     pivot = np.flatnonzero(is_pivot & (len(work.columns) > FEW_COLUMNS or work.levels is not None))
     joint = len(estimates) * (len(work.columns) - len(pivot)) <= MOST_JOINT_COLUMNS
-    meat = None
-    if wanted.clustered:
-        sums, breads, meat = _with_clusters(study, estimates, work, pivot, joint, run)
-        fillings = cluster_fillings(meat.checked(study.data.tally.weighted_rows), len(estimates))
+    cluster_meat = None
+    if options.clustered:
+        sums, breads, cluster_meat = _with_clusters(context, estimates, work, pivot, joint, run)
+        meats = cluster_meats(
+            cluster_meat.checked(context.data.tally.weighted_rows), len(estimates)
+        )
     else:
         sums = run(work)
         breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
         quantiles = [each.regression.quantile for each in estimates]
-        fillings = row_fillings(sums.grams[0], pivot, breads, quantiles, joint, work.levels is None)
+        meats = row_meats(sums.grams[0], pivot, breads, quantiles, joint, work.levels is None)
     basis = work.basis
-    if study.settings.intercept:  # its error is wanted for the uncentred data
-        basis = np.vstack([basis[0] - study.centre[work.columns[: len(basis)]] @ basis, basis[1:]])
+    if context.settings.intercept:  # its error is wanted for the uncentred data
+        basis = np.vstack(
+            [basis[0] - context.centre[work.columns[: len(basis)]] @ basis, basis[1:]]
+        )
     unknown = np.zeros(sample.matrix.columns, bool)
     if work.levels is not None:
         unknown = level_sampling.unknown(
-            sample.matrix, estimated, work.levels, sums.coverage, study.settings.intercept
+            sample.matrix, estimated, work.levels, sums.coverage, context.settings.intercept
         )
 
-    def errors(place: int, bread: Bread, filling: Filling) -> Errors:
+    def errors(place: int, bread: Bread, meat: Meat) -> Errors:
         values = np.full(sample.matrix.columns, np.nan)
         if not widths[place] or not np.isfinite(bread.inverse).all():
             return Errors(values)
-        sandwich = Sandwich(work.columns, pivot, basis, bread, filling)
+        sandwich = Sandwich(work.columns, pivot, basis, bread, meat)
         values[work.columns] = np.sqrt(sandwich.variances())
-        values[unknown | _unsupported(study, sample, work.planes[place], values)] = np.nan
+        values[unknown | _unsupported(context, sample, work.planes[place], values)] = np.nan
         if covariance := sandwich.covariance(KEPT_CELLS // len(estimates)):
             covariance = covariance.take(~np.isnan(values[covariance.places]))
         return Errors(values, covariance)
 
-    return [errors(k, *pair) for k, pair in enumerate(zip(breads, fillings))], meat
+    return [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))], cluster_meat
 
 
 def _kernel_pass(
-    study: Study,
+    context: FitContext,
     sample: Sample,
     estimates: Sequence[Estimate],
     estimated: Indices,
@@ -93,55 +97,55 @@ def _kernel_pass(
     clustered: bool,
 ) -> KernelPass:
     most = MOST_CLUSTERED_CELLS if clustered else MOST_CELLS
-    columns, levels = level_sampling.choose(study.factors, sample, estimated, most)
+    columns, levels = level_sampling.choose(context.factors, sample, estimated, most)
     if clustered and levels is not None:
         raise InputError(
             "the largest factor has too many levels, beside these other columns, for the "
             "cluster-robust sandwich; standard_errors='bootstrap' has no such limit"
         )
-    layout, tally = sample.matrix.select(columns), study.data.tally
-    basis = regular_inverse(layout.dense) if study.factors else estimates[0].regression.whitener
+    layout, tally = sample.matrix.select(columns), context.data.tally
+    basis = regular_inverse(layout.dense) if context.factors else estimates[0].regression.whitener
     planes = np.array([each.regression.plane(each.x) for each in estimates])
     cells = len(basis) * len(columns) + 2 * min(most, sum(layout.sizes) ** 2)
     unit = tally.weight / tally.weighted_rows
-    return KernelPass(planes, study.centre, or_one(widths), columns, basis, unit, levels, cells)
+    return KernelPass(planes, context.centre, or_one(widths), columns, basis, unit, levels, cells)
 
 
 def _with_clusters(
-    study: Study,
+    context: FitContext,
     estimates: Sequence[Estimate],
     kernel: KernelPass,
     pivot: Indices,
     joint: bool,
     run: Callable[[Any], Any],
-) -> tuple[KernelSums, list[Bread], Meat]:
+) -> tuple[KernelSums, list[Bread], ClusterMeat]:
     """In one pass, unless a factor is eliminated: the clusters' scores then need its means."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
-    cells = len(planes) * (len(kernel.basis) + 2 * len(study.factors))
+    cells = len(planes) * (len(kernel.basis) + 2 * len(context.factors))
     others = len(kernel.columns) - len(pivot)
     work = ClusterPass(
-        Scores(planes, study.centre, kernel.columns, kernel.basis),
+        Scores(planes, context.centre, kernel.columns, kernel.basis),
         kernel.unit_weight,
         pivot,
         means=(),
         groups=1 if joint else len(planes),
         level_products=len(planes) * len(pivot) * others <= MOST_LEVEL_CELLS,
         shuffle_buckets=ClusterPass.buckets_for(
-            study.data.tally.rows, cells, study.data.partitions
+            context.data.tally.rows, cells, context.data.partitions
         ),
     )
     if not len(pivot):
-        sums, meat = run(Together(kernel, work))
-        return sums, [Bread.of(each, pivot) for each in sums.grams[1:]], meat
+        sums, cluster_meat = run(CombinedPass(kernel, work))
+        return sums, [Bread.of(each, pivot) for each in sums.grams[1:]], cluster_meat
     sums = run(kernel)
     breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
     return sums, breads, run(replace(work, means=[each.means for each in breads]))
 
 
-def _unsupported(study: Study, sample: Sample, plane: Array, errors: Array) -> Mask:
+def _unsupported(context: FitContext, sample: Sample, plane: Array, errors: Array) -> Mask:
     """Levels with no row inside the kernel, and the intercept if that holds for its reference."""
     is_level = np.arange(len(errors)) >= len(sample.values)
     absurd = errors > ABSURD_ERROR * np.abs(sample.matrix.matvec(plane)).max()
     known = np.isfinite(errors[is_level])
-    is_level[0] = study.settings.intercept and known.any() and absurd[is_level][known].all()
+    is_level[0] = context.settings.intercept and known.any() and absurd[is_level][known].all()
     return absurd & is_level

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from sparkl1._inference.cluster_pass import Meat
+from sparkl1._inference.cluster_pass import ClusterMeat
 from sparkl1._inference.errors import affordable
 from sparkl1._inference.kernel_pass import Gram
 from sparkl1._linalg.covariance import Covariance, narrowed
@@ -40,7 +40,7 @@ class Bread:
 
 
 @dataclass(frozen=True)
-class Filling:
+class Meat:
     """J, with the pivot eliminated."""
 
     root: Array  # of the covariance of u
@@ -51,14 +51,14 @@ class Filling:
     independent_levels: bool = False
 
 
-def row_fillings(
+def row_meats(
     gram: Gram,
     pivot: Indices,
     breads: Sequence[Bread],
     quantiles: Sequence[float],
     joint: bool,
     exact: bool,
-) -> list[Filling]:
+) -> list[Meat]:
     """For independent rows. The sums are `exact`, or else from a sample of the pivot's levels.
 
     Joint roots leave out the correlation of two quantiles' slopes, which the quantiles give.
@@ -67,7 +67,7 @@ def row_fillings(
     variances = [tau * (1 - tau) for tau in quantiles]
     if not len(pivot):
         root = _root(rest)
-        return [Filling(np.sqrt(each) * root, is_joint=True) for each in variances]
+        return [Meat(np.sqrt(each) * root, is_joint=True) for each in variances]
     couplings = [cross - _scaled(each.means, own) for each in breads]
 
     def product(left: int, right: int) -> Array:
@@ -83,22 +83,25 @@ def row_fillings(
     known = exact or np.bincount(cross.indices, minlength=len(rest)) >= FEWEST_SHARED
     has_levels = exact and len(pivot) * len(rest) <= MOST_LEVEL_CELLS
     return [
-        Filling(np.sqrt(each) * root, joint, known, each * own, each * coupling, True)
+        Meat(np.sqrt(each) * root, joint, known, each * own, each * coupling, True)
         if has_levels
-        else Filling(np.sqrt(each) * root, joint, known)
+        else Meat(np.sqrt(each) * root, joint, known)
         for each, root, coupling in zip(variances, roots, couplings)
     ]
 
 
-def cluster_fillings(meat: Meat, models: int) -> list[Filling]:
+def cluster_meats(cluster_meat: ClusterMeat, models: int) -> list[Meat]:
     """The scores sum to zero, which costs one cluster's worth of their squares."""
-    factor, joint = meat.clusters / max(1, meat.clusters - 1), len(meat.products) == 1
-    roots = [_root(factor * each) for each in meat.products]
+    factor, joint = (
+        cluster_meat.clusters / max(1, cluster_meat.clusters - 1),
+        len(cluster_meat.products) == 1,
+    )
+    roots = [_root(factor * each) for each in cluster_meat.products]
     roots = np.split(roots[0], models) if joint else roots
-    if not len(meat.level_products):
-        return [Filling(root, joint) for root in roots]
-    levels = zip(factor * meat.level_squares, factor * meat.level_products)
-    return [Filling(root, joint, True, *own) for root, own in zip(roots, levels)]
+    if not len(cluster_meat.level_products):
+        return [Meat(root, joint) for root in roots]
+    levels = zip(factor * cluster_meat.level_squares, factor * cluster_meat.level_products)
+    return [Meat(root, joint, True, *own) for root, own in zip(roots, levels)]
 
 
 @dataclass(frozen=True)
@@ -107,53 +110,48 @@ class Sandwich:
     pivot: Indices  # places among them
     basis: Array
     bread: Bread
-    filling: Filling
+    meat: Meat
 
     def variances(self) -> Array:
         """For each of the columns, with NaN where it is unknown."""
-        bread, filling, variances = self.bread, self.filling, np.full(len(self.columns), np.nan)
+        bread, meat, variances = self.bread, self.meat, np.full(len(self.columns), np.nan)
         root = self._unbased(self._root)
-        known = bread.seen & filling.known
+        known = bread.seen & meat.known
         known[: len(self.basis)] = True
         variances[self._others] = np.where(known, column_norms(root.T) ** 2, np.nan)
-        if filling.level_squares is not None:
+        if meat.level_squares is not None:
             means, own = bread.means.toarray(), np.where(bread.own > 0, bread.own, np.nan)
-            shared = np.einsum("ij,ij->i", filling.level_products @ bread.inverse, means)
+            shared = np.einsum("ij,ij->i", meat.level_products @ bread.inverse, means)
             through_others = column_norms((means @ self._root).T) ** 2
-            variances[self.pivot] = (
-                filling.level_squares / own - 2 * shared
-            ) / own + through_others
+            variances[self.pivot] = (meat.level_squares / own - 2 * shared) / own + through_others
         return np.where(variances > 0, variances, np.nan)
 
     def covariance(self, cells: int) -> Covariance | None:
         """Of all the columns, else of all but the pivot, else of the dense ones."""
         others = len(self._others)
-        if (
-            self.filling.level_squares is not None
-            and (others + 2 * len(self.pivot)) * others <= cells
-        ):
+        if self.meat.level_squares is not None and (others + 2 * len(self.pivot)) * others <= cells:
             found: Covariance | None = self._with_levels()
         else:
-            root = self._unbased(self.bread.inverse @ self.filling.root)
+            root = self._unbased(self.bread.inverse @ self.meat.root)
             tiers = np.arange(others), np.arange(len(self.basis))
             found = affordable(self.columns[self._others], root, tiers, cells)
-        if found is None or self.filling.is_joint:
+        if found is None or self.meat.is_joint:
             return found and replace(found, family="")
         return replace(found, link=None)
 
     def _with_levels(self) -> Covariance:
         """A level's score is a part that u explains, and a part of its own."""
-        filling, own = self.filling, or_one(self.bread.own)
+        meat, own = self.meat, or_one(self.bread.own)
         narrow, link = self._narrow
         scale = or_one(column_norms(narrow.T))
-        explained = filling.level_products @ (np.linalg.pinv(narrow / scale[:, None]) / scale).T
+        explained = meat.level_products @ (np.linalg.pinv(narrow / scale[:, None]) / scale).T
         overlap = explained / own[:, None]
-        assert filling.level_squares is not None
+        assert meat.level_squares is not None
         return Covariance(
             self.columns[np.append(self._others, self.pivot)],
             np.vstack([self._unbased(self._root), overlap - self.bread.means @ self._root]),
-            np.maximum(filling.level_squares / own**2 - column_norms(overlap.T) ** 2, 0),
-            overlap if filling.independent_levels else None,
+            np.maximum(meat.level_squares / own**2 - column_norms(overlap.T) ** 2, 0),
+            overlap if meat.independent_levels else None,
             link,
         )
 
@@ -163,7 +161,7 @@ class Sandwich:
 
     @cached_property
     def _narrow(self) -> tuple[Array, Array | None]:
-        return narrowed(self.filling.root)
+        return narrowed(self.meat.root)
 
     @cached_property
     def _root(self) -> Array:

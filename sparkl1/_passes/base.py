@@ -42,7 +42,7 @@ class Pass(Generic[Item, State]):
         raise NotImplementedError
 
 
-class Together(Pass[Block, list[Any]]):
+class CombinedPass(Pass[Block, list[Any]]):
     """Several passes in one read. It is named after the last, and only that one may shuffle."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from sparkl1._coreset.sampling_pass import SamplingPass
-from sparkl1._coreset.sketch_pass import SurveyPass
+from sparkl1._coreset.sketch_pass import SketchPass
 from sparkl1._coreset.sketches.registry import SKETCHES, Sketch
 from sparkl1._coreset.strata import Strata, enough_rows
 from sparkl1._errors import DataChangedError, InputError
@@ -87,7 +87,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Study:
+class FitContext:
     data: Data
     settings: Settings
     sketch: Array  # (ΠX)ᵀ; empty with factors
@@ -98,11 +98,11 @@ class Study:
     @classmethod
     def begin(
         cls, data: Data, settings: Settings, sketch: Sketch | None = None, p: float = 1
-    ) -> "Study":
+    ) -> "FitContext":
         sketch = sketch or SKETCHES[settings.sketch]
         _require_first_pass(data, settings)
         survey = data.run(
-            SurveyPass(
+            SketchPass(
                 sketch.transform,
                 data.columns,
                 sketch.rows(data.columns),
@@ -116,7 +116,9 @@ class Study:
         return cls(data, settings, survey.sketch, survey.pilot.sample(), survey.pilot.complete)
 
     @classmethod
-    def stratified(cls, data: Data, settings: Settings, factors: tuple[Census, ...]) -> "Study":
+    def stratified(
+        cls, data: Data, settings: Settings, factors: tuple[Census, ...]
+    ) -> "FitContext":
         """For data with factors too large to sketch."""
         _require_first_pass(data, settings)
         size = _pass_rows(data, settings, factors)

@@ -127,14 +127,16 @@ class Regression:
     def penalty(self, x: Array) -> float:
         return self.target.penalty * float(np.abs(x[self._penalised]).sum())
 
-    def problem(self, program: Program, draws: Array, fences: int = 0) -> Problem:
+    def problem(self, program: Program, draws: Array, step_bound_rows: int = 0) -> Problem:
         preference = self._preference if is_pivoted(program.rows) else self._scaled_preference
-        return Problem(program, self.space.coordinates, self.ties, draws, preference, fences)
+        return Problem(
+            program, self.space.coordinates, self.ties, draws, preference, step_bound_rows
+        )
 
     def solve(self, problem: Problem, start: Array | None = None) -> Solution:
         """Solve from the solution of a like problem, or else from nothing."""
         x = self.clipped(np.zeros(len(self.kept))) if start is None else start
-        if not problem.fences and (short := self.solve_short(problem, x)):
+        if not problem.step_bound_rows and (short := self.solve_short(problem, x)):
             return short
         solution = solve_from(problem, x, warm=start is not None)
         return replace(solution, x=self.clipped(solution.x))

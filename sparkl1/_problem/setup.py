@@ -10,30 +10,30 @@ from sparkl1._linalg.space import Space, factor_space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, Indices, or_one
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Regression, Target, cell_sizes
 
 
-def pose(study: Study, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
+def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
     """Several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
-    slopes = _row_slopes(study, magnitudes[: len(study.centre)])
+    slopes = _row_slopes(context, magnitudes[: len(context.centre)])
     regressions: list[Regression] = []
     for target in targets:
         if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
-            units = cell_sizes(magnitudes, weight, len(study.centre))
-            space = _space(study, _with_penalty_rows(sample, target, units), target)
+            units = cell_sizes(magnitudes, weight, len(context.centre))
+            space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
-        regression = Regression(target, space, study.centre, magnitudes, weight, ties, slopes)
+        regression = Regression(target, space, context.centre, magnitudes, weight, ties, slopes)
         regression.check_bounds()
         regressions.append(regression)
     return regressions
 
 
-def _row_slopes(study: Study, dense_magnitudes: Array) -> Array:
+def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
     """Rounded to powers of 4 where they are a sample's estimates."""
-    powers = np.round(np.log2(or_one(dense_magnitudes / study.data.tally.rows)) / 2)
-    levels = (each.weights / or_one(each.counts) for each in study.factors)
+    powers = np.round(np.log2(or_one(dense_magnitudes / context.data.tally.rows)) / 2)
+    levels = (each.weights / or_one(each.counts) for each in context.factors)
     return np.concatenate([4.0**powers, *levels])
 
 
@@ -48,21 +48,21 @@ def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
     return Sample.join([sample, extra])
 
 
-def _space(study: Study, sample: Sample, target: Target) -> Space:
+def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     features = np.asarray(target.features, int)
     if not sample.matrix.codes:
-        hints = None if study.whole else study.centred_sketch()[features]
-        dense = column_space(sample.values[features], study.centre[features], hints)
+        hints = None if context.whole else context.centred_sketch()[features]
+        dense = column_space(sample.values[features], context.centre[features], hints)
         return Space.of_dense(dense).renumbered(features)
     # With its reference, each level of the largest factor has a coefficient of its own, which no
     # other level's scale or weight disturbs.
-    space = _factor_space(study, sample, np.append(features, _free_references(sample, target)))
+    space = _factor_space(context, sample, np.append(features, _free_references(sample, target)))
     if not any(np.isin(each.columns, list(target.bounds)).any() for each in space.relations):
         return space
     # Bounds are on the reported coefficients, so those are the ones to solve for.
-    relations = _factor_space(study, sample, features).relations
+    relations = _factor_space(context, sample, features).relations
     reported = features[~np.isin(features, [each.column for each in relations])]
-    space = _factor_space(study, sample, reported)
+    space = _factor_space(context, sample, reported)
     return replace(space, relations=space.relations + relations)
 
 
@@ -74,9 +74,9 @@ def _free_references(sample: Sample, target: Target) -> Indices:
     return references[~np.isin(factors, bounded)]
 
 
-def _factor_space(study: Study, sample: Sample, features: Indices) -> Space:
+def _factor_space(context: FitContext, sample: Sample, features: Indices) -> Space:
     order = np.argsort(features)
     columns = features[order]
     rows = sample.matrix.select(columns)
-    centre = study.centre[columns[: len(rows.dense)]]
+    centre = context.centre[columns[: len(rows.dense)]]
     return factor_space(rows, sample.mass, order, centre).renumbered(columns)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sparkl1._data.columns import repeated
 from sparkl1._data.design.terms import Term
-from sparkl1._data.tables.vectors.layout import ALL_ZERO, Layout
+from sparkl1._data.tables.vectors.layout import ALL_ZERO, VectorLayout
 from sparkl1._data.tables.vectors.runs import Run
 from sparkl1._results.model import Model
 from sparkl1._results.report.entries import LISTED_LEVELS
@@ -21,7 +21,7 @@ class Caption(NamedTuple):
     has_reference: bool = False  # some rows are zero throughout the run
 
 
-def captions_of(layout: Layout, attributes: Mapping[int, str]) -> list[Caption]:
+def captions_of(layout: VectorLayout, attributes: Mapping[int, str]) -> list[Caption]:
     used = {position for run in layout.runs for position in run.positions.tolist()}
     used.update(layout.numbers.tolist())
     folded: dict[int, Caption] = {}

@@ -16,7 +16,8 @@ BALANCED = 1e-12  # of each column's weight; the proof allows ten times as much
 # An imbalance must not be able to hide a row, so it is also held to this share of the lightest one,
 # as far as the rounding of the column's sum allows.
 LIGHTEST_SHARE, SUM_ROUNDING = 1e-4, 16 * EPS
-CLEAR_OF_TIES = 1000 * TIE  # of its own terms: a nearer fence might be tied, and hold a shift back
+# Of its own terms. A nearer step bound might be tied, and hold a shift back.
+CLEAR_OF_TIES = 1000 * TIE
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Problem:
     # Of many optima the least preference·x is chosen, so that no sample chooses. Unless the program
     # is solved by pivots, each entry must be about as large as one row's slope in that column.
     preference: Array
-    fences: int = 0  # so many last rows only keep the step finite: no optimum may rest on them
+    step_bound_rows: int = 0  # so many last rows keep a step finite; no optimum may rest on them
 
     @cached_property
     def white(self) -> Program:
@@ -63,9 +64,9 @@ class Problem:
 
     @cached_property
     def column_weights(self) -> Array:
-        """The size of the terms in each column's balance. A fence's dual must end at 0."""
+        """The size of the terms in each column's balance. A step bound's dual must end at 0."""
         program = self.program
-        widths = program.width * (np.arange(len(program)) < len(program) - self.fences)
+        widths = program.width * (np.arange(len(program)) < len(program) - self.step_bound_rows)
         return abs(program.rows).rmatvec(widths) + np.abs(program.linear)
 
     @cached_property
@@ -79,7 +80,9 @@ class Problem:
         return np.clip(LIGHTEST_SHARE * lightest, SUM_ROUNDING * sizes, BALANCED * sizes)
 
 
-def fence(program: Program, coordinates: Coordinates, x: Array, down: Array, up: Array) -> Program:
+def step_bounds(
+    program: Program, coordinates: Coordinates, x: Array, down: Array, up: Array
+) -> Program:
     """Rows that cost nothing while each new coordinate stays within so much of its value at x.
 
     Beyond, they cost more than the linear term gains, so the program with them is bounded.

@@ -12,7 +12,7 @@ from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
-from sparkl1._problem.context import Data, Settings, Study
+from sparkl1._problem.context import Data, FitContext, Settings
 from sparkl1._variants.pnorm.ellipsoid import lp_basis
 from sparkl1._variants.pnorm.fit import begin_lp
 
@@ -22,15 +22,15 @@ def find_basis(data: Data, settings: Settings, p: float) -> Array:
 
     For rank-deficient X the paper takes R⁺. Dropping dependent columns spans the same space.
     """
-    study = Study.begin(data, settings) if p == 1 else begin_lp(data, settings, p)
-    kept = column_space(study.pilot.values, hints=None if study.whole else study.sketch).kept
+    context = FitContext.begin(data, settings) if p == 1 else begin_lp(data, settings, p)
+    kept = column_space(context.pilot.values, hints=None if context.whole else context.sketch).kept
     basis = np.zeros((data.columns, len(kept)))
     if p > 1:
-        basis[kept] = lp_basis(study.sketch[kept], group_rows(data.columns), p)
+        basis[kept] = lp_basis(context.sketch[kept], group_rows(data.columns), p)
     elif SKETCHES[settings.sketch].baseline:
         basis[kept] = np.eye(len(kept))
     else:
-        basis[kept] = regular_inverse(study.sketch[kept])
+        basis[kept] = regular_inverse(context.sketch[kept])
     return basis
 
 

@@ -9,7 +9,7 @@ from sparkl1._coreset.algorithm import fit_coreset, with_losses
 from sparkl1._exact.fit import fit_exact
 from sparkl1._numeric import Array
 from sparkl1._passes.loss import LossPass
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Target
 
 
@@ -20,20 +20,20 @@ class BestPlane:
     certified: bool
 
 
-def best_hyperplane(study: Study, exact: bool) -> BestPlane:
+def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
     """A point's nearest way to a plane is along one axis, so one of d regressions is the best.
 
     The paper solves them on a coreset; with `exact`, all d go on to their optima.
     """
-    columns = range(study.data.columns)
-    labels = columns[study.settings.intercept :]
+    columns = range(context.data.columns)
+    labels = columns[context.settings.intercept :]
     targets = [Target(j, [k for k in columns if k != j]) for j in labels]
     if exact:
-        estimates, _ = fit_exact(study, targets)
+        estimates, _ = fit_exact(context, targets)
     else:
-        with study.budget.reserving(1):
-            estimates, _ = fit_coreset(study, targets)
-        estimates = with_losses(study, estimates)
+        with context.budget.reserving(1):
+            estimates, _ = fit_coreset(context, targets)
+        estimates = with_losses(context, estimates)
     best = min(estimates, key=lambda each: each.objective or 0.0)
     loss = best.objective or 0.0
     normal = -best.regression.coefficients(best.x)
@@ -49,15 +49,15 @@ def scaled_plane(normal: Array, norm: float, axes: Sequence[int], certified: boo
     return BestPlane(normal / largest + 0.0, float(norm / abs(largest)), certified)
 
 
-def condition_number(study: Study) -> float:
+def condition_number(context: FitContext) -> float:
     """κ̄₁ = α·β of section 6.1, with α = ‖U‖₁ and 1/β the least ‖Uz‖₁ over ‖z‖∞ = 1.
 
     The paper's d linear programs bound z by a box. Their minimum is the same without it, since
     a z with a larger entry scales down to a better one: it is the best hyperplane's distance.
     """
-    size = study.data.columns
-    alpha = 2 * study.run(LossPass(np.eye(size), [0.5] * size, np.zeros(size))).sum()
+    size = context.data.columns
+    alpha = 2 * context.run(LossPass(np.eye(size), [0.5] * size, np.zeros(size))).sum()
     if size == 1:
         return 1.0
-    distance = best_hyperplane(study, exact=True).distance
+    distance = best_hyperplane(context, exact=True).distance
     return float(alpha / distance) if distance else np.inf

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import sparkl1
 from sparkl1._api.vectors import by_position
 from sparkl1._data.tables.vectors.entries import read_entries
-from sparkl1._data.tables.vectors.layout import Layout
+from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.runs import RunsPass
 from sparkl1._results.captions import captions_of
 from tests import oracle
@@ -48,7 +48,7 @@ def layout_of(matrix, *others):
     usage = work.start()
     for batch in batches(matrix, *others):
         usage = work.merge(usage, work.add(work.start(), read_entries(work.size, OTHERS, batch)))
-    return Layout.of("v", usage)
+    return VectorLayout.of("v", usage)
 
 
 def fit(matrix, label, weights, intercept):

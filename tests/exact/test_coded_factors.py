@@ -6,7 +6,7 @@ import pytest
 
 import sparkl1
 from sparkl1._data.design import factors
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from tests import tables
 
 whole_or_in_passes = pytest.mark.parametrize("sample_size", [None, 1000])
@@ -66,14 +66,14 @@ def test_later_dependent_columns_get_zero_as_with_dense_dummies(
 @pytest.fixture
 def first_samples(monkeypatch):
     """The `x0` of the rows in each fit's first sample."""
-    samples, stratified = [], Study.stratified
+    samples, stratified = [], FitContext.stratified
 
     def spy(*arguments):
-        study = stratified(*arguments)
-        samples.append(study.pilot.values[1])
-        return study
+        context = stratified(*arguments)
+        samples.append(context.pilot.values[1])
+        return context
 
-    monkeypatch.setattr(Study, "stratified", spy)
+    monkeypatch.setattr(FitContext, "stratified", spy)
     return samples
 
 

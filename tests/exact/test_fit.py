@@ -8,7 +8,7 @@ import pytest
 
 import sparkl1
 from sparkl1._coreset.sketches.registry import SKETCHES
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from sparkl1._exact.dense_band import guide
 from sparkl1._problem import setup
 from tests import problems
@@ -213,7 +213,7 @@ def test_quantiles_and_labels_share_their_passes(rng):
 
 
 def test_no_pass_brings_more_than_the_sample_size_even_when_all_rows_tie(rng, monkeypatch):
-    run, sizes = Scanner.run, []
+    run, sizes = PassRunner.run, []
 
     def measured(self, work):
         state = run(self, work)
@@ -221,7 +221,7 @@ def test_no_pass_brings_more_than_the_sample_size_even_when_all_rows_tie(rng, mo
         sizes.append(sum(len(each.sample()) for each in kept))
         return state
 
-    monkeypatch.setattr(Scanner, "run", measured)
+    monkeypatch.setattr(PassRunner, "run", measured)
     model = fit(
         Problem(rng.normal(size=(300_000, 2)), 1.0 * (rng.random(300_000) < 0.01)), sample_size=1000
     )
@@ -237,14 +237,14 @@ def test_every_sketch_leads_to_the_same_optimum(sketch, rng):
 
 
 def test_data_that_changes_between_passes_is_an_error(rng, monkeypatch):
-    label, run = rng.normal(size=5000), Scanner.run
+    label, run = rng.normal(size=5000), PassRunner.run
 
     def then_change(self, work):
         state = run(self, work)
         label[17] += 1e-9
         return state
 
-    monkeypatch.setattr(Scanner, "run", then_change)
+    monkeypatch.setattr(PassRunner, "run", then_change)
     with pytest.raises(sparkl1.DataChangedError, match="the values differ"):
         sparkl1.fit(pd.DataFrame({"y": label}, copy=False), "y", sample_size=400)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from sparkl1._problem import context
 from tests.tables import LABELS, panel, random_table
 
@@ -65,7 +65,7 @@ def test_a_few_rows_that_alone_tell_two_columns_apart_do_not_stall_the_search(rn
 
 
 def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch):
-    run, sizes = Scanner.run, []
+    run, sizes = PassRunner.run, []
 
     def measured(self, work):
         state = run(self, work)
@@ -73,6 +73,6 @@ def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch
             sizes.append(sum(len(each.sample()) for each in state[0].reservoirs))
         return state
 
-    monkeypatch.setattr(Scanner, "run", measured)
+    monkeypatch.setattr(PassRunner, "run", measured)
     assert panel(rng, 300_000, [100]).fit(sample_size=10_000).certified
     assert sizes and max(sizes) <= 10_000

@@ -6,10 +6,10 @@ import pytest
 
 from sparkl1._coreset.sampling_pass import SamplingPass
 from sparkl1._coreset.scoring import Scorer
-from sparkl1._coreset.sketch_pass import SurveyPass
+from sparkl1._coreset.sketch_pass import SketchPass
 from sparkl1._coreset.sketches.fast_cauchy import fct1
 from sparkl1._engines.base import fold
-from sparkl1._exact.band.band_pass import BandPass, Window, screen_for
+from sparkl1._exact.band.band_pass import BandPass, BandSpec, screen_for
 from sparkl1._exact.band.screen import Screen
 from sparkl1._exact.band.zones import Ellipsoid, Zone
 from sparkl1._linalg.ties import Plane, TieRule
@@ -53,7 +53,7 @@ def test_rows_are_kept_with_the_papers_chance_and_sum_without_bias(partitions, r
 
 def test_many_short_tasks_do_not_each_ship_all_their_rows(rng):
     values, weights = rng.normal(size=(3, 500_000)), np.ones(500_000)
-    states = shipped(SurveyPass(fct1, 3, 7, 2000, 500, 0), values, weights, 500)
+    states = shipped(SketchPass(fct1, 3, 7, 2000, 500, 0), values, weights, 500)
     assert sum(map(len, states)) < values.nbytes / 4
 
 
@@ -73,10 +73,10 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
     values, weights, tau = rng.normal(size=(3, 2000)), rng.uniform(1, 2, 2000), 0.3
     plane, spread = np.array([-0.5, 0.2, 1]), np.array([[0.05, 0.01], [0, 0.02], [0, 0]])
     zone = Ellipsoid(capacity=2000, spread=spread, radius=3.0, leverage=spread)
-    window = Window(
+    spec = BandSpec(
         Plane(plane, 2, tau, TieRule.of(values[2])), np.zeros(3), zone, Zone(capacity=2000)
     )
-    work = BandPass([window], np.zeros(3), (), np.float64, 0, 3, screen_for([window], values))
+    work = BandPass([spec], np.zeros(3), (), np.float64, 0, 3, screen_for([spec], values))
     (band,) = run(work, values, weights, partitions)
     sums, inside = np.zeros((2, 4)), []
     for row, weight in zip(values.T, weights):
@@ -84,7 +84,7 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
         near = abs(residual) < 3 * np.linalg.norm(row @ spread)
         sums[int(near)] += weight * (tau - (residual < 0)) * np.append(row, residual)
         inside += [row[0]] * int(near)
-    (sure, _), sampled, others = band.split(window)
+    (sure, _), sampled, others = band.split(spec)
     np.testing.assert_allclose([others, band.wanted[0]], sums)
     assert band.loss == pytest.approx(sums[:, -1].sum())
     assert band.complete and not len(sampled) and sure.values[0].tolist() == inside
@@ -94,10 +94,10 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
 def test_rows_kept_and_rows_summed_make_up_the_whole_when_a_band_overflows(partitions, rng):
     labels, weights, tau = 1.0 * rng.integers(1, 6, 2000), rng.uniform(1, 2, 2000), 0.3
     zones = Zone(capacity=100), Zone(capacity=2000)
-    window = Window(Plane(np.array([-3.0, 1]), 1, tau, TieRule.of(labels)), np.zeros(2), *zones)
-    work = BandPass([window], np.zeros(2), (), np.float64, 0, 3)
+    spec = BandSpec(Plane(np.array([-3.0, 1]), 1, tau, TieRule.of(labels)), np.zeros(2), *zones)
+    work = BandPass([spec], np.zeros(2), (), np.float64, 0, 3)
     (band,) = run(work, np.array([np.ones(2000), labels]), weights, partitions)
-    (_, ties), sampled, others = band.split(window)
+    (_, ties), sampled, others = band.split(spec)
     slopes = weights * (tau - (labels < 3)) * (labels != 3)
     assert not band.complete and len(sampled) == 100
     assert ties.weights.tolist() == weights[labels == 3].tolist()

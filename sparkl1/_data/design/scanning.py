@@ -16,7 +16,7 @@ from sparkl1._data.design.request import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.runner import PassLog, Scanner
+from sparkl1._engines.runner import PassLog, PassRunner
 from sparkl1._errors import InputError, warn
 
 
@@ -87,12 +87,12 @@ def design_of(source: Source, request: Request, log: PassLog) -> Design:
 @contextmanager
 def scanning(
     source: Source, request: Request, cache: bool = True
-) -> Iterator[tuple[Design, Scanner]]:
+) -> Iterator[tuple[Design, PassRunner]]:
     design = design_of(source, request, log := PassLog(source.log_level))
     with source.engine(design.columns, partial(read_blocks, design), cache) as engine:
-        scanner = Scanner(engine, len(design.names), log)
-        yield design, scanner
-    if (tally := scanner.tally).dropped:
+        runner = PassRunner(engine, len(design.names), log)
+        yield design, runner
+    if (tally := runner.tally).dropped:
         warn(
             f"dropped {tally.dropped:,} of {tally.dropped + tally.rows:,} rows for a missing "
             f"value, in {tally.where_missing()}"

@@ -20,7 +20,7 @@ BROKEN_RELATION = 1e-10  # as a share of the relation's terms in the row
 
 
 @dataclass(frozen=True)
-class Window:
+class BandSpec:
     """What a pass is to find out about one plane. Vectors have an entry for each block column.
 
     If the residual of a row a is only rounding, the row is tied, and its tie-break draw - shift·a
@@ -40,7 +40,7 @@ class Band:
     """Sums are Σ slope·(a, r), where a row's slope is w·τ above the plane and w·(τ-1) below."""
 
     reservoirs: tuple[Reservoir, Reservoir]  # off the plane and on it
-    witnesses: Reservoir  # rows that break the window's relation
+    witnesses: Reservoir  # rows that break the spec's relation
     wanted: Array  # for each reservoir, over the rows that it was sure to keep at its first rate
     others: Array  # over the rest
     misplaced: float = 0.0  # Σ w·|r| over the ties whose rounding is not on their side
@@ -54,19 +54,19 @@ class Band:
     def complete(self) -> bool:
         return all(each.complete for each in self.reservoirs)
 
-    def split(self, window: Window) -> tuple[list[Sample], Sample, Array]:
+    def split(self, spec: BandSpec) -> tuple[list[Sample], Sample, Array]:
         """Each zone's rows that were sure to be kept, the other rows kept, and the rest's sums.
 
         The sure rows were summed apart, so that the rounding of a heavy one stays out of the sums.
         """
         sure, sampled, sums = [], [], self.others.copy()
-        zones = window.off_plane, window.on_plane
+        zones = spec.off_plane, spec.on_plane
         for reservoir, zone, wanted in zip(self.reservoirs, zones, self.wanted):
             rows = reservoir.sample()
             sure.append(rows.where(rows.chance == 1))
             sampled.append(rows.where(rows.chance < 1))
             if reservoir.rate < zone.rate:
-                sums += wanted - summed(sure[-1], window.plane.normal)
+                sums += wanted - summed(sure[-1], spec.plane.normal)
         return sure, Sample.join(sampled), sums
 
 
@@ -80,34 +80,34 @@ def _sums(rows: Matrix, residuals: Array, slopes: Array) -> Array:
 
 @dataclass(frozen=True)
 class BandPass(Pass[Block, list[Band]]):
-    windows: Sequence[Window]
+    specs: Sequence[BandSpec]
     centre: Array
     sizes: tuple[int, ...]
     precision: type[np.floating]
     seed: int
     number: int
-    screen: Screen | None = None  # of the windows' ellipsoids
+    screen: Screen | None = None  # of the specs' ellipsoids
 
     name = "refine"
 
     def start(self) -> list[Band]:
-        return [self._empty_band(window) for window in self.windows]
+        return [self._empty_band(spec) for spec in self.specs]
 
     def add(self, state: list[Band], block: Block) -> list[Band]:
         block = block.centred(self.centre)
-        planes = np.array([window.plane.normal for window in self.windows], self.precision)
+        planes = np.array([spec.plane.normal for spec in self.specs], self.precision)
         residuals = block.matrix.matvec(planes).astype(np.float64, copy=False)
         rng = stream(self.seed, self.number, block.identity)
         slopes = np.empty_like(residuals)
-        close_rows = _close_rows(self.windows, self.screen, block.values, residuals)
-        for window, band, own, close, r in zip(self.windows, state, slopes, close_rows, residuals):
-            np.subtract(window.plane.quantile, r <= 0, out=own)
+        close_rows = _close_rows(self.specs, self.screen, block.values, residuals)
+        for spec, band, own, close, r in zip(self.specs, state, slopes, close_rows, residuals):
+            np.subtract(spec.plane.quantile, r <= 0, out=own)
             if block.weights is not None:
                 own *= block.weights
-            _collect(window, band, block, close, r, own, rng)
-            band.perfect = band.perfect and window.plane.fits(block.matrix, r)
-            if window.relation is not None:
-                _collect_witnesses(window.relation, band, block, rng)
+            _collect(spec, band, block, close, r, own, rng)
+            band.perfect = band.perfect and spec.plane.fits(block.matrix, r)
+            if spec.relation is not None:
+                _collect_witnesses(spec.relation, band, block, rng)
         for band, sums, own, r in zip(state, block.matrix.rmatvec(slopes), slopes, residuals):
             band.others += np.append(sums, own @ r)
         return state
@@ -123,29 +123,29 @@ class BandPass(Pass[Block, list[Band]]):
         return state
 
     def state_bytes(self) -> int:
-        rows = sum(each.off_plane.capacity + each.on_plane.capacity for each in self.windows)
-        sums = 3 * 8 * len(self.windows[0].plane.normal) * len(self.windows)
+        rows = sum(each.off_plane.capacity + each.on_plane.capacity for each in self.specs)
+        sums = 3 * 8 * len(self.specs[0].plane.normal) * len(self.specs)
         return Reservoir.bytes_for(len(self.centre) + len(self.sizes), rows) + sums
 
-    def _empty_band(self, window: Window) -> Band:
-        columns, length = len(self.centre), len(window.plane.normal) + 1
+    def _empty_band(self, spec: BandSpec) -> Band:
+        columns, length = len(self.centre), len(spec.plane.normal) + 1
         off, on = (
             Reservoir(columns, zone.capacity, zone.rate, self.sizes)
-            for zone in (window.off_plane, window.on_plane)
+            for zone in (spec.off_plane, spec.on_plane)
         )
         most = int(MOST_WITNESSES * (off.capacity + on.capacity))
         witnesses = Reservoir(columns, most, sizes=self.sizes)
         return Band((off, on), witnesses, np.zeros((2, length)), np.zeros(length))
 
 
-def screen_for(windows: Sequence[Window], examples: Array) -> Screen | None:
+def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
     """The diagonal one, unless it lets too many more of these centred rows through."""
-    if not (spreads := [zone.spread for zone in _ellipsoids(windows).values()]):
+    if not (spreads := [zone.spread for zone in _ellipsoids(specs).values()]):
         return None
-    residuals = np.array([window.plane.normal for window in windows]) @ examples
+    residuals = np.array([spec.plane.normal for spec in specs]) @ examples
 
     def passed(screen: Screen) -> int:
-        found = _close_rows(windows, screen, examples, residuals)
+        found = _close_rows(specs, screen, examples, residuals)
         return sum(len(rows) for rows in found if rows is not None)
 
     diagonal, full = Screen(spreads, is_diagonal=True), Screen(spreads, is_diagonal=False)
@@ -154,26 +154,26 @@ def screen_for(windows: Sequence[Window], examples: Array) -> Screen | None:
 
 
 def _close_rows(
-    windows: Sequence[Window], screen: Screen | None, values: Array, residuals: Array
+    specs: Sequence[BandSpec], screen: Screen | None, values: Array, residuals: Array
 ) -> list[Indices | None]:
-    """For each window the rows that may be in its zones, or None if any may be."""
-    close: list[Indices | None] = [None] * len(windows)
+    """For each spec the rows that may be in its zones, or None if any may be."""
+    close: list[Indices | None] = [None] * len(specs)
     if screen is None:
         return close
     sizes = screen.sizes(values)
-    for (place, zone), scale in zip(_ellipsoids(windows).items(), screen.scales):
+    for (place, zone), scale in zip(_ellipsoids(specs).items(), screen.scales):
         distance = with_thin_side(np.abs(residuals[place]), residuals[place], zone.thin_side)
         close[place] = np.flatnonzero(distance <= zone.radius * scale * sizes)
     return close
 
 
-def _ellipsoids(windows: Sequence[Window]) -> dict[int, Ellipsoid]:
-    zones = enumerate(window.off_plane for window in windows)
+def _ellipsoids(specs: Sequence[BandSpec]) -> dict[int, Ellipsoid]:
+    zones = enumerate(spec.off_plane for spec in specs)
     return {place: zone for place, zone in zones if isinstance(zone, Ellipsoid)}
 
 
 def _collect(
-    window: Window,
+    spec: BandSpec,
     band: Band,
     block: Block,
     close: Indices | None,
@@ -184,19 +184,19 @@ def _collect(
     """Give the ties their slopes, offer the zones' rows, and zero the slopes of those summed."""
     rows = block.matrix if close is None else block.matrix.take(close)
     close = np.arange(len(block)) if close is None else close
-    own = window.plane.tied(rows, residuals[close])
+    own = spec.plane.tied(rows, residuals[close])
     tied, tied_rows = close[own], rows.take(own)
-    breaks = block.draws_at(tied) - tied_rows.matvec(window.shift)
+    breaks = block.draws_at(tied) - tied_rows.matvec(spec.shift)
     weights, rounding = block.weights_at(tied), residuals[tied]
-    slopes[tied] = weights * (window.plane.quantile - (breaks <= 0))
+    slopes[tied] = weights * (spec.plane.quantile - (breaks <= 0))
     band.misplaced += float(weights @ (np.abs(rounding) * ((rounding > 0) != (breaks > 0))))
 
     near_weights = None if block.weights is None else block.weights[close]
-    off_scores = window.off_plane.scores(rows, near_weights, residuals[close])
+    off_scores = spec.off_plane.scores(rows, near_weights, residuals[close])
     off_scores[own] = 0
-    on_scores = window.on_plane.scores(tied_rows, weights, breaks)
+    on_scores = spec.on_plane.scores(tied_rows, weights, breaks)
     for place, (zone, members, scores) in enumerate(
-        [(window.off_plane, close, off_scores), (window.on_plane, tied, on_scores)]
+        [(spec.off_plane, close, off_scores), (spec.on_plane, tied, on_scores)]
     ):
         if not scores.all():
             members, scores = members[scores > 0], scores[scores > 0]

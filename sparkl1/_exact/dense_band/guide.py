@@ -24,17 +24,17 @@ OVERSAMPLING = 1.15  # the reservoir thins a surplus at no loss, but cannot make
 HOPELESS = 1.5  # times the rows wanted: with fewer in the band, try for all of them
 THIN_SIDE = 0.25  # of the capacity, for all the rows beyond an extreme quantile
 STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
-OUTSKIRTS_SHARE = 0.1
+FAR_ROWS_SHARE = 0.1
 
 
 class CovarianceGuide:
     """Each pass replaces the middle of the pool: a band of some standard deviations."""
 
     def __init__(self, pool: Pool, rng: np.random.Generator) -> None:
-        self.rng, self.passes, self.outskirts = rng, 0, pool.sample
+        self.rng, self.passes, self.far_rows = rng, 0, pool.sample
         self.off_plane, self.on_plane = _Uncertainty(rng), _Uncertainty(rng)
         # The square of the slope that sampling each row of the pool contributed.
-        self.surprise = (pool.regression.quantile - ~pool.above) ** 2
+        self.slope_variance = (pool.regression.quantile - ~pool.above) ** 2
         self.misled = False  # a step was far longer than the sample had let us expect
 
     def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
@@ -46,22 +46,22 @@ class CovarianceGuide:
         off_capacity = capacity - _room_for_ties(pool, capacity)
         distance = np.zeros(len(off_rows))
         off, distance[off_rows] = self.off_plane.zone(
-            pool, off_rows, pool.residuals, self.surprise, off_capacity, smallest
+            pool, off_rows, pool.residuals, self.slope_variance, off_capacity, smallest
         )
         needed = SPARE * pool.counts[(distance < 1) & off_rows].sum() + SMALLEST_BAND * capacity
         if pool.counts @ pool.tied > FULL_BAND * (capacity - off_capacity):
             off = replace(off, capacity=int(min(off_capacity, needed)))
         on, distance[pool.tied] = self.on_plane.zone(
-            pool, pool.tied, pool.offsets, self.surprise, capacity - off.capacity, smallest
+            pool, pool.tied, pool.offsets, self.slope_variance, capacity - off.capacity, smallest
         )
-        self.outskirts = self._outskirts(pool, distance, capacity)
+        self.far_rows = self._far_rows(pool, distance, capacity)
         return off, on
 
     def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """The rows that a pass sampled, and after them the others of the next pool."""
         for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
             known.was_whole = reservoir.complete
-        return [sampled, self.outskirts]
+        return [sampled, self.far_rows]
 
     def level_limits(self, pool: Pool) -> Array:
         return np.zeros((2, 0))
@@ -81,7 +81,7 @@ class CovarianceGuide:
     def review(self, before: Pool, after: Pool, predicted_descent: float) -> None:
         """Learn from a step."""
         old, new = before.solution, after.solution
-        self.surprise = 1.0 * (before.above != after.above)
+        self.slope_variance = 1.0 * (before.above != after.above)
         same_ties = np.array_equal(before.tied, after.tied)
         lengths = (
             self.off_plane.stepped(new.x - old.x),
@@ -89,7 +89,7 @@ class CovarianceGuide:
         )
         self.misled |= max(lengths) > 2 * _ample_radius(len(old.x))
 
-    def _outskirts(self, pool: Pool, distance: Array, capacity: int) -> Sample:
+    def _far_rows(self, pool: Pool, distance: Array, capacity: int) -> Sample:
         """Rows at a distance of 1 or more are outside their zone. They are thinned."""
         outside = np.flatnonzero(distance >= 1)
         above = pool.above[outside]
@@ -98,7 +98,7 @@ class CovarianceGuide:
         order = np.lexsort([distance[outside], ~pool.tied[outside]])
         for side in (order[above[order]], order[~above[order]]):
             scores[side] /= or_one(np.cumsum(scores[side]))
-        wanted = max(OUTSKIRTS_SHARE * capacity, enough_rows(pool.rows.columns))
+        wanted = max(FAR_ROWS_SHARE * capacity, enough_rows(pool.rows.columns))
         if len(outside) < HOPELESS * wanted:
             return pool.sample.take(outside)
         chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(outside))) * scores)
@@ -122,7 +122,7 @@ class _Uncertainty:
         pool: Pool,
         members: Mask,
         offsets: Array,
-        surprise: Array,
+        slope_variance: Array,
         capacity: int,
         smallest: float,
     ) -> tuple[Zone, Array]:
@@ -133,15 +133,15 @@ class _Uncertainty:
             self.spread = None
             return Zone(capacity=capacity), np.zeros(np.count_nonzero(members))
         chosen, regression = np.flatnonzero(members), pool.regression
-        offsets, surprise = offsets[chosen], surprise[chosen]
-        some, share = thin_out(pool.norms[chosen], surprise, pool.rows.columns, self.rng)
+        offsets, slope_variance = offsets[chosen], slope_variance[chosen]
+        some, share = thin_out(pool.norms[chosen], slope_variance, pool.rows.columns, self.rng)
         few = pool.sample.take(chosen[some])
         rows = regression.rows(few).dense
         if self.spread is None:  # as in least squares
             usual = np.median(np.abs(offsets[offsets != 0]) if offsets.any() else 1)
             white = regression.whitener.T @ rows / np.sqrt(share)
             self.spread = regression.whitener @ ridge_inverse(white) * usual
-        noise = Noise.of(few, surprise[some], share, capacity / len(rows))
+        noise = Noise.of(few, slope_variance[some], share, capacity / len(rows))
         self.spread = sandwich(rows, offsets[some], noise, self.spread)
         if self.was_whole and self.was_overtaken and self.last_step is not None:
             self.spread = _stretched(self.spread, self.last_step)

@@ -31,15 +31,17 @@ class Noise:
 
     mass: Array  # its weight in the sample that was solved
     missed: Array  # the chance that this sample had to miss it
-    surprise: Array  # the square of the slope that sampling it contributed
+    slope_variance: Array  # the square of the slope that sampling it contributed
     share: Array  # its chance to be among these rows, given that it was in the sample
     floor: float  # so many rows' worth of noise is added in every direction
 
     @classmethod
-    def of(cls, rows: Sample, surprise: Array, share: Array, rows_per_column: float) -> "Noise":
+    def of(
+        cls, rows: Sample, slope_variance: Array, share: Array, rows_per_column: float
+    ) -> "Noise":
         """The floor widens the band, so it is only as high as a pass can afford."""
         floor = float(np.clip((rows_per_column / ROWS_PER_DEVIATION) ** 2, 1, HIGHEST_FLOOR))
-        return cls(rows.mass, 1 - rows.chance, surprise, share, floor)
+        return cls(rows.mass, 1 - rows.chance, slope_variance, share, floor)
 
 
 def enough_rows(columns: int) -> int:
@@ -48,11 +50,11 @@ def enough_rows(columns: int) -> int:
 
 
 def thin_out(
-    sizes: Array, surprise: Array, columns: int, rng: np.random.Generator
+    sizes: Array, slope_variance: Array, columns: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
     """Of well-conditioned rows of these sizes, enough for an estimate, and the chance of each."""
     chance = np.minimum(1, sizes * (max(FEWEST_ROWS, enough_rows(columns)) / (sizes.sum() or 1)))
-    chance[surprise == 1] = 1
+    chance[slope_variance == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
     return chosen, chance[chosen]
 
@@ -72,7 +74,7 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     # A direction that rests on a few rows cannot be uncertain by more rows than it has.
     weighted = rows * (mass / np.sqrt(share))
     leverage = rough_norms(regular_inverse(weighted), weighted) ** 2 * share
-    variance = mass**2 * missed * noise.surprise / share
+    variance = mass**2 * missed * noise.slope_variance / share
     most = (LARGEST_ERROR / np.maximum(leverage, 1e-9)) ** 2
     extra = mass**2 * np.minimum(noise.floor * missed + LOWEST_FLOOR, most)
     rows = spread.T @ rows

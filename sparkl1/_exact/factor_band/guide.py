@@ -7,7 +7,7 @@ import numpy as np
 from sparkl1._coreset.strata import Strata, enough_rows
 from sparkl1._exact.band.band_pass import Band
 from sparkl1._exact.band.zones import TAIL_POWER, ByLevel, Zone, level_distance, side_codes
-from sparkl1._exact.factor_band.quotas import Grouping, Quota, Unrest, reach_for, share_out
+from sparkl1._exact.factor_band.quotas import Grouping, Quota, StepNoise, reach_for, share_out
 from sparkl1._exact.factor_band.trust import POOR_MODEL, LevelTrust
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.coordinates import Coordinates
@@ -33,7 +33,7 @@ class LevelGuide:
     def __init__(self, pool: Pool, factors: tuple[Census, ...], capacity: int) -> None:
         self.factors, self.enough, self.passes = factors, enough_rows(factors), 0
         self.strata = Strata.of(factors, min(capacity, self.enough))
-        self.unrest = Unrest.of_sample(pool, self._stands_for(pool.sample))
+        self.noise = StepNoise.of_sample(pool, self._stands_for(pool.sample))
         self.trust = LevelTrust(pool, factors)
         self.leverage = _leverage_basis(pool)
         self.loss, self.predicted_descent = np.inf, 0.0
@@ -44,7 +44,7 @@ class LevelGuide:
         """The zones off and on the plane."""
         self.passes += 1
         most = min(PLANNED * capacity, self.enough * GROWTH ** np.clip(self.passes - 2, 0, 30))
-        off_quotas, on_quotas = share_out(pool, self._groupings(pool), self.unrest, most)
+        off_quotas, on_quotas = share_out(pool, self._groupings(pool), self.noise, most)
         off_rows, on_rows = _rows_of(off_quotas), _rows_of(on_quotas)
         spare = pool.rows.columns + SPARE * capacity  # the basic rows are ties too
         for_ties = spare + (capacity - spare) * on_rows / (off_rows + on_rows or 1)
@@ -73,7 +73,7 @@ class LevelGuide:
 
     def review(self, before: Pool, after: Pool, predicted_descent: float) -> None:
         """Learn from a step."""
-        self.unrest = Unrest.of_step(before, after, self._stands_for(after.sample))
+        self.noise = StepNoise.of_step(before, after, self._stands_for(after.sample))
         self.trust.note_step(before, after)
         self.predicted_descent = predicted_descent
         self.step = after.regression.embed(after.solution.x - before.solution.x)

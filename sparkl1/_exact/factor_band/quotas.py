@@ -27,7 +27,7 @@ _OCTAVES = 4096  # more than a double has, so that one key sorts by side and the
 
 
 @dataclass(frozen=True)
-class Unrest:
+class StepNoise:
     """What the last solve did to each row of the pool."""
 
     variance: Array  # that it added to the gradients of its levels, in rows²
@@ -35,12 +35,12 @@ class Unrest:
     moved: Mask
 
     @classmethod
-    def of_sample(cls, pool: Pool, stands_for: Array) -> "Unrest":
+    def of_sample(cls, pool: Pool, stands_for: Array) -> "StepNoise":
         tau, none = pool.regression.quantile, np.zeros(len(pool.sample), bool)
         return cls(tau * (1 - tau) * stands_for**2 * (1 - pool.sample.chance), none, none)
 
     @classmethod
-    def of_step(cls, before: Pool, after: Pool, stands_for: Array) -> "Unrest":
+    def of_step(cls, before: Pool, after: Pool, stands_for: Array) -> "StepNoise":
         """Only the rows that a step took across the plane, or onto it, add noise."""
         crossed = before.above != after.above
         variance = stands_for**2 * (1 - (1 - ECHO) * after.sample.chance) * (crossed | after.basic)
@@ -75,10 +75,10 @@ class _Need:
 
 
 def share_out(
-    pool: Pool, groupings: list[Grouping], unrest: Unrest, most: float
+    pool: Pool, groupings: list[Grouping], noise: StepNoise, most: float
 ) -> tuple[list[Quota], list[Quota]]:
     """A quota for each grouping off the plane, and one on it. Together they have `most` rows."""
-    needs = [need for grouping in groupings for need in _needs(pool, grouping, unrest)]
+    needs = [need for grouping in groupings for need in _needs(pool, grouping, noise)]
     wishes = [need.rows for need in needs]
     shares = allot([np.minimum(need.rows, need.total) for need in needs], wishes, most)
     spare = min(most, SMALLEST_PASS) - sum(map(np.sum, shares))
@@ -90,7 +90,7 @@ def share_out(
     return quotas[0::2], quotas[1::2]
 
 
-def _needs(pool: Pool, grouping: Grouping, unrest: Unrest) -> tuple[_Need, _Need]:
+def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Need]:
     """Off the plane, and on it."""
     codes, size, tau = grouping.codes, len(grouping.counts), pool.regression.quantile
     sides = side_codes(codes, pool.above)
@@ -98,18 +98,18 @@ def _needs(pool: Pool, grouping: Grouping, unrest: Unrest) -> tuple[_Need, _Need
     expected = FEWEST_ON_SIDE * np.outer(grouping.counts, [tau, 1 - tau]).ravel()
     others = np.maximum(level_sums(sides, 2 * size, pool.counts * ~pool.tied), expected - ties)
 
-    error = np.sqrt(grouping.coefficients * level_sums(codes, size, unrest.variance))
+    error = np.sqrt(grouping.coefficients * level_sums(codes, size, noise.variance))
     error = np.minimum(error, LARGEST_ERROR * grouping.counts)
     depth = np.repeat(DEVIATIONS * error + MARGIN * max(grouping.coefficients, 1), 2)
 
     # Many ties shield the rows behind them, unless other coefficients keep moving those rows.
     exposure = 1 / (1 + (ties / depth) ** 2)
-    moved = np.repeat(level_sums(codes, size, pool.counts * unrest.moved), 2)
+    moved = np.repeat(level_sums(codes, size, pool.counts * noise.moved), 2)
     exposed_depth = depth * np.maximum(exposure, moved / or_one(others + other_side(others)))
     # An exposed plane may go on to the label's next value, which has about as many rows as this.
     next_value = exposure**2 * (ties + other_side(ties))
 
-    urgency = SETTLED_SHARE + np.repeat(level_sums(codes, size, 1.0 * unrest.crossed) > 0, 2)
+    urgency = SETTLED_SHARE + np.repeat(level_sums(codes, size, 1.0 * noise.crossed) > 0, 2)
     return (
         _Need((exposed_depth + next_value) / WITHIN_DEPTH, exposed_depth, others, urgency),
         _Need(depth / WITHIN_DEPTH, depth, ties, urgency),

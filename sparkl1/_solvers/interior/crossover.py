@@ -20,7 +20,7 @@ from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import EPS, Array, Indices, Mask, column_norms, hashed_uniform
 from sparkl1._solvers.interior.active_set import Narrowed, approach_plane
 from sparkl1._solvers.interior.frisch_newton import InteriorPoint
-from sparkl1._solvers.problem import Problem, fence
+from sparkl1._solvers.problem import Problem, step_bounds
 from sparkl1._solvers.program import Program, Solution, Status
 
 FARTHEST_SHIFT = 1e5  # draws span 1, but a shift may have to tilt far to leave few ties on one side
@@ -62,11 +62,11 @@ def _break_ties(problem: Problem, x: Array) -> Solution:
     white = problem.white.rows.dense
     limits = np.full(len(x), FARTHEST_SHIFT)
     limits[: len(white)] /= np.median(column_norms(white)) or 1
-    fences = fence(ties, problem.coordinates, 0 * x, limits, limits)
-    whole = Program.join([ties, fences])
-    inner = Problem(whole, problem.coordinates, TieRule(1.0), 0 * whole.target, 0 * x, len(fences))
+    bounds = step_bounds(ties, problem.coordinates, 0 * x, limits, limits)
+    whole = Program.join([ties, bounds])
+    inner = Problem(whole, problem.coordinates, TieRule(1.0), 0 * whole.target, 0 * x, len(bounds))
     shift = descend(inner, 0 * x)
-    # Rounding can tilt a flat direction as far as a fence, whose dual is then rounding too.
+    # Rounding can tilt a flat direction as far as a step bound, whose dual is then rounding too.
     if shift.duals is None or not problem.is_balanced(ties.imbalance(shift.duals[: len(ties)])):
         return Solution(Status.NO_PROGRESS, x, shift.x)
     duals = problem.program.slopes(above)

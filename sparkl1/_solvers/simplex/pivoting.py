@@ -30,12 +30,14 @@ class Simplex:
 
     It decides by signs alone, so the sizes of outliers do not matter. It is lexicographic: a tied
     row's side is that of its tie-break, draw - row·shift. Among equally good vertices it seeks the
-    least preference·x, without stepping onto the last `fences` rows.
+    least preference·x, without stepping onto the last `step_bound_rows` rows.
     """
 
-    def __init__(self, program: Program, draws: Array, preference: Array, fences: int) -> None:
+    def __init__(
+        self, program: Program, draws: Array, preference: Array, step_bound_rows: int
+    ) -> None:
         self.program, self.rows, self.width = program, program.rows.dense, program.width
-        self.draws, self.preference, self.firm = draws, preference, len(program) - fences
+        self.draws, self.preference, self.firm = draws, preference, len(program) - step_bound_rows
         self.shift = np.zeros(len(self.rows))
         self.basis: Indices = np.full(len(self.rows), FREE)
         self.matrix: Array = np.eye(len(self.rows))
@@ -114,7 +116,7 @@ class Simplex:
         ).tolist()
 
     def free_length(self, direction: Array) -> float:
-        """How many times the direction can be walked before a row, and not a fence, is met."""
+        """How many times the direction can be walked before a row, and not a step bound, is met."""
         closing = (direction @ self.rows * self.side)[: self.firm]
         ahead = np.flatnonzero(closing > SMALLEST_OPTIONAL_PIVOT * np.linalg.norm(direction))
         return float((np.abs(self.residuals[ahead]) / closing[ahead]).min()) if len(ahead) else 0.0

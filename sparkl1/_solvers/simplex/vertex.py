@@ -36,7 +36,7 @@ class _Walk:
         self.unit = Program(rows, white.target, *slopes, white.linear)
         draws = problem.draws / self.norms
         preference = problem.coordinates.gradient(problem.preference)
-        self.simplex = Simplex(self.unit, draws, preference, problem.fences)
+        self.simplex = Simplex(self.unit, draws, preference, problem.step_bound_rows)
 
     def solve(self, start: Array, warm: bool) -> Solution:
         problem, simplex = self.problem, self.simplex

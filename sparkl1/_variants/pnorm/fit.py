@@ -15,7 +15,7 @@ from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import p_norm
 from sparkl1._passes.loss import NormPass
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Data, Settings, Study
+from sparkl1._problem.context import Data, FitContext, Settings
 from sparkl1._problem.regression import Estimate, Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._variants.pnorm.ellipsoid import lp_basis
@@ -28,20 +28,20 @@ LONG_WAY = 0.8  # of the sum of the powers, after one Newton step
 HIGHEST_POWER = 64.0  # of a score; a higher one would rank the rows alike, and leave the doubles
 
 
-def begin_lp(data: Data, settings: Settings, p: float) -> Study:
+def begin_lp(data: Data, settings: Settings, p: float) -> FitContext:
     rows = group_rows(data.columns)
     slots = int(np.clip(SKETCH_CELLS // (rows * data.columns), 1, 256))
-    return Study.begin(data, settings, Sketch(grouped_srht, lambda _: slots * rows), p)
+    return FitContext.begin(data, settings, Sketch(grouped_srht, lambda _: slots * rows), p)
 
 
 def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Estimate:
     """The pass that finds the norm also estimates how far that is from the least."""
-    study, coreset, estimate = _on_coreset(data, settings, p, evaluate)
+    context, coreset, estimate = _on_coreset(data, settings, p, evaluate)
     if not evaluate:
-        return replace(estimate, estimated_optimum=None if study.whole or p <= 2 else np.nan)
+        return replace(estimate, estimated_optimum=None if context.whole or p <= 2 else np.nan)
     if p == 1:
-        return _with_norm(study, estimate, p)
-    found = propose(study, coreset, estimate.regression, estimate.x, p)
+        return _with_norm(context, estimate, p)
+    found = propose(context, coreset, estimate.regression, estimate.x, p)
     norm, least = found.found.norm, found.predicted_norm
     # At a high power one step shows only that the way is long. The coreset's norm shows how long.
     if least < norm * LONG_WAY ** (1 / p):
@@ -53,7 +53,7 @@ def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Est
 
 def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
     if p == 1:  # twice the loss at the median
-        (median,), _ = fit_exact(Study.begin(data, settings), [_last_on_others(data)])
+        (median,), _ = fit_exact(FitContext.begin(data, settings), [_last_on_others(data)])
         loss, bound = median.objective or 0.0, median.lower_bound or 0.0
         return replace(median, objective=2 * loss, lower_bound=2 * bound)
     return descend(*_on_coreset(data, settings, p, 1), p)
@@ -61,12 +61,12 @@ def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
 
 def _on_coreset(
     data: Data, settings: Settings, p: float, later_passes: int
-) -> tuple[Study, Sample, Estimate]:
+) -> tuple[FitContext, Sample, Estimate]:
     """FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
-    study = begin_lp(data, settings, p)
-    study.budget.require(1 + later_passes)
-    coreset = study.centred(draw_coreset(study, None if study.whole else _scorer(study, p)))
-    (regression,) = pose(study, coreset, [_last_on_others(data)])
+    context = begin_lp(data, settings, p)
+    context.budget.require(1 + later_passes)
+    coreset = context.centred(draw_coreset(context, None if context.whole else _scorer(context, p)))
+    (regression,) = pose(context, coreset, [_last_on_others(data)])
     x = regression.solve_sample(coreset).x
     if p > 1 and len(x):
         rows = regression.whitener.T @ coreset.values[regression.kept]
@@ -77,11 +77,11 @@ def _on_coreset(
             + regression.whitener
             @ minimise_power(rows, residuals, coreset.mass, none, smoothing).step
         )
-    return study, coreset, Estimate(regression, x)
+    return context, coreset, Estimate(regression, x)
 
 
-def _scorer(study: Study, p: float) -> Scorer:
-    basis = lp_basis(study.sketch, group_rows(study.data.columns), p)
+def _scorer(context: FitContext, p: float) -> Scorer:
+    basis = lp_basis(context.sketch, group_rows(context.data.columns), p)
     return Scorer(basis, "norm", min(p, HIGHEST_POWER))
 
 
@@ -92,8 +92,10 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     """
     columns = data.columns
     size = min(settings.sample_size, 2000 * columns, max(SKETCH_CELLS // columns, 20 * columns))
-    study = Study.begin(data, settings, Sketch(count_sketch, lambda _: size), 2)
-    rows = study.pilot.values * np.sqrt(study.pilot.weights) if study.whole else study.sketch
+    context = FitContext.begin(data, settings, Sketch(count_sketch, lambda _: size), 2)
+    rows = (
+        context.pilot.values * np.sqrt(context.pilot.weights) if context.whole else context.sketch
+    )
     space = column_space(rows[:-1])
     x = np.zeros(columns - 1)
     white = space.whitener.T @ rows[space.kept]
@@ -107,14 +109,14 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     zeros = np.zeros(columns)
     regression = Regression(_last_on_others(data), every, zeros, zeros, 0, TieRule(0), zeros)
     estimate = Estimate(regression, x)
-    study.budget.require(evaluate)
-    return _with_norm(study, estimate, 2) if evaluate else estimate
+    context.budget.require(evaluate)
+    return _with_norm(context, estimate, 2) if evaluate else estimate
 
 
 def _last_on_others(data: Data) -> Target:
     return Target(data.columns - 1, list(range(data.columns - 1)))
 
 
-def _with_norm(study: Study, estimate: Estimate, p: float) -> Estimate:
+def _with_norm(context: FitContext, estimate: Estimate, p: float) -> Estimate:
     work = NormPass(estimate.regression.plane(estimate.x), p, estimate.regression.centre)
-    return replace(estimate, objective=study.run(work))
+    return replace(estimate, objective=context.run(work))

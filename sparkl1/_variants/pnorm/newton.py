@@ -8,7 +8,7 @@ from sparkl1._exact.certificate import TOLERANCE, check_bound
 from sparkl1._linalg.rank import ALIASED
 from sparkl1._numeric import EPS, Array, column_norms, weighted_quantile
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Study
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._variants.pnorm.newton_pass import (
     Duals,
@@ -43,18 +43,18 @@ class Proposal:
     kept_duals: Duals  # summed at x, as the next pass sums those of the other rows
 
 
-def descend(study: Study, coreset: Sample, start: Estimate, p: float) -> Estimate:
+def descend(context: FitContext, coreset: Sample, start: Estimate, p: float) -> Estimate:
     """Each pass measures the norm at one point, and the bound from the duals of the one before."""
     regression = start.regression
-    best = last = propose(study, coreset, regression, start.x, p)
+    best = last = propose(context, coreset, regression, start.x, p)
     x, bound, fruitless = best.next_x, 0.0, 0
     proofs: list[tuple[Duals, Array, float]] = []
     for _ in range(MOST_PASSES):
-        if _is_proven(best, bound) or fruitless == PATIENCE or not study.budget.allows(1):
+        if _is_proven(best, bound) or fruitless == PATIENCE or not context.budget.allows(1):
             break
-        new = propose(study, coreset, regression, x, p, last.step)
+        new = propose(context, coreset, regression, x, p, last.step)
         duals = new.found.duals + last.kept_duals
-        if is_feasible(duals, regression, study.data.tally.weighted_rows):
+        if is_feasible(duals, regression, context.data.tally.weighted_rows):
             proofs.append((duals, last.x, _rounding(last)))
         gain = 1 - new.found.norm / best.found.norm
         fruitless += abs(gain) <= TOLERANCE
@@ -68,19 +68,19 @@ def descend(study: Study, coreset: Sample, start: Estimate, p: float) -> Estimat
 
 
 def propose(
-    study: Study,
+    context: FitContext,
     coreset: Sample,
     regression: Regression,
     x: Array,
     p: float,
     last_step: Step | None = None,
 ) -> Proposal:
-    capacity = len(coreset) if study.whole else study.shared_rows(1)
+    capacity = len(coreset) if context.whole else context.shared_rows(1)
     ranking = _ranking(coreset, regression, x, p, capacity)
     if last_step and last_step.ranking.smoothing < 2 * ranking.smoothing:
         ranking = replace(ranking, smoothing=last_step.ranking.smoothing)  # or ties would move
-    work = NewtonPass(ranking, study.centre, capacity, last_step)
-    found = work.thinned(study.run(work))
+    work = NewtonPass(ranking, context.centre, capacity, last_step)
+    found = work.thinned(context.run(work))
     ranking, (kept,) = replace(ranking, threshold=found.threshold), found.kept
     weights, residuals, values = kept[1], kept[2], kept[3:]
     rows = ranking.basis.T @ values

@@ -10,7 +10,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 import sparkl1
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from tests.data.lakes import line, put
 
 
@@ -77,14 +77,14 @@ def test_partition_values_have_the_tables_types():
 
 def test_every_pass_reads_one_version_while_others_write(monkeypatch):
     rewritten()
-    run = Scanner.run
+    run = PassRunner.run
 
     def then_overwrite(self, work):
         state = run(self, work)
         write_deltalake("t", rows(50, 7, k="c"), mode="overwrite")
         return state
 
-    monkeypatch.setattr(Scanner, "run", then_overwrite)
+    monkeypatch.setattr(PassRunner, "run", then_overwrite)
     model = fit("t", sample_size=10)
     assert model.passes > 1 and (model.rows, model.coefficients["x"]) == (60, pytest.approx(2))
 

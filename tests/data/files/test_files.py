@@ -6,7 +6,7 @@ import pytest
 from pyarrow import orc, parquet
 
 import sparkl1
-from sparkl1._engines.runner import Scanner
+from sparkl1._engines.runner import PassRunner
 from tests.data.forms import CLEAN, FEATURES, assert_clean_model
 
 
@@ -67,14 +67,14 @@ def test_a_bad_neighbour_is_an_error(write, cause, tmp_path):
 
 def test_a_file_rewritten_between_passes_is_reported(tmp_path, monkeypatch):
     CLEAN.to_parquet(tmp_path / "a.parquet")
-    run = Scanner.run
+    run = PassRunner.run
 
     def then_rewrite(self, work):
         state = run(self, work)
         CLEAN[1:].to_parquet(tmp_path / "a.parquet")
         return state
 
-    monkeypatch.setattr(Scanner, "run", then_rewrite)
+    monkeypatch.setattr(PassRunner, "run", then_rewrite)
     with pytest.raises(sparkl1.DataChangedError, match=r"a\.parquet was written to"):
         fit(tmp_path)
 

@@ -21,7 +21,7 @@ SEPARATOR = "\x1f"  # between the levels of an interaction, until their spelling
 
 
 @dataclass(frozen=True)
-class Cells:
+class NamedBatch:
     """A batch whose columns have these names."""
 
     columns: Sequence[str]
@@ -56,7 +56,7 @@ class ForLevels:
     weight: Sequence[str]  # one or none
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        cells, present = Cells(self.columns, batch, strict=False), np.zeros(len(batch))
+        cells, present = NamedBatch(self.columns, batch, strict=False), np.zeros(len(batch))
         for name in self.numbers:
             present[np.isnan(as_numbers(cells[name], name))] = np.nan
         parts = [cells.own(str(each.column)) for each in self.factors]
@@ -76,7 +76,7 @@ class ForBlocks:
     weight: Sequence[str]  # one or none
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        cells, formula = Cells(self.columns, batch), self.formula
+        cells, formula = NamedBatch(self.columns, batch), self.formula
         values = {key: self._input(cells, key) for key in formula.inputs}
         known = {key: np.maximum(own, 0) if key[0] else own for key, own in values.items()}
         derived, labels = derive(formula, known), list(map(cells.label, formula.syntax.labels))
@@ -90,13 +90,13 @@ class ForBlocks:
         )
         return _batch([*features, *labels, *map(cells.own, self.weight)])
 
-    def _input(self, cells: Cells, key: tuple[bool, str]) -> Array:
+    def _input(self, cells: NamedBatch, key: tuple[bool, str]) -> Array:
         name = self.formula.inputs[key].name
         if key not in self._spellings:
             return as_numbers(cells[name], name)
         return self._spellings[key].places(as_levels(cells[name]), is_number=False)
 
-    def _is_fitted(self, cells: Cells) -> Mask:
+    def _is_fitted(self, cells: NamedBatch) -> Mask:
         """Only such rows' levels were counted."""
         gaps = [cells[name].is_null(nan_is_null=True).to_numpy(False) for name in self.columns]
         gaps += [as_numbers(cells[name], name) <= 0 for name in self.weight]

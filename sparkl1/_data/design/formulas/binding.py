@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sparkl1._data.columns import MAX_COLUMNS, Kind, find_column, folded
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas import knots
-from sparkl1._data.design.formulas.batches import SEPARATOR, Cells, ForBlocks, ForLevels
+from sparkl1._data.design.formulas.batches import SEPARATOR, ForBlocks, ForLevels, NamedBatch
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
 from sparkl1._data.design.formulas.knots_pass import Columns
@@ -208,7 +208,7 @@ def _read_numbers(
 ) -> Iterator[Columns]:
     """What is undefined or infinite is passed over here. The fit's own passes refuse it."""
     for batch in batches:
-        numbers = map(Cells(columns, batch, strict=False).numbers, variables)
+        numbers = map(NamedBatch(columns, batch, strict=False).numbers, variables)
         yield identity, {v.name: x[np.abs(x) <= 1e100] for v, x in zip(variables, numbers)}
         identity += len(batch)
 

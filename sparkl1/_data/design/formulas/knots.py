@@ -11,7 +11,7 @@ from sparkl1._data.design.formulas.knots_pass import (
     BasesPass,
     Histogram,
     Quadrature,
-    Search,
+    RankBrackets,
     Shapes,
 )
 from sparkl1._data.design.formulas.variables import Variable
@@ -26,7 +26,7 @@ MOST_PASSES = 30
 def fix(
     variables: Sequence[Variable], run: Callable[[BasesPass], Shapes]
 ) -> dict[str, tuple[float, ...]]:
-    selections = {each.name: _Selection(each) for each in variables if each.wrapper == "bs"}
+    selections = {each.name: _QuantileSelection(each) for each in variables if each.wrapper == "bs"}
     degrees = {each.name: each.options["degree"] for each in variables if each.wrapper == "poly"}
     found: dict[str, tuple[float, ...]] = {}
     for number in range(MOST_PASSES):
@@ -55,12 +55,12 @@ def _no_numbers(name: str) -> InputError:
     return InputError(f"there are no rows to fit: the term {name} has no numbers")
 
 
-class _Selection:
+class _QuantileSelection:
     """Narrows a bracket around each wanted rank, until its numbers are all in hand."""
 
     def __init__(self, variable: Variable) -> None:
         self.variable, self.count, self.is_done = variable, 0, False
-        self.search = Search(np.zeros(0), [0], SAMPLE)
+        self.search = RankBrackets(np.zeros(0), [0], SAMPLE)
         self.values: dict[int, float] = {}  # by rank
 
     def absorb(self, histogram: Histogram) -> None:
@@ -91,7 +91,7 @@ class _Selection:
         inside = (np.flatnonzero((lows >= low) & (highs <= high)) for low, high in brackets)
         watched = sorted({2 * k for own in inside for k in own.tolist()})
         capacity = np.clip(20 * SAMPLE // (len(watched) or 1), SAMPLE // 10, 4 * SAMPLE)
-        self.search = Search(edges, watched, int(capacity))
+        self.search = RankBrackets(edges, watched, int(capacity))
 
     def knots(self) -> tuple[float, ...]:
         """Interpolated as numpy does."""

@@ -15,7 +15,7 @@ DEGENERATE = 1e-13  # of the spread: a smaller norm means that there are no more
 
 
 @dataclass(frozen=True)
-class Search:
+class RankBrackets:
     """Sorted edges cut the line into cells: cell 2k lies below edge k, and 2k + 1 is that edge."""
 
     edges: Array
@@ -73,7 +73,7 @@ class Shapes:
 
 @dataclass(frozen=True)
 class BasesPass(Pass[Columns, Shapes]):
-    searches: Mapping[str, Search]
+    searches: Mapping[str, RankBrackets]
     degrees: Mapping[str, int]
     number: int
 

@@ -25,10 +25,10 @@ class Syntax:
 
 def parse(text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = ()) -> Syntax:
     """`resolve` gives a column's own name. `.` stands for `dot`, less the labels' columns."""
-    return _Parser(text, resolve, dot).formula()
+    return _TermParser(text, resolve, dot).formula()
 
 
-class _Parser(VariableParser):
+class _TermParser(VariableParser):
     def __init__(self, text: str, resolve: Callable[[str], str], dot: Sequence[str]) -> None:
         super().__init__(text, resolve)
         self.dot, self.intercept, self.has_dot = dot, True, False

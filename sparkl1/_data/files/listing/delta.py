@@ -30,7 +30,7 @@ class NeedsDeltaConnector(InputError):
 
 
 @dataclass(frozen=True)
-class Selection:
+class DeltaSelection:
     """A table, and the partitions that a path inside it names."""
 
     root: str
@@ -38,7 +38,7 @@ class Selection:
     fixed: Sequence[str]  # the keys above any wildcard, which are no columns, as in plain folders
 
     @classmethod
-    def of(cls, root: str, pattern: Pattern) -> "Selection":
+    def of(cls, root: str, pattern: Pattern) -> "DeltaSelection":
         choices = [_choice(root, glob) for glob in pattern.seen_from(root).globs]
         return cls(
             root, choices, list(_choice(root, Pattern(pattern.base).seen_from(root).globs[0]))
@@ -64,7 +64,7 @@ def latest_version(store: Store, root: str) -> int:
     return max(map(_version, _log_files(store, root)))
 
 
-def snapshot(store: Store, selection: Selection) -> tuple[list[File], list[Column]]:
+def snapshot(store: Store, selection: DeltaSelection) -> tuple[list[File], list[Column]]:
     root = selection.root
     schema, keys, actions = _read_log(store, root)
     selection.check(keys)

@@ -8,7 +8,7 @@ from sparkl1._data.columns import folded
 from sparkl1._data.files.column import Column
 from sparkl1._data.files.file import File
 from sparkl1._data.files.listing.commits import committed_files
-from sparkl1._data.files.listing.delta import Selection, snapshot
+from sparkl1._data.files.listing.delta import DeltaSelection, snapshot
 from sparkl1._data.files.listing.logs import DELTA, SINK, Log, log_above, refuse_logs_below
 from sparkl1._data.files.listing.patterns import Pattern, below
 from sparkl1._data.files.listing.stores import Store
@@ -47,10 +47,10 @@ class Location:
             return cls(path, store, replace(pattern, base=found[1]), found[0])
         return cls(path, store, pattern, None)
 
-    def delta(self) -> Selection | None:
+    def delta(self) -> DeltaSelection | None:
         if self.log is None or self.log.layout != DELTA or self._is_one_file():
             return None
-        return Selection.of(self.log.root, self.pattern)
+        return DeltaSelection.of(self.log.root, self.pattern)
 
     def listing(self) -> Listing:
         if selection := self.delta():

@@ -15,24 +15,26 @@ PROBED_FOLDERS = 50  # at each depth below a remote path, since each costs some 
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableFormat:
     name: str
     log: str
     own_folders: str  # a regex; any other folder beside the log is not part of the table
     reader: str | None = None  # Spark's format, for a table that we cannot read
 
 
-DELTA = Layout("Delta table", DELTA_LOG, r".*=.*|_.*|\w\w")  # column mapping has random prefixes
-SINK = Layout("streaming query's output", SINK_LOG, r".*=.*")
-HUDI = Layout("Hudi table", ".hoodie", r".*", "hudi")
-ICEBERG = Layout("Iceberg table", "metadata", r"data|metadata", "iceberg")
+DELTA = TableFormat(
+    "Delta table", DELTA_LOG, r".*=.*|_.*|\w\w"
+)  # column mapping has random prefixes
+SINK = TableFormat("streaming query's output", SINK_LOG, r".*=.*")
+HUDI = TableFormat("Hudi table", ".hoodie", r".*", "hudi")
+ICEBERG = TableFormat("Iceberg table", "metadata", r"data|metadata", "iceberg")
 LAYOUTS = (DELTA, SINK, HUDI, ICEBERG)  # a Delta table may have Iceberg's metadata as well
 _HIVE_TRANSACTION = re.compile(r"/((delete_)?delta_0\d{6}_|base_)0\d{6}(_[^/]*)?/")
 
 
 @dataclass(frozen=True)
 class Log:
-    layout: Layout
+    layout: TableFormat
     root: str
 
     def refuse_unreadable(self) -> None:

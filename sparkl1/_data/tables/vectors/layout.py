@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparkl1._data.columns import MAX_COLUMNS, Schema
 from sparkl1._data.tables.vectors.entries import PARTS, Entries, is_dense, read_dense, read_entries
-from sparkl1._data.tables.vectors.runs import Run, Usage
+from sparkl1._data.tables.vectors.runs import PositionUsage, Run
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Indices
 
@@ -18,7 +18,7 @@ BATCH_CELLS = 1 << 24  # 128 MB: a small batch of sparse vectors can be a large 
 
 
 @dataclass(frozen=True)
-class Layout:
+class VectorLayout:
     """A position that is neither a number nor in a run is zero in every fitted row."""
 
     name: str
@@ -27,7 +27,7 @@ class Layout:
     runs: Sequence[Run] = ()
 
     @classmethod
-    def of(cls, name: str, usage: Usage) -> "Layout":
+    def of(cls, name: str, usage: PositionUsage) -> "VectorLayout":
         runs, is_number = usage.runs(), usage.counts > 0
         others = is_number.sum() - max((len(run.positions) for run in runs), default=0)
         if others > MAX_COLUMNS:

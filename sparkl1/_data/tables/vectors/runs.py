@@ -24,7 +24,7 @@ class Run:
 
 
 @dataclass
-class Usage:
+class PositionUsage:
     """How the fitted rows use each position."""
 
     rows: int
@@ -49,15 +49,15 @@ class Usage:
 
 
 @dataclass(frozen=True)
-class RunsPass(Pass[Entries, Usage]):
+class RunsPass(Pass[Entries, PositionUsage]):
     size: int
 
     name = "one-hot runs"
 
-    def start(self) -> Usage:
-        return Usage(0, np.zeros(self.size, np.int64), np.zeros(self.size, np.int64))
+    def start(self) -> PositionUsage:
+        return PositionUsage(0, np.zeros(self.size, np.int64), np.zeros(self.size, np.int64))
 
-    def add(self, state: Usage, block: Entries) -> Usage:
+    def add(self, state: PositionUsage, block: Entries) -> PositionUsage:
         fitted, is_one = block.fitted[block.rows], block.values == 1
         state.rows += int(block.fitted.sum())
         state.counts += np.bincount(block.positions[fitted], minlength=self.size)
@@ -68,9 +68,9 @@ class RunsPass(Pass[Entries, Usage]):
         np.maximum.at(state.starts, ones[1:][together], ones[:-1][together] + 1)
         return state
 
-    def merge(self, state: Usage, other: Usage) -> Usage:
+    def merge(self, state: PositionUsage, other: PositionUsage) -> PositionUsage:
         starts = np.maximum(state.starts, other.starts)
-        return Usage(state.rows + other.rows, state.counts + other.counts, starts)
+        return PositionUsage(state.rows + other.rows, state.counts + other.counts, starts)
 
     def state_bytes(self) -> int:
         return 16 * self.size

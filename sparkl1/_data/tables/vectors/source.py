@@ -12,7 +12,7 @@ from sparkl1._data.columns import MAX_COLUMNS, Schema
 from sparkl1._data.tables.memory import BATCH_ROWS, row_ranges
 from sparkl1._data.tables.sources import Source
 from sparkl1._data.tables.vectors.entries import Entries, read_entries
-from sparkl1._data.tables.vectors.layout import Layout
+from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.runs import RunsPass
 from sparkl1._engines.base import Engine, Reader
 from sparkl1._engines.local import LocalEngine
@@ -29,7 +29,7 @@ class VectorSource(Source):
     """It serves one request only: all the columns of its `layout`, the `others`, a cluster."""
 
     opener: Callable[[Reader, bool], Engine]  # on batches as `entries` describes them
-    layout: Layout
+    layout: VectorLayout
     others: Sequence[str]  # the label, and perhaps the weight
     schema: Schema
     log: PassLog  # of finding the layout
@@ -50,10 +50,10 @@ class VectorSource(Source):
                 f"the vectors in column {name!r} have {size:,} positions; "
                 f"the limit is {LONGEST_VECTOR:,}"
             )
-        layout, log = Layout(name, size, np.arange(size)), PassLog()
+        layout, log = VectorLayout(name, size, np.arange(size)), PassLog()
         if zeros >= MANY_ZEROS or size > MAX_COLUMNS:
             with opener(partial(_read_entries, size, others), False) as engine:
-                layout = Layout.of(name, log.run(engine, RunsPass(size)))
+                layout = VectorLayout.of(name, log.run(engine, RunsPass(size)))
         return cls(opener, layout, others, layout.schema + rest, log)
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
@@ -67,7 +67,7 @@ def _read_entries(
 
 
 def _read(
-    layout: Layout,
+    layout: VectorLayout,
     others: Sequence[str],
     reader: Reader,
     first_row: int,
