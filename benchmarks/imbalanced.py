@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 
 from benchmarks.matrices import quartiles
 from jobs.terabyte import GROUPS, SIGNAL, relative_errors, shards
+from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._coreset.scoring import Scorer, scorer
 from sparkl1._engines.local import LocalEngine
 from sparkl1._engines.runner import PassRunner
 from sparkl1._numeric import stream, weighted_quantile
 from sparkl1._passes.base import Pass, Sum
 from sparkl1._passes.block import Block
-from sparkl1._problem.context import FitContext, Settings
+from sparkl1._problem.context import Settings
 
 SKETCHES = ["cauchy", "fct1", "gaussian", "none", "uniform"]
 SAMPLES, SAMPLE_SIZE = 100, 100_000
@@ -75,9 +76,7 @@ def solutions(rows: int) -> np.ndarray:
     columns = [f"x{j}" for j in range(GROUPS + 1)]
     with LocalEngine(shards(rows, 16), columns, dense_blocks, cache=False) as engine:
         data = PassRunner(engine, GROUPS + 1)
-        scorers = [
-            scorer(FitContext.begin(data, Settings(1000, False, each))) for each in SKETCHES[:3]
-        ]
+        scorers = [scorer(sketch_data(data, Settings(1000, False, each))) for each in SKETCHES[:3]]
         scorers += [Scorer(np.eye(GROUPS + 1), measure) for measure in ("norm", "constant")]
         records = data.run(ManySamples(scorers, data.run(ScoreTotals(scorers))))
     keys, values, weights = (np.concatenate(field) for field in zip(*records))

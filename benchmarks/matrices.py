@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks import datasets
+from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._engines.base import fold
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
@@ -46,7 +47,7 @@ class InMemory:
         return fold(work, self.blocks)
 
     def context(self, sample_size: int = 10_000, **settings) -> FitContext:
-        return FitContext.begin(self, Settings(sample_size, intercept=False, **settings))
+        return sketch_data(self, Settings(sample_size, intercept=False, **settings))
 
 
 def quartiles(values) -> str:

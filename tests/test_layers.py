@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "_linalg": "",
     "_solvers": "",
     "_passes": "",
-    "_problem": "_passes _solvers _coreset",
+    "_problem": "_passes _solvers",
     "_coreset": "_passes _solvers _problem",
     "_exact": "_passes _solvers _problem _coreset",
     "_inference": "_passes _solvers _problem _exact",

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparkl1._api.options import Options
 from sparkl1._api.pnorm import checked_p
+from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._data.design.request import Design
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like, with_columns
@@ -17,7 +18,6 @@ from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._problem.context import FitContext
 from sparkl1._results.predict.linear import Linear
 from sparkl1._variants.basis import InBasis, find_basis
 from sparkl1._variants.hyperplane import condition_number
@@ -83,7 +83,7 @@ class Basis:
             if found.features != design.features:
                 raise InputError("the data has other levels or types than the basis was made from")
             rows = InBasis(runner, self.matrix)
-            return condition_number(FitContext.begin(rows, replace(settings, intercept=False)))
+            return condition_number(sketch_data(rows, replace(settings, intercept=False)))
 
 
 def well_conditioned_basis(

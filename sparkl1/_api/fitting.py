@@ -9,7 +9,8 @@ import numpy as np
 
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
-from sparkl1._coreset.algorithm import fit_coreset, with_losses
+from sparkl1._coreset.algorithm import fast_cauchy_regression, sketch_data, solve_coreset
+from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.request import Design
 from sparkl1._engines.runner import PassRunner
@@ -18,8 +19,9 @@ from sparkl1._exact.fit import fit_exact
 from sparkl1._inference.assessment import assess, passes_for
 from sparkl1._inference.bootstrap import check_size
 from sparkl1._inference.errors import InferenceOptions
+from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext, Settings
-from sparkl1._problem.regression import BoundedAliasError, Target
+from sparkl1._problem.regression import BoundedAliasError, Estimate, Target
 from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -50,18 +52,18 @@ class FitOptions(Options):
             )
         if not isinstance(self.bounds or {}, Mapping):
             raise InputError("bounds must map feature names to (low, high) pairs")
-        if (inference_options := self.inference_options) and self.alpha:
+        if (inference := self.inference) and self.alpha:
             raise InputError(
                 "standard errors are not valid under the lasso; refit its terms without"
             )
-        if inference_options and self.bounds and not inference_options.replicates:
+        if inference and self.bounds and not inference.replicates:
             raise InputError(
                 "the kernel's standard errors are not valid under bounds; "
                 "use standard_errors='bootstrap'"
             )
 
     @property
-    def inference_options(self) -> InferenceOptions | None:
+    def inference(self) -> InferenceOptions | None:
         return _inference_options(self.standard_errors, self.cluster, self.replicates, self.seed)
 
     def fit(
@@ -91,45 +93,56 @@ class FitOptions(Options):
                 ) from None
 
     def _fit(self, design: Design, runner: PassRunner, settings: Settings) -> list[Model]:
-        inference_options, assessment = self.inference_options, None
-        if inference_options and design.intercept and "intercept" in design.feature_names:
+        inference, assessment = self.inference, None
+        if inference and design.intercept and "intercept" in design.feature_names:
             raise InputError(
                 "a feature named 'intercept' would hide the intercept's standard error"
             )
         targets = targets_of(design, self.quantiles, self.bounds or {})
-        if inference_options:
-            check_size(inference_options.replicates, len(targets) * len(targets[0].features))
-        if design.coded:
-            # Among many optima, the sample must not choose by the seed.
-            settings = replace(settings, seed=0) if self.method == "exact" else settings
-            context = FitContext.stratified(runner, settings, tuple(design.coded.values()))
-        else:
-            context = FitContext.begin(runner, settings)
+        if inference:
+            check_size(inference.replicates, len(targets) * len(targets[0].features))
         if self.alpha:
-            targets = [
-                _penalised(each, design, self.alpha * runner.tally.weight) for each in targets
-            ]
-        is_exact = self.method == "exact"
-        later = (
-            passes_for(context, len(targets), inference_options)
-            if inference_options
-            else self.evaluate and not is_exact
-        )
-        with context.budget.reserving(later):
-            estimates, sample = (fit_exact if is_exact else fit_coreset)(context, targets)
-        if inference_options:
-            inference_options = replace(inference_options, dummies=list(design.dummies.values()))
-            assessment = assess(context, sample, estimates, inference_options)
+            targets = [_penalised(each, design, self.alpha) for each in targets]
+        later = int(self.evaluate and self.method == "coreset")
+        if inference:
+            later = passes_for(runner.columns + sum(design.sizes), len(targets), inference)
+        context, sample, estimates = self._solve(design, runner, settings, targets, later)
+        if inference:
+            inference = replace(inference, dummies=list(design.dummies.values()))
+            assessment = assess(context, sample, estimates, inference)
         elif later:
-            estimates = with_losses(context, estimates)
+            estimates = context.with_losses(estimates)
         models = models_of(estimates, design, runner, self.method, assessment=assessment)
         return [replace(each, alpha=float(self.alpha)) for each in models] if self.alpha else models
 
+    def _solve(
+        self,
+        design: Design,
+        runner: PassRunner,
+        settings: Settings,
+        targets: Sequence[Target],
+        later_passes: int,
+    ) -> tuple[FitContext, Sample, list[Estimate]]:
+        factors = tuple(design.coded.values())
+        if self.method == "coreset" and not factors:
+            return fast_cauchy_regression(runner, settings, targets, later_passes)
+        if self.method == "coreset":
+            context = sample_levels(runner, settings, factors)
+            sample = context.centred(context.pilot)
+            return context, sample, solve_coreset(context, sample, targets)
+        if factors:  # among many optima, the sample must not choose by the seed
+            context = sample_levels(runner, replace(settings, seed=0), factors)
+        else:
+            context = sketch_data(runner, settings)
+        with context.budget.reserving(later_passes):
+            estimates, sample = fit_exact(context, targets)
+        return context, sample, estimates
 
-def _penalised(target: Target, design: Design, penalty: float) -> Target:
+
+def _penalised(target: Target, design: Design, alpha: float) -> Target:
     """The penalty is on the reported coefficients, so references must stay at 0."""
     slopes = list(target.features[design.intercept :])
-    return replace(target, penalty=penalty, penalised=slopes, references=()) if slopes else target
+    return replace(target, alpha=alpha, penalised=slopes, references=()) if slopes else target
 
 
 def _inference_options(

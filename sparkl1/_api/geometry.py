@@ -7,11 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from sparkl1._api.options import METHODS, Options, one_of
-from sparkl1._coreset.algorithm import draw_coreset
+from sparkl1._coreset.algorithm import draw_coreset, sketch_data
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import InputError, warn
-from sparkl1._problem.context import FitContext
 from sparkl1._variants.hyperplane import best_hyperplane
 
 
@@ -59,7 +58,7 @@ def coreset(
     """
     with Options.among(locals()).open(data, [], columns, intercept) as (design, runner, settings):
         refuse_taken([column], design.feature_names)
-        sample = draw_coreset(FitContext.begin(runner, settings))
+        sample = draw_coreset(sketch_data(runner, settings))
     arrays = [*sample.values[design.intercept :], sample.mass]
     return like(data, pa.table(arrays, [*design.feature_names, column]))
 
@@ -98,7 +97,7 @@ def fit_hyperplane(
     with Options.among(locals()).open(data, [], columns, intercept) as (design, runner, settings):
         if len(design.feature_names) < 2:
             raise InputError("a hyperplane needs at least two columns")
-        plane = best_hyperplane(FitContext.begin(runner, settings), method == "exact")
+        plane = best_hyperplane(sketch_data(runner, settings), method == "exact")
     if method == "exact" and not plane.certified:
         warn("the hyperplane is not certified; raise max_passes or sample_size")
     normal = dict(zip(design.feature_names, plane.normal[design.intercept :].tolist()))

@@ -1,58 +1,94 @@
-"""FastCauchyRegression (Clarkson et al., Figure 2).
+"""FastCauchyRegression: Figure 2 of Clarkson et al., "The Fast Cauchy Transform".
 
-Steps 1 and 2 are `FitContext.begin` and `scorer`. The sample size is an argument, since
-the theorem's is larger than any data set.
+X = [A, b] holds the features and the labels. Each pass over X is a broadcast, a `mapPartitions` and
+a `treeReduce` (`_engines/classic.py`), and all else is small and runs on the driver.
+
+The code departs from the figure in three ways. The sample size s is an argument, since the
+theorem's is larger than any data set. A row's score is the exact norm ‖xR⁻¹‖₁, as in the paper's
+experiments; the figure's estimate of it is `scores="cauchy"`. And the loss is that of any quantile.
 """
 
+import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from sparkl1._coreset.sampling_pass import SamplingPass
 from sparkl1._coreset.scoring import Scorer, scorer
-from sparkl1._passes.loss import LossPass
+from sparkl1._coreset.sketch_pass import SketchPass
+from sparkl1._coreset.sketches.registry import SKETCHES, Sketch
+from sparkl1._linalg.rank import regular_inverse
+from sparkl1._numeric import Array
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import FitContext
+from sparkl1._problem.context import Data, FitContext, Settings, run_first_pass
 from sparkl1._problem.regression import Estimate, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
 
+log = logging.getLogger("sparkl1.coreset")
 
-def draw_coreset(context: FitContext, scores: Scorer | None = None) -> Sample:
-    """Steps 3 to 7: keep row i with chance pᵢ = min(1, s·λᵢ/Σλ), and weight it by 1/pᵢ."""
-    if context.whole or context.factors:
+
+def fast_cauchy_regression(
+    data: Data, settings: Settings, targets: Sequence[Target], later_passes: int = 0
+) -> tuple[FitContext, Sample, list[Estimate]]:
+    """Find a near optimum of each target in two passes, and leave `later_passes` of the budget."""
+    # 1. Each partition multiplies its rows by its columns of the Fast Cauchy Transform Π.
+    # 2. `treeReduce` adds these products up to the sketch ΠX.
+    context = sketch_data(data, settings)
+    log.debug("steps 1, 2: the partitions' sketches sum to ΠX, %d by %d", *context.sketch.T.shape)
+
+    # 3. The driver factors ΠX = QR. Then XR⁻¹ is a well-conditioned basis in the L1 norm.
+    r_inverse = regular_inverse(context.sketch)
+    log.debug("step 3: the driver has R⁻¹, %d by %d, from ΠX = QR", *r_inverse.shape)
+
+    # 4. R⁻¹ is broadcast. Each partition scores its rows by ‖xR⁻¹‖₁, and samples them by score.
+    with context.budget.reserving(later_passes):
+        coreset = context.centred(draw_coreset(context, r_inverse))
+    log.debug("step 4: rows sampled by ‖xR⁻¹‖₁ make a coreset of %s", f"{len(coreset):,}")
+
+    # 5. The driver solves the linear program of the weighted coreset.
+    estimates = solve_coreset(context, coreset, targets)
+    log.debug("step 5: the driver has solved the coreset's linear program")
+    return context, coreset, estimates
+
+
+def sketch_data(
+    data: Data, settings: Settings, kind: Sketch | None = None, p: float = 1
+) -> FitContext:
+    """Run pass 1. Beside ΠX it draws a uniform pilot sample, which is all of X if that fits."""
+    kind = kind or SKETCHES[settings.sketch]
+    rows, size = kind.rows(data.columns), settings.sample_size
+    work = SketchPass(kind.transform, data.columns, rows, size, data.partitions, settings.seed, p)
+    found = run_first_pass(data, settings, work)
+    return FitContext(data, settings, found.sketch, found.pilot.sample(), found.pilot.complete)
+
+
+def draw_coreset(context: FitContext, r_inverse: Array | None = None) -> Sample:
+    """Score the rows in the basis XR⁻¹, and sample them. Data that fits is its own coreset."""
+    if context.whole:
         return context.pilot
     context.budget.require(1)
-    with context.budget.reserving(1):
-        scores = scores or scorer(context)
-    size, seed = context.settings.sample_size, context.settings.seed
-    rate = _generous_rate(context, scores)
-    return context.run(
-        SamplingPass(scores.of_block, context.data.columns, size, rate, seed)
-    ).sample()
+    with context.budget.reserving(1):  # Lewis weights take passes of their own
+        scores = scorer(context, r_inverse)
+    return sample_by_scores(context, scores)
 
 
-def _generous_rate(context: FitContext, scores: Scorer) -> float:
-    """s over an underestimate of Σλ. The reservoir thins the surplus while merging."""
-    pilot = scores(context.pilot.values, context.pilot.weights)
-    total = 0.8 * float(np.minimum(pilot, np.quantile(pilot, 0.98)) @ (1 / context.pilot.chance))
-    return context.settings.sample_size / total if total else np.inf
+def sample_by_scores(context: FitContext, scores: Scorer) -> Sample:
+    """Run pass 2: keep row i with the chance pᵢ = min(1, s·λᵢ/Σλ), and weight it by 1/pᵢ.
+
+    Σλ needs no pass. Tasks sample against an underestimate, and merges thin out the surplus.
+    """
+    pilot, size, seed = context.pilot, context.settings.sample_size, context.settings.seed
+    piloted = scores(pilot.values, pilot.weights)
+    total = 0.8 * float(np.minimum(piloted, np.quantile(piloted, 0.98)) @ (1 / pilot.chance))
+    rate = size / total if total else np.inf
+    work = SamplingPass(scores.of_block, context.data.columns, size, rate, seed)
+    return context.run(work).sample()
 
 
-def fit_coreset(context: FitContext, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
-    coreset = context.centred(draw_coreset(context))
+def solve_coreset(
+    context: FitContext, coreset: Sample, targets: Sequence[Target]
+) -> list[Estimate]:
+    """Solve each target's linear program on the same centred coreset."""
     regressions = pose(context, coreset, targets)
-    estimates = in_threads(lambda each: Estimate(each, each.solve_sample(coreset).x), regressions)
-    return list(estimates), coreset
-
-
-def with_losses(context: FitContext, estimates: Sequence[Estimate]) -> list[Estimate]:
-    planes = np.array([each.regression.plane(each.x) for each in estimates])
-    losses = context.run(
-        LossPass(planes, [each.regression.quantile for each in estimates], context.centre)
-    )
-    return [
-        replace(each, objective=float(loss) + each.regression.penalty(each.x))
-        for each, loss in zip(estimates, losses)
-    ]
+    return list(in_threads(lambda each: Estimate(each, each.solve_sample(coreset).x), regressions))

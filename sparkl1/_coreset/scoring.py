@@ -62,11 +62,12 @@ class LewisPass(Sum):
         return rows @ rows.T
 
 
-def scorer(context: FitContext) -> Scorer:
+def scorer(context: FitContext, r_inverse: Array | None = None) -> Scorer:
+    """Build the scores that the settings name, from the R⁻¹ of the context's sketch."""
     baseline = SKETCHES[context.settings.sketch].baseline
     if baseline:
         return Scorer(np.eye(context.data.columns), "norm" if baseline == "none" else "constant")
-    inverse = regular_inverse(context.sketch)  # ΠX = QR, and X·R⁻¹ is well conditioned
+    inverse = regular_inverse(context.sketch) if r_inverse is None else r_inverse
     return SCORES[context.settings.scores](context, inverse)
 
 

@@ -5,15 +5,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkl1._coreset.sampling_pass import SamplingPass
+from sparkl1._errors import DataChangedError
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, or_one
 from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import rate_for
 from sparkl1._passes.tally import Census
+from sparkl1._problem.context import Data, FitContext, Settings, pass_rows, run_first_pass
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
 SMALLEST_PASS = 30_000  # rows; fewer would save no time
 WHOLE_LEVEL = 1e6  # a score so high that no thinning removes the row
+
+
+def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -> FitContext:
+    """Run the first pass over data whose factors are too large to sketch."""
+    size, counted = pass_rows(data, settings, factors), int(factors[0].counts.sum())
+    rate = np.inf if counted <= settings.sample_size else 1.0
+    strata = Strata.of(factors, min(size, enough_rows(factors)))
+    work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
+    kept = run_first_pass(data, settings, work)
+    # A formula's column can be missing in a row whose level was counted.
+    if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
+        raise DataChangedError(
+            f"the data changed after its levels were counted: {counted:,} rows became "
+            f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
+        )
+    return FitContext(data, settings, np.zeros((0, 0)), kept.sample(), kept.complete, factors)
 
 
 def enough_rows(factors: tuple[Census, ...]) -> int:

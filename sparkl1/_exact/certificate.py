@@ -117,7 +117,7 @@ class Relaxation:
         size = (
             abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes
         )
-        size[list(regression.target.penalised)] += regression.target.penalty
+        size[list(regression.target.penalised)] += regression.lasso_weight
         if (np.abs(self.program.imbalance(duals)) > BALANCE * size[regression.kept]).any():
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]

@@ -38,7 +38,7 @@ def is_small(rows: Indices | int, columns: int) -> Mask:
 def suits(regression: Regression, rows: Sample) -> bool:
     """For rows that are all the data."""
     target = regression.target
-    is_plain = not (target.bounds or target.penalty or rows.matrix.codes)
+    is_plain = not (target.bounds or target.alpha or rows.matrix.codes)
     return is_plain and bool(is_small(len(rows), len(regression.kept)))
 
 

@@ -41,9 +41,9 @@ class Assessment:
     effective_clusters: float  # Kish's, by their weights
 
 
-def passes_for(context: FitContext, models: int, options: InferenceOptions) -> int:
+def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
     """The most that `assess` needs. The bootstrap tries again only if there are more to spare."""
-    return options.clustered + (len(turns(context, models, options.replicates)) or 1)
+    return options.clustered + (len(turns(columns, models, options.replicates)) or 1)
 
 
 def assess(

@@ -168,9 +168,9 @@ def check_size(replicates: int, coefficients: int) -> None:
         )
 
 
-def turns(context: FitContext, models: int, replicates: int) -> list[range]:
+def turns(columns: int, models: int, replicates: int) -> list[range]:
     """The replicates of each pass."""
-    step = max(TRIALS, GRADIENT_CELLS // (models * context.pilot.matrix.columns))
+    step = max(TRIALS, GRADIENT_CELLS // (models * columns))
     return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
 
 
@@ -209,7 +209,7 @@ def _in_passes(
     """For each regression the replicates' steps, and the share of their variance that is noise."""
     aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
     matrix = context.pilot.matrix
-    shares = turns(context, len(firsts), weights.replicates)
+    shares = turns(context.pilot.matrix.columns, len(firsts), weights.replicates)
     steps: list[list[Array]] = [[] for _ in firsts]
     worst = np.zeros(len(firsts))
     for turn, numbers in enumerate(shares):

@@ -1,6 +1,6 @@
-"""Every method knows this much after its first pass, and shares one budget of passes."""
+"""The context of a fit holds its data, what its first pass found, and its budget of passes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,16 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
-from sparkl1._coreset.sampling_pass import SamplingPass
-from sparkl1._coreset.sketch_pass import SketchPass
-from sparkl1._coreset.sketches.registry import SKETCHES, Sketch
-from sparkl1._coreset.strata import Strata, enough_rows
-from sparkl1._errors import DataChangedError, InputError
+from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block, centred
+from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Census, Tally
+from sparkl1._problem.regression import Estimate
 
 # A pass may exceed `sample_size` while its rows are a trifle to any driver. It does so if it would
 # have too few rows for each column, and more and more once a search has had its usual passes.
@@ -95,50 +93,9 @@ class FitContext:
     whole: bool  # the pilot is all the data
     factors: tuple[Census, ...] = ()
 
-    @classmethod
-    def begin(
-        cls, data: Data, settings: Settings, sketch: Sketch | None = None, p: float = 1
-    ) -> "FitContext":
-        sketch = sketch or SKETCHES[settings.sketch]
-        _require_first_pass(data, settings)
-        survey = data.run(
-            SketchPass(
-                sketch.transform,
-                data.columns,
-                sketch.rows(data.columns),
-                settings.sample_size,
-                data.partitions,
-                settings.seed,
-                p,
-            )
-        )
-        require_rows(data.tally)
-        return cls(data, settings, survey.sketch, survey.pilot.sample(), survey.pilot.complete)
-
-    @classmethod
-    def stratified(
-        cls, data: Data, settings: Settings, factors: tuple[Census, ...]
-    ) -> "FitContext":
-        """For data with factors too large to sketch."""
-        _require_first_pass(data, settings)
-        size = _pass_rows(data, settings, factors)
-        counted = int(factors[0].counts.sum())
-        rate = np.inf if counted <= settings.sample_size else 1.0
-        strata = Strata.of(factors, min(size, enough_rows(factors)))
-        work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
-        kept = data.run(work)
-        require_rows(data.tally)
-        # A formula's column can be missing in a row whose level was counted.
-        if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
-            raise DataChangedError(
-                f"the data changed after its levels were counted: {counted:,} rows became "
-                f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
-            )
-        return cls(data, settings, np.zeros((0, 0)), kept.sample(), kept.complete, factors)
-
     def shared_rows(self, regressions: int) -> int:
         """How many rows the next pass may collect for each of so many regressions."""
-        rows = _pass_rows(self.data, self.settings, self.factors)
+        rows = pass_rows(self.data, self.settings, self.factors)
         if self.factors:  # a level's few rows are no less needed for there being more models
             return rows
         affordable = SHARED_BYTES // Reservoir.bytes_for(self.data.columns, 1)
@@ -172,6 +129,15 @@ class FitContext:
         far[len(far) - self.settings.labels :] = False  # that would cost small labels their digits
         return np.where(far, median, 0.0)
 
+    def with_losses(self, estimates: Sequence[Estimate]) -> list[Estimate]:
+        """Measure the loss of each estimate on all the rows, in one pass."""
+        planes = np.array([each.regression.plane(each.x) for each in estimates])
+        quantiles = [each.regression.quantile for each in estimates]
+        return [
+            replace(each, objective=float(loss) + each.regression.penalty(each.x))
+            for each, loss in zip(estimates, self.run(LossPass(planes, quantiles, self.centre)))
+        ]
+
     def centred(self, sample: Sample) -> Sample:
         return replace(sample, matrix=sample.matrix.with_dense(centred(sample.values, self.centre)))
 
@@ -179,12 +145,16 @@ class FitContext:
         return self.sketch - np.outer(self.centre, self.sketch[0])
 
 
-def _require_first_pass(data: Data, settings: Settings) -> None:
-    """Levels and knots have taken theirs already."""
+def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> State:
+    """Levels and knots may have spent the budget already, and there may be no rows to fit."""
     PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
+    state = data.run(work)
+    _require_rows(data.tally)
+    return state
 
 
-def _pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> int:
+def pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> int:
+    """Say how many rows the next pass may bring to the driver."""
     columns = data.columns + sum(len(each.counts) for each in factors)
     cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + len(factors), 1)
     wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
@@ -193,7 +163,7 @@ def _pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> i
     return max(settings.sample_size, min(wanted, cheap), worthwhile * settings.is_default_size)
 
 
-def require_rows(tally: Tally) -> None:
+def _require_rows(tally: Tally) -> None:
     if not tally.rows:
         why = f": all {tally.dropped:,} have a missing value, in {tally.where_missing()}"
         raise InputError("there are no rows to fit" + why * bool(tally.dropped))

@@ -33,7 +33,7 @@ class Target:
     quantile: float = 0.5
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     references: Sequence[int] = ()
-    penalty: float = 0.0  # the loss has this times the size of each `penalised` coefficient
+    alpha: float = 0.0  # the lasso adds this times each `penalised` size to the mean loss
     penalised: Sequence[int] = ()
 
 
@@ -60,6 +60,7 @@ class Regression:
     total_weight: float  # about Σ w
     ties: TieRule
     row_slopes: Array  # about the mean w·|a| of each column's rows, and the same from any sample
+    lasso_weight: float = 0.0  # the target's alpha times the exact Σ w
 
     @property
     def quantile(self) -> float:
@@ -121,11 +122,11 @@ class Regression:
 
     def constrained(self, data: Program) -> Program:
         parts = [self._bound_rows(data.rows)] if self.target.bounds else []
-        parts += [self._penalty_rows(data.rows)] if self.target.penalty else []
+        parts += [self._penalty_rows(data.rows)] if self.lasso_weight else []
         return Program.join([data, *parts]) if parts else data
 
     def penalty(self, x: Array) -> float:
-        return self.target.penalty * float(np.abs(x[self._penalised]).sum())
+        return self.lasso_weight * float(np.abs(x[self._penalised]).sum())
 
     def problem(self, program: Program, draws: Array, step_bound_rows: int = 0) -> Problem:
         preference = self._preference if is_pivoted(program.rows) else self._scaled_preference
@@ -173,7 +174,7 @@ class Regression:
     def _penalty_rows(self, like: Matrix) -> Program:
         """|x| is the loss of a row with the label 0. It is as large as the column's cells."""
         own = self._penalised
-        rows, price = like.unit_rows(own), self.target.penalty / self._units[own]
+        rows, price = like.unit_rows(own), self.lasso_weight / self._units[own]
         rows = rows.with_dense(rows.dense * self._units[own])
         return Program.of(rows, np.zeros(len(own)), -price, price)
 
@@ -190,7 +191,7 @@ class Regression:
         """Each bound as a row that is free inside, and outside costs more than the data gains."""
         sides, columns = np.nonzero(np.isfinite(self._limits))
         price = BOUND_PRICE * np.maximum(self.magnitudes[self.kept][columns], 1e-100)
-        price += 2 * self.target.penalty
+        price += 2 * self.lasso_weight
         rows, limits = like.unit_rows(columns), self._limits[sides, columns]
         return Program.of(rows, limits, -price * sides, price * (1 - sides))
 

@@ -24,7 +24,10 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
             units = cell_sizes(magnitudes, weight, len(context.centre))
             space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
-        regression = Regression(target, space, context.centre, magnitudes, weight, ties, slopes)
+        lasso = target.alpha * context.data.tally.weight
+        regression = Regression(
+            target, space, context.centre, magnitudes, weight, ties, slopes, lasso
+        )
         regression.check_bounds()
         regressions.append(regression)
     return regressions
@@ -39,7 +42,7 @@ def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
 
 def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
     """Under a penalty no column is aliased: of two like ones, the cheaper must be free to serve."""
-    if not target.penalty:
+    if not target.alpha:
         return sample
     own = np.asarray(target.penalised, int)
     rows, ones = sample.matrix.unit_rows(own), np.ones(len(own))

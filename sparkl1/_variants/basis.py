@@ -5,6 +5,7 @@ from typing import Generic
 
 import numpy as np
 
+from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._coreset.sketches.grouped import group_rows
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._linalg.rank import column_space, regular_inverse
@@ -12,7 +13,7 @@ from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
-from sparkl1._problem.context import Data, FitContext, Settings
+from sparkl1._problem.context import Data, Settings
 from sparkl1._variants.pnorm.ellipsoid import lp_basis
 from sparkl1._variants.pnorm.fit import begin_lp
 
@@ -22,7 +23,7 @@ def find_basis(data: Data, settings: Settings, p: float) -> Array:
 
     For rank-deficient X the paper takes R⁺. Dropping dependent columns spans the same space.
     """
-    context = FitContext.begin(data, settings) if p == 1 else begin_lp(data, settings, p)
+    context = sketch_data(data, settings) if p == 1 else begin_lp(data, settings, p)
     kept = column_space(context.pilot.values, hints=None if context.whole else context.sketch).kept
     basis = np.zeros((data.columns, len(kept)))
     if p > 1:

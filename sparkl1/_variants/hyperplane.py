@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkl1._coreset.algorithm import fit_coreset, with_losses
+from sparkl1._coreset.algorithm import draw_coreset, solve_coreset
 from sparkl1._exact.fit import fit_exact
 from sparkl1._numeric import Array
 from sparkl1._passes.loss import LossPass
@@ -32,8 +32,8 @@ def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
         estimates, _ = fit_exact(context, targets)
     else:
         with context.budget.reserving(1):
-            estimates, _ = fit_coreset(context, targets)
-        estimates = with_losses(context, estimates)
+            coreset = context.centred(draw_coreset(context))
+        estimates = context.with_losses(solve_coreset(context, coreset, targets))
     best = min(estimates, key=lambda each: each.objective or 0.0)
     loss = best.objective or 0.0
     normal = -best.regression.coefficients(best.x)

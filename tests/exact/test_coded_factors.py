@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import sparkl1
+from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.design import factors
-from sparkl1._problem.context import FitContext
 from tests import tables
 
 whole_or_in_passes = pytest.mark.parametrize("sample_size", [None, 1000])
@@ -66,14 +66,14 @@ def test_later_dependent_columns_get_zero_as_with_dense_dummies(
 @pytest.fixture
 def first_samples(monkeypatch):
     """The `x0` of the rows in each fit's first sample."""
-    samples, stratified = [], FitContext.stratified
+    samples = []
 
     def spy(*arguments):
-        context = stratified(*arguments)
+        context = sample_levels(*arguments)
         samples.append(context.pilot.values[1])
         return context
 
-    monkeypatch.setattr(FitContext, "stratified", spy)
+    monkeypatch.setattr("sparkl1._api.fitting.sample_levels", spy)
     return samples
 
 

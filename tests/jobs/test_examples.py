@@ -47,7 +47,7 @@ def test_the_readmes_commands_run(cli, folder):
     assert [cli(*command)[0] for command in commands] == [0, 0]
 
 
-def test_the_demos_options_fit_a_factor(cli, folder):
+def test_the_example_options_fit_a_factor(cli, folder):
     assert cli("fit", "flights.parquet", "--config", "conf/fit.toml", "--output", "m.json")[0] == 0
     model = sparkl1.load("m.json")
     assert model.objective == pytest.approx(DEMO_OPTIMUM, rel=1e-12)

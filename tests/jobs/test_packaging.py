@@ -78,3 +78,9 @@ def test_the_installed_command_runs_and_finds_a_clusters_spark(origin, folder, s
         run(pip, "uninstall", "--yes", "sparkl1", folder=folder)
     for output in outputs:
         assert_optimal(json.loads(output)["models"][0]["objective"])
+
+
+def test_the_demo_shows_the_papers_steps_and_then_the_exact_fit():
+    shown = run("make", "demo", folder=ROOT).stdout
+    assert re.search(r"steps 1, 2: .*step 3: .*coreset of [45],\d{3}.*step 5: ", shown, re.DOTALL)
+    assert "certified" in shown and re.search(r"loss is 0\.\d+% above the optimum", shown)

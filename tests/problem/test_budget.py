@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 
 import sparkl1
+from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.design import terms
 from sparkl1._inference import bootstrap
-from sparkl1._problem.context import FitContext
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"a": RNG.standard_cauchy(4000), "c": RNG.integers(80, size=4000)})
@@ -46,13 +46,12 @@ def test_a_fit_keeps_within_its_passes_or_says_how_many_it_needs(
 
 @pytest.mark.parametrize("factor", [0.5, 3])
 def test_rows_that_change_after_their_levels_were_counted_are_reported(factor, monkeypatch):
-    stratified = FitContext.stratified
 
     def with_an_earlier_count(data, settings, factors):
         earlier = tuple(type(each)(np.ceil(factor * each.counts), each.weights) for each in factors)
-        return stratified(data, settings, earlier)
+        return sample_levels(data, settings, earlier)
 
-    monkeypatch.setattr(FitContext, "stratified", with_an_earlier_count)
+    monkeypatch.setattr("sparkl1._api.fitting.sample_levels", with_an_earlier_count)
     with pytest.raises(sparkl1.DataChangedError, match="after its levels were counted"):
         sparkl1.fit(FRAME, "y ~ a + C(c)", sample_size=3000)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._coreset.algorithm import draw_coreset
+from sparkl1._coreset.algorithm import sample_by_scores, sketch_data
 from sparkl1._coreset.scoring import Scorer
 from sparkl1._coreset.sketches.grouped import count_sketch, group_rows, grouped_srht
 from sparkl1._coreset.sketches.registry import Sketch
@@ -31,7 +31,7 @@ HIGHEST_POWER = 64.0  # of a score; a higher one would rank the rows alike, and 
 def begin_lp(data: Data, settings: Settings, p: float) -> FitContext:
     rows = group_rows(data.columns)
     slots = int(np.clip(SKETCH_CELLS // (rows * data.columns), 1, 256))
-    return FitContext.begin(data, settings, Sketch(grouped_srht, lambda _: slots * rows), p)
+    return sketch_data(data, settings, Sketch(grouped_srht, lambda _: slots * rows), p)
 
 
 def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Estimate:
@@ -53,7 +53,7 @@ def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Est
 
 def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
     if p == 1:  # twice the loss at the median
-        (median,), _ = fit_exact(FitContext.begin(data, settings), [_last_on_others(data)])
+        (median,), _ = fit_exact(sketch_data(data, settings), [_last_on_others(data)])
         loss, bound = median.objective or 0.0, median.lower_bound or 0.0
         return replace(median, objective=2 * loss, lower_bound=2 * bound)
     return descend(*_on_coreset(data, settings, p, 1), p)
@@ -65,7 +65,8 @@ def _on_coreset(
     """FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
     context = begin_lp(data, settings, p)
     context.budget.require(1 + later_passes)
-    coreset = context.centred(draw_coreset(context, None if context.whole else _scorer(context, p)))
+    sample = context.pilot if context.whole else sample_by_scores(context, _scorer(context, p))
+    coreset = context.centred(sample)
     (regression,) = pose(context, coreset, [_last_on_others(data)])
     x = regression.solve_sample(coreset).x
     if p > 1 and len(x):
@@ -92,7 +93,7 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     """
     columns = data.columns
     size = min(settings.sample_size, 2000 * columns, max(SKETCH_CELLS // columns, 20 * columns))
-    context = FitContext.begin(data, settings, Sketch(count_sketch, lambda _: size), 2)
+    context = sketch_data(data, settings, Sketch(count_sketch, lambda _: size), 2)
     rows = (
         context.pilot.values * np.sqrt(context.pilot.weights) if context.whole else context.sketch
     )
