@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.matrices import MATRICES, InMemory, quartiles
 from sparkl1._problem.context import Settings
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve_program
 from sparkl1._variants.basis import find_basis
 
 SKETCHES = ["cauchy", "fct1", "fct2", "gaussian", "srht"]
@@ -25,9 +25,9 @@ def kappa(rows: np.ndarray, counts: np.ndarray) -> float:
         Program.quantile(np.delete(rows, j, 0), rows[j], counts, 0.5) for j in range(len(rows))
     ]
     some = np.arange(0, len(counts), len(counts) // 5000 + 1)
-    rough = np.array([each.loss(solve(each.take(some)).x) for each in programs])
+    rough = np.array([each.loss(solve_program(each.take(some)).x) for each in programs])
     close = [programs[j] for j in np.flatnonzero(rough <= 1.02 * rough.min())]
-    least = min(2 * each.loss(solve(each).x) for each in close)
+    least = min(2 * each.loss(solve_program(each).x) for each in close)
     return np.abs(rows).sum(axis=0) @ counts / least
 
 

@@ -14,7 +14,7 @@ from sparkl1._coreset.scoring import SCORES, scorer
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._linalg.rank import column_space
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve_program
 
 ROWS, COLUMNS = 1 << 18, 7
 SIZES = 2 ** np.arange(5, 15)
@@ -38,7 +38,7 @@ def excess_losses(name: str, runs: int, sizes: np.ndarray, settings: dict) -> np
     whole = Program.quantile(values[:-1], values[-1], np.ones(ROWS), 0.5)
     errors = np.full((runs, len(sizes)), np.inf)
     with threadpool_limits(1):
-        best = whole.loss(solve(whole).x)
+        best = whole.loss(solve_program(whole).x)
         for run in range(runs):
             scores = scorer(data.context(seed=run, **settings))(values, None)
             draws = np.random.default_rng(run).random(ROWS)
@@ -47,7 +47,7 @@ def excess_losses(name: str, runs: int, sizes: np.ndarray, settings: dict) -> np
                 kept = np.flatnonzero(draws < chance)
                 if len(column_space(values[:-1, kept]).kept) == COLUMNS:
                     sample = whole.take(kept, 1 / chance[kept])
-                    errors[run, place] = whole.loss(solve(sample).x) / best - 1
+                    errors[run, place] = whole.loss(solve_program(sample).x) / best - 1
     return errors
 
 

@@ -20,7 +20,7 @@ from sparkl1._linalg.rank import column_space
 from sparkl1._numeric import Array
 from sparkl1._results.model import Model
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve_program
 from sparkl1._variants.hyperplane import scaled_plane
 from sparkl1._variants.turnstile import LEVELS, TurnstilePass, Updates, extract
 
@@ -121,7 +121,7 @@ class TurnstileSketch:
         aliased = tuple(self._names[columns[k]] for k in column_space(rows[:-1]).relations)
         if aliased:
             warn(f"{listing(aliased)}: linearly dependent on earlier columns, so set to 0")
-        x = solve(Program.quantile(rows[:-1], rows[-1], weights, 0.5)).x.tolist()
+        x = solve_program(Program.quantile(rows[:-1], rows[-1], weights, 0.5)).x.tolist()
         return Model(
             label=self._names[target],
             method="turnstile",
@@ -147,7 +147,9 @@ class TurnstileSketch:
         rows, weights = self._rows(list(range(len(self._names))))
         planes, axes = [], self._others(None)
         for target in axes:
-            x = solve(Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)).x
+            x = solve_program(
+                Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)
+            ).x
             normal = np.insert(-x, target, 1)
             norm = float(np.abs(normal @ rows) @ weights)
             planes.append(scaled_plane(normal, norm, axes, certified=False))

@@ -15,7 +15,7 @@ from sparkl1._passes.base import Sum
 from sparkl1._passes.block import Block
 from sparkl1._problem.context import FitContext
 from sparkl1._solvers.program import Program
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve_program
 
 LEWIS_PASSES = 3  # each takes the square root of the distortion
 SEARCH_PASSES = 1  # are worth more than a further one of those
@@ -96,7 +96,7 @@ def _residual(context: FitContext, inverse: Array) -> Scorer:
     the best of several. Its residual is scaled to the mass of the basis, as the pilot shows it.
     """
     design, label = context.sketch[:-1], context.sketch[-1]
-    rough = solve(Program.quantile(design, label, np.ones(len(label)), 0.5)).x
+    rough = solve_program(Program.quantile(design, label, np.ones(len(label)), 0.5)).x
     basis = np.column_stack([inverse[:, :-1], np.append(-rough, 1)])
     sketched = np.abs(basis.T @ context.sketch).sum(axis=1)
     piloted = np.abs(basis.T @ context.pilot.values) @ context.pilot.weights

@@ -84,7 +84,7 @@ class Strata:
         """A row's weight beside its level's mean. Light rows get 1: a proof needs them too."""
         if weights is None:
             return 1.0
-        return np.maximum(1, weights / self.mean_weights[rows.codes[int(np.argmax(rows.sizes))]])
+        return np.maximum(1, weights / self.mean_weights[rows.codes[rows.pivot]])
 
     def of_block(self, block: Block) -> Array:
         return self.scores(block.matrix) * self.emphasis(block.matrix, block.weights)

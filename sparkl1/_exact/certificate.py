@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,13 +35,14 @@ def check_estimates(first: Estimate, second: Estimate) -> None:
     bound = max(first.lower_bound or 0.0, second.lower_bound or 0.0)
     for each in (first, second):
         if each.objective is not None:
-            rounding = 4 * each.regression.rounding(each.x) + _allowed_gap(each.regression, 0.0)
+            rounding = 4 * each.regression.rounding(each.x)
+            rounding += _allowed_gap(0.0, _label_size(each.regression))
             check_bound(bound, each.objective, rounding)
 
 
 def needs_extended_precision(regression: Regression, x: Array, loss: float) -> bool:
     """Whether fitted values cancel so heavily that rounding could hide part of the gap."""
-    return _rounding(regression, x, np.float64) > _allowed_gap(regression, loss) / 4
+    return _rounding(regression, x, np.float64) > _allowed_gap(loss, _label_size(regression)) / 4
 
 
 def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
@@ -49,6 +51,33 @@ def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
     The sum alone will not do, since one group's rounding may exceed another's whole loss.
     """
     return loss <= min(4 * regression.rounding(x), TOLERANCE * _label_size(regression))
+
+
+def is_balanced(imbalance: Array, size: Array) -> Any:
+    """Tell whether Aᵀy is zero to rounding, given the absolute sum of each column's terms."""
+    return (np.abs(imbalance) <= BALANCE * size).all(axis=-1)
+
+
+def judge_gap(
+    residuals: Array,
+    slopes: Array,
+    duals: Array,
+    tie_tolerance: Array,
+    loss: Any,
+    slack: Any,
+    label_size: Any,
+) -> tuple[Any, Any]:
+    """Return the lower bound that balanced duals give, and whether it proves the loss optimal.
+
+    The last axis runs over the rows, and a first one may run over regressions. `slack` is what
+    rounding may hide, and `label_size` is Σ w·|b|.
+    """
+    # Each term is non-negative, so no outlier can swamp the gap, however large the loss.
+    margin = ((slopes - duals) * residuals).sum(axis=-1) + slack + LOSS_ROUNDING * loss
+    # Each row is judged by its own numbers, so a large group cannot vouch for a small one.
+    agrees = (slopes == duals) | (np.abs(residuals) <= TIE_MARGIN * tie_tolerance)
+    is_proven = agrees.all(axis=-1) & (margin <= _allowed_gap(loss, label_size))
+    return np.maximum(0.0, loss - margin), is_proven
 
 
 @dataclass(frozen=True)
@@ -76,8 +105,7 @@ class Relaxation:
     def judge(self, x: Array, duals: Array) -> Estimate:
         """The loss at x, where no summed row has changed sign, and the bound that the duals give.
 
-        The duals are those of `program`, and any after them are ignored. `small.py` has this
-        proof with an array axis for many regressions: change both.
+        The duals are those of `program`, and any after them are ignored.
         """
         regression, program = self.regression, self.program
         duals, step = np.clip(duals[: len(program)], program.lower, program.upper), x - self.anchor
@@ -91,17 +119,11 @@ class Relaxation:
             return Estimate(regression, x, loss, 0.0, True)
         if not self._balanced(duals):
             return Estimate(regression, x, loss, 0.0)
-        # Each term is non-negative, so no outlier can swamp the gap, however large the loss.
-        gap = float((slopes - duals) @ residuals + self.misplaced)
-        rounding = _rounding(regression, x, self.precision) + _rounding(
-            regression, step, np.float64
-        )
-        margin = gap + rounding + LOSS_ROUNDING * loss
-        # Each row is judged by its own numbers, so a large group cannot vouch for a small one.
-        tolerance = regression.ties.tolerance(program.target, sizes)
-        signs_agree = ((slopes == duals) | (np.abs(residuals) <= TIE_MARGIN * tolerance)).all()
-        certified = bool(signs_agree) and margin <= _allowed_gap(regression, loss)
-        return Estimate(regression, x, loss, max(0.0, loss - margin), certified)
+        slack = self.misplaced + _rounding(regression, x, self.precision)
+        slack += _rounding(regression, step, np.float64)
+        ties, size = regression.ties.tolerance(program.target, sizes), _label_size(regression)
+        bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, slack, size)
+        return Estimate(regression, x, loss, float(bound), bool(is_proven))
 
     def balanced_shares(self) -> list[float]:
         """Ever safer guesses at the share of the sums that the rows could balance."""
@@ -118,7 +140,7 @@ class Relaxation:
             abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes
         )
         size[list(regression.target.penalised)] += regression.lasso_weight
-        if (np.abs(self.program.imbalance(duals)) > BALANCE * size[regression.kept]).any():
+        if not is_balanced(self.program.imbalance(duals), size[regression.kept]):
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]
         size[: len(regression.centre)] += np.abs(regression.centre) * regression.total_weight
@@ -138,5 +160,5 @@ def _label_size(regression: Regression) -> float:
     return regression.magnitudes[label] + abs(regression.centre[label]) * regression.total_weight
 
 
-def _allowed_gap(regression: Regression, loss: float) -> float:
-    return TOLERANCE * loss + LABEL_ROUNDING * _label_size(regression)
+def _allowed_gap(loss: Any, label_size: Any) -> Any:
+    return TOLERANCE * loss + LABEL_ROUNDING * label_size

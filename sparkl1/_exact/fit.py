@@ -1,4 +1,4 @@
-"""From a sample to the proven optimum, in passes that all the regressions share.
+"""The exact fit goes from a sample to the proven optimum, in passes that all regressions share.
 
 Rows far from a fitted plane have a known sign, so they enter the loss linearly and can be summed
 (Portnoy and Koenker). Each pass narrows the band of the other rows, until it fits on the driver.
@@ -34,7 +34,7 @@ EXAMPLES = 500  # rows that show which screen is tight
 
 
 def fit_exact(context: FitContext, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
-    """With the sample that it started from."""
+    """Find and prove each target's optimum. The sample that they started from is returned too."""
     context.budget.require(1)
     sample = context.centred(context.pilot)
     regressions = pose(context, sample, targets)
@@ -51,7 +51,7 @@ def fit_exact(context: FitContext, targets: Sequence[Target]) -> tuple[list[Esti
 def _from_pilot(
     context: FitContext, pilot: Sample, regressions: Sequence[Regression]
 ) -> "Refinement | None":
-    """Start from the uniform pilot, and save the coreset's pass. None if that will not do."""
+    """Start from the uniform pilot, and save the coreset's pass, or return None if it is poor."""
     if context.factors:
         return Refinement(context, pilot, regressions)
     if context.budget.allows(2) and not serves_as_coreset(context, pilot, regressions):
@@ -83,7 +83,7 @@ def serves_as_coreset(
 
 
 def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimate]:
-    """For rows that are all the data."""
+    """Solve and prove with no further pass, since these rows are all the data."""
 
     def solve(regression: Regression) -> Estimate:
         if estimate := _as_small(regression, rows):
@@ -112,7 +112,7 @@ def _as_small(regression: Regression, rows: Sample) -> Estimate | None:
 
 
 class Refinement:
-    """The searches of several regressions, from one sample."""
+    """The searches of several regressions start from one sample, and share each pass."""
 
     def __init__(
         self, context: FitContext, sample: Sample, regressions: Sequence[Regression]
@@ -136,11 +136,11 @@ class Refinement:
         return any(search.guide.misled for search in self.searches.values())
 
     def advance(self, last: bool = False) -> None:
-        """One pass, for the regressions that are still unproven."""
+        """Run one pass for the regressions that are still unproven, and let each take a step."""
         context = self.context
         if not (searches := [each for each in self.searches.values() if not each.finished]):
             return
-        specs = list(in_threads(lambda each: each.spec(self.capacity), searches))
+        specs = list(in_threads(lambda each: each.next_band(self.capacity), searches))
         delicate = any(each.needs_extended_precision for each in searches)
         precision = np.longdouble if delicate else np.float64
         sizes, number = context.pilot.matrix.sizes, 10 + context.data.passes

@@ -1,4 +1,4 @@
-"""One regression on its way from a sample's solution to the proven optimum."""
+"""A search takes one regression from a sample's solution to its proven optimum."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from sparkl1._exact import certificate
 from sparkl1._exact.band.band_pass import Band, BandSpec, summed
+from sparkl1._exact.band.guide import Guide
 from sparkl1._exact.band.zones import Zone
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._exact.dense_band.guide import CovarianceGuide
@@ -26,8 +27,7 @@ PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is 
 
 
 class Search:
-    """Alternate `spec` and `absorb`, with a band pass between, until `finished`.
-
+    """Alternate `next_band` and `absorb`, with a band pass between, until `finished`.
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that exact linear part plus the pool's estimate of the loss's kinks. A row
     adds a kink only if it crosses the plane, so only those rows add sampling noise.
@@ -44,7 +44,7 @@ class Search:
         self.context, self.rng = context, rng
         self.evidence = sample  # the rows that the rank was judged from
         self.pool = Pool(regression, sample, regression.solve_sample(sample))
-        self.guide: CovarianceGuide | LevelGuide = (
+        self.guide: Guide = (
             LevelGuide(self.pool, context.factors, capacity)
             if context.factors
             else CovarianceGuide(self.pool, rng)
@@ -62,7 +62,8 @@ class Search:
         pool = self.pool
         return certificate.needs_extended_precision(pool.regression, pool.solution.x, self.loss)
 
-    def spec(self, capacity: int) -> BandSpec:
+    def next_band(self, capacity: int) -> BandSpec:
+        """Say which rows the next pass is to collect, around the current solution."""
         regression, solution = self.pool.regression, self.pool.solution
         off_plane, on_plane = self.guide.plan(self.pool, capacity)
         return BandSpec(
@@ -78,31 +79,20 @@ class Search:
         self._note_loss(band)
         if self.finished:
             return
-        sure_parts, sampled, sums = band.split(spec)
-        witnesses = band.witnesses.sample()
-        if len(witnesses):
-            self._correct_rank(witnesses)
-        others = self.guide.complete(sampled, band, self.loss)
-        before = self._next_pool(Sample.join([*sure_parts, *others, witnesses]))
-        sure = before.sample.take(slice(sum(map(len, sure_parts))))
-        del sure_parts, others  # on wide data, copies of the pool are most of the driver's memory
-        relaxation = Relaxation(
-            before.regression, sure, sums, band.misplaced, before.solution.x, precision
-        )
+        rank_holds = self._check_rank(band)
+        before, relaxation, sampled = self._take_in(spec, band, precision)
         problem, after = self._step(before, *_model_of_loss(before, relaxation, sampled))
-        if not len(witnesses):
+        if rank_holds:
             self._prove(relaxation, spec, band, after.solution)
         if self.best.certified:
-            self.best = replace(self.best, ambiguous=ambiguous_columns(after, problem))
+            self._check_uniqueness(after, problem)
         elif not last and not self.finished:
-            self.guide.review(before, after, problem.descent(before.solution.x, after.solution.x))
-            self.pool = after
-        elif not len(witnesses):
-            rows, rest = Sample.join([sure, sampled]), sums - summed(sampled, spec.plane.normal)
-            bound = self._weak_bound(before, replace(relaxation, rows=rows, sums=rest))
-            self._record(replace(self.best, lower_bound=bound))
+            self._move(before, after, problem)
+        elif rank_holds:
+            self._settle_for_a_bound(before, relaxation, sampled, spec)
 
     def _note_loss(self, band: Band) -> None:
+        """Record the exact loss that the pass measured at the current solution."""
         regression, x = self.pool.regression, self.pool.solution.x
         self.loss = band.loss + regression.penalty(x)
         self.is_descending = self.loss < (1 - certificate.TOLERANCE) * self.least_measured < np.inf
@@ -110,8 +100,10 @@ class Search:
         perfect = band.perfect and certificate.is_negligible(regression, x, self.loss)
         self._record(Estimate(regression, x, self.loss, 0.0, perfect))
 
-    def _correct_rank(self, witnesses: Sample) -> None:
-        """These rows show that columns are independent which the sample had shown as dependent."""
+    def _check_rank(self, band: Band) -> bool:
+        """Return whether the rank holds. If rows refute a dependence among columns, pose anew."""
+        if not len(witnesses := band.witnesses.sample()):
+            return True
         self.evidence = Sample.join([self.evidence, witnesses])
         old, solution = self.pool.regression, self.pool.solution
         (new,) = pose(self.context, self.evidence, [old.target])
@@ -120,9 +112,25 @@ class Search:
             for each in (solution.x, solution.shift)
         )
         self.pool = Pool(new, self.pool.sample, Solution(solution.status, new.clipped(x), shift))
+        return False
+
+    def _take_in(
+        self, spec: BandSpec, band: Band, precision: type[np.floating]
+    ) -> tuple[Pool, Relaxation, Sample]:
+        """Return the next pool, the relaxation of its sure rows, and the rows that were sampled."""
+        sure_parts, sampled, sums = band.split(spec)
+        others = self.guide.complete(sampled, band, self.loss)
+        pool = self._next_pool(Sample.join([*sure_parts, *others, band.witnesses.sample()]))
+        sure = pool.sample.take(slice(sum(map(len, sure_parts))))
+        anchor = pool.solution.x
+        return (
+            pool,
+            Relaxation(pool.regression, sure, sums, band.misplaced, anchor, precision),
+            sampled,
+        )
 
     def _next_pool(self, rows: Sample) -> Pool:
-        """The new rows around the old solution, in coordinates that suit them too."""
+        """Place the new rows around the old solution, in coordinates that suit them too."""
         regression, solution = self.pool.regression, self.pool.solution
         # The band may hold the first rows of a direction that only the sketch had shown.
         coordinates = regression.space.coordinates
@@ -135,11 +143,11 @@ class Search:
     def _step(self, pool: Pool, program: Program, draws: Array) -> tuple[Problem, Pool]:
         """Minimise the program. If no row ends its descent, keep to what the pool shows."""
         problem = pool.regression.problem(program, draws)
-        if solution := pool.regression.solve_short(problem, pool.solution.x):
-            return problem, replace(pool, solution=solution)
-        problem = self._with_step_bounds(pool, program, draws)
-        solution = pool.regression.solve(problem, pool.solution.x)
-        if _is_unbounded(problem, solution):
+        solution = pool.regression.solve(problem, pool.solution.x, is_bounded=False)
+        if solution.status is Status.NEEDS_STEP_BOUNDS:
+            problem = self._with_step_bounds(pool, program, draws)
+            solution = pool.regression.solve(problem, pool.solution.x)
+        if problem.step_bound_rows and _is_unbounded(problem, solution):
             problem = self._with_step_bounds(pool, program, draws, self.guide.known_region(pool))
             solution = pool.regression.solve(problem, pool.solution.x)
         return problem, replace(pool, solution=solution)
@@ -151,7 +159,7 @@ class Search:
         draws: Array,
         region: tuple[Coordinates, float] | None = None,
     ) -> Problem:
-        """With a limit on each coordinate's step: for dense ones the region, or beyond all rows."""
+        """Bound each coordinate's step. Dense ones keep to the region, or stop beyond all rows."""
         regression, dense = pool.regression, len(pool.regression.whitener)
         # A row is crossed within √d times its distance along some axis; twice that is clear of it.
         beyond = regression.space.coordinates, 2 * dense**0.5 * pool.dense_distances.max()
@@ -180,19 +188,30 @@ class Search:
         self.fruitless = self.fruitless + 1 if stuck and not self.is_descending else 0
         self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
 
-    def _weak_bound(self, pool: Pool, relaxation: Relaxation) -> float:
-        """A bound from any band: the summed rows' slopes are scaled down until it balances them."""
+    def _check_uniqueness(self, pool: Pool, problem: Problem) -> None:
+        self.best = replace(self.best, ambiguous=ambiguous_columns(pool, problem))
+
+    def _move(self, before: Pool, after: Pool, problem: Problem) -> None:
+        self.guide.review(before, after, problem.descent(before.solution.x, after.solution.x))
+        self.pool = after
+
+    def _settle_for_a_bound(
+        self, pool: Pool, relaxation: Relaxation, sampled: Sample, spec: BandSpec
+    ) -> None:
+        """Any band gives a lower bound, if the summed slopes are scaled to what it balances."""
+        rest = relaxation.sums - summed(sampled, spec.plane.normal)
+        relaxation = replace(relaxation, rows=Sample.join([relaxation.rows, sampled]), sums=rest)
         regression = pool.regression
         for share in relaxation.balanced_shares():
             scaled = replace(relaxation, sums=share * relaxation.sums)
             problem = self._with_step_bounds(pool, scaled.program, scaled.rows.draws)
             duals = regression.solve(problem, relaxation.anchor).duals
             if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
-                return bound
-        return 0.0
+                self._record(replace(self.best, lower_bound=bound))
+                return
 
     def _doubted_relation(self) -> Array | None:
-        """A random mix of the relations among factors, which a stratified sample can get wrong."""
+        """Mix the relations among factors at random, for the pass to test. A sample can err."""
         regression = self.pool.regression
         if not self.context.factors or not regression.aliased:
             return None
@@ -214,7 +233,7 @@ class Search:
 
 
 def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple[Program, Array]:
-    """The relaxation's program and then the kinks of the pool's other rows, with their draws."""
+    """Add the kinks of the pool's other rows to the relaxation, and give each row its draw."""
     exact, first = relaxation.program, len(relaxation.rows)
     others = slice(first, None)
     above, mass = pool.above[others].copy(), pool.sample.mass[others]
@@ -227,7 +246,7 @@ def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple
 
 
 def _is_unbounded(problem: Problem, solution: Solution) -> bool:
-    """Whether the step ended at the step bound of a dense coordinate."""
+    """Tell whether only the bound of a dense coordinate has ended the step."""
     dense, first = len(problem.coordinates.whitener), len(problem.program) - problem.step_bound_rows
     floors = first + np.arange(dense)
     room = problem.program.take(np.append(floors, floors + problem.step_bound_rows // 2)).residuals(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkl1._exact.certificate import BALANCE, LABEL_ROUNDING, LOSS_ROUNDING, TIE_MARGIN, TOLERANCE
+from sparkl1._exact.certificate import is_balanced, judge_gap
 from sparkl1._linalg.rank import NEARLY_ALIASED
 from sparkl1._linalg.ties import TIE
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
@@ -67,8 +67,7 @@ def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> Sm
         basis, above = pivot_together(Programs(white, residuals, lower, upper, tilt))
         usable &= (basis != FREE).all(axis=1)
         vertices = _Vertices(rows, labels, lower, upper, white, whitener, basis)
-        loss, margin, proven, is_unique = vertices.judge(above)
-    bound = np.maximum(0, loss - margin)
+        loss, bound, proven, is_unique = vertices.judge(above)
     return SmallFits(vertices.x, loss * unit[:, 0], bound * unit[:, 0], usable & proven, is_unique)
 
 
@@ -121,30 +120,23 @@ class _Vertices:
         self.x = np.where(is_noise, 0.0, x.astype(np.float64))
 
     def judge(self, above: Mask) -> tuple[Array, Array, Mask, Mask]:
-        """The loss, how far the optimum may be below it, the verdict, and whether x is unique."""
+        """Return the loss, its lower bound, whether that is a proof, and whether x is unique."""
         rows, labels, width = self.rows, self.labels, self.upper - self.lower
         duals = np.where(above, self.upper, self.lower)
         for _ in range(2):
             duals[self.held] -= _combined(_summed(self.white, duals), self.inverse)
         duals = np.clip(duals, self.lower, self.upper)
         balanced = [
-            (np.abs(_summed(each, duals)) <= BALANCE * _summed(np.abs(each), width)).all(axis=1)
+            is_balanced(_summed(each, duals), _summed(np.abs(each), width))
             for each in (rows, self.white)
         ]
         residuals = (labels - _combined(self.x.astype(np.longdouble), rows)).astype(np.float64)
         slopes = np.where(residuals > 0, self.upper, self.lower)
         sizes = _combined(np.abs(self.x), np.abs(rows))
-        tolerance = TIE_MARGIN * TIE * (np.maximum(np.abs(labels), self.smallest_label) + sizes)
-        signs_agree = ((slopes == duals) | (np.abs(residuals) <= tolerance)).all(axis=1)
-        loss, gap = (slopes * residuals).sum(axis=1), ((slopes - duals) * residuals).sum(axis=1)
+        ties = TIE * (np.maximum(np.abs(labels), self.smallest_label) + sizes)
+        loss, label_size = (slopes * residuals).sum(axis=1), (width * np.abs(labels)).sum(axis=1)
         rounding = 2 * float(np.finfo(np.longdouble).eps) * (width * sizes).sum(axis=1)
-        margin = gap + rounding + LOSS_ROUNDING * loss
-        allowed = TOLERANCE * loss + LABEL_ROUNDING * (width * np.abs(labels)).sum(axis=1)
+        bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, rounding, label_size)
         room = np.minimum(duals - self.lower, self.upper - duals)[self.held]
         is_unique = np.asarray((room > FLAT * width[self.held]).all(axis=1))
-        return (
-            loss,
-            margin,
-            balanced[0] & balanced[1] & signs_agree & (margin <= allowed),
-            is_unique,
-        )
+        return loss, bound, balanced[0] & balanced[1] & is_proven, is_unique

@@ -1,46 +1,15 @@
 """The pass for standard errors: the matrices of the kernel sandwich."""
 
-import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.matrix import Gram, Matrix
 from sparkl1._numeric import Array, Indices
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
 KERNEL_END = 9.0  # bandwidths; φ(9) is below rounding
-
-
-@dataclass(frozen=True)
-class Gram:
-    """Σ d·aaᵀ, as its rows for the dense columns, and the sparse block of the levels."""
-
-    dense: Array
-    levels: Any = 0
-
-    @classmethod
-    def of(cls, rows: Matrix, diagonal: Array) -> "Gram":
-        if not rows.codes:
-            scaled = rows.dense * np.sqrt(diagonal)
-            return cls(scaled @ scaled.T)
-        from scipy.sparse import coo_array
-
-        levels = rows.with_dense(rows.dense[:0])
-        size, places = levels.columns, np.arange(levels.columns)
-        block = coo_array((levels.rmatvec(diagonal), (places, places)), (size, size)).tocsr()
-        factors = zip(levels.codes, levels.sizes, levels.spans)
-        for (left, height, down), (right, width, across) in itertools.combinations(factors, 2):
-            both = (left < height) & (right < width)
-            pairs = left[both] + down.start, right[both] + across.start
-            table = coo_array((diagonal[both], pairs), (size, size)).tocsr()
-            block = block + table + table.T
-        return cls(rows.rmatvec(rows.dense * diagonal).reshape(-1, rows.columns), block)
-
-    def __add__(self, other: "Gram") -> "Gram":
-        return Gram(self.dense + other.dense, self.levels + other.levels)
 
 
 @dataclass(frozen=True)
@@ -51,7 +20,7 @@ class LevelSample:
     usual: Array  # for each dense column, a value that may fill nearly all of it
 
     def weights_of(self, rows: Matrix) -> Array:
-        return self.weights[rows.codes[int(np.argmax(rows.sizes))]]
+        return self.weights[rows.codes[rows.pivot]]
 
     def coverage(self, rows: Matrix) -> Array:
         """For each column its rows: all of them, those sampled, and the sample's estimate of all.
@@ -102,13 +71,13 @@ class KernelPass(Pass[Block, KernelSums]):
         deviations = rows.matvec(self.planes) / self.bandwidths[:, None]
         rows = rows.select(self.columns)
         rows = rows.with_dense(self.basis.T @ rows.dense)
-        grams = [Gram.of(rows, counts * weights**2)]
+        grams = [rows.gram(counts * weights**2)]
         for own, width in zip(np.abs(deviations), self.bandwidths):
             # A level's mean needs some weight even if all its rows are far.
             near = np.flatnonzero((own < KERNEL_END) | bool(rows.codes))
             kernel = counts[near] * np.exp(-(np.minimum(own[near], KERNEL_END) ** 2) / 2)
             density = weights[near] * kernel / (width * np.sqrt(2 * np.pi))
-            grams.append(Gram.of(rows.take(near), density))
+            grams.append(rows.take(near).gram(density))
         return self.merge(state, KernelSums(grams, coverage))
 
     def merge(self, state: KernelSums, other: KernelSums) -> KernelSums:

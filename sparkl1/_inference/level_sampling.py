@@ -18,7 +18,7 @@ MOST_MISCOUNT = 0.3  # of a column's rows; its error is off by about half as muc
 
 def largest_factor(rows: Matrix) -> Indices:
     """Its columns, and none if there are no factors."""
-    span = rows.spans[int(np.argmax(rows.sizes))] if rows.codes else slice(0)
+    span = rows.spans[rows.pivot] if rows.codes else slice(0)
     return np.arange(rows.columns)[span]
 
 
@@ -28,7 +28,7 @@ def choose(
     """What is left of the columns, and the sample of levels, or None if all of them fit."""
     if not factors:
         return columns, None
-    counts = factors[int(np.argmax(sample.matrix.sizes))].counts
+    counts = factors[sample.matrix.pivot].counts
     levels = largest_factor(sample.matrix)
     has_own = np.isin(levels, columns)
     dense, others = np.count_nonzero(columns < len(sample.values)), len(columns) - has_own.sum()

@@ -15,8 +15,8 @@ from scipy.linalg import lapack
 
 from sparkl1._inference.cluster_pass import ClusterMeat
 from sparkl1._inference.errors import affordable
-from sparkl1._inference.kernel_pass import Gram
 from sparkl1._linalg.covariance import Covariance, narrowed
+from sparkl1._linalg.matrix import Gram
 from sparkl1._numeric import Array, Indices, Mask, as_dense, column_norms, or_one
 
 MOST_LEVEL_CELLS = 1 << 24  # levels times other columns, for the largest factor's own variances
@@ -92,10 +92,8 @@ def row_meats(
 
 def cluster_meats(cluster_meat: ClusterMeat, models: int) -> list[Meat]:
     """The scores sum to zero, which costs one cluster's worth of their squares."""
-    factor, joint = (
-        cluster_meat.clusters / max(1, cluster_meat.clusters - 1),
-        len(cluster_meat.products) == 1,
-    )
+    factor = cluster_meat.clusters / max(1, cluster_meat.clusters - 1)
+    joint = len(cluster_meat.products) == 1
     roots = [_root(factor * each) for each in cluster_meat.products]
     roots = np.split(roots[0], models) if joint else roots
     if not len(cluster_meat.level_products):

@@ -36,6 +36,11 @@ class Matrix:
         starts = itertools.accumulate(self.sizes, initial=len(self.dense))
         return [slice(*pair) for pair in itertools.pairwise(starts)]
 
+    @property
+    def pivot(self) -> int:
+        """The place of the largest factor. Its block of AᵀDA is diagonal, and is eliminated."""
+        return self.sizes.index(max(self.sizes))
+
     def matvec(self, x: Array) -> Array:
         """A·x, for a vector x or for each row of a matrix of them."""
         product = x[..., : len(self.dense)] @ self.dense
@@ -50,6 +55,24 @@ class Matrix:
             return np.array([*map(self.rmatvec, y)]) if self.codes else row_products(y, self.dense)
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
         return np.concatenate([self.dense @ y, *sums])
+
+    def gram(self, weights: Array) -> "Gram":
+        """Compute AᵀDA, where D is the diagonal matrix of the weights."""
+        if not self.codes:
+            scaled = self.dense * np.sqrt(weights)
+            return Gram(scaled @ scaled.T)
+        from scipy.sparse import coo_array
+
+        levels = self.with_dense(self.dense[:0])
+        size, places = levels.columns, np.arange(levels.columns)
+        block = coo_array((levels.rmatvec(weights), (places, places)), (size, size)).tocsr()
+        factors = zip(levels.codes, levels.sizes, levels.spans)
+        for (left, height, down), (right, width, across) in itertools.combinations(factors, 2):
+            both = (left < height) & (right < width)
+            pairs = left[both] + down.start, right[both] + across.start
+            table = coo_array((weights[both], pairs), (size, size)).tocsr()
+            block = block + table + table.T
+        return Gram(self.rmatvec(self.dense * weights).reshape(-1, self.columns), block)
 
     def __abs__(self) -> "Magnitudes":
         return Magnitudes(self)
@@ -102,6 +125,17 @@ class Matrix:
             return filled[0]
         codes = tuple(map(np.concatenate, zip(*(part.codes for part in parts))))
         return cls(np.hstack([part.dense for part in parts]), codes, parts[0].sizes)
+
+
+@dataclass(frozen=True)
+class Gram:
+    """AᵀDA is kept as its rows for the dense columns, and the sparse block of the levels."""
+
+    dense: Array
+    levels: Any = 0
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.dense + other.dense, self.levels + other.levels)
 
 
 @dataclass(frozen=True)

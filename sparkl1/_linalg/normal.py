@@ -69,16 +69,14 @@ class NormalEquations:
         factors = list(zip(rows.codes, rows.sizes))
         if not factors:
             return
-        largest = int(np.argmax(rows.sizes))
-        self.pivot, (self.codes, self.size) = rows.spans[largest], factors.pop(largest)
+        self.pivot, (self.codes, self.size) = rows.spans[rows.pivot], factors.pop(rows.pivot)
         self.others = Matrix(rows.dense[:0], *map(tuple, zip(*factors)))
         self.with_pivot = _CrossTable(self.codes, self.size, self.others)
 
     def eliminate(self, weights: Array) -> Elimination:
         dense = self.rows.dense
         if not self.rows.codes:
-            scaled = dense * np.sqrt(weights)
-            gram, none = scaled @ scaled.T, np.zeros((0, 0))
+            gram, none = self.rows.gram(weights).dense, np.zeros((0, 0))
             diagonal = gram.diagonal().copy()
             return Elimination(slice(0, 0), np.zeros(0), dense[:, :0], none, gram, diagonal)
         totals = level_sums(self.codes, self.size, weights)

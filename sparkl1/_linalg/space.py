@@ -132,7 +132,7 @@ def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
     All the others are measured from it, so it had best be the one that is known best.
     """
     full = [bool((codes < size).all()) for codes, size in zip(levels.codes, levels.sizes)]
-    pivot, weights = int(np.argmax(levels.sizes)), levels.rmatvec(mass)
+    pivot, weights = levels.pivot, levels.rmatvec(mass)
     return [
         span.start + int(np.argmax(weights[span]))
         for place, span in enumerate(levels.spans)

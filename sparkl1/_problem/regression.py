@@ -12,10 +12,9 @@ from sparkl1._linalg.space import Space
 from sparkl1._linalg.ties import Plane, TieRule
 from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one
 from sparkl1._passes.reservoir import Sample
-from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution
-from sparkl1._solvers.solve import is_pivoted, solve_from
+from sparkl1._solvers.solve import is_pivoted, solve
 
 # Times a column's estimated weight, which is the most that the loss can gain from its coefficient.
 BOUND_PRICE = 100.0
@@ -134,17 +133,13 @@ class Regression:
             program, self.space.coordinates, self.ties, draws, preference, step_bound_rows
         )
 
-    def solve(self, problem: Problem, start: Array | None = None) -> Solution:
+    def solve(
+        self, problem: Problem, start: Array | None = None, is_bounded: bool = True
+    ) -> Solution:
         """Solve from the solution of a like problem, or else from nothing."""
         x = self.clipped(np.zeros(len(self.kept))) if start is None else start
-        if not problem.step_bound_rows and (short := self.solve_short(problem, x)):
-            return short
-        solution = solve_from(problem, x, warm=start is not None)
+        solution = solve(problem, x, start is not None, is_bounded)
         return replace(solution, x=self.clipped(solution.x))
-
-    def solve_short(self, problem: Problem, start: Array) -> Solution | None:
-        solution = solve_shortened(problem, start)
-        return solution and replace(solution, x=self.clipped(solution.x))
 
     def sample_problem(self, sample: Sample) -> Problem:
         program = self.program(sample, sample.mass)

@@ -4,6 +4,7 @@ If the short program's optimum leaves every other row clearly on its side, its d
 rows' slopes prove it for the long one (Portnoy and Koenker).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,6 @@ from sparkl1._numeric import Array, Indices, or_one
 from sparkl1._solvers.interior.frisch_newton import line_search
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution
-from sparkl1._solvers.solve import solve_from
 
 # Smoothing over k rows for each column moves a fitted value by about 1/√(3k) of their distance.
 ROWS_PER_COLUMN, FEWEST_ROWS = 10, 600
@@ -28,8 +28,10 @@ RIDGE = 1e-6  # of the mean curvature: it lets a step follow a direction that no
 THINNEST = 1e-3  # of the mean curvature: with less in some direction, the near rows will not do
 
 
-def solve_shortened(problem: Problem, start: Array) -> Solution | None:
-    """None unless the optimum is unique and no summed row is tied: the others need every row."""
+def solve_shortened(
+    problem: Problem, start: Array, solve: Callable[[Problem, Array, bool], Solution]
+) -> Solution | None:
+    """Return None unless the optimum is unique and no summed row is tied: those need every row."""
     program, count = problem.program, max(FEWEST_ROWS, ROWS_PER_COLUMN * len(start))
     if program.rows.codes or not len(start) or len(program) < LEAST_SAVING * count:
         return None
@@ -47,7 +49,7 @@ def solve_shortened(problem: Problem, start: Array) -> Solution | None:
     for _ in range(ATTEMPTS):
         rows = np.flatnonzero(used)
         short = replace(problem, program=program.reduced_to(rows, above), draws=problem.draws[rows])
-        solution = solve_from(short, x, warm=False)
+        solution = solve(short, x, False)
         if solution.duals is None or solution.flat_edges:
             return None
         x = _start_if_same(short, start, solution.x)

@@ -16,6 +16,7 @@ class Status(Enum):
     INEXACT = "near the optimum, but rounding kept it from a proof"
     ITERATION_LIMIT = "too many iterations"
     UNBOUNDED = "the loss falls without end"
+    NEEDS_STEP_BOUNDS = "not tried, since the loss might fall without end"
     NO_PROGRESS = "no progress"
     NUMERICAL_ERROR = "a numerical error"
 

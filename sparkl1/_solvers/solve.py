@@ -10,6 +10,7 @@ from sparkl1._linalg.rank import column_space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, hashed_uniform
 from sparkl1._solvers.interior.crossover import solve_to_face
+from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution, Status
 from sparkl1._solvers.simplex.vertex import solve_to_vertex
@@ -22,8 +23,21 @@ def is_pivoted(rows: Matrix) -> bool:
     return not rows.codes and rows.columns <= MOST_PIVOTED_COLUMNS
 
 
-def solve_from(problem: Problem, start: Array, warm: bool) -> Solution:
-    """`warm` says that the start solves a like program."""
+def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -> Solution:
+    """Choose the solver. `warm` says that the start solves a like program.
+
+    A long dense program is first shortened. If that fails, an interior point gets near the optimum,
+    and the simplex method ends a narrow dense program, or a crossover any other. Those two need a
+    program that `is_bounded`.
+    """
+    if not problem.step_bound_rows and (found := solve_shortened(problem, start, solve_all_rows)):
+        return found
+    if not is_bounded:
+        return Solution(Status.NEEDS_STEP_BOUNDS, start, 0 * start)
+    return solve_all_rows(problem, start, warm)
+
+
+def solve_all_rows(problem: Problem, start: Array, warm: bool) -> Solution:
     program = problem.program
     if not program.rows.columns:
         return Solution(Status.SOLVED, start, start, program.slopes(program.target > 0))
@@ -49,7 +63,7 @@ def _rescued(problem: Problem, failed: Solution) -> Solution:
     return solution if improved else failed
 
 
-def solve(program: Program) -> Solution:
+def solve_program(program: Program) -> Solution:
     """Solve a dense program from no guess. Columns that depend on earlier ones get 0."""
     space, columns = column_space(program.rows.dense), program.rows.columns
     kept = Program.of(program.rows.select(space.kept), program.target, program.lower, program.upper)
@@ -57,7 +71,7 @@ def solve(program: Program) -> Solution:
     draws = hashed_uniform(np.arange(len(program), dtype=np.uint64)) - 0.5
     preference = np.sqrt(np.arange(2, len(space.kept) + 2)) * is_pivoted(kept.rows)
     problem = Problem(kept, coordinates, TieRule.of(program.target), draws, preference)
-    solution = solve_from(problem, np.zeros(len(space.kept)), warm=False)
+    solution = solve_all_rows(problem, np.zeros(len(space.kept)), warm=False)
     x, shift = np.zeros((2, columns))
     x[space.kept], shift[space.kept] = solution.x, solution.shift
     return Solution(solution.status, x, shift, solution.duals)

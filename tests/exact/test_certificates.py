@@ -11,7 +11,7 @@ from sparkl1._exact import certificate, small
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._solvers.program import Program, Status
 from sparkl1._solvers.simplex import vertex
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve_program
 from sparkl1._variants.pnorm import newton
 from sparkl1._variants.pnorm.newton_pass import Duals
 from tests import norms, oracle, problems
@@ -159,7 +159,7 @@ def test_a_column_of_zeros_changes_no_lasso(rng):
 def test_a_walk_that_runs_out_of_rounds_is_not_solved(rng, monkeypatch):
     monkeypatch.setattr(vertex, "ROUNDS", 1)
     monkeypatch.setattr(vertex, "approach", lambda program, warm: np.zeros(3))
-    solution = solve(
+    solution = solve_program(
         Program.quantile(rng.normal(size=(3, 200)), rng.normal(size=200) + 9, np.ones(200), 0.5)
     )
     assert solution.status is Status.ITERATION_LIMIT and solution.duals is None

@@ -102,13 +102,12 @@ def test_few_large_clusters_need_no_large_pool():
 
 
 def test_replicates_that_the_solver_gives_up_on_are_reported(rng, monkeypatch):
-    table, solve = tables.panel(rng, 5000, []), regression.solve_from
+    table, solve = tables.panel(rng, 5000, []), regression.solve
 
-    def failing_when_warm(problem, start, warm):
-        solution = solve(problem, start, warm)
+    def failing_when_warm(problem, start, warm, is_bounded):
+        solution = solve(problem, start, warm, is_bounded)
         return replace(solution, status=Status.NO_PROGRESS) if warm else solution
 
-    monkeypatch.setattr(regression, "solve_from", failing_when_warm)
-    monkeypatch.setattr(regression, "solve_shortened", lambda *_: None)
+    monkeypatch.setattr(regression, "solve", failing_when_warm)
     with pytest.warns(sparkl1.Sparkl1Warning, match="failed on some replicates"):
         table.fit(standard_errors="bootstrap", replicates=5)

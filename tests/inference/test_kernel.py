@@ -67,6 +67,7 @@ def test_the_unit_of_the_weights_and_rows_without_weight_change_nothing(unit, cl
     np.testing.assert_allclose(one["high"], other["high"], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_95_percent_interval_covers_under_survey_weights():
     def covers(rng):
         x, w = rng.normal(size=1500), rng.lognormal(0, 1.5, 1500)

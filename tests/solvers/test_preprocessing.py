@@ -8,11 +8,12 @@ from sparkl1._numeric import mixed_down, rough_norms
 from sparkl1._solvers import preprocessing
 from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
-from sparkl1._solvers.solve import solve
+from sparkl1._solvers.solve import solve, solve_all_rows, solve_program
 from tests import problems
 from tests.solvers.test_vertex import program_of
 
-SMOOTH = [problems.plain, problems.heavy_tails, problems.extreme_quantile]
+SMOOTH = {"plain", "heavy_tails", "extreme_quantile", "sorted_by_label", "two_humps"}
+TIED = {"zero_inflated", "integer_ties", "binary_label", "mostly_exact"}
 
 
 def posed(program, rng):
@@ -24,18 +25,22 @@ def posed(program, rng):
 
 def assert_proven(program, solution):
     assert ((program.lower <= solution.duals) & (solution.duals <= program.upper)).all()
-    assert np.abs(program.imbalance(solution.duals)).max() < 1e-7
+    sizes = abs(program.rows).rmatvec(program.width)
+    assert (np.abs(program.imbalance(solution.duals)) < 1e-12 * sizes).all()
     assert program.target @ solution.duals == pytest.approx(program.loss(solution.x), rel=1e-11)
 
 
 @pytest.mark.parametrize("family", problems.FAMILIES)
-def test_the_short_programs_duals_prove_the_long_one_or_there_is_no_answer(family, rng):
+def test_smooth_programs_are_shortened_tied_ones_are_not_and_all_are_proven(family, rng):
     program = program_of(family(rng, 20_000))
-    solution = solve_shortened(posed(program, rng), np.zeros(program.rows.columns))
-    assert solution or family not in SMOOTH
-    if solution:
-        assert_proven(program, solution)
-        np.testing.assert_allclose(solution.x, solve(program).x, rtol=1e-12, atol=1e-14)
+    problem, start = posed(program, rng), np.zeros(program.rows.columns)
+    shortened, found = solve_shortened(problem, start, solve_all_rows), solve(problem, start, False)
+    if family.__name__ in SMOOTH | TIED:
+        assert bool(shortened) == (family.__name__ in SMOOTH)
+    assert_proven(program, found)
+    if shortened:
+        assert found.x.tolist() == shortened.x.tolist()
+        np.testing.assert_allclose(found.x, solve_program(program).x, rtol=1e-12, atol=1e-14)
 
 
 def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
@@ -47,7 +52,9 @@ def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
     found = 0
     for _ in range(30):
         program = program_of(problems.plain(rng, 2000))
-        if solution := solve_shortened(posed(program, rng), np.zeros(program.rows.columns)):
+        if solution := solve_shortened(
+            posed(program, rng), np.zeros(program.rows.columns), solve_all_rows
+        ):
             assert_proven(program, solution)
             found += 1
     assert 0 < found < 30
@@ -59,8 +66,8 @@ def _smoothed_over_more(neighbourhood):
 
 def test_a_start_at_the_optimum_comes_back_to_the_bit(rng):
     program = program_of(problems.plain(rng, 5000))
-    start = np.nextafter(solve(program).x, 0)
-    assert solve_shortened(posed(program, rng), start).x.tolist() == start.tolist()
+    start = np.nextafter(solve_program(program).x, 0)
+    assert solve_shortened(posed(program, rng), start, solve_all_rows).x.tolist() == start.tolist()
 
 
 @pytest.mark.parametrize("likeness", [0, 1e3, 1e10])

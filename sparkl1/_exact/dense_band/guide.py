@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._exact.band.band_pass import Band
+from sparkl1._exact.band.guide import Guide
 from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
 from sparkl1._exact.dense_band.uncertainty import Noise, enough_rows, sandwich, thin_out
 from sparkl1._exact.pool import Pool
@@ -27,7 +28,7 @@ STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
 FAR_ROWS_SHARE = 0.1
 
 
-class CovarianceGuide:
+class CovarianceGuide(Guide):
     """Each pass replaces the middle of the pool: a band of some standard deviations."""
 
     def __init__(self, pool: Pool, rng: np.random.Generator) -> None:
@@ -38,7 +39,6 @@ class CovarianceGuide:
         self.misled = False  # a step was far longer than the sample had let us expect
 
     def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
-        """The zones off and on the plane."""
         self.passes += 1
         smallest = min(FULL_BAND, SMALLEST_BAND * GROWTH ** min(max(0, self.passes - 2), 9))
         # The rows that hold the vertex tell most of its uncertainty, though they are ties.
@@ -58,7 +58,6 @@ class CovarianceGuide:
         return off, on
 
     def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
-        """The rows that a pass sampled, and after them the others of the next pool."""
         for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
             known.was_whole = reservoir.complete
         return [sampled, self.far_rows]
@@ -67,10 +66,7 @@ class CovarianceGuide:
         return np.zeros((2, 0))
 
     def known_region(self, pool: Pool) -> tuple[Coordinates, float]:
-        """Coordinates, and how far along each the pool shows what the loss does.
-
-        It is asked for when no row stopped a descent, so the next band will be that much wider.
-        """
+        """No row has stopped a descent, so the next band will be wider by its radius too."""
         coordinates, known = pool.regression.space.coordinates, self.off_plane
         self.misled = True
         if known.spread is None:
@@ -79,7 +75,6 @@ class CovarianceGuide:
         return replace(coordinates, whitener=known.spread), 1.0
 
     def review(self, before: Pool, after: Pool, predicted_descent: float) -> None:
-        """Learn from a step."""
         old, new = before.solution, after.solution
         self.slope_variance = 1.0 * (before.above != after.above)
         same_ties = np.array_equal(before.tied, after.tied)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparkl1._coreset.strata import Strata, enough_rows
 from sparkl1._exact.band.band_pass import Band
+from sparkl1._exact.band.guide import Guide
 from sparkl1._exact.band.zones import TAIL_POWER, ByLevel, Zone, level_distance, side_codes
 from sparkl1._exact.factor_band.quotas import Grouping, Quota, StepNoise, reach_for, share_out
 from sparkl1._exact.factor_band.trust import POOR_MODEL, LevelTrust
@@ -25,7 +26,7 @@ GROWTH = 2.0  # of the rows allowed in each pass after the second, up to the cap
 STEP_MARGIN = 1.5  # times a step that went wrong, for the next
 
 
-class LevelGuide:
+class LevelGuide(Guide):
     """Each pass draws a new pool, in which each level has its share of rows, mostly the nearest."""
 
     misled = False  # there is no better sample to start again from
@@ -41,7 +42,6 @@ class LevelGuide:
         self.poor_step: Array | None = None  # the last whose descent fell short of the prediction
 
     def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
-        """The zones off and on the plane."""
         self.passes += 1
         most = min(PLANNED * capacity, self.enough * GROWTH ** np.clip(self.passes - 2, 0, 30))
         off_quotas, on_quotas = share_out(pool, self._groupings(pool), self.noise, most)
@@ -68,11 +68,9 @@ class LevelGuide:
         return self.trust.limits_for(pool)
 
     def known_region(self, pool: Pool) -> tuple[Coordinates, float]:
-        """Dense coordinates, and how far along each the pool shows what the loss does."""
         return pool.regression.space.coordinates, pool.dense_extent
 
     def review(self, before: Pool, after: Pool, predicted_descent: float) -> None:
-        """Learn from a step."""
         self.noise = StepNoise.of_step(before, after, self._stands_for(after.sample))
         self.trust.note_step(before, after)
         self.predicted_descent = predicted_descent
