@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from sparkl1._data.files.column import VERBATIM, count
 from sparkl1._data.files.text.cells import MISSING
+from sparkl1._data.numerals import DIGITS
 
 # A cell that is not missing has the first of these shapes that it matches.
 _SHAPES = {
@@ -16,7 +17,7 @@ _SHAPES = {
     "long": r"^-?[1-9][0-9]{15,17}$",  # a double would round it
     "overlong": r"[1-9](\.?[0-9]){17}",
     "grouped": r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$",  # the point may separate thousands
-    "decimal": r"^-?(0|[1-9][0-9]*)\.[0-9]+$|^-?[1-9]((\.[0-9]+)?e[-+]|\.[0-9]+E-?)[0-9]{1,2}$",
+    "decimal": rf"^-?{DIGITS}\.[0-9]+$|^-?[1-9]((\.[0-9]+)?e[-+]|\.[0-9]+E-?)[0-9]{{1,2}}$",
     "text": r"",
 }
 _PADDED = r"\.[0-9]+0$"  # 1.10: a fixed number of decimals, or else a version

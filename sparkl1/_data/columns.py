@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
+from sparkl1._data.numerals import is_numeral
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 
@@ -23,11 +24,6 @@ Schema = list[tuple[str, Kind]]
 MAX_COLUMNS = 6000
 
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
-CURRENCY = r"(?:[A-Z]{1,2}\$|[$€£¥₹₩₽₺₪])"
-# Loose on purpose: "12%" must make an error, not a categorical.
-_NUMERAL = re.compile(
-    rf"[-+−(]?{CURRENCY}?\s*[-−(]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s?(%|{CURRENCY})?[)-]?"
-)
 
 
 @dataclass(frozen=True)
@@ -87,10 +83,6 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 
 def repeated(names: Iterable[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
-
-
-def is_numeral(cell: str) -> bool:
-    return bool(_NUMERAL.fullmatch(cell))
 
 
 def stray_words(cells: Sequence[str]) -> list[str] | None:

@@ -10,12 +10,13 @@ from sparkl1._data.columns import as_numbers, kind_of
 from sparkl1._data.design.doubts import point_out
 from sparkl1._data.design.spellings import Spellings, as_levels, plainest
 from sparkl1._data.files.widening import plain
+from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._errors import InputError
 from sparkl1._numeric import Indices
 
 CHUNK_ROWS = 1 << 16
 LARGEST_WHOLE = 2.0**53
-WHOLE_NUMBER, BOOLEAN = r"^(-?[1-9][0-9]*|0)\.0+$", "^(?i:true|false)$"
+BOOLEAN = "^(?i:true|false)$"
 
 
 def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -73,7 +74,7 @@ def key_text(cells: pa.Array) -> pa.Array:
     if pa.types.is_floating(cells.type):
         numbers = found.dictionary.to_numpy(zero_copy_only=False)
         return pa.array(map(_as_spark_prints, numbers), pa.string()).take(found.indices)
-    text = pc.replace_substring_regex(as_levels(found.dictionary), WHOLE_NUMBER, r"\1")
+    text = pc.replace_substring_regex(as_levels(found.dictionary), WHOLE_WITH_POINT, r"\1")
     is_boolean = pc.match_substring_regex(text, BOOLEAN)
     return pc.if_else(is_boolean, pc.ascii_lower(text), text).take(found.indices)
 

@@ -15,6 +15,7 @@ from pyspark.sql.types import StructType
 from sparkl1._data.columns import Kind, find_column
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
+from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import (
     column,
@@ -25,7 +26,7 @@ from sparkl1._data.tables.spark_frames import (
     to_arrow,
 )
 from sparkl1._errors import warn
-from sparkl1._groups.keys import BOOLEAN, LARGEST_WHOLE, WHOLE_NUMBER, respellings
+from sparkl1._groups.keys import BOOLEAN, LARGEST_WHOLE, respellings
 from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, GroupLayout
 from sparkl1._results.predict.linear import UNSEEN_ADVICE
 from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
@@ -235,7 +236,7 @@ def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
         cells = as_number(name, sql_type)
     elif sql_type not in ("float", "double"):
         text = cells.cast("string") if kind == "number" else level_text(name, kind, sql_type)
-        text = sql.regexp_replace(text, WHOLE_NUMBER, "$1")
+        text = sql.regexp_replace(text, WHOLE_WITH_POINT, "$1")
         return sql.when(text.rlike(BOOLEAN), sql.lower(text)).otherwise(text)
     is_whole = (sql.abs(cells) < LARGEST_WHOLE) & (cells % 1 == 0)
     return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(number_text(cells))

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,7 @@ def _save_frame(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
     from pyspark.sql import functions as sql
 
     from sparkl1._data.tables.spark_frames import from_arrow
-    from sparkl1._results.storage.spark_writing import confirm, write_frame
+    from sparkl1._results.storage.spark_writing import add_version, write_frame
 
     count = rows.count() if is_spark_frame(rows) else len(rows)
     rows, stamp = rows if is_spark_frame(rows) else from_arrow(spark, rows), time.time_ns()
@@ -75,10 +76,12 @@ def _save_frame(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
     if not is_connect(spark):
         write_frame(both, path, "parquet", {})
         return
-    # Connect cannot rename, so a version is added. It counts once its header has followed its rows.
-    for part, total in ((f"{HEADER} is null", count), (f"{HEADER} is not null", count + 1)):
-        both.where(part).write.mode("append").parquet(path)
-        confirm(path, lambda: _stamps(path, spark).where(f"{STAMP} = {stamp}").count() == total)  # noqa: B023
+
+    def part(condition: str, total: int) -> tuple[Any, Callable[[], bool]]:
+        writer = both.where(f"{HEADER} {condition}").write.format("parquet")
+        return writer, lambda: _stamps(path, spark).where(f"{STAMP} = {stamp}").count() == total
+
+    add_version(path, [part("is null", count), part("is not null", count + 1)])
     if _newest_frame(path, spark)[1] != stamp:
         raise InputError(f"{path} holds a later version than this one; is a clock wrong?")
 

@@ -7,7 +7,7 @@ from sparkl1._data.columns import listing, not_a_number, stray_words
 from sparkl1._data.design.spellings import look_alikes
 from sparkl1._data.design.terms import MAX_SKETCHED
 from sparkl1._data.files.text.dates import ANY_TIME
-from sparkl1._data.files.text.numerals import ANY_AMOUNT
+from sparkl1._data.numerals import ANY_AMOUNT
 from sparkl1._errors import InputError, warn
 
 _WHOLE_NUMBER = r"^\s*[-+]?\d+(\.0+)?\s*$"

@@ -12,12 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import kind_of, listing
+from sparkl1._data.numerals import PRINTED
 from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array, Indices
 
-# As programs print numbers. 007 and 12E3 are codes of another kind, which no program prints so.
-# 0E-10 is a decimal's zero.
-NUMBER = r"^-?((0|[1-9][0-9]*)(\.[0-9]+)?|[1-9](\.[0-9]+)?[eE][-+]?[0-9]{1,2}|0E-[0-9]{1,2})$"
 LARGEST_CODE = 2.0**53  # beyond, one double stands for several whole numbers
 _PADDED_NUMBER = r"^0[0-9]+$"
 _BOOLEANS = ("true", "false")
@@ -40,7 +38,7 @@ def as_levels(cells: pa.Array) -> pa.Array:
 
 def merging_keys(levels: pa.Array) -> pa.Array:
     """Equal for the spellings that a fit takes for one level. 1.1 and 1.10 may be two versions."""
-    keys, numbers = _plain(levels), _numbers(levels, NUMBER)
+    keys, numbers = _plain(levels), _numbers(levels, PRINTED)
     whole = numbers == np.floor(numbers)
     if not whole.any():
         return keys
@@ -55,7 +53,7 @@ def plainest(name: str, spellings: pa.Array) -> pa.Array:
     codes = keys.dictionary_encode().indices.to_numpy()
     if not (shared := np.bincount(codes)[codes] > 1).any():
         return spellings
-    if len(numerals := spellings.filter(pc.and_(shared, pc.match_substring_regex(keys, NUMBER)))):
+    if len(numerals := spellings.filter(pc.and_(shared, pc.match_substring_regex(keys, PRINTED)))):
         warn(f"in {name!r}, each number is one level: {listing(sorted(numerals.to_pylist()), 6)}")
     return pc.if_else(shared, keys, spellings)
 
@@ -80,7 +78,7 @@ class Spellings:
         if (unseen := np.isnan(places) & text.is_valid().to_numpy(zero_copy_only=False)).any():
             others = text.filter(pa.array(unseen)).dictionary_encode()
             by_text = _look_up(_plain(others.dictionary), *self.texts)
-            numbers = pa.array(_numbers(others.dictionary, NUMBER), from_pandas=True)
+            numbers = pa.array(_numbers(others.dictionary, PRINTED), from_pandas=True)
             found = np.where(by_text < 0, _look_up(numbers, *self.numbers(is_number)), by_text)
             places = places.copy()
             places[unseen] = found[others.indices.to_numpy()]
@@ -110,11 +108,11 @@ class Spellings:
 
     @cached_property
     def _plain_numbers(self) -> tuple[pa.Array, Indices]:
-        return _unambiguous(_numbers(self.levels, NUMBER))
+        return _unambiguous(_numbers(self.levels, PRINTED))
 
     @cached_property
     def _padded_numbers(self) -> tuple[pa.Array, Indices]:
-        return _unambiguous(_numbers(self.levels, f"{NUMBER}|{_PADDED_NUMBER}"))
+        return _unambiguous(_numbers(self.levels, f"{PRINTED}|{_PADDED_NUMBER}"))
 
 
 def _unambiguous(numbers: Array) -> tuple[pa.Array, Indices]:

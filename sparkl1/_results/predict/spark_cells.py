@@ -8,7 +8,7 @@ from typing import Any
 from pyspark.sql import functions as sql
 
 from sparkl1._data.columns import Kind
-from sparkl1._data.design.spellings import NUMBER
+from sparkl1._data.numerals import PRINTED
 from sparkl1._data.tables.spark_frames import column, exact_text
 
 DAY = 86_400
@@ -57,7 +57,7 @@ def unpadded(frame: Any, name: str, text: Any) -> Any:
 
 
 def level_number(text: Any) -> Any:
-    return sql.when(text.rlike(NUMBER), text).cast("double") + 0.0  # no negative zero
+    return sql.when(text.rlike(PRINTED), text).cast("double") + 0.0  # no negative zero
 
 
 def with_exploded(frame: Any, cells: Any, name: str) -> Any:

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
@@ -37,34 +37,49 @@ def _timing(value: Any) -> bool:
     return isinstance(value, list) and len(value) == 2 and is_text(value[0]) and is_number(value[1])
 
 
-_ATTRIBUTES = {
-    "label": is_text,
-    "method": is_text,
-    "quantile": optional(lambda value: is_number(value) and 0 < value < 1),
-    "p": optional(lambda value: is_number(value) and value >= 1),
-    "alpha": lambda value: is_number(value) and value >= 0,
-    "coefficients": list_of(is_number),
-    "intercept": is_number,
-    "objective": optional(is_number),
-    "lower_bound": optional(is_number),
-    "certified": is_flag,
-    "rows": is_count,
-    "dropped_rows": is_count,
-    "passes": is_count,
-    "standard_errors": optional(list_of(optional(is_number))),
-    "pseudo_r2": optional(is_number),
-}
-_DETAILS = {
-    "features": list_of(is_count),
-    "has_intercept": is_flag,
-    "aliased": list_of(is_text),
-    "timings": list_of(_timing),
+def _same(value: Any) -> Any:
+    return value
+
+
+class _Field(NamedTuple):
+    """One field of a `Record`. Its key in the file is its name, without a leading underscore."""
+
+    is_valid: Callable[[Any], bool]
+    read: Callable[[Any], Any] = _same
+    write: Callable[[Any], Any] = _same
+
+
+# `_entry` and `_arguments` finish those fields that refer to the terms or to each other.
+_FIELDS = {
+    "label": _Field(is_text),
+    "method": _Field(is_text),
+    "quantile": _Field(optional(lambda value: is_number(value) and 0 < value < 1)),
+    "p": _Field(optional(lambda value: is_number(value) and value >= 1)),
+    "alpha": _Field(lambda value: is_number(value) and value >= 0),
+    "coefficients": _Field(list_of(is_number)),
+    "intercept": _Field(is_number, float),
+    "objective": _Field(optional(is_number)),
+    "lower_bound": _Field(optional(is_number)),
+    "certified": _Field(is_flag),
+    "rows": _Field(is_count),
+    "dropped_rows": _Field(is_count),
+    "passes": _Field(is_count),
+    "standard_errors": _Field(optional(list_of(optional(is_number)))),
+    "pseudo_r2": _Field(optional(is_number)),
+    "_has_intercept": _Field(is_flag),
+    "_aliased": _Field(list_of(is_text), tuple),
+    "_timings": _Field(list_of(_timing), lambda pairs: tuple(map(tuple, pairs))),
+    "_orders": _Field(
+        lambda orders: is_object(orders) and all(map(list_of(is_text), orders.values())),
+        lambda orders: tuple((name, tuple(levels)) for name, levels in orders.items()),
+        dict,
+    ),
 }
 
 
 def attributes(record: Record) -> dict[str, Any]:
     """The public attributes as JSON values. JSON has no NaN, so an unknown error is null."""
-    entry = {name: getattr(record, name) for name in _ATTRIBUTES}
+    entry = {name: getattr(record, name) for name in _FIELDS if not name.startswith("_")}
     if record.standard_errors is not None:
         errors = record.standard_errors.items()
         entry["standard_errors"] = {
@@ -100,15 +115,12 @@ def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> 
             record.standard_errors.__getitem__, _with_intercept(names, record._has_intercept)
         )
         errors = [None if math.isnan(each) else each for each in known]
-    return {name: getattr(record, name) for name in _ATTRIBUTES} | {
+    plain = {name.lstrip("_"): each.write(getattr(record, name)) for name, each in _FIELDS.items()}
+    return plain | {
         "coefficients": [record.coefficients[name] for name in names],
         "standard_errors": errors,
         "features": [places[term] for term in record._terms],
         "formula": record._formula and formulas.index(record._formula),
-        "has_intercept": record._has_intercept,
-        "aliased": record._aliased,
-        "timings": record._timings,
-        "orders": dict(record._orders),
         "inference": record._inference and saved_inference.entry(record._inference),
     }
 
@@ -152,12 +164,13 @@ def loads(text: str | bytes, source: str) -> list[dict[str, Any]]:
 def _arguments(
     entry: dict[str, Any], shared: Sequence[Term], formulas: Sequence[Formula] = ()
 ) -> dict[str, Any]:
-    for key, test in (_ATTRIBUTES | _DETAILS).items():
-        require(key, key in entry and test(entry[key]))
+    entry, fields = {"orders": {}} | entry, {}  # earlier releases saved no orders
+    for name, field in _FIELDS.items():
+        require(key := name.lstrip("_"), key in entry and field.is_valid(entry[key]))
+        fields[name] = field.read(entry[key])
+    require("features", list_of(is_count)(entry.get("features")))
     require("features", all(place < len(shared) for place in entry["features"]))
     require("quantile", (entry["quantile"] is None) != (entry["p"] is None))
-    require("orders", is_object(orders := entry.get("orders", {})))
-    require("orders", all(map(list_of(is_text), orders.values())))
     terms = tuple(shared[place] for place in entry["features"])
     require("features", entry["has_intercept"] or bool(terms))
     if (formula := entry.get("formula")) is not None:
@@ -174,17 +187,12 @@ def _arguments(
         errors = _by_name("standard_errors", estimated, errors)
         if entry.get("inference") is not None:
             inference = saved_inference.read(entry["inference"], len(estimated))
-    return {name: entry[name] for name in _ATTRIBUTES} | {
+    return fields | {
         "coefficients": coefficients,
-        "intercept": float(entry["intercept"]),
         "standard_errors": errors,
         "_terms": terms,
-        "_has_intercept": entry["has_intercept"],
-        "_aliased": tuple(entry["aliased"]),
-        "_timings": tuple(map(tuple, entry["timings"])),
         "_inference": inference,
         "_formula": formula,
-        "_orders": tuple((name, tuple(levels)) for name, levels in orders.items()),
     }
 
 

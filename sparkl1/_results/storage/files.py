@@ -67,14 +67,13 @@ def _swap(stage: Path, target: Path) -> None:
 def write_text(path: str, text: str, spark: Any) -> None:
     content = _readable(path, text.encode())
     if local_path(path) is None and is_connect(spark := _session(path, spark)):
-        from sparkl1._results.storage.spark_writing import confirm
+        from sparkl1._results.storage.spark_writing import add_version
 
-        # Connect cannot rename, and its overwrite deletes first. So add a version to a folder.
         line = json.dumps({"saved": time.time_ns(), "document": text})
         _readable(path, f"{line}\n".encode())
         version = spark.createDataFrame([(line,)], "value string").coalesce(1)
-        version.write.mode("append").text(path, compression="none")
-        confirm(path, lambda: _read_with_spark(path, spark) == content)
+        writer = version.write.format("text").option("compression", "none")
+        add_version(path, [(writer, lambda: _read_with_spark(path, spark) == content)])
     else:
         write_bytes(path, content, spark)
 

@@ -3,7 +3,7 @@
 Spark reports success even if each executor wrote to a folder that no other machine has.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,16 @@ def write_frame(frame: Any, path: str, form: str, options: Mapping[str, Any]) ->
     with replacing(path, spark) as folder:
         writer.mode("overwrite").save(folder)
         confirm(path, lambda: count(folder) == rows)
+
+
+def add_version(path: str, parts: Iterable[tuple[Any, Callable[[], bool]]]) -> None:
+    """Connect cannot rename, and its overwrite deletes first, so a save adds a stamped version.
+
+    Each part is a writer and its test. The last part makes the version the one that loads take.
+    """
+    for writer, is_whole in parts:
+        writer.mode("append").save(path)
+        confirm(path, is_whole)
 
 
 @contextmanager

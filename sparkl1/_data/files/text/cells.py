@@ -11,7 +11,7 @@ from sparkl1._data.columns import Kind, stray_words
 from sparkl1._data.files.column import Cells, Column, count
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.text.dates import ANY_DATE, ANY_TIME, date_style, parse_times
-from sparkl1._data.files.text.numerals import NumberParser, currencies, first_misfit
+from sparkl1._data.files.text.numbers import NumberParser, currencies, first_misfit
 from sparkl1._errors import InputError
 
 MISSING = ("", "na", "n/a", "null", "nan", "#n/a", "\\n")

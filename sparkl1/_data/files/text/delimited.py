@@ -18,7 +18,7 @@ from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.text.cells import TextParser, guess_column, guess_kind, tidy
 from sparkl1._data.files.text.dialect import Dialect, detect, squeezed, without_notes
-from sparkl1._data.files.text.numerals import PLAIN, decimal_marks
+from sparkl1._data.files.text.numbers import PLAIN, decimal_marks
 from sparkl1._data.files.text.quotes import QuoteCheck, doubled, escapes_quotes, whole_lines
 from sparkl1._data.files.text.rows import PART_BYTES, row_cuts, whole_rows
 from sparkl1._data.files.text.totals import TotalCheck

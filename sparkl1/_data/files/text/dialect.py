@@ -7,10 +7,11 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from sparkl1._data.columns import folded, is_numeral
+from sparkl1._data.columns import folded
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.text.cells import decoded
 from sparkl1._data.files.text.quotes import escapes_quotes, with_doubled_quotes
+from sparkl1._data.numerals import is_numeral
 from sparkl1._errors import InputError
 
 DELIMITERS = ",;\t|"

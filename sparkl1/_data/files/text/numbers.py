@@ -6,26 +6,12 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import CURRENCY, not_a_number
+from sparkl1._data.columns import not_a_number
 from sparkl1._data.files.column import Column, count
+from sparkl1._data.numerals import CURRENCY, SPACERS, WRITTEN
 from sparkl1._errors import InputError
 
-_SPACERS = " '’\u00a0\u202f"
 PLAIN = "plain"  # as a likely mark: nothing speaks against an ordinary CSV's point
-
-
-def _numeral(decimal: str) -> str:
-    grouping = _SPACERS + ("," if decimal == "." else ".")
-    whole = (
-        rf"[1-9]\d{{0,2}}([{grouping}]\d{{3}})+|[1-9]\d?([{grouping}]\d\d)+[{grouping}]\d{{3}}|\d+"
-    )
-    return rf"[-+−]?((({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|(?i:inf(inity)?))"
-
-
-NUMERALS = {decimal: f"^{_numeral(decimal)}$" for decimal in ".,"}
-ANY_AMOUNT = (
-    rf"\(?[-+−]?({CURRENCY})? ?({_numeral('.')}|{_numeral(',')})[{_SPACERS}]?(%|{CURRENCY})?\)?"
-)
 
 
 def first_misfit(text: pa.Array, pattern: str) -> str | None:
@@ -41,7 +27,7 @@ def currencies(text: pa.Array) -> frozenset[str]:
 def decimal_marks(text: pa.Array) -> set[str]:
     """The marks that some cell proves to be decimal: "0,5" does, and "1,500" does not."""
     text = _without_currency(text)
-    point, comma = (pc.match_substring_regex(text, NUMERALS[mark]) for mark in ".,")
+    point, comma = (pc.match_substring_regex(text, WRITTEN[mark]) for mark in ".,")
     only = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point)}
     return {mark for mark, cells in only.items() if count(cells)}
 
@@ -74,15 +60,15 @@ class NumberParser:
         if mark == ".":
             with suppress(pa.ArrowInvalid):
                 return text.cast(pa.float64())
-        if (value := first_misfit(text, NUMERALS[mark])) is not None:
-            if any(re.match(pattern, value) for pattern in NUMERALS.values()):
+        if (value := first_misfit(text, WRITTEN[mark])) is not None:
+            if any(re.match(pattern, value) for pattern in WRITTEN.values()):
                 raise InputError(
                     f"column {self.name!r} holds {value!r}, but the decimal mark is {mark!r}; "
                     "correct the cell, or set `decimal` (--decimal)"
                 )
             raise not_a_number(self.name, value)
         grouping = "," if mark == "." else "."
-        text = pc.replace_substring_regex(text, rf"^\+|[{_SPACERS}{grouping}]", "")
+        text = pc.replace_substring_regex(text, rf"^\+|[{SPACERS}{grouping}]", "")
         text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
         return text.cast(pa.float64())
 
@@ -99,7 +85,7 @@ class NumberParser:
         if proven or not len(marked):
             return max(proven, default=None)
         value = marked[0].as_py()
-        if self.likely in (".", ",") or not re.match(NUMERALS["."], value):
+        if self.likely in (".", ",") or not re.match(WRITTEN["."], value):
             return self.likely if self.likely in (".", ",") else "."
         if self.likely == PLAIN and not self.signs and not count(pc.match_substring(marked, ",")):
             return "."
@@ -111,4 +97,4 @@ class NumberParser:
 
 def _without_currency(text: pa.Array) -> pa.Array:
     text = pc.replace_substring_regex(text, rf"^([-+−(]?) ?(?:{CURRENCY}) *(.)", r"\1\2")
-    return pc.replace_substring_regex(text, rf"(\d)[{_SPACERS}]?(?:{CURRENCY})(\)?)$", r"\1\2")
+    return pc.replace_substring_regex(text, rf"(\d)[{SPACERS}]?(?:{CURRENCY})(\)?)$", r"\1\2")
