@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NEEDS_NO_SETUP = not (cluster or packaging or airflow or hosts)
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 export SPARK_LOCAL_IP = 127.0.0.1
 export PATH := $(abspath $(BIN)):$(PATH)
@@ -18,7 +19,7 @@ $(VENV)/ready: pyproject.toml
 demo: $(VENV)/ready
 	@$(BIN)/spark-submit --properties-file conf/laptop.conf jobs/demo.py
 
-# A process can hold a classic session or a Connect one, so the Spark tests run twice.
+# A process can hold a classic session or a Connect one. Here Connect gets only its own tests.
 test: $(VENV)/ready
 	@OPENBLAS_NUM_THREADS=1 $(MAKE) --jobs=3 --output-sync test-in-process test-classic test-connect
 
@@ -29,7 +30,7 @@ test-classic: $(VENV)/ready
 	$(BIN)/pytest --classic
 
 test-connect: $(VENV)/ready
-	$(BIN)/pytest --connect
+	$(BIN)/pytest --connect -m connect
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .
@@ -37,6 +38,8 @@ lint: $(VENV)/ready
 	$(BIN)/mypy
 
 test-slow: $(VENV)/ready
+	$(BIN)/pytest -m slow
+	$(BIN)/pytest --connect -m '$(NEEDS_NO_SETUP) and not connect'
 	$(BIN)/pytest -m 'cluster or packaging'
 
 # A master and two workers, in network namespaces.
@@ -45,7 +48,7 @@ test-hosts: $(VENV)/ready
 
 # The oldest libraries that are supported are those of Databricks Runtime 15.4.
 test-floor:
-	.ci/runtime 15.4 --no-spark
+	.ci/runtime 15.4 --no-spark -m '$(NEEDS_NO_SETUP)'
 
 test-runtimes:
 	for runtime in 17.3 15.4 16.4; do \

@@ -134,6 +134,7 @@ STORED["date"].append([dt.datetime(2024, 1, 1), dt.datetime(2024, 3, 10)])
 
 
 @pytest.mark.parametrize("kind", STORED)
+@pytest.mark.slow
 def test_a_code_is_one_level_however_it_is_stored(kind):
     for fitted in STORED[kind]:
         model = of_levels(fitted)

@@ -1,5 +1,7 @@
 """Seeded tables with factors, ties, bounds and weights, against HiGHS."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -30,6 +32,7 @@ def test_a_random_table_in_hand_is_certified_at_the_optimum(seed):
 
 @pytest.mark.parametrize("label", LABELS)
 @pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.slow
 def test_a_small_sample_of_a_random_table_leads_to_the_optimum(seed, label):
     table = random_table(seed + 10 * list(LABELS).index(label), 9000, label)
     model = table.fit(sample_size=450)
@@ -70,9 +73,14 @@ def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch
     def measured(self, work):
         state = run(self, work)
         if work.name == "refine":
-            sizes.append(sum(len(each.sample()) for each in state[0].reservoirs))
+            sizes.append(len(pickle.dumps(state)))
         return state
 
+    def first_band(rows, levels):
+        sizes.clear()
+        assert panel(rng, rows, [levels]).fit(sample_size=90_000).certified
+        return sizes[0]
+
     monkeypatch.setattr(PassRunner, "run", measured)
-    assert panel(rng, 300_000, [100]).fit(sample_size=10_000).certified
-    assert sizes and max(sizes) <= 10_000
+    usual = first_band(150_000, 100)
+    assert first_band(600_000, 100) < 1.25 * usual < first_band(150_000, 1500)

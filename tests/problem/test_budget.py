@@ -7,7 +7,7 @@ import pytest
 
 import sparkl1
 from sparkl1._coreset.strata import sample_levels
-from sparkl1._data.design import terms
+from sparkl1._data.design import request
 from sparkl1._inference import bootstrap
 
 RNG = np.random.default_rng(0)
@@ -58,9 +58,9 @@ def test_rows_that_change_after_their_levels_were_counted_are_reported(factor, m
 
 @pytest.mark.parametrize("named", [False, True])
 def test_too_many_columns_are_refused_before_any_is_looked_up(named, monkeypatch):
-    names, find, asked = [f"x{k}" for k in range(20_000)], terms.find_column, []
+    names, find, asked = [f"x{k}" for k in range(20_000)], request.find_column, []
     monkeypatch.setattr(
-        terms, "find_column", lambda name, known: asked.append(name) or find(name, known)
+        request, "find_column", lambda name, known: asked.append(name) or find(name, known)
     )
     table = pa.table([pa.array([1.0])] * 20_001, [*names, "y"])
     with pytest.raises(sparkl1.InputError, match="20,000 features; the limit is 6,000"):

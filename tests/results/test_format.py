@@ -179,6 +179,7 @@ def leaves(node, path=()):
 
 @pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
 @pytest.mark.parametrize("errors", [True, "bootstrap"])
+@pytest.mark.slow
 def test_each_edit_of_a_file_is_refused_or_leaves_models_that_work(errors):
     frame = tables.mixed(300)
     formula, replicates = "y ~ a * b + poly(x, 2) + z:b", None if errors is True else 30

@@ -12,6 +12,7 @@ from sparkl1._data.tables.sources import frame_engine
 from sparkl1._engines import base
 from sparkl1._engines.runner import PassLog
 from sparkl1._passes.loss import NormPass
+from sparkl1._passes.tally import Tallied
 from tests import problems
 from tests.problems import vector
 
@@ -53,9 +54,22 @@ def test_one_partition_and_empty_partitions_work(frame, problem):
         assert_optimal(fit(layout, problem), problem)
 
 
-def test_a_deep_tree_gives_the_same_answer(frame, problem, monkeypatch):
-    monkeypatch.setattr(base, "MERGE_BYTES", 300_000)
-    assert_optimal(fit(frame.repartition(9), problem, sample_size=1500), problem)
+def test_a_deep_tree_leaves_the_driver_two_states_and_gives_the_same_answer(
+    frame, problem, monkeypatch
+):
+    merge, on_driver = Tallied.merge, []  # workers import the class afresh
+    monkeypatch.setattr(Tallied, "merge", lambda *both: on_driver.append(1) or merge(*both))
+
+    def merges_in_a_pass():
+        on_driver.clear()
+        model = fit(frame.repartition(6), problem)
+        count = len(on_driver) / model.passes
+        assert_optimal(model, problem)
+        return count
+
+    assert merges_in_a_pass() >= 4
+    monkeypatch.setattr(base, "MERGE_BYTES", 1)
+    assert 0 < merges_in_a_pass() <= 2
 
 
 def test_the_same_layout_and_seed_give_the_same_coreset_fit(frame, problem):

@@ -41,6 +41,7 @@ def test_vectors_and_arrays_give_the_optimum_of_highs(make, spark):
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_a_pipeline_is_saved_overwritten_and_loaded(frame, tmp_path):
     stages = [
         VectorAssembler(inputCols=PROBLEM.names, outputCol="v"),
@@ -63,6 +64,7 @@ def test_an_estimator_is_overwritten_only_on_request(spark, tmp_path):
     assert QuantileRegression.load(path).getQuantile() == 0.7
 
 
+@pytest.mark.slow
 def test_cross_validation_finds_the_quantile_that_the_evaluator_scores(frame):
     estimator = QuantileRegression(labelCol="y")
     grid = ParamGridBuilder().addGrid(estimator.quantile, [0.2, 0.9]).build()
@@ -109,6 +111,7 @@ def line_names(model):
     return [line.split()[0] for line in model.model.summary().split("\n\n")[1].splitlines()[1:]]
 
 
+@pytest.mark.slow
 def test_a_formulas_terms_are_named_in_the_summary_and_after_loading(shops, tmp_path):
     encoded = RFormula(formula="y ~ x + name + day:x").fit(shops).transform(shops)
     with pytest.warns(sparkl1.Sparkl1Warning, match=r"'features\[41\]': linearly dependent"):
@@ -136,6 +139,7 @@ def test_an_encoders_last_and_invalid_levels_are_set_to_zero(shops):
 
 
 @pytest.mark.filterwarnings("ignore:.*linearly dependent", "ignore:dropped 1 of")
+@pytest.mark.slow
 def test_long_sparse_vectors_are_fitted_and_scored(spark):
     size, used = 100_000, range(0, 100_000, 2000)
     rows = [(Vectors.sparse(size, {k: 1}), k + noise) for k in used for noise in (-1.0, 0.5, 9.0)]

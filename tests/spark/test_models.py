@@ -32,6 +32,7 @@ def test_an_ml_model_of_format_1_predicts_as_released(spark):
     assert model.getQuantile() == 0.7 and model.model.certified and model.model.rows == 200
 
 
+@pytest.mark.slow
 def test_many_levels_are_joined_once_natively_and_outside_the_plan(spark, capsys):
     shops, flag = factor("shop", 100_000), Term("flag", "boolean", BOOLEAN_LEVELS, False)
     models = [

@@ -10,6 +10,7 @@ from tests.problems import Problem, vector
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("p", [1, 1.5, 2, 3])
+@pytest.mark.slow
 def test_the_coreset_is_within_a_thousandth_of_the_optimum(p, weighted, rng):
     a, n = rng.standard_t(3, (100_000, 4)), 100_000
     label = a.sum(1) + rng.exponential(size=n) + 300 * (rng.random(n) < 1e-3)
@@ -92,6 +93,7 @@ def test_at_1_the_norm_is_that_of_highs(rng):
 
 
 @pytest.mark.parametrize("p", [30, 100, 500])
+@pytest.mark.slow
 def test_a_coreset_far_from_the_optimum_says_how_far(p):
     powers = (np.arange(40_000) / 40_000)[:, None] ** np.arange(1, 6)
     table = Problem(powers, powers.sum(1) + np.random.default_rng(2).uniform(-1, 1, 40_000)).table()

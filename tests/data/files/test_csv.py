@@ -122,6 +122,7 @@ def test_fuzzed_dialects_give_the_clean_model(seed, tmp_path):
     assert_clean_model(fit(tmp_path / "d.csv", random_form(np.random.default_rng(seed)), FEATURES))
 
 
+@pytest.mark.slow
 def test_damaged_bytes_give_our_error_or_a_model_that_lost_no_more_than_the_damaged_rows(
     tmp_path, rng
 ):

@@ -47,6 +47,7 @@ def read(path, workers):
 
 @pytest.mark.parametrize(("ending", "encoding"), [("\n", "utf-8"), ("\r\n", "utf-8-sig")])
 @pytest.mark.parametrize("kind", NOTES)
+@pytest.mark.slow
 def test_the_parts_hold_every_row_once(kind, ending, encoding, tmp_path, rng):
     for _ in range(4):
         rows = [f"{k},{k % 7}.5,{note}" for k, note in enumerate(rng.choice(NOTES[kind], 600))]
@@ -101,6 +102,7 @@ def test_a_total_of_all_parts_is_refused(label, blank_rows, tmp_path, rng):
     assert len(read(written(tmp_path, [*rows, "9999,9999," + label]), 50)[1]["x"]) == 601
 
 
+@pytest.mark.slow
 def test_spark_fits_the_parts(spark, tmp_path, rng):
     x = rng.normal(size=999)
     path = written(tmp_path, [f'{a},{b},"a\nb"' for a, b in zip(x, x + rng.normal(size=999))])

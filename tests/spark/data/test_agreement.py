@@ -42,6 +42,7 @@ def assert_fits(model, data, spark):
 
 @pytest.mark.runtime
 @pytest.mark.parametrize("form", ["parquet", "orc"])
+@pytest.mark.slow
 def test_intervals_have_one_unit_on_every_route(form, spark, reach, tmp_path):
     cells = "make_dt_interval(0, 0, id) as wait", "make_ym_interval(0, id) as age", "120d * id as y"
     spark.range(0, 9, 1, 1).selectExpr(*cells).write.format(form).save(path := str(tmp_path / "t"))
@@ -168,6 +169,7 @@ def test_files_that_only_spark_can_decode_are_left_to_it_after_an_empty_one(
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_padding_bytes_and_a_decimal_zero_are_known_levels(spark):
     frame = pd.DataFrame({"c": ["a", "bb"] * 6, "b": ["x", "y", "z"] * 4, "m": [0] * 6 + [1] * 6})
     frame["y"] = 1.0 * (frame.c == "a") + 2 * (frame.b == "y") + 4 * frame.m

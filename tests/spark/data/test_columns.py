@@ -15,6 +15,7 @@ from tests.data.lakes import line, put, random_text
 from tests.data.test_columns import STORED, of_levels
 
 
+@pytest.mark.slow
 def test_a_code_is_one_level_however_spark_stores_it(spark, tmp_path):
     """A union of the predictions makes one job for each kind."""
     forms = {f"{kind}{k}": cells for kind, own in STORED.items() for k, cells in enumerate(own)}

@@ -29,6 +29,7 @@ def predictions(model, path, spark, key):
     + [pytest.param(seed, "viewfs", marks=pytest.mark.runtime) for seed in (0, 4)],
     indirect=["reach"],
 )
+@pytest.mark.slow
 def test_random_layouts_give_the_same_rows_and_predictions(seed, spark, reach, tmp_path):
     path, rows = random_lake(tmp_path, seed)
     truth = sparkl1.fit(rows, "y", FEATURES)
@@ -81,6 +82,7 @@ def test_one_wider_file_among_many_is_not_rounded(spark, mounted, tmp_path):
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_a_delta_table_gives_its_live_rows_to_a_session_without_delta_lake(spark, reach, tmp_path):
     rewritten(str(tmp_path / "t"))
     model = sparkl1.fit(reach(tmp_path / "t"), "y", FEATURES, spark=spark)

@@ -76,6 +76,7 @@ def test_unseen_levels_missing_values_and_sorting_match_the_local_prediction(spa
 
 @pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("direct", [pytest.param(True, marks=pytest.mark.classic), False])
+@pytest.mark.slow
 def test_every_csv_form_is_read_by_the_same_rules(direct, spark, tmp_path, monkeypatch):
     if not direct:
         monkeypatch.setattr(opening, "store_for", lambda _, spark: SparkStore(spark))
