@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread, since we parallelise above it."""
+"""BLAS is kept to one thread, since sparkl1 runs its own work in parallel."""
 
 import ctypes
 import importlib
@@ -41,7 +41,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def blas_for(columns: int) -> AbstractContextManager[None]:
-    """For a driver that factors matrices of that size.
+    """Limit BLAS to one thread, unless the driver factors matrices with very many columns.
 
     BLAS's threads spin while they wait for each other. On a busy machine, short calls then take
     several times as long as on one thread.
@@ -50,7 +50,7 @@ def blas_for(columns: int) -> AbstractContextManager[None]:
 
 
 def openblas_threads() -> list[tuple[Callable[[], int], Callable[[int], None]]]:
-    """The getter and setter of each OpenBLAS that numpy and scipy are linked to."""
+    """Return the thread-count getter and setter of each OpenBLAS that numpy and scipy link to."""
     modules = [ctypes.CDLL(importlib.import_module(name).__file__) for name in _LINKED_TO_BLAS]
     return [
         (getattr(module, name % "get"), getattr(module, name % "set"))
@@ -62,7 +62,10 @@ def openblas_threads() -> list[tuple[Callable[[], int], Callable[[int], None]]]:
 
 @cache
 def _limiter() -> Callable[[], AbstractContextManager[Any]]:
-    """threadpoolctl 2 has no controller, and prints a traceback at numpy's own OpenBLAS."""
+    """Choose how to limit BLAS to one thread.
+
+    threadpoolctl 2 has no controller, and prints a traceback at numpy's own OpenBLAS.
+    """
     if hasattr(threadpoolctl, "ThreadpoolController"):
         return partial(threadpoolctl.ThreadpoolController().limit, limits=1, user_api="blas")
     if libraries := openblas_threads():

@@ -1,4 +1,4 @@
-"""The exceptions and the warning that sparkl1 raises on purpose."""
+"""These are the exceptions and the warning that sparkl1 raises on purpose."""
 
 import sys
 import warnings
@@ -11,7 +11,7 @@ _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class Sparkl1Error(Exception):
-    """Base of every error that sparkl1 raises on purpose."""
+    """This is the base class of every error that sparkl1 raises on purpose."""
 
 
 class InputError(Sparkl1Error, ValueError):
@@ -39,7 +39,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """Those of this thread, in place of showing them."""
+    """Collect this thread's sparkl1 warnings in a list instead of showing them."""
     messages: list[str] = []
     token = _collected.set(messages)
     try:

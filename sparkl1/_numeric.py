@@ -1,4 +1,4 @@
-"""Array types, random streams and the few array helpers that every layer shares."""
+"""Every layer shares these array types, random streams and array helpers."""
 
 from typing import Any
 
@@ -16,12 +16,12 @@ MIXED_COLUMNS = 32  # random mixtures of columns, which keep a norm to about an 
 
 
 def stream(*identity: int) -> np.random.Generator:
-    """The random stream of an identity such as (seed, pass, partition, block)."""
+    """Return the random generator seeded by an identity such as (seed, pass, block)."""
     return np.random.Generator(np.random.SFC64(identity))
 
 
 def cauchy(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
-    """Standard Cauchy draws, as cotangents in single precision, which is several times faster.
+    """Draw standard Cauchy values as single-precision cotangents, which is several times faster.
 
     Floats are dense near the cotangent's pole. Near the tangent's they would cut the tails off
     at 10⁷, and a sketch of many more rows than that would no longer be an L1 embedding.
@@ -31,7 +31,7 @@ def cauchy(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
 
 
 def scramble(words: Words) -> Words:
-    """A bijective 64-bit hash of each word (the SplitMix64 finaliser)."""
+    """Return a bijective 64-bit hash of each word (the SplitMix64 finaliser)."""
     words = words ^ (words >> np.uint64(30))
     words *= np.uint64(0xBF58476D1CE4E5B9)
     words ^= words >> np.uint64(27)
@@ -41,7 +41,7 @@ def scramble(words: Words) -> Words:
 
 
 def hashed_uniform(words: Words) -> Array:
-    """A number in [0, 1) that is a fixed, random-looking function of each word."""
+    """Hash each word to a pseudorandom number in [0, 1)."""
     bits = scramble(words + np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(11)
     return bits.view(np.int64) * 2.0**-53  # signed ones convert faster
 
@@ -51,26 +51,26 @@ def column_norms(matrix: Array) -> Array:
 
 
 def pieces(dense: Array) -> list[slice]:
-    """Of the last axis, each small enough for the cache."""
+    """Split the last axis into slices that are each small enough for the CPU cache."""
     step = max(256, CACHED_CELLS // max(1, len(dense)))
     return [slice(start, start + step) for start in range(0, max(1, dense.shape[1]), step)]
 
 
 def mixed_down(basis: Array) -> Array:
-    """A matrix of few columns, with about the same ‖a @ basis‖₂ for any a. It only steers."""
+    """Project the basis to few columns, roughly keeping ‖a @ basis‖₂. Use it only in heuristics."""
     if basis.shape[1] <= 1.5 * MIXED_COLUMNS:
         return basis
     return basis @ stream(0).normal(0, MIXED_COLUMNS**-0.5, (basis.shape[1], MIXED_COLUMNS))
 
 
 def rough_norms(basis: Array, dense: Array) -> Array:
-    """About ‖a @ basis‖₂ for each row a, at a cost that is linear in the width."""
+    """Estimate ‖a @ basis‖₂ for each row a, at a cost that is linear in the width."""
     mixed = mixed_down(basis).T
     return np.concatenate([column_norms(mixed @ dense[:, each]) for each in pieces(dense)])
 
 
 def row_products(left: Array, right: Array) -> Array:
-    """left @ right.T for long rows, in pieces that BLAS multiplies without repacking them."""
+    """Compute left @ right.T for long rows, in pieces that BLAS multiplies without repacking."""
     step = max(512, 900_000 // (len(left) * len(right)))
     starts = range(0, left.shape[1], step)
     return np.sum([left[:, a : a + step] @ right[:, a : a + step].T for a in starts], axis=0)
@@ -81,7 +81,7 @@ def as_dense(table: Any) -> Array:
 
 
 def or_one(values: Array) -> Array:
-    """The values as divisors: zeros become ones."""
+    """Replace the values that are not positive with ones, so that they are safe divisors."""
     return np.where(values > 0, values, 1.0)
 
 
@@ -90,7 +90,7 @@ def pinball(residuals: Array, quantile: float) -> Array:
 
 
 def p_norm(values: Array, p: float, weights: Array | None = None) -> float:
-    """(Σ w·|v|ᵖ)^(1/p), for any p without overflow."""
+    """Return (Σ w·|v|ᵖ)^(1/p), without overflow for any p."""
     sizes = np.abs(values)
     if not (largest := float(sizes.max(initial=0))):
         return 0.0

@@ -1,4 +1,4 @@
-"""Chunks of bytes as one file."""
+"""`joined` reads a sequence of byte chunks as one file."""
 
 import io
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Threads in this process."""
+"""`in_threads` maps a function over inputs on threads in this process."""
 
 import os
 import threading
@@ -22,7 +22,7 @@ def in_threads(
     inputs: Sequence[_Input],
     stop: threading.Event | None = None,
 ) -> Iterator[_Output]:
-    """Results in order, with few held at a time. `stop` is set when no more are wanted."""
+    """Yield the results in order, holding few at a time. Set `stop` when the thread pool closes."""
     if len(inputs) < 2:
         yield from map(function, inputs)
         return

@@ -1,4 +1,4 @@
-"""Quantile regression as a `pyspark.ml` Estimator, for pipelines and model selection."""
+"""This module offers quantile regression to `pyspark.ml` pipelines and model selection."""
 
 import json
 import math
@@ -121,7 +121,10 @@ class _RegressionParams(
 
 
 class QuantileRegression(Estimator, _RegressionParams):
-    """Linear quantile regression. `featuresCol` holds dense or sparse vectors, or arrays."""
+    """This fits a linear quantile regression. `featuresCol` holds vectors or arrays.
+
+    The vectors may be dense or sparse.
+    """
 
     _input_kwargs: dict[str, Any]
 
@@ -180,7 +183,7 @@ class QuantileRegression(Estimator, _RegressionParams):
 
 
 class QuantileRegressionModel(Model, _RegressionParams):
-    """Scores with native Spark expressions."""
+    """This fitted quantile regression predicts with native Spark expressions."""
 
     # As a Param, the fit is copied, saved and loaded by Spark's own code, on Connect too.
     _document = _param(
@@ -191,7 +194,7 @@ class QuantileRegressionModel(Model, _RegressionParams):
 
     @property
     def model(self) -> sparkl1.Model:
-        """The fit with its objective, proof and summary."""
+        """Return the underlying `sparkl1.Model`, with its objective, proof and summary."""
         text = self.getOrDefault(self._document)
         if self._parsed is None or self._parsed[0] != text:
             self._parsed = text, self._parse(text)
@@ -224,7 +227,7 @@ class QuantileRegressionModel(Model, _RegressionParams):
 
 
 class PinballLossEvaluator(Evaluator, _Common):
-    """The weighted mean of r·(quantile - [r < 0]) over complete rows. Less is better."""
+    """The loss is the weighted mean of r·(quantile - [r < 0]) on complete rows. Less is better."""
 
     _input_kwargs: dict[str, Any]
 

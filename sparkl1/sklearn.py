@@ -1,4 +1,4 @@
-"""A drop-in for scikit-learn's `QuantileRegressor`: the same optimum, with a proof, much sooner."""
+"""This drop-in for scikit-learn's `QuantileRegressor` proves the same optimum, much sooner."""
 
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ _SPARSE = ["csr", "csc", "coo"]
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):
-    """Minimise the weighted mean pinball loss plus alpha·‖coef_‖₁.
+    """This regressor minimises the weighted mean pinball loss plus alpha·‖coef_‖₁.
 
     X may be dense or sparse; one-hot columns of a sparse X stay sparse. `solver` and
     `solver_options` are accepted as scikit-learn's are, and ignored. After `fit` there are `coef_`,

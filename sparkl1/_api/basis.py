@@ -1,4 +1,4 @@
-"""A well-conditioned basis of a table's columns, and what it says about the rows."""
+"""A well-conditioned basis of a table's columns gives leverage scores and a condition number."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -73,7 +73,7 @@ class Basis:
         sheet: str | None = None,
         column_names: Sequence[str] | None = None,
     ) -> float:
-        """κ̄₁ of the data in this basis (Clarkson et al., section 6.1), from d exact fits."""
+        """Return κ̄₁ of the data in this basis (Clarkson et al., section 6.1), by d exact fits."""
         given, design = Options.among(locals()), self._design
         names = [term.name for term in design.features]
         texts = [term.name for term in design.features if term.kind == "text"]
@@ -119,7 +119,7 @@ def well_conditioned_basis(
 
 
 def scored(basis: Basis, data: Any, column: str, spark: Any, options: ReadOptions) -> Any:
-    """As `leverage_scores`, but files read in this process give an iterator of batches."""
+    """Add the leverage scores to the data. Files read locally give an iterator of batches."""
     used = [(term.name, term.kind) for term in basis._design.features]
     table = load_table(data, used, spark, options)
     if is_spark_frame(table):

@@ -1,4 +1,4 @@
-"""A quantile fit from its options to its models."""
+"""`FitOptions` checks the options of a quantile fit, runs it, and returns its models."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -140,7 +140,7 @@ class FitOptions(Options):
 
 
 def _penalised(target: Target, design: Design, alpha: float) -> Target:
-    """The penalty is on the reported coefficients, so references must stay at 0."""
+    """Add the lasso penalty. It is on the reported coefficients, so references must stay at 0."""
     slopes = list(target.features[design.intercept :])
     return replace(target, alpha=alpha, penalised=slopes, references=()) if slopes else target
 
@@ -148,7 +148,7 @@ def _penalised(target: Target, design: Design, alpha: float) -> Target:
 def _inference_options(
     standard_errors: Any, cluster: Any, replicates: Any, seed: int
 ) -> InferenceOptions | None:
-    """Naming the clusters asks for errors, since they have no other use."""
+    """Check the options for standard errors. Naming `cluster` implies them: it has no other use."""
     is_bootstrap = isinstance(standard_errors, str) and standard_errors == "bootstrap"
     if not is_bootstrap and not isinstance(standard_errors, (bool, np.bool_)):
         raise InputError(

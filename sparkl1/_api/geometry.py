@@ -1,4 +1,4 @@
-"""Functions of a table with no label: its coreset and its best hyperplane."""
+"""These functions take a table with no label, and find its coreset or its best hyperplane."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from sparkl1._variants.hyperplane import best_hyperplane
 
 @dataclass(frozen=True)
 class Hyperplane:
-    """The points x with Σ normal[name]·x[name] = offset. The largest entry is 1."""
+    """This is the plane Σ normal[name]·x[name] = offset. The largest entry of `normal` is 1."""
 
     normal: dict[str, float]
     offset: float
@@ -51,7 +51,7 @@ def coreset(
     sheet: str | None = None,
     column_names: Sequence[str] | None = None,
 ) -> Any:
-    """At most `sample_size` weighted rows that nearly keep ‖Xz‖₁ for every z, in two passes.
+    """Sample, in two passes, at most `sample_size` weighted rows that nearly keep every ‖Xz‖₁.
 
     With `intercept`, X includes a column of ones, so the rows serve fits with an intercept. The
     result is the kind of table given (Arrow for a path): the columns as numbers, and `column`.
@@ -89,7 +89,7 @@ def fit_hyperplane(
     sheet: str | None = None,
     column_names: Sequence[str] | None = None,
 ) -> Hyperplane:
-    """The hyperplane with the least sum of L1 distances to the rows.
+    """Find the hyperplane with the least sum of L1 distances to the rows.
 
     It passes through the origin, as in the papers, or is affine with `intercept=True`.
     """

@@ -33,7 +33,7 @@ def models_of(
     p: float | None = None,
     assessment: Assessment | None = None,
 ) -> list[Model]:
-    """The estimates share their features."""
+    """Turn estimates that share their features into named models, and warn of any problems."""
     columns = design.column_names
     aliased = tuple(columns[column] for column in estimates[0].regression.aliased)
     absorbed = _absorbed(estimates[0].regression, design)
@@ -87,7 +87,7 @@ def models_of(
 
 
 class _Findings:
-    """One warning for each cause, however many models share it."""
+    """This collects problems and gives one warning for each cause, however many models share it."""
 
     def __init__(self) -> None:
         self.found: dict[tuple[str, str], list[tuple[Model, str]]] = {}
@@ -117,7 +117,7 @@ def _named(models: Sequence[Model]) -> str:
 
 
 def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
-    """The columns of the terms that a finer factor explains, though its own levels got the 0."""
+    """Map each column absorbed by a finer factor to that factor, whose levels got the zeros."""
     if not regression.aliased:
         return {}
     owners = dict(

@@ -1,4 +1,4 @@
-"""The keywords that all fitting functions share, checked before any data is read."""
+"""The keywords that all fitting functions share are checked here, before any data is read."""
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -95,7 +95,7 @@ class Options(ReadOptions):
 
 
 def default_sample_size(columns: int, levels: int = 0) -> int:
-    """Enough rows for each column and level to converge in few passes.
+    """Return enough rows for each column and level that a fit converges in few passes.
 
     The dense columns' share stays within about 400 MB. The more levels there are, the fewer rows
     each has, and the fewer of them it needs.
@@ -127,7 +127,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def names(what: str, value: Any) -> list[str]:
-    """One name or several, as a list."""
+    """Return one column name, or several, as a list of strings."""
     several = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(each, (str, Integral)) for each in several):
         raise InputError(f"{what} must name columns, not {value!r}"[:200])

@@ -1,4 +1,4 @@
-"""Regression under the p-norm."""
+"""`fit_lp` fits a regression under the p-norm."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

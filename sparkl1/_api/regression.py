@@ -1,4 +1,4 @@
-"""Quantile regression: `fit` and `fit_many`."""
+"""`fit` and `fit_many` are the entry points for quantile regression."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any

@@ -33,7 +33,7 @@ _BOOTSTRAP = "try standard_errors='bootstrap'"
 
 @dataclass(frozen=True)
 class Reliability:
-    """Of one of the regressions that were assessed together."""
+    """This judges the standard errors of the regression at index `place` in an assessment."""
 
     assessment: Assessment
     place: int
@@ -43,7 +43,7 @@ class Reliability:
     absorbed: Sequence[int]  # block columns that a factor's levels explain
 
     def attributes(self, names: list[str], doubts: Sequence[str]) -> dict[str, Any]:
-        """Of the model, whose table has these names."""
+        """Return the model's inference attributes, with the standard errors keyed by `names`."""
         features, errors = self._features, self.assessment.errors[self.place]
         values = np.where(self._confined | (self._df <= 0), np.nan, errors.values)
         values[list(self.absorbed)] = np.nan  # they stay in the covariance, for predictions
@@ -67,7 +67,7 @@ class Reliability:
         return {"standard_errors": errors_by_name, "_inference": inference}
 
     def doubts(self, coefficients: Array) -> Iterator[tuple[str, str]]:
-        """Findings, each with a place for the fit's name, and their causes.
+        """Yield (finding, cause) pairs. Each finding has a `{}` for the name of the fit.
 
         `coefficients` has an entry for each block column.
         """
@@ -132,7 +132,7 @@ class Reliability:
         return None
 
     def _bias_of_effects(self) -> str | None:
-        """An effect from T rows biases the other coefficients by 1/T, and their errors are 1/√n."""
+        """Report if effects from T rows each bias other coefficients (1/T) beyond errors (1/√n)."""
         terms, rows, tau = self.design.features, self.tally.effective_rows, self.regression.quantile
         if len(terms) < 2 or (largest := max(terms, key=lambda term: term.width)).width < 2:
             return None
@@ -159,12 +159,12 @@ class Reliability:
 
     @cached_property
     def _confined(self) -> Mask:
-        """The block columns whose scores lie in one cluster, where the fit makes them sum to 0."""
+        """Mark the block columns whose scores lie in one cluster, where the fit sums them to 0."""
         clusters = self.assessment.evidence.clusters
         return self._spread((clusters == 1) & (self.assessment.clusters > 0))
 
     def _spread(self, marked: Mask) -> Mask:
-        """From a reference, the mark spreads to its factor's levels and to the intercept."""
+        """Extend a mark on a reference level to its factor's other levels and to the intercept."""
         design, columns = self.design, marked[: len(self.regression.magnitudes)].copy()
         pairs = zip(design.dummies.items(), marked[len(columns) :])
         spans = [span for (term, span), mark in pairs if mark and term.has_reference]

@@ -1,4 +1,4 @@
-"""Regression on a matrix that is only ever seen as additive updates."""
+"""`TurnstileSketch` fits regressions on a matrix that is only ever seen as additive updates."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -28,7 +28,7 @@ _FIELDS = ("row", "column", "delta")
 
 
 class TurnstileSketch:
-    """A fixed-size, mergeable summary of updates `matrix[row, column] += delta`, in any order.
+    """This fixed-size, mergeable sketch sums updates `matrix[row, column] += delta` in any order.
 
     A row exists only through its updates, so an intercept needs a column that the updates set to
     1 in each row, and back to 0 when they delete it. Name that column as `intercept`.
@@ -109,7 +109,7 @@ class TurnstileSketch:
         return self
 
     def fit(self, label: str, features: Iterable[str] | None = None) -> Model:
-        """L1 regression. The model's `rows` counts the rows that the sketch could recover."""
+        """Fit an L1 regression. The model's `rows` counts the rows that the sketch recovered."""
         target = find_column(label, self._names)
         chosen = self._others(target) if features is None else [
             find_column(name, self._names) for name in names("features", features)
@@ -140,9 +140,9 @@ class TurnstileSketch:
         )
 
     def fit_hyperplane(self) -> Hyperplane:
-        """The L1 best-fit hyperplane (section 6), affine if there is an intercept column.
+        """Find the L1 best-fit hyperplane (Sohler and Woodruff, section 6).
 
-        Its `distance` is an estimate.
+        It is affine if there is an intercept column. Its `distance` is an estimate.
         """
         rows, weights = self._rows(list(range(len(self._names))))
         planes, axes = [], self._others(None)
@@ -171,7 +171,7 @@ class TurnstileSketch:
 def read_updates(
     names: Sequence[str], _: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[Updates]:
-    """A column is given by name or place. Nothing is dropped: a lost update is a wrong sum."""
+    """Parse updates, with columns by name or index. Bad ones raise: dropping one corrupts a sum."""
     for batch in batches:
         rows, columns, cells = batch.columns
         deltas = as_numbers(cells, "delta")

@@ -1,4 +1,4 @@
-"""A fit to vectors, with a coefficient for each position."""
+"""Feature vectors are fitted here, with a coefficient for each position in the vector."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def fit_vectors(source: VectorSource, options: FitOptions) -> Model:
 
 
 def by_position(fitted: Model, layout: VectorLayout, earlier: Sequence[tuple[str, float]]) -> Model:
-    """`earlier` has the timings of the passes that found the layout."""
+    """Key the model by vector position. `earlier` times the passes that found the layout."""
     keys = [layout.key(position) for position in range(layout.size)]
     names = _fitted_names(layout, fitted)
     if set(names.values()) != set(fitted.coefficients):
@@ -56,7 +56,7 @@ def by_position(fitted: Model, layout: VectorLayout, earlier: Sequence[tuple[str
 
 
 def _moved(fitted: Model, keys: list[str], names: dict[str, str]) -> Inference | None:
-    """With its covariance at the places of the positions."""
+    """Return the model's inference, with its covariance reindexed by vector position."""
     if (inference := fitted._inference) is None or inference.covariance is None:
         return inference
     first = int(fitted._has_intercept)
@@ -67,7 +67,7 @@ def _moved(fitted: Model, keys: list[str], names: dict[str, str]) -> Inference |
 
 
 def _fitted_names(layout: VectorLayout, fitted: Model) -> dict[str, str]:
-    """For the key of each position that was given a coefficient, that coefficient's name."""
+    """Map the key of each position that was given a coefficient to that coefficient's name."""
     names = {key: key for key in map(layout.key, layout.numbers)}
     references = layout.references(fitted._has_intercept, bool(fitted.alpha))
     for run in layout.runs:

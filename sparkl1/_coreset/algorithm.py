@@ -1,4 +1,4 @@
-"""FastCauchyRegression: Figure 2 of Clarkson et al., "The Fast Cauchy Transform".
+"""This is FastCauchyRegression, Figure 2 of Clarkson et al., "The Fast Cauchy Transform".
 
 X = [A, b] holds the features and the labels. Each pass over X is a broadcast, a `mapPartitions` and
 a `treeReduce` (`_engines/classic.py`), and all else is small and runs on the driver.

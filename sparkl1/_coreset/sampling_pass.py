@@ -1,4 +1,4 @@
-"""Pass 2: score the rows in a well-conditioned basis, and sample them by their scores."""
+"""Pass 2 scores the rows in a well-conditioned basis, and samples them by their scores."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -23,7 +23,7 @@ SEARCH_PASSES = 1  # are worth more than a further one of those
 
 @dataclass(frozen=True)
 class Scorer:
-    """Scores a row x of weight w by w times some measure of the vector x @ basis."""
+    """A scorer gives a row x of weight w the score w times some measure of the vector x @ basis."""
 
     basis: Array
     measure: Literal["norm", "length", "median", "constant"] = "norm"
@@ -49,7 +49,7 @@ class Scorer:
 
 
 class LewisPass(Sum):
-    """Σ uuᵀ/‖u‖₂ over the rows u in a basis: one step of Cohen and Peng's iteration."""
+    """This pass sums uuᵀ/‖u‖₂ over the rows u in a basis: a step of Cohen and Peng's iteration."""
 
     name = "Lewis weights"
 
@@ -72,7 +72,7 @@ def scorer(context: FitContext, r_inverse: Array | None = None) -> Scorer:
 
 
 def _exact(context: FitContext, inverse: Array) -> Scorer:
-    """‖xR⁻¹‖₁ itself, as in the paper's experiments."""
+    """Score a row by the exact norm ‖xR⁻¹‖₁, as in the paper's experiments."""
     return Scorer(inverse)
 
 
@@ -81,7 +81,7 @@ def _median(
     context: FitContext,
     inverse: Array,
 ) -> Scorer:
-    """The median of |xR⁻¹Π₂|: Figure 2 with Cauchy draws, Figure 3 with Gaussian ones.
+    """Score by the median of |xR⁻¹Π₂|: Figure 2 with Cauchy draws, Figure 3 with Gaussian ones.
 
     Π₂ has log₂ n columns, not 15·log(2n/δ). The scores are normalised, which Figure 3 omits.
     """
@@ -90,7 +90,7 @@ def _median(
 
 
 def _residual(context: FitContext, inverse: Array) -> Scorer:
-    """Sohler and Woodruff, section 5.1: the basis of A, and the residual of a rough solution.
+    """Score by the basis of A and a rough solution's residual (Sohler and Woodruff, section 5.1).
 
     The rough solution is one L1 fit of the last column in the sketch, and not
     the best of several. Its residual is scaled to the mass of the basis, as the pilot shows it.
@@ -107,7 +107,7 @@ def _residual(context: FitContext, inverse: Array) -> Scorer:
 
 
 def _lewis(context: FitContext, inverse: Array) -> Scorer:
-    """L1 Lewis weights by Cohen and Peng's iteration, started from R⁻¹ and not from ones."""
+    """Score by L1 Lewis weights, starting Cohen and Peng's iteration from R⁻¹ and not from ones."""
     for _ in range(min(LEWIS_PASSES, context.budget.left - SEARCH_PASSES)):
         values, vectors = np.linalg.eigh(context.run(LewisPass(inverse)))
         # Directions that hold only rounding noise must not be scaled up to the others' size.

@@ -1,4 +1,4 @@
-"""Pass 1: the sketch, and a uniform pilot sample that is the whole data when that fits."""
+"""Pass 1 computes the sketch, and a uniform pilot sample that is the whole data when that fits."""
 
 from dataclasses import dataclass
 
@@ -36,7 +36,7 @@ class SketchPass(Pass[Block, SketchState]):
     name = "sketch"
 
     def pilot_size(self, rows: int) -> int:
-        """For data of so many rows."""
+        """Return the size of the pilot sample for data with this number of rows."""
         return min(self.sample_size, max(10_000, self.sample_size // 3, int(LEAST_RATE * rows)))
 
     def start(self) -> SketchState:

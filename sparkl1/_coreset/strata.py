@@ -1,4 +1,4 @@
-"""The first sample of data with large factors: some rows of every level."""
+"""Data with large factors starts from a stratified sample, which has some rows of every level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -
 
 
 def enough_rows(factors: tuple[Census, ...]) -> int:
-    """For a pass. More than a few times the root of each level's count only slow the solver."""
+    """Return the rows that a pass needs. Over a few times √count a level only slows the solver."""
     counts = np.concatenate([each.counts for each in factors])
     return max(SMALLEST_PASS, int(np.minimum(counts, FEWEST_ROWS + 3 * np.sqrt(counts)).sum()))
 
@@ -52,14 +52,14 @@ def allot(counts: Sequence[Array], needs: Sequence[Array], rows: float) -> list[
 
 @dataclass(frozen=True)
 class Strata:
-    """Scores a row by the sum of its levels' chances, and more if it is a heavy one."""
+    """A row's score sums its levels' sampling probabilities, and is raised if the row is heavy."""
 
     chances: tuple[Array, ...]
     mean_weights: Array  # in each level of the largest factor
 
     @classmethod
     def of(cls, factors: tuple[Census, ...], rows: float) -> "Strata":
-        """By the root of each level's count, which serves the fit best, if that is a dozen."""
+        """Allot rows by √count, which serves the fit best, but about a dozen at least a level."""
         counts = [each.counts for each in factors]
         roots = [np.sqrt(each) for each in counts]
         floor = FEWEST_ROWS * sum(map(np.sum, roots)) / rows
@@ -81,7 +81,7 @@ class Strata:
         )
 
     def emphasis(self, rows: Matrix, weights: Array | None) -> Array | float:
-        """A row's weight beside its level's mean. Light rows get 1: a proof needs them too."""
+        """Return each weight over its level's mean, but at least 1: proofs need light rows too."""
         if weights is None:
             return 1.0
         return np.maximum(1, weights / self.mean_weights[rows.codes[rows.pivot]])

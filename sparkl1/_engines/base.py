@@ -1,4 +1,4 @@
-"""The interface of an engine, and the steps that every engine runs in its workers."""
+"""This module defines the engine interface, and the steps that all engines run in their workers."""
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,19 +20,19 @@ MERGE_BYTES = 600 << 20
 
 
 class Shard(Protocol):
-    """A picklable part of the data that a worker can read by itself."""
+    """A shard is a picklable part of the data that a worker can read by itself."""
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
 
 
 class Engine:
-    """Runs passes over one source. Leaving the `with` block frees whatever it cached."""
+    """An engine runs passes over one source. Leaving its `with` block frees whatever it cached."""
 
     partitions: int
     title = "sparkl1"  # of the running pass, for Spark's UI
 
     def progress(self) -> str:
-        """Of the running pass, if it is known. Another thread asks."""
+        """Describe the running pass's progress, if it is known. Another thread calls this."""
         return ""
 
     def run(self, work: Pass[Item, State]) -> State:
@@ -58,7 +58,7 @@ class Engine:
 
 
 def keep_freed_memory() -> None:
-    """Freeing one large array tells glibc to keep such memory.
+    """Allocate and free one large array, which makes glibc keep freed memory for reuse.
 
     Otherwise each block's temporary arrays come fresh from the kernel, and the page faults cost as
     much as the arithmetic.
@@ -67,7 +67,10 @@ def keep_freed_memory() -> None:
 
 
 def fold(work: Pass[Item, State], items: Iterable[Item]) -> State | Sparkl1Error:
-    """Bad input travels as a value: raised, Spark would retry it and bury it in a Java trace."""
+    """Add all the items to a new state.
+
+    An error for bad input is returned: if raised, Spark would retry it and bury it in a Java trace.
+    """
     keep_freed_memory()
     state = work.start()
     try:
@@ -91,12 +94,12 @@ def merge(
 
 
 def fan_in(work: Pass[Any, Any]) -> int:
-    """How many states may meet in one place."""
+    """Return how many states may be merged in one place within the memory limit."""
     return max(2, min(32, MERGE_BYTES // max(1, work.state_bytes())))
 
 
 def packed(items: Iterable[Any]) -> Iterator[bytes]:
-    """Items as bytes for a cache. An error is the last item."""
+    """Pickle each item for a cache. If reading raises a `Sparkl1Error`, that is the last item."""
     try:
         for item in items:
             yield pickle.dumps(item, protocol=5)
@@ -111,7 +114,7 @@ def raising(item: Item | Sparkl1Error) -> Item:
 
 
 class Folding(Generic[Item, State]):
-    """Adds items to a state as they go by, for a task that also sends them on."""
+    """This adds items to a state as they are iterated, for a task that also sends them on."""
 
     def __init__(self, work: Pass[Item, State]) -> None:
         keep_freed_memory()

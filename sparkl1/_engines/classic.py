@@ -1,4 +1,4 @@
-"""Passes on classic Spark: broadcast, mapPartitions, treeReduce."""
+"""On classic Spark, a pass is a broadcast, a `mapPartitions` and a `treeReduce`."""
 
 import math
 import pickle
@@ -24,7 +24,7 @@ _DESCRIPTION = "spark.job.description"
 
 
 class ClassicEngine(Engine):
-    """`opener` turns a numbered partition of the RDD into items."""
+    """This engine runs passes on an RDD. `opener` turns a numbered partition of it into items."""
 
     def __init__(self, rdd: Any, opener: Opener, cache: bool) -> None:
         # The page cache serves these files faster than the heap, and the user's caches stay put.
@@ -43,9 +43,10 @@ class ClassicEngine(Engine):
 
     @classmethod
     def on_frame(cls, frame: Any, reader: Reader, cache: bool) -> "ClassicEngine":
-        """The JVM caches Arrow batches, and sends them as they are to each pass.
+        """Build an engine whose JVM caches Arrow batches, and sends them unchanged to each pass.
 
-        That is twice as fast as `mapInArrow`, but is no public API, so packed blocks stand by.
+        That is twice as fast as `mapInArrow`, but is no public API, so pickled blocks are the
+        fallback.
         """
         spark, java = frame.sparkSession, frame._jdf
         large = spark.conf.get("spark.sql.execution.arrow.useLargeVarTypes", "false")

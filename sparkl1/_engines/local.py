@@ -1,4 +1,4 @@
-"""Passes on threads in this process."""
+"""The local engine runs passes on threads in this process."""
 
 import itertools
 import pickle
@@ -50,7 +50,7 @@ class LocalEngine(Engine):
     def _shuffled(
         self, work: Pass[Item, State], items: Callable[[int], Iterator[Item]], stop: threading.Event
     ) -> State | Sparkl1Error:
-        """Through a temporary file for each bucket."""
+        """Run a pass that shuffles, using a temporary file for each bucket."""
         with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder:
             buckets = [_Spool(Path(folder, str(each))) for each in range(work.shuffle_buckets)]
 

@@ -1,4 +1,4 @@
-"""A DataFrame's rows on their way through `mapInArrow`: numbered, bundled and packed."""
+"""A DataFrame's rows are numbered, bundled and pickled on their way through `mapInArrow`."""
 
 import inspect
 import itertools
@@ -16,7 +16,7 @@ ROW_BITS = 33  # of `monotonically_increasing_id`; the partition's number stands
 
 
 def numbered(frame: Any) -> Any:
-    """The frame with a last column of row ids, since not every worker has a `TaskContext`.
+    """Append a column of row ids, since not every worker has a `TaskContext`.
 
     `spark_partition_id` would not do: Spark evaluates it to 0 for a local table, then splits that.
     """
@@ -24,7 +24,7 @@ def numbered(frame: Any) -> Any:
 
 
 class Partition:
-    """The batches of a `numbered` frame that one task is given, without their ids."""
+    """This yields one task's batches of a `numbered` frame, without their row ids."""
 
     def __init__(self, batches: Iterable[pa.RecordBatch]) -> None:
         filled = filter(len, batches)
@@ -41,7 +41,7 @@ class Partition:
 
 
 def arrow_type_of(sql_type: Any) -> pa.DataType:
-    """Newer releases of Spark must be told the zone of a timestamp, and older ones cannot be."""
+    """Convert a Spark type to Arrow. Newer Spark needs a time zone, and older Spark takes none."""
     from pyspark.sql.pandas.types import to_arrow_type
 
     takes_zone = "timezone" in inspect.signature(to_arrow_type).parameters

@@ -19,7 +19,7 @@ ERASE_LINE = "\r\x1b[K"
 
 
 class PassLog:
-    """The name and seconds of each full read of the data."""
+    """The log runs each pass over the data, and records its name and its duration in seconds."""
 
     def __init__(self, level: int = logging.INFO) -> None:
         self.entries: list[tuple[str, float]] = []
@@ -73,7 +73,7 @@ class PassRunner:
 
 @contextmanager
 def showing(title: str, progress: Callable[[], str]) -> Iterator[None]:
-    """The line is gone afterwards. Nothing is written to a file, a pipe or a notebook."""
+    """Show a progress line, erased afterwards, on a terminal but not a file, pipe or notebook."""
     is_terminal = getattr(sys.stderr, "isatty", bool)() and os.environ.get("TERM") != "dumb"
     if not is_terminal or os.environ.get("SPARKL1_PROGRESS") == "0":
         yield

@@ -1,4 +1,4 @@
-"""The two stages of a pass with buckets. An engine carries cells of bytes between them."""
+"""A pass that shuffles has two stages, `send` and `receive`. The engine moves bytes between."""
 
 import pickle
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ from sparkl1._passes.base import Item, Pass, State
 
 
 def send(work: Pass[Item, Any], task: int, items: Iterable[Item]) -> Iterator[tuple[int, bytes]]:
-    """The pieces with their buckets. The task's own state, or its error, follows them to one."""
+    """Yield (bucket, pickled piece) pairs. The last pair holds the task's own state, or error."""
     folding = Folding(work)
     try:
         with single_threaded_blas():
@@ -23,7 +23,7 @@ def send(work: Pass[Item, Any], task: int, items: Iterable[Item]) -> Iterator[tu
 
 
 def receive(work: Pass[Any, State], cells: Iterable[Any]) -> State | Sparkl1Error:
-    """All the cells of one bucket, as one state."""
+    """Combine everything that was sent to one bucket into one state."""
     total: State | Sparkl1Error = work.start()
 
     def pieces() -> Iterator[Any]:

@@ -1,4 +1,4 @@
-"""Choose the estimator of errors, and gather in its passes what else is reported with them."""
+"""The chosen estimator of standard errors runs here. Its passes also gather fit diagnostics."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ CONSTANTS = 129
 
 @dataclass(frozen=True)
 class Assessment:
-    """Of estimates that share their features. Sequences have an entry for each."""
+    """This holds errors and diagnostics of fits that share features, with an entry for each fit."""
 
     options: InferenceOptions
     errors: Sequence[Errors]
@@ -42,7 +42,7 @@ class Assessment:
 
 
 def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
-    """The most that `assess` needs. The bootstrap tries again only if there are more to spare."""
+    """Return the passes that `assess` needs. The bootstrap retries only if more are to spare."""
     return options.clustered + (len(turns(columns, models, options.replicates)) or 1)
 
 
@@ -71,7 +71,7 @@ def assess(
 
 
 class _Reader:
-    """Runs an estimator's passes, and the `riders` beside the first."""
+    """This runs an estimator's passes, and adds the `riders` to the first read of the data."""
 
     def __init__(self, context: FitContext, *riders: Pass[Block, Any]) -> None:
         self.context, self.riders = context, riders
@@ -85,7 +85,7 @@ class _Reader:
 
 
 def _constants(context: FitContext, sample: Sample, plane: Plane) -> Array:
-    """Candidates for the best constant: the sample's quantiles, within four of their errors."""
+    """Return candidates for the best constant: sample quantiles within four standard errors."""
     if not context.settings.intercept:
         return np.zeros(1)
     tau, order = plane.quantile, np.argsort(sample.values[plane.label])
@@ -96,7 +96,10 @@ def _constants(context: FitContext, sample: Sample, plane: Plane) -> Array:
 
 
 def _usual_values(context: FitContext, options: InferenceOptions) -> Array:
-    """Medians, since a flag may be coded with any two numbers."""
+    """Return each dense column's median, since a flag may be coded with any two numbers.
+
+    The intercept and the dummies of factors get 0.
+    """
     rows = context.pilot.take(np.arange(0, len(context.pilot), 1 + len(context.pilot) // 5000))
     usual = np.array([weighted_quantile(each, 1 / rows.chance, 0.5) for each in rows.values])
     for span in (slice(context.settings.intercept), *options.dummies):
@@ -111,7 +114,7 @@ def _clusters(meat: ClusterMeat | None) -> tuple[int, float]:
 
 
 def _with_family(errors: Sequence[Errors]) -> list[Errors]:
-    """Covariances that are joint get a name which no other fit has."""
+    """Tag the covariances that were estimated jointly with a name that no other fit has."""
     digest, named = sha256(), list(errors)
     for each in errors:
         digest.update(each.values.tobytes())

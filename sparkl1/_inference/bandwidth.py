@@ -1,4 +1,4 @@
-"""The kernel's bandwidth. It comes from the first sample's residuals, and so needs no pass."""
+"""The kernel's bandwidth comes from the first sample's residuals, and so needs no pass."""
 
 from statistics import NormalDist
 
@@ -16,7 +16,7 @@ NOISE = 100.0  # times the tolerance of a tie: residuals that spread no wider ar
 
 
 def normal_bandwidth(quantile: float, tally: Tally) -> float:
-    """Hall and Sheather's bandwidth, for residuals with a standard deviation of 1."""
+    """Return Hall and Sheather's bandwidth for residuals with a standard deviation of 1."""
     normal = NormalDist()
     z = normal.inv_cdf(quantile)
     rows = min(tally.weighted_rows, UNDERSMOOTHING * tally.effective_rows)
@@ -28,13 +28,13 @@ def normal_bandwidth(quantile: float, tally: Tally) -> float:
 
 
 def normal_lean(quantile: float, tally: Tally) -> float:
-    """The share by which the kernel's rows on the thick side outweigh the others, if normal."""
+    """Return the share by which the kernel's denser side outweighs the other, for normal errors."""
     width, normal = normal_bandwidth(quantile, tally), NormalDist()
     return 2 * normal.cdf(abs(normal.inv_cdf(quantile)) * width / np.hypot(1, width)) - 1
 
 
 def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
-    """On the scale of the residuals, or 0 if they have none."""
+    """Return the bandwidth on the scale of the residuals, or 0 if they have no spread."""
     regression = estimate.regression
     residuals = sample.matrix.matvec(regression.plane(estimate.x))
     noise = np.abs(residuals) <= NOISE * regression.tolerance(sample, estimate.x)
@@ -43,7 +43,7 @@ def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
 
 
 def _spread(residuals: Array, mass: Array) -> float:
-    """The standard deviation, or if less what the quartiles suggest for it."""
+    """Return the smaller of the standard deviation and the interquartile range over 1.34."""
     if mass.min() == mass.max():
         low, high = np.quantile(residuals, [0.25, 0.75])
     else:

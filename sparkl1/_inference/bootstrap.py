@@ -1,4 +1,4 @@
-"""The bootstrap with random weights, of rows or of clusters.
+"""The bootstrap gives random weights to the rows, or to the clusters.
 
 A replicate moves the plane only a little. So its loss is the exact linear part at the fit, plus the
 kinks of the rows that cross, and one pool of rows near the plane serves all the replicates. If the
@@ -41,7 +41,7 @@ MOST_CELLS = 500_000_000  # of all the replicates of all the models, which the d
 
 @dataclass(frozen=True)
 class Replicator:
-    """Solves replicates on some rows. A result has a row for each: its step from the fit."""
+    """This solves bootstrap replicates on a sample. Each result is a row: its step from the fit."""
 
     estimate: Estimate
     sample: Sample
@@ -61,7 +61,7 @@ class Replicator:
         return steps
 
     def _together(self) -> tuple[Array, Mask]:
-        """Each replicate's x, and whether the solver for small problems has found it."""
+        """Return each replicate's x, and whether the batched small-problem solver certified it."""
         regression, sample, count = self.estimate.regression, self.sample, self.weights.replicates
         if not suits(regression, sample):
             return np.zeros((count, len(regression.kept))), np.zeros(count, bool)
@@ -72,7 +72,7 @@ class Replicator:
         return np.vstack([each.x for each in fits]), np.concatenate([e.certified for e in fits])
 
     def trials(self) -> Array:
-        """Steps of about the right size, from gradients that the first sample imitates."""
+        """Return a few steps of about the right size, from gradients simulated on the sample."""
         regression, sample, above = self.estimate.regression, self.sample, self._pool.residuals > 0
         slopes = sample.weights * (regression.quantile - ~above) / np.sqrt(sample.chance)
 
@@ -83,7 +83,7 @@ class Replicator:
         return np.array(self._each(step, range(min(TRIALS, self.weights.replicates))))
 
     def of_pool(self, numbers: range, gradients: Array) -> tuple[Array, float]:
-        """With the share of their variance that comes from sampling the pool."""
+        """Return the replicates' steps, and the share of their variance due to sampling rows."""
         regression, sample, above = self.estimate.regression, self.sample, self.sample.slopes > 0
         gradients = gradients[:, regression.kept]
 
@@ -96,7 +96,7 @@ class Replicator:
         return np.array(steps), float(np.mean(noise))
 
     def aim(self, steps: Array) -> Aim:
-        """The longest of them, since they show what a pool has missed."""
+        """Aim the next pass by the longest steps, since they show what a sample has missed."""
         regression = self.estimate.regression
         lengths = [np.abs(self._pool.rows.matvec(each)) @ self.sample.mass for each in steps]
         longest = steps[np.argsort(lengths)[-TRIALS:]]
@@ -126,7 +126,10 @@ class Replicator:
         return self._solved(regression.problem(program, draws, len(bounds)))
 
     def _noise(self, step: Array, above: Any, pulls: Array) -> float:
-        """Along the step: the kinks' sampling variance, beside that of the others' `pulls`."""
+        """Return the share of the gradient's variance along the step that is due to sampling.
+
+        `pulls` holds the other replicates' gradients along the step.
+        """
         moves, residuals = self._pool.rows.matvec(step), self._pool.residuals
         if np.abs(moves).max(initial=0) > np.abs(residuals).max(initial=0) and not self._has_all:
             return 1.0  # no row of the pool ended it
@@ -147,7 +150,7 @@ class Replicator:
 
     @cached_property
     def _limits(self) -> Array:
-        """Of a step in each coordinate: beyond all the rows."""
+        """Return a bound on a step in each coordinate, wide enough to pass all sampled rows."""
         pool, dense = self._pool, len(self.estimate.regression.whitener)
         limits = np.full(len(self.estimate.x), 2 * (np.abs(pool.residuals).max() or 1.0))
         limits[:dense] = 2 * dense**0.5 * pool.dense_distances.max()
@@ -169,7 +172,7 @@ def check_size(replicates: int, coefficients: int) -> None:
 
 
 def turns(columns: int, models: int, replicates: int) -> list[range]:
-    """The replicates of each pass."""
+    """Split the replicates into one range for each pass."""
     step = max(TRIALS, GRADIENT_CELLS // (models * columns))
     return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
 
@@ -206,7 +209,7 @@ def _in_passes(
     weights: RandomWeights,
     run: Callable[[Any], Any],
 ) -> list[tuple[Array, float]]:
-    """For each regression the replicates' steps, and the share of their variance that is noise."""
+    """Return each regression's replicate steps, and the share of their variance due to sampling."""
     aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
     matrix = context.pilot.matrix
     shares = turns(context.pilot.matrix.columns, len(firsts), weights.replicates)

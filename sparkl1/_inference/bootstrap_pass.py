@@ -1,4 +1,4 @@
-"""One pass for many bootstrap replicates: the gradient of each, and a pool of rows for all."""
+"""One pass serves many bootstrap replicates: it sums each one's gradient, and samples for all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,16 +19,16 @@ FARTHEST = 1e4  # reaches: no row's chance falls below that of one so far
 
 @dataclass(frozen=True)
 class RandomWeights:
-    """For each unit, a row or a cluster, an exponential weight in each replicate.
+    """Each unit, which is a row or a cluster, gets an exponential weight in each replicate.
 
-    It is a hash of the unit, so every task and the driver agree on it.
+    The weight is a hash of the unit, so every task and the driver agree on it.
     """
 
     seed: int
     replicates: int
 
     def of(self, units: Array, numbers: range) -> Array:
-        """A row for each unit, with a column for each of these replicates."""
+        """Return weights with a row for each unit and a column for each replicate in `numbers`."""
         first, byte = divmod(numbers.start, 8)
         words = scramble(self._keys(units)[:, None] + self._salts()[first : -(-numbers.stop // 8)])
         return _exponentials().take(words.view(np.uint8)[:, byte : byte + len(numbers)])
@@ -50,14 +50,14 @@ def _salts(seed: int, count: int) -> Words:
 
 @cache
 def _exponentials() -> Array:
-    """The means of 256 equally likely slices of the distribution, whose variance is 0.996."""
+    """Return the means of 256 equally likely slices of Exp(1). Their variance is 0.996."""
     tails = np.arange(1, 257) / 256
     return 256 * np.diff(tails * (1 - np.log(tails)), prepend=0)
 
 
 @dataclass(frozen=True)
 class Aim:
-    """A row's reach is how far these steps move it, by their root mean square."""
+    """Sampling favours rows whose residual is small beside its RMS change under these `steps`."""
 
     plane: Plane
     steps: Array
@@ -110,7 +110,7 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
         return len(self.aims) * (pool + 8 * len(self.replicates) * len(self.aims[0].plane.normal))
 
     def _gradients(self, rows: Matrix, units: Array, slopes: Array) -> Array:
-        """For each plane, replicate and column."""
+        """Return the rows' gradient sums, indexed by plane, replicate and column."""
         sums = np.zeros((len(slopes), rows.columns, len(self.replicates)))
         step = max(64, CHUNK_CELLS // self.weights.replicates) * (16 if rows.codes else 1)
         for start in range(0, len(rows), step):

@@ -1,4 +1,4 @@
-"""The meat of the cluster-robust sandwich: sum the scores of each cluster, then their squares.
+"""The cluster-robust sandwich's meat is the sum of the outer products of the clusters' scores.
 
 A cluster's rows may lie in every partition, so the sums are shuffled into buckets by cluster.
 """
@@ -26,7 +26,7 @@ PRODUCT_CELLS = 1 << 22
 
 @dataclass(frozen=True)
 class Sums:
-    """For each key, a row of a dense or sparse table: the weight, then each plane's scores."""
+    """Each key has a row of the dense or sparse table: its weight, then each plane's scores."""
 
     keys: Array
     table: Any
@@ -34,7 +34,7 @@ class Sums:
 
     @classmethod
     def merged(cls, parts: Sequence["Sums"]) -> "Sums":
-        """Sorted by key, and with each key once."""
+        """Add up the rows that share a key, and sort the result by key."""
         from scipy import sparse
 
         keys = np.concatenate([part.keys for part in parts])
@@ -53,7 +53,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class ClusterMeat:
-    """A cluster's scores s, less what the eliminated levels explain of them, are u."""
+    """This sums over clusters, whose scores s, less what the eliminated levels explain, are u."""
 
     rows: int = 0
     clusters: int = 0
@@ -79,7 +79,7 @@ def _fields(meat: ClusterMeat) -> Iterable[Any]:
 
 @dataclass(frozen=True)
 class Scores:
-    """The score of a row a is w·slope·a, in some of its columns, the dense ones in a basis."""
+    """A row a has the score w·slope·a in the given `columns`, with the dense ones in `basis`."""
 
     planes: Sequence[Plane]
     centre: Array
@@ -113,7 +113,7 @@ class Scores:
 
 @dataclass(frozen=True)
 class ClusterPass(Pass[Block, ClusterMeat]):
-    """With no planes it only counts the clusters."""
+    """This pass computes a `ClusterMeat`. With no planes it only counts the clusters."""
 
     scores: Scores
     unit_weight: float  # weights are divided by it
@@ -127,7 +127,7 @@ class ClusterPass(Pass[Block, ClusterMeat]):
 
     @staticmethod
     def buckets_for(rows: int, cells: int, partitions: int) -> int:
-        """A row has so many scores that are not zero."""
+        """Return the number of shuffle buckets for rows that each have `cells` nonzero scores."""
         return int(
             np.clip(8 * rows * (2 + cells) // BUCKET_BYTES, min(partitions, 8), MOST_BUCKETS)
         )

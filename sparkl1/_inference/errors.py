@@ -1,4 +1,4 @@
-"""What is asked of inference, and what it finds."""
+"""These types hold the options for standard errors, and the results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class InferenceOptions:
 
 @dataclass(frozen=True)
 class Errors:
-    """Of one regression, by block column."""
+    """These are the standard errors of one regression, indexed by block column."""
 
     values: Array  # NaN where unknown
     covariance: Covariance | None = None
@@ -30,7 +30,7 @@ class Errors:
 def affordable(
     columns: Indices, root: Array, tiers: Sequence[Indices], cells: int
 ) -> Covariance | None:
-    """For the first of these sets of the root's rows that takes no more than so many cells."""
+    """Return the covariance of the first of `tiers`, sets of the root's rows, to fit in `cells`."""
     for rows in tiers:
         if 0 < len(rows) * min(len(rows), root.shape[1]) <= cells:
             narrow, link = narrowed(root[rows])

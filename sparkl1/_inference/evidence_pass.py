@@ -1,4 +1,4 @@
-"""What the rows say of how far standard errors can be trusted: ties, and columns that few use."""
+"""This pass counts ties and rarely used columns, which can make standard errors unreliable."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ KERNEL_END = 4.0  # bandwidths; rows beyond would add little to a count
 
 @dataclass(frozen=True)
 class Evidence:
-    """A column's rows are those in which it lacks its usual value, which for a dummy is 0.
+    """These counts are by column, over the rows where it lacks its usual value (0 for a dummy).
 
     After the block columns come the references of the factors that are dummies, and last all rows.
     """
@@ -29,7 +29,7 @@ class Evidence:
 
     @property
     def clusters(self) -> Array:
-        """Of each column, at least. That is about all of them while they are few."""
+        """Return a lower bound on each column's clusters. It is about exact while they are few."""
         return np.unpackbits(self.marks.view(np.uint8)).reshape(-1, MARKS).sum(axis=1)
 
 
@@ -81,7 +81,7 @@ class EvidencePass(Pass[Block, Evidence]):
 
 
 class _ColumnUsage:
-    """Which rows of a block each column has. None stands for all of them."""
+    """This records which rows of a block use each column. A mask of None stands for all rows."""
 
     def __init__(self, block: Block, usual: Array, dummies: Sequence[slice]) -> None:
         used = block.values != usual[:, None]

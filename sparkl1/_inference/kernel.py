@@ -1,4 +1,4 @@
-"""Powell's kernel sandwich, and Parente and Santos Silva's for clusters.
+"""This is Powell's kernel sandwich, and Parente and Santos Silva's version for clusters.
 
 With neither weights nor clusters it is what R's quantreg computes for `se = "ker"`. R takes weights
 as precisions, and applies the kernel to w·r. Here they are sampling weights, so it is applied to r.
@@ -119,7 +119,7 @@ def _with_clusters(
     joint: bool,
     run: Callable[[Any], Any],
 ) -> tuple[KernelSums, list[Bread], ClusterMeat]:
-    """In one pass, unless a factor is eliminated: the clusters' scores then need its means."""
+    """Sum H and the clusters' scores in one pass, or two if scores need a factor's level means."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
     cells = len(planes) * (len(kernel.basis) + 2 * len(context.factors))
     others = len(kernel.columns) - len(pivot)
@@ -143,7 +143,7 @@ def _with_clusters(
 
 
 def _unsupported(context: FitContext, sample: Sample, plane: Array, errors: Array) -> Mask:
-    """Levels with no row inside the kernel, and the intercept if that holds for its reference."""
+    """Mark the levels with no row in the kernel, and the intercept if the reference is one."""
     is_level = np.arange(len(errors)) >= len(sample.values)
     absurd = errors > ABSURD_ERROR * np.abs(sample.matrix.matvec(plane)).max()
     known = np.isfinite(errors[is_level])

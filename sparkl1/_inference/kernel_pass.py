@@ -1,4 +1,4 @@
-"""The pass for standard errors: the matrices of the kernel sandwich."""
+"""This pass sums the matrices of the kernel sandwich, from which standard errors follow."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ KERNEL_END = 9.0  # bandwidths; φ(9) is below rounding
 
 @dataclass(frozen=True)
 class LevelSample:
-    """The rows of each level of the largest factor count so many times, and not at all for 0."""
+    """Each level of the largest factor has a sampling weight, which is 0 if it is left out."""
 
     weights: Array
     usual: Array  # for each dense column, a value that may fill nearly all of it
@@ -23,7 +23,7 @@ class LevelSample:
         return self.weights[rows.codes[rows.pivot]]
 
     def coverage(self, rows: Matrix) -> Array:
-        """For each column its rows: all of them, those sampled, and the sample's estimate of all.
+        """Count each column's rows three ways: all, those sampled, and the sample's estimate.
 
         A dense column's rows are those without its usual value.
         """
@@ -40,7 +40,7 @@ class KernelSums:
 
 @dataclass(frozen=True)
 class KernelPass(Pass[Block, KernelSums]):
-    """For rows z of some columns: Σ w²·zzᵀ, then for each plane Σ w·zzᵀ·φ(r/h)/h.
+    """This pass sums w²·zzᵀ, and for each plane w·zzᵀ·φ(r/h)/h, over the rows z of `columns`.
 
     The dense columns are taken in a well-conditioned basis, and weights divided by `unit_weight`.
     """

@@ -1,4 +1,4 @@
-"""A sample of the largest factor's levels for the sandwich, and the errors that it cannot give.
+"""The sandwich may sample the largest factor's levels, which can leave some errors unknown.
 
 Once that factor is eliminated, the sandwich is a sum over its levels. If they are too many, a
 sample of whole levels estimates it without bias.
@@ -17,7 +17,7 @@ MOST_MISCOUNT = 0.3  # of a column's rows; its error is off by about half as muc
 
 
 def largest_factor(rows: Matrix) -> Indices:
-    """Its columns, and none if there are no factors."""
+    """Return the columns of the largest factor, or no columns if there are no factors."""
     span = rows.spans[rows.pivot] if rows.codes else slice(0)
     return np.arange(rows.columns)[span]
 
@@ -25,7 +25,7 @@ def largest_factor(rows: Matrix) -> Indices:
 def choose(
     factors: tuple[Census, ...], sample: Sample, columns: Indices, most_cells: int
 ) -> tuple[Indices, LevelSample | None]:
-    """What is left of the columns, and the sample of levels, or None if all of them fit."""
+    """Return the columns that remain, and the sample of levels, which is None if all levels fit."""
     if not factors:
         return columns, None
     counts = factors[sample.matrix.pivot].counts
@@ -45,7 +45,7 @@ def choose(
 def unknown(
     rows: Matrix, columns: Indices, levels: LevelSample, coverage: Array, intercept: bool
 ) -> Mask:
-    """The block columns that the sample misrepresents, and those measured from such a one."""
+    """Mark the block columns that the sample misrepresents, and those measured against them."""
     count, sampled, estimate = coverage
     thin = sampled < np.minimum(count, FEWEST_ROWS)
     thin |= np.abs(estimate - count) > MOST_MISCOUNT * count

@@ -1,4 +1,4 @@
-"""The covariance H⁻¹JH⁻¹, where H is the density of rows at the plane and J that of the scores.
+"""The covariance is H⁻¹JH⁻¹, with H the density of rows at the plane and J the scores' variance.
 
 The pivot is a large factor, whose block of H is diagonal, or no columns at all. With the scores s,
 the other coefficients err by inverse·u, where u = s_others - meansᵀ·s_pivot, and a level of the
@@ -25,7 +25,7 @@ FEWEST_SHARED = 30  # sampled levels of the largest factor, in which another lev
 
 @dataclass(frozen=True)
 class Bread:
-    """H, with the pivot eliminated."""
+    """The bread of the sandwich is H, with the pivot factor eliminated."""
 
     own: Array  # the pivot's diagonal
     means: Any  # of the other columns within each of its levels; sparse if there is a pivot
@@ -41,7 +41,7 @@ class Bread:
 
 @dataclass(frozen=True)
 class Meat:
-    """J, with the pivot eliminated."""
+    """The meat of the sandwich is J, with the pivot factor eliminated."""
 
     root: Array  # of the covariance of u
     is_joint: bool  # the columns of the root mean the same for the other models
@@ -59,7 +59,7 @@ def row_meats(
     joint: bool,
     exact: bool,
 ) -> list[Meat]:
-    """For independent rows. The sums are `exact`, or else from a sample of the pivot's levels.
+    """Return each model's J for independent rows. Unless `exact`, the pivot's levels are sampled.
 
     Joint roots leave out the correlation of two quantiles' slopes, which the quantiles give.
     """
@@ -91,7 +91,7 @@ def row_meats(
 
 
 def cluster_meats(cluster_meat: ClusterMeat, models: int) -> list[Meat]:
-    """The scores sum to zero, which costs one cluster's worth of their squares."""
+    """Return each model's J for G clusters, times G/(G - 1) because the scores sum to zero."""
     factor = cluster_meat.clusters / max(1, cluster_meat.clusters - 1)
     joint = len(cluster_meat.products) == 1
     roots = [_root(factor * each) for each in cluster_meat.products]
@@ -111,7 +111,7 @@ class Sandwich:
     meat: Meat
 
     def variances(self) -> Array:
-        """For each of the columns, with NaN where it is unknown."""
+        """Return the variance of each column's coefficient, or NaN where it is unknown."""
         bread, meat, variances = self.bread, self.meat, np.full(len(self.columns), np.nan)
         root = self._unbased(self._root)
         known = bread.seen & meat.known
@@ -125,7 +125,7 @@ class Sandwich:
         return np.where(variances > 0, variances, np.nan)
 
     def covariance(self, cells: int) -> Covariance | None:
-        """Of all the columns, else of all but the pivot, else of the dense ones."""
+        """Return the covariance that fits in `cells`: of all, non-pivot, or only dense columns."""
         others = len(self._others)
         if self.meat.level_squares is not None and (others + 2 * len(self.pivot)) * others <= cells:
             found: Covariance | None = self._with_levels()
@@ -138,7 +138,7 @@ class Sandwich:
         return replace(found, link=None)
 
     def _with_levels(self) -> Covariance:
-        """A level's score is a part that u explains, and a part of its own."""
+        """Return the full covariance. A level's score is a part that u explains, plus its own."""
         meat, own = self.meat, or_one(self.bread.own)
         narrow, link = self._narrow
         scale = or_one(column_norms(narrow.T))
@@ -170,7 +170,7 @@ class Sandwich:
 
 
 def _blocks(gram: Gram, pivot: Indices) -> tuple[Array, Any, Array]:
-    """The pivot's diagonal, its table against the other columns, and their own matrix."""
+    """Split a Gram matrix into the pivot's diagonal, the cross block, and the remaining block."""
     dense, columns = gram.dense.shape
     if dense == columns:
         return np.zeros(0), np.zeros((0, dense)), gram.dense
@@ -189,7 +189,7 @@ def _scaled(table: Any, factors: Array) -> Any:
 
 
 def _inverse(matrix: Array) -> Array:
-    """Columns with no rows are passed over. The ridge is for those that a sample has aliased."""
+    """Invert the matrix, skipping empty columns. A ridge handles those aliased in a sample."""
     scale = 1 / np.sqrt(or_one(matrix.diagonal()))
     ridge = np.diag(np.where(matrix.diagonal() > 0, 1e-14, 1))
     try:
@@ -199,7 +199,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _root(matrix: Array) -> Array:
-    """An F with FFᵀ equal to a matrix that may be singular."""
+    """Return an F with FFᵀ equal to the matrix, which may be singular."""
     scale, root = np.sqrt(or_one(matrix.diagonal())), np.zeros_like(matrix)
     if not matrix.any():
         return root

@@ -1,4 +1,4 @@
-"""What a pass is, and what it reads."""
+"""A pass is an aggregation over all blocks of the data. This module defines its interface."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -13,7 +13,7 @@ State = TypeVar("State")
 
 
 class Pass(Generic[Item, State]):
-    """A picklable aggregation. `add` and `merge` may change and return their first argument.
+    """A pass is a picklable aggregation. `add` and `merge` may mutate and return the first state.
 
     A pass with buckets also shuffles. Each task's items go through `scatter` as well as `add`,
     all the pieces for one bucket meet in `gather`, and its state is merged with the others.
@@ -32,7 +32,7 @@ class Pass(Generic[Item, State]):
         raise NotImplementedError
 
     def state_bytes(self) -> int:
-        """An upper bound on the size of a state, from which engines shape their tree."""
+        """Return an upper bound on a state's size, from which engines shape their merge tree."""
         return 1 << 20
 
     def scatter(self, blocks: Iterable[Item]) -> Iterator[tuple[int, Any]]:
@@ -43,7 +43,7 @@ class Pass(Generic[Item, State]):
 
 
 class CombinedPass(Pass[Block, list[Any]]):
-    """Several passes in one read. It is named after the last, and only that one may shuffle."""
+    """This runs several passes in one read. The last gives its name, and alone may shuffle."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:
         self.parts = parts
@@ -69,7 +69,7 @@ class CombinedPass(Pass[Block, list[Any]]):
 
 
 class Sum(Pass[Block, Array]):
-    """A pass whose state is an array: the sum of `of_block` over the blocks."""
+    """The state of this pass is an array: the sum of `of_block` over the blocks."""
 
     shape: tuple[int, ...]
 

@@ -15,7 +15,7 @@ PROBED_ROWS = 32
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows. `values`, `codes` and `sizes` are the parts of a `Matrix`."""
+    """A block holds rows of the data. `values`, `codes` and `sizes` are the parts of a `Matrix`."""
 
     values: Array
     weights: Array | None  # all positive; None means all ones
@@ -50,18 +50,18 @@ class Block:
         return replace(self, values=centred(self.values, centre))
 
     def weighted(self, p: float = 1) -> Array:
-        """The rows, scaled so that their p-norm loss is the weighted one."""
+        """Return the dense values, scaled so that their p-norm loss is the weighted one."""
         return self.values if self.weights is None else self.values * self.weights ** (1 / p)
 
     def weights_at(self, rows: Indices) -> Array:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
 
     def draws_at(self, rows: Indices) -> Array:
-        """For each row a number in [-1/2, 1/2) that breaks ties, whatever the pass or seed."""
+        """Return a tie-breaking number in [-1/2, 1/2) for each row, whatever the pass or seed."""
         return hashed_uniform(rows.astype(np.uint64) + np.uint64(self.identity)) - 0.5
 
     def units(self) -> Array:
-        """A random-looking number for each row, which only rows of one cluster share."""
+        """Return a pseudorandom number for each row, which only rows of one cluster share."""
         return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters
 
 
@@ -92,7 +92,7 @@ def restored(parts: Compact) -> Array:
 
 
 def _survives(values: Array, kind: type) -> Mask:
-    """By bits, since -0.0 equals 0.0 and has another fingerprint."""
+    """Mark the columns that a cast leaves bit for bit: -0.0 and 0.0 have different fingerprints."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         back = values.astype(kind).astype(np.float64)
     return np.asarray((back.view(np.uint64) == values.view(np.uint64)).all(axis=1))

@@ -1,4 +1,4 @@
-"""Passes that judge finished fits by their loss."""
+"""These passes evaluate the loss of given fits on all the data."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from sparkl1._passes.block import Block, centred
 
 
 class LossPass(Sum):
-    """The pinball loss of each plane (a residual is plane @ row)."""
+    """This pass sums the pinball loss of each plane, where a row's residual is plane @ row."""
 
     name = "evaluate"
 
@@ -27,7 +27,7 @@ class LossPass(Sum):
 
 
 class ConstantsPass(Sum):
-    """The loss of each plane's label, with each of its rising `constants` as the fit."""
+    """This pass sums the loss of predicting each plane's label by each of its rising constants."""
 
     name = "evaluate"
 
@@ -53,7 +53,7 @@ class ConstantsPass(Sum):
 
 
 class NormPass(Pass[Block, float]):
-    """The p-norm of a plane's residuals."""
+    """This pass computes the weighted p-norm of a plane's residuals."""
 
     name = "evaluate"
 

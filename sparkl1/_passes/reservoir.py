@@ -1,4 +1,4 @@
-"""Bernoulli sampling whose rate is settled only when all rows have been seen."""
+"""Rows are Bernoulli sampled at a rate that is settled only when all of them have been seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Sample:
 
     @property
     def mass(self) -> Array:
-        """The weight of the rows that each sampled row stands for."""
+        """Return each row's weight divided by its probability of being sampled."""
         return self.weights / self.chance
 
     def take(self, rows: Indices | slice, chance: Array | float = 1.0) -> "Sample":
@@ -43,7 +43,7 @@ class Sample:
         return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
     def as_block(self) -> Block:
-        """In it every row is a cluster, if it had none."""
+        """Return the sample as a block. If the data has no clusters, each row is its own."""
         rows = self.matrix
         return Block(
             rows.dense, self.weights, 0, codes=rows.codes, sizes=rows.sizes, clusters=self.units
@@ -56,11 +56,11 @@ class Sample:
 
 
 class Reservoir:
-    """Keeps row i when uᵢ < rate·scoreᵢ, and lowers the rate to stay within `capacity` rows.
+    """A reservoir keeps row i if uᵢ < rate·scoreᵢ, and lowers the rate to stay within `capacity`.
 
     This is priority sampling (Duffield, Lund and Thorup): the rate ends near capacity / Σ score,
     so that sum needs no pass of its own. A good first `rate` only saves shipping spare rows.
-    Rows have so many dense `columns`, and factors of these `sizes`.
+    `columns` is the number of dense columns, and `sizes` has each factor's number of levels.
     """
 
     def __init__(
@@ -73,12 +73,12 @@ class Reservoir:
 
     @staticmethod
     def bytes_for(cells: int, capacity: int) -> int:
-        """`cells` counts a row's dense columns and factors."""
+        """Return the size of `capacity` rows, each of `cells` dense columns and factor codes."""
         return 8 * (_VALUES + cells) * capacity
 
     @property
     def complete(self) -> bool:
-        """Whether every row offered is still here."""
+        """Tell whether every row that was offered has been kept."""
         return self.rate == np.inf and self.count <= self.capacity
 
     def offer(
@@ -148,7 +148,7 @@ class Reservoir:
 
 
 def rate_for(wanted: float, scores: Array, counts: Array) -> float:
-    """The rate at which about `wanted` rows are kept, where each score stands for so many rows."""
+    """Return the rate that keeps about `wanted` rows, if `counts[i]` rows have `scores[i]`."""
     rate = wanted / (float(np.minimum(scores, 1e200) @ counts) or 1.0)
     for _ in range(30):
         expected = float(np.minimum(1, rate * scores) @ counts)

@@ -1,4 +1,4 @@
-"""Count and fingerprint the rows beside any pass, so that a change in the data shows."""
+"""Each pass also counts and fingerprints the rows, so that a change in the data is detected."""
 
 import math
 from collections import Counter
@@ -52,11 +52,11 @@ class Tally:
 
     @property
     def effective_rows(self) -> float:
-        """Kish's: so many rows of equal weight would tell as much."""
+        """Return Kish's effective sample size, (Σ w)² / Σ w²."""
         return round((self.weight / self.weight_norm) ** 2, 3)
 
     def where_missing(self) -> str:
-        """The columns to blame for the dropped rows, the worst first."""
+        """List the columns whose missing values caused rows to be dropped, the worst first."""
         ranked = sorted(self.gaps.items(), key=lambda pair: (-pair[1], pair[0]))
         more = f" and {len(ranked) - NAMED_GAPS:,} more" if len(ranked) > NAMED_GAPS else ""
         return ", ".join(f"{name!r} ({count:,})" for name, count in ranked[:NAMED_GAPS]) + more
@@ -99,7 +99,7 @@ class Tallied(Pass[Block, tuple[Tally, State]], Generic[State]):
 
 @dataclass(frozen=True)
 class Census:
-    """The number of rows in each level of a factor, and their weight."""
+    """A census holds the number of rows in each level of a factor, and their total weight."""
 
     counts: Array
     weights: Array

@@ -1,4 +1,4 @@
-"""Well-conditioned bases: FastL1Basis (Clarkson et al., Figure 1) and FastLpBasis (Figure 4)."""
+"""FastL1Basis and FastLpBasis (Clarkson et al., Figures 1 and 4) find well-conditioned bases."""
 
 from dataclasses import dataclass, replace
 from typing import Generic
@@ -19,7 +19,7 @@ from sparkl1._variants.pnorm.fit import begin_lp
 
 
 def find_basis(data: Data, settings: Settings, p: float) -> Array:
-    """A matrix T, of as many columns as the data's rank, such that X·T is well conditioned.
+    """Return a matrix T, with as many columns as X has rank, such that X·T is well conditioned.
 
     For rank-deficient X the paper takes R⁺. Dropping dependent columns spans the same space.
     """
@@ -37,7 +37,7 @@ def find_basis(data: Data, settings: Settings, p: float) -> Array:
 
 @dataclass
 class InBasis:
-    """The rows of X·T, computed block by block."""
+    """This presents the data X as X·T, computed block by block, where T is `basis`."""
 
     inner: Data
     basis: Array

@@ -1,4 +1,4 @@
-"""The L1 best-fit hyperplane (Clarkson et al., section 4.3.2), and the condition number κ̄₁."""
+"""This finds the L1 best-fit hyperplane (Clarkson et al., 4.3.2) and the condition number κ̄₁."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class BestPlane:
 
 
 def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
-    """A point's nearest way to a plane is along one axis, so one of d regressions is the best.
+    """Return the best of d regressions, since a shortest L1 path to a plane follows one axis.
 
     The paper solves them on a coreset; with `exact`, all d go on to their optima.
     """
@@ -44,13 +44,13 @@ def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
 
 
 def scaled_plane(normal: Array, norm: float, axes: Sequence[int], certified: bool) -> BestPlane:
-    """With 1 as its largest entry among the axes, the L1 `norm` of its products is the distance."""
+    """Scale the normal so its largest entry among `axes` is 1, which makes `norm` the distance."""
     largest = normal[max(axes, key=lambda column: abs(normal[column]))]
     return BestPlane(normal / largest + 0.0, float(norm / abs(largest)), certified)
 
 
 def condition_number(context: FitContext) -> float:
-    """κ̄₁ = α·β of section 6.1, with α = ‖U‖₁ and 1/β the least ‖Uz‖₁ over ‖z‖∞ = 1.
+    """Return κ̄₁ = α·β of section 6.1, with α = ‖U‖₁ and 1/β the least ‖Uz‖₁ over ‖z‖∞ = 1.
 
     The paper's d linear programs bound z by a box. Their minimum is the same without it, since
     a z with a larger entry scales down to a better one: it is the best hyperplane's distance.

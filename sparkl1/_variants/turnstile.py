@@ -1,4 +1,4 @@
-"""Linear sketches of a matrix that arrives as additive updates (Sohler and Woodruff, section 5)."""
+"""This sketches a matrix that arrives as additive updates (Sohler and Woodruff, section 5)."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ ABOVE_NOISE = 4.0
 
 @dataclass(frozen=True)
 class TurnstilePass(Pass[Updates, Array]):
-    """The state has shape (columns, LEVELS + 1, buckets).
+    """This pass adds updates to a linear sketch of shape (columns, LEVELS + 1, buckets).
 
     A row belongs to level j with chance 2^-(j+1), and is added there to one bucket with a sign.
     The last layer is an L1 embedding of all rows. All draws are hashes of the row's number, where
@@ -58,7 +58,7 @@ class TurnstilePass(Pass[Updates, Array]):
 
 
 def extract(state: Array, embedding_rows: int) -> tuple[Array, Array]:
-    """Rows, each with some noise from the lighter rows in its bucket, and their weights.
+    """Recover rows and their weights. Each row has noise from the lighter rows in its bucket.
 
     A row of score λ can be read at the first level j whose noise is well below λ, and at all
     sparser levels. It is in one of those with chance 2^-j, so its weight is 2^j. The paper sets

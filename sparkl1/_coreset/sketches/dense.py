@@ -1,4 +1,4 @@
-"""Dense sketches: Cauchy (Sohler and Woodruff, Theorem 5) and Gaussian."""
+"""The dense sketches multiply by a Cauchy (Sohler and Woodruff, Theorem 5) or Gaussian matrix."""
 
 from collections.abc import Callable
 

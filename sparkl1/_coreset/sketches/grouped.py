@@ -1,4 +1,4 @@
-"""ℓ2 sketches for ℓp regression."""
+"""These ℓ2 sketches serve ℓp regression and least squares."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from sparkl1._numeric import Array
 
 
 def group_rows(columns: int) -> int:
-    """The paper's s = Θ(d + log n)."""
+    """Return the number of rows that each group is reduced to, the paper's s = Θ(d + log n)."""
     return columns + max(columns, 24)
 
 
 def grouped_srht(values: Array, size: int, rng: np.random.Generator) -> Array:
-    """Step 2 of FastLpBasis (Clarkson et al., Figure 4): an SRHT of each t rows.
+    """Apply an SRHT to each group of t rows: step 2 of FastLpBasis (Clarkson et al., Figure 4).
 
     The paper keeps all n/t results. Here each is added, with a random sign, to one of size/s
     slots, so that memory does not grow with n. A slot is an ℓ2 sketch of all its rows.

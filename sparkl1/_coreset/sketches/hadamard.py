@@ -30,7 +30,7 @@ def power_of_two(least: int) -> int:
 
 
 def in_groups(values: Array, size: int) -> Array:
-    """Shape (columns, groups, size), with zero rows to fill the last group."""
+    """Reshape the values to (columns, groups, size), padding the last group with zero rows."""
     if spare := -values.shape[1] % size:
         values = np.pad(values, ((0, 0), (0, spare)))
     return values.reshape(len(values), -1, size)
@@ -44,6 +44,6 @@ def shrink_groups(groups: Array, size: int, rng: np.random.Generator) -> Array:
 
 
 def srht(values: Array, size: int, rng: np.random.Generator) -> Array:
-    """One SRHT per block, where the paper has one for all rows, which would need a shuffle."""
+    """Apply an SRHT to one block. The paper has one for all rows, which would need a shuffle."""
     padded = in_groups(values, power_of_two(max(values.shape[1], size)))
     return shrink_groups(padded[:, 0], size, rng)

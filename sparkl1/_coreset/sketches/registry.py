@@ -1,4 +1,4 @@
-"""Random linear maps Π, applied block by block: the sketch of the data is the sum of the results.
+"""A sketch is a random linear map Π. It is applied block by block, and the results are summed.
 
 A transform takes Xᵀ for a block X and returns (ΠX)ᵀ. The papers' constant factors are left out,
 since the scale of R cancels in the sampling probabilities.
@@ -20,7 +20,7 @@ Transform = Callable[[Array, int, np.random.Generator], Array]
 
 
 def _l1_rows(columns: int) -> int:
-    """The paper's ⌈2d log d⌉, but at least 2d, and only 3d for wide data, to stay small."""
+    """Return the paper's ⌈2d log d⌉, but at least 2d, and only 3d for wide data, to stay small."""
     return min(math.ceil(2 * columns * max(1.0, math.log(columns))), max(1000, 3 * columns))
 
 

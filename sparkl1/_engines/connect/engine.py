@@ -1,4 +1,4 @@
-"""Passes on Spark Connect, through DataFrames alone: no RDD, broadcast or setting."""
+"""On Spark Connect, passes run through DataFrames alone, with no RDD, broadcast or setting."""
 
 import itertools
 import logging
@@ -67,7 +67,7 @@ class ConnectEngine(Engine):
         return cells.mapInArrow(partial(_receive, work), COLUMNS)
 
     def _begin_cache(self, rows: Any, work: Pass[Any, Any]) -> bool:
-        """The tasks of this pass also return their items, and later passes read those."""
+        """Make this pass also cache its items for later passes. Return False if Spark refuses."""
         self.may_cache = False
         # Spark shares the caches of equal plans: with no token, one fit could free another's.
         packing = partial(_fold_and_pack, uuid.uuid4(), work, self.reader)
@@ -88,7 +88,7 @@ class ConnectEngine(Engine):
             )
 
     def _interruptible(self, action: Callable[[], Any]) -> Any:
-        """Connect has no description for a job, but its UI shows tags."""
+        """Run the action under a tag, which can cancel it and names the job in Spark's UI."""
         spark, tag = self.frame.sparkSession, f"{self.title} ({uuid.uuid4()})"
         is_heard, self.tasks = hasattr(type(spark), "registerProgressHandler"), ""
         spark.addTag(tag)

@@ -1,4 +1,4 @@
-"""States as rows of a DataFrame, which cannot be lost, cut short or mixed up in silence."""
+"""States travel as DataFrame rows, numbered so that a lost or repeated piece is detected."""
 
 import itertools
 import pickle
@@ -51,13 +51,13 @@ def encode(node: int, parcel: Parcel) -> Iterator[pa.RecordBatch]:
 
 
 def beside_parcels(cells: pa.Array) -> pa.RecordBatch:
-    """Other bytes in the same columns. They have no node."""
+    """Put other bytes in a batch with the columns of a parcel. Their `node` is null."""
     empty = [pa.nulls(len(cells), pa.int64())] * (len(ORDER) + 1)
     return pa.RecordBatch.from_arrays([*empty, cells], [*ORDER, "pieces", "bytes"])
 
 
 def decode(rows: Iterable[Sequence[Any]]) -> Iterator[tuple[int, Parcel]]:
-    """Each parcel with its node, from rows that are sorted by `ORDER`."""
+    """Yield each parcel with its node, from rows that are sorted by `ORDER`."""
     for (node, _), group in itertools.groupby(rows, itemgetter(0, 1)):
         _, _, places, counts, cells = zip(*group)
         if places == tuple(range(counts[0])):
@@ -74,7 +74,7 @@ def chopped(data: bytes) -> pa.Array:
 
 
 def rejoined(columns: Iterable[pa.Array]) -> Iterator[Any]:
-    """The items of cells that are in their order."""
+    """Join the byte strings that `chopped` made, given in order, and unpickle the items."""
     stream = joined(map(_content, filter(len, columns)))
     while stream.peek(1):
         yield raising(pickle.load(stream))

@@ -1,4 +1,4 @@
-"""Send this package to a Connect server whose workers lack it, or have another version."""
+"""The package is sent to a Connect server whose workers lack it, or have another version."""
 
 import tempfile
 import zipfile
@@ -21,7 +21,7 @@ _served: WeakSet[Any] = WeakSet()
 
 
 def ship(spark: Any) -> None:
-    """The first call for a session asks one worker what it has."""
+    """Ask one worker what it has, once for each Spark session, and upload sparkl1 if needed."""
     if spark in _served:
         return
     sources = dict(_sources(resources.files("sparkl1"), "sparkl1"))
@@ -61,7 +61,10 @@ def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
 
 
 def _probe(paths: list[str], digest: str) -> Callable[[Any], Iterator[pa.RecordBatch]]:
-    """A local function travels by value. This one must neither need sparkl1 nor import it."""
+    """Return a function that lists what a worker lacks.
+
+    It is a local function, so it is pickled by value. It must neither need sparkl1 nor import it.
+    """
 
     def has_the_same_sources() -> bool:
         try:

@@ -13,7 +13,7 @@ Separation = Callable[[Array], Array | None]
 
 
 def lp_basis(sketch: Array, group: int, p: float) -> Array:
-    """Steps 3 and 4 of FastLpBasis (Figure 4): R⁻¹ from a rounding of (Σᵢ ‖Ãᵢx‖₂ᵖ)^(1/p) ≤ 1."""
+    """Return R⁻¹ by rounding (Σᵢ ‖Ãᵢx‖₂ᵖ)^(1/p) ≤ 1: steps 3 and 4 of FastLpBasis (Figure 4)."""
     inverse = regular_inverse(sketch)
     white = inverse.T @ sketch
     # One more group fills the directions that the data lacks, so that the set is bounded.
@@ -25,7 +25,7 @@ def lp_basis(sketch: Array, group: int, p: float) -> Array:
 
 
 def _separate(groups: Array, p: float, point: Array) -> Array | None:
-    """The gradient of the norm, at a point where the norm exceeds 1."""
+    """Return the gradient of the norm at the point, or None if the norm there is at most 1."""
     images = groups @ point
     lengths = np.maximum(np.linalg.norm(images, axis=1), 1e-150)
     norm = lengths.max() * np.linalg.norm(lengths / lengths.max(), p)

@@ -1,4 +1,4 @@
-"""ℓp regression (Clarkson et al., section 5), and least squares by sketch-and-solve."""
+"""This fits ℓp regression (Clarkson et al., section 5), and least squares by sketch-and-solve."""
 
 from dataclasses import replace
 
@@ -35,7 +35,7 @@ def begin_lp(data: Data, settings: Settings, p: float) -> FitContext:
 
 
 def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Estimate:
-    """The pass that finds the norm also estimates how far that is from the least."""
+    """Fit on a coreset. For p > 1, the pass that evaluates the norm also estimates the optimum."""
     context, coreset, estimate = _on_coreset(data, settings, p, evaluate)
     if not evaluate:
         return replace(estimate, estimated_optimum=None if context.whole or p <= 2 else np.nan)
@@ -62,7 +62,7 @@ def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
 def _on_coreset(
     data: Data, settings: Settings, p: float, later_passes: int
 ) -> tuple[FitContext, Sample, Estimate]:
-    """FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
+    """Run FastLpRegression (section 5.4), with exact row norms in place of a second projection."""
     context = begin_lp(data, settings, p)
     context.budget.require(1 + later_passes)
     sample = context.pilot if context.whole else sample_by_scores(context, _scorer(context, p))
@@ -87,7 +87,7 @@ def _scorer(context: FitContext, p: float) -> Scorer:
 
 
 def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
-    """Least squares on SX, in one pass. Of many solutions, the one of least norm.
+    """Solve least squares on the sketch SX, in one pass. Of many solutions, take the least norm.
 
     S is a CountSketch where the lecture has a Gaussian matrix, whose cost grows with its rows.
     """

@@ -1,4 +1,4 @@
-"""From a coreset's solution to the least p-norm, with a proof. See docs/certificate.md."""
+"""Newton passes take a coreset's solution to the proven least p-norm. See docs/certificate.md."""
 
 from dataclasses import dataclass, replace
 
@@ -33,7 +33,7 @@ MOST_PASSES = 200
 
 @dataclass(frozen=True)
 class Proposal:
-    """What one pass at a point finds: the norm there, and the best step by its model."""
+    """A proposal holds what one pass finds at x: the norm there, and its model's best step."""
 
     x: Array
     found: Expansion
@@ -44,7 +44,7 @@ class Proposal:
 
 
 def descend(context: FitContext, coreset: Sample, start: Estimate, p: float) -> Estimate:
-    """Each pass measures the norm at one point, and the bound from the duals of the one before."""
+    """Run Newton passes. Each measures the norm, and a bound from the previous pass's duals."""
     regression = start.regression
     best = last = propose(context, coreset, regression, start.x, p)
     x, bound, fruitless = best.next_x, 0.0, 0
@@ -99,7 +99,7 @@ def propose(
 
 
 def smoothing_at(coreset: Sample, plane: Array) -> float:
-    """The width over which the kink of |r| is rounded, so that a tie has a slope of its own."""
+    """Return the width over which the kink of |r| is rounded, so that a tie has its own slope."""
     shares = coreset.mass / coreset.mass.sum()
     residuals, terms = np.abs(plane @ coreset.values), np.abs(plane) @ np.abs(coreset.values)
     return max(
@@ -108,7 +108,7 @@ def smoothing_at(coreset: Sample, plane: Array) -> float:
 
 
 def _ranking(coreset: Sample, regression: Regression, x: Array, p: float, capacity: int) -> Ranking:
-    """Its threshold is a guess that saves shipping spare rows."""
+    """Build the ranking of rows at x. Its threshold is a guess that saves shipping spare rows."""
     plane, basis = regression.plane(x), regression.embed(regression.whitener)
     residuals, white, counts = plane @ coreset.values, basis.T @ coreset.values, 1 / coreset.chance
 
@@ -127,7 +127,7 @@ def _ranking(coreset: Sample, regression: Regression, x: Array, p: float, capaci
 
 
 def _misjudged_rows(coreset: Sample, ranking: Ranking, step: Array) -> Sample | None:
-    """The coreset's share of the summed rows, if it shows their quadratic to be wrong at the step.
+    """Return the coreset's share of the summed rows, if it shows their quadratic fails at `step`.
 
     That happens when more rows lie on the plane, or cross it, than a pass can keep.
     """
@@ -146,7 +146,7 @@ def _misjudged_rows(coreset: Sample, ranking: Ranking, step: Array) -> Sample | 
 def _sampled_step(
     sampled: Sample, ranking: Ranking, rows: Array, residuals: Array, weights: Array, others: Taylor
 ) -> Array:
-    """The summed rows keep their exact gradient, and the sample shows how their loss bends."""
+    """Find a step from the summed rows' exact gradient, with the sample for their curvature."""
     white, own = ranking.basis.T @ sampled.values, ranking.plane @ sampled.values
     counted = others + Taylor.of(white, own, sampled.mass, ranking.p, ranking.smoothing).negated()
     linear = replace(counted, hessian=0 * counted.hessian)
@@ -155,7 +155,7 @@ def _sampled_step(
 
 
 def is_feasible(duals: Duals, regression: Regression, rows: int) -> bool:
-    """Whether there is a dual for each row, and Σ y·a = 0 to rounding, in aliased columns too."""
+    """Tell whether each row has a dual, and Σ y·a = 0 to rounding, in aliased columns too."""
     if duals.rows != rows or not 0 < duals.norm < np.inf:
         return False
     imbalance, size, kept = np.asarray(duals.imbalance), np.asarray(duals.size), regression.kept
@@ -169,7 +169,7 @@ def is_feasible(duals: Duals, regression: Regression, rows: int) -> bool:
 
 
 def holder_bound(duals: Duals, regression: Regression, step: Array) -> float:
-    """Σ y·r is at most ‖z‖·‖r‖. It is taken a step away from where it was summed, at the best x."""
+    """Bound the norm below by Σ y·r ≤ ‖z‖·‖r‖, with Σ y·r moved by `step` to the best x."""
     value = duals.value - float(np.asarray(duals.imbalance)[regression.kept] @ step)
     return (1 - SUM_ROUNDING) * value / duals.norm
 

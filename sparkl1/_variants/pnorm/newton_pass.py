@@ -1,4 +1,4 @@
-"""A Newton pass for the p-norm: keep the rows that a quadratic would misjudge, and sum the others.
+"""A p-norm Newton pass keeps the rows that a quadratic would misjudge, and sums the others.
 
 Beside that it sums the duals of the step before, from which Hölder's inequality gives a bound.
 """
@@ -15,7 +15,7 @@ from sparkl1._variants.pnorm.taylor import Taylor, derivatives
 
 @dataclass(frozen=True)
 class Ranking:
-    """Of the rows at a plane. Those that score above the threshold are kept."""
+    """A ranking scores the rows at a plane. Those that score above the threshold are kept."""
 
     plane: Array
     p: float
@@ -25,7 +25,7 @@ class Ranking:
     threshold: float
 
     def scores(self, residuals: Array, white: Array) -> Array:
-        """Above p = 2 the rows that are far, or might soon be. Below, those that might cross."""
+        """Favour rows that are or may soon be far if p ≥ 2, and else rows that may cross zero."""
         if self.p >= 2:
             return np.abs(residuals) + self.leverage_worth * column_norms(white)
         return column_norms(white) / np.maximum(np.abs(residuals), self.smoothing)
@@ -33,7 +33,7 @@ class Ranking:
 
 @dataclass(frozen=True)
 class Duals:
-    """Sums of y = w·z over some rows."""
+    """This holds sums of the dual variables y = w·z over some rows."""
 
     q: float
     rows: int = 0
@@ -56,7 +56,7 @@ class Duals:
 
 @dataclass(frozen=True)
 class Step:
-    """Of the pass before. A row that it summed has the dual that its quadratic gives after it."""
+    """This is the previous pass's step. A summed row's dual is its quadratic's slope after it."""
 
     ranking: Ranking
     white: Array
@@ -127,7 +127,7 @@ class NewtonPass(Pass[Block, Expansion]):
         return self.thinned(total) if is_full else total
 
     def thinned(self, state: Expansion) -> Expansion:
-        """With one table, of just the rows above its threshold."""
+        """Join the kept rows in one table, and move all but the top `capacity` to the quadratic."""
         table, threshold, ranking = np.hstack(state.kept), state.threshold, self.ranking
         if (spare := table.shape[1] - self.capacity) > 0:
             threshold = max(threshold, np.partition(table[0], spare - 1)[spare - 1])

@@ -1,4 +1,4 @@
-"""Minimise Σ w·|r|ᵖ for p > 1, plus a quadratic for rows that are not here, by Newton's method."""
+"""Newton's method minimises Σ w·|r|ᵖ for p > 1, plus a quadratic that stands for the other rows."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,10 @@ MOST_TRIALS = 60
 
 @dataclass(frozen=True)
 class PowerSolution:
-    """The duals w·z balance the quadratic's gradient after `dual_step`, if both are in the unit."""
+    """At this solution the duals w·z balance the quadratic's gradient after `dual_step`.
+
+    Both are scaled by `unit`.
+    """
 
     step: Array
     norm: float  # the p-norm that the model gives there
@@ -30,7 +33,7 @@ class PowerSolution:
 def minimise_power(
     rows: Array, target: Array, weights: Array, others: Taylor, smoothing: float
 ) -> PowerSolution:
-    """The rows must be well conditioned. Below p = 2 the smoothing starts wide, and narrows."""
+    """Minimise the loss of well-conditioned rows. Below p = 2 the smoothing narrows in stages."""
     step, residuals = np.zeros(len(rows)), target
     for widening in WIDENINGS if others.p < 2 else WIDENINGS[-1:]:
         loss = _SmoothLoss(rows, weights, others, widening * smoothing)
@@ -56,7 +59,7 @@ class _SmoothLoss:
 
 
 class _Newton:
-    """The loss around one point, in a unit that suits that point."""
+    """This is the Newton step at one point, with residuals scaled by a unit that suits them."""
 
     def __init__(self, loss: _SmoothLoss, step: Array, residuals: Array) -> None:
         self.loss, self.residuals, p = loss, residuals, loss.others.p
@@ -75,7 +78,7 @@ class _Newton:
         self.value = float(loss.weights @ values) + self.others.value
 
     def is_settled(self, is_last: bool) -> bool:
-        """Near p = 1 a row on the plane adds nothing to the loss, but its slope must be right."""
+        """Test convergence. Near p = 1 a row on the plane has no loss, but its slope matters."""
         change, largest = (np.abs(each).max(initial=0) for each in (self.z - self.slopes, self.z))
         size = self.value - self.others.value + abs(self.others.value)
         if not is_last:
@@ -99,7 +102,7 @@ class _Newton:
             self.z = self.z - self.curvatures * (change @ loss.rows)
 
     def line_search(self) -> float:
-        """By the rate of descent, which rounding hides far later than it does the loss's change."""
+        """Find a step length by the derivative, which rounding hides far later than the loss."""
         low, high, length = 0.0, np.inf, 1.0
         for _ in range(MOST_TRIALS * (self.promise > 0)):
             rate = self._descent(length)
@@ -121,5 +124,5 @@ class _Newton:
 
 
 def _solve(hessian: Array, gradient: Array) -> Array:
-    """At a high power few rows count, and directions that none of them shows stay as they are."""
+    """Solve by least squares: at a high power few rows count, so the Hessian can be singular."""
     return np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0] if len(gradient) else gradient

@@ -1,4 +1,4 @@
-"""The loss Σ w·|r|ᵖ/p of many rows as a quadratic, which passes sum and the solver minimises."""
+"""A quadratic approximates the loss Σ w·|r|ᵖ/p. Passes sum it, and the solver minimises it."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class Taylor:
         return Taylor(self.p, self.unit, -self.value, -self.gradient, -self.hessian)
 
     def in_unit(self, unit: float) -> "Taylor":
-        """In one that is no smaller."""
+        """Return the same quadratic in another unit, which must be no smaller."""
         ratio, p = self.unit / unit if self.unit else 1.0, self.p
         gradient, hessian = self.gradient * ratio ** (p - 1), self.hessian * ratio ** (p - 2)
         return Taylor(p, unit, self.value * ratio**p, gradient, hessian)
@@ -56,7 +56,7 @@ class Taylor:
 
 
 def derivatives(residuals: Array, p: float, smoothing: float) -> tuple[Array, Array, Array]:
-    """The loss |r|ᵖ/p and its first two derivatives, with √(r² + smoothing²) for |r|."""
+    """Return |r|ᵖ/p and its first two derivatives. Below p = 2, |r| is √(r² + smoothing²)."""
     squares = residuals * residuals
     sizes = squares + (smoothing**2 if p < 2 else 1e-300)  # from p = 2 on there is no kink
     powers = sizes ** (p / 2 - 1)
