@@ -1,4 +1,4 @@
-"""Column names and kinds, and what a cell of each kind is as a number."""
+"""These helpers look up columns by name, classify their types and convert cells to numbers."""
 
 import difflib
 import json
@@ -28,7 +28,7 @@ _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 @dataclass(frozen=True)
 class Traits:
-    """What a table says of its columns, beyond their kinds."""
+    """Traits record what a table says about its columns beyond their kinds."""
 
     categorical: frozenset[str] = frozenset()  # a pandas Categorical, whatever it holds
     index: frozenset[str] = frozenset()  # saved by pandas, and so no default feature
@@ -47,7 +47,7 @@ class Traits:
         return cls(types=types)
 
     def is_index(self, name: str) -> bool:
-        """Spark keeps only the name that pandas gives to an index without one."""
+        """Return whether this is a saved pandas index. Spark keeps only its default name."""
         return name in self.index or name.startswith("__index_level_")
 
 
@@ -56,7 +56,7 @@ def folded(name: str) -> str:
 
 
 def find_column(wanted: str, names: Sequence[str]) -> int:
-    """The place of a name. An exact match wins over one that differs in case or padding."""
+    """Return a column's position, preferring an exact match to one that ignores case and spaces."""
     matches = [place for place, name in enumerate(names) if name == wanted] or [
         place for place, name in enumerate(names) if folded(name) == folded(wanted)
     ]
@@ -86,7 +86,7 @@ def repeated(names: Iterable[str]) -> list[str]:
 
 
 def stray_words(cells: Sequence[str]) -> list[str] | None:
-    """If the cells are numerals for the most part, those that are not; else None."""
+    """Return the non-numerals, or None if they are most of the cells and of the distinct values."""
     words = [cell for cell in cells if not is_numeral(cell)]
     mostly = 2 * len(words) <= len(cells) or 2 * len(set(words)) <= len(set(cells))
     return words if mostly else None
@@ -116,7 +116,10 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
 
 
 def as_numbers(cells: pa.Array, name: str) -> Array:
-    """NaN for null. Dates count days since 1970 in UTC; timestamps and durations, seconds."""
+    """Convert cells to floats, with NaN for null.
+
+    Dates become days, and timestamps seconds, since 1970 in UTC. Durations become seconds.
+    """
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if cells.type == pa.float16():  # older Arrow cannot cast it

@@ -1,4 +1,4 @@
-"""A column as files describe it, and a batch of cells as a format reads it."""
+"""These types describe a column of a file and hold a batch of the cells read from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ VERBATIM = b"sparkl1.verbatim"  # a CSV's cells, which may all be numbers
 
 @dataclass(frozen=True)
 class Style:
-    """What the cells seen so far show of how a column is written."""
+    """A style records the date orders and currency signs that fit a column's cells so far."""
 
     date_orders: frozenset[str] = frozenset(DATE_ORDERS)  # those that fit them all
     is_in_doubt: bool = False  # those orders read some cell as different dates
@@ -64,5 +64,5 @@ class Cells(NamedTuple):
 
 
 def count(mask: pa.Array) -> int:
-    """The true entries. `true_count` crashes pyarrow 14."""
+    """Count the true entries without `true_count`, which crashes pyarrow 14."""
     return pc.sum(mask).as_py() or 0

@@ -1,4 +1,4 @@
-"""One data file as it was listed, and errors that name it."""
+"""A `File` records a data file as it was listed, and adds its path to read errors."""
 
 import lzma
 import os
@@ -31,7 +31,7 @@ class File:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Check that the file is as it was listed, and put its name on whatever goes wrong."""
+        """Check that the file is unchanged since it was listed, and name it in read errors."""
         try:
             if self.content is None:
                 self._check()
@@ -51,7 +51,7 @@ class File:
             raise InputError(f"{self.path} cannot be read: {_one_line(error)}") from None
 
     def allowing_copies(self) -> "File":
-        """For executors, each of which may have a copy of its own."""
+        """Return the file with a digest, so that executors can accept their own copies of it."""
         with self.reading():
             return replace(self, digest=self._digest()) if self.content is None else self
 
@@ -71,7 +71,7 @@ class File:
         return sha256(b"".join(ends)).digest()[:16]
 
     def source(self) -> Any:
-        """What Arrow's readers open."""
+        """Return the path, or a stream of the fetched bytes, for Arrow's readers to open."""
         return self.path if self.content is None else self.open()
 
     def open(self) -> pa.NativeFile:

@@ -1,4 +1,4 @@
-"""Files of one format as one table, cut into shards that workers read by themselves."""
+"""Files of one format form one table, split into shards that workers read independently."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,7 +30,7 @@ class Format(Protocol):
     def is_text(self) -> bool: ...
     def describe(self, file: File) -> Sequence[Column]: ...
     def parts(self, file: File) -> list[int]:
-        """The rows, or a guess, in each part that can be read by itself."""
+        """Return the row count, or an estimate, of each part that can be read independently."""
 
     def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]: ...
 
@@ -57,7 +57,7 @@ def describe(form: Format, files: Sequence[File]) -> Iterator[Sequence[Column]]:
 
 
 def _settled(form: Format, file: File, column: Column) -> Column:
-    """Read on while the order of a column's dates is in doubt."""
+    """Read more of a date column until the order of its days and months is unambiguous."""
     style = column.style
     if style.is_in_doubt:
         for cells in form.read(file, range(1), [Column(column.name, "text", verbatim=True)]):
@@ -69,7 +69,7 @@ def _settled(form: Format, file: File, column: Column) -> Column:
 
 @dataclass(frozen=True)
 class FileSet:
-    """What a path means: files, with their partition values, and the columns that they share."""
+    """A file set holds the files at a path, their partition values and their shared columns."""
 
     form: Format
     files: Sequence[File]
@@ -114,14 +114,14 @@ class FileSet:
 
     @cached_property
     def keys(self) -> list[str]:
-        """The partition columns."""
+        """Return the names of the partition columns."""
         return list(dict.fromkeys(key for file in self.files for key in file.partition))
 
     def values(self, key: str) -> list[str | None]:
         return [file.partition.get(key) for file in self.files]
 
     def whole(self, used: Schema) -> "FileSet":
-        """For a table to pass on: the `used` columns get their kinds, and others lose nothing."""
+        """Prepare for output: give the `used` columns their kinds, and keep others lossless."""
         if self.is_declared:
             return self
         names = [column.name for column in self.columns]
@@ -144,7 +144,7 @@ class FileSet:
         return replace(self, columns=columns)
 
     def rows(self) -> int:
-        """Exact only for Parquet."""
+        """Return the number of rows, which is exact for Parquet and an estimate otherwise."""
         return sum(map(sum, in_threads(self._parts, self.files)))
 
     def allowing_copies(self) -> "FileSet":
@@ -155,7 +155,7 @@ class FileSet:
         return FileShard(self.form, self.columns, pieces)
 
     def shards(self, workers: int) -> list["FileShard"]:
-        """Of about equal rows, in whole rounds of the workers: a task has a fixed cost."""
+        """Split the rows evenly, in whole rounds of the workers, as each task has a fixed cost."""
         files = self._cut_files(workers)
         sizes = list(in_threads(self._parts, files))
         parts = [(number, k) for number, counts in enumerate(sizes) for k in range(len(counts))]
@@ -173,7 +173,7 @@ class FileSet:
         return shards
 
     def _cut_files(self, workers: int) -> Sequence[File]:
-        """Finding the cuts takes a read, so only a file that would hold up the others gets them."""
+        """Split only the CSV files that exceed a worker's share, since splitting takes a read."""
         share = sum(file.size for file in self.files) / workers
         for file in (each for each in self.files if each.size > share):
             if isinstance(self.form, Delimited) and file.path not in self._cut:

@@ -1,4 +1,4 @@
-"""What the user settles about files."""
+"""This module holds and validates the user's options for reading files."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +13,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """None means: detect it, or for `null_values` the usual words."""
+    """An option left as None is detected, except `null_values`, which has default words."""
 
     format: str | None = None
     delimiter: str | None = None
@@ -27,7 +27,7 @@ class ReadOptions:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """From a function's `locals()`. Signatures spell the options out, for editors."""
+        """Build the options from a function's `locals()`. Signatures list them for editors."""
         own = (field.name for field in fields(cls))
         return cls(**{name: arguments[name] for name in own if name in arguments})
 
@@ -60,7 +60,7 @@ class ReadOptions:
                 object.__setattr__(self, name, texts)
 
     def refuse_for(self, what: str) -> None:
-        """For data that is no CSV or workbook, where passing these over would change the answer."""
+        """Reject `sheet` and `column_names`, since ignoring them would change the answer."""
         for name in ("sheet", "column_names"):
             if getattr(self, name) is not None:
                 raise InputError(f"`{name}` is for CSV files and workbooks, not for {what}")

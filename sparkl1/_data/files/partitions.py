@@ -1,4 +1,4 @@
-"""Folders named `key=value` are columns. These rules, not Spark's, say what they hold."""
+"""Folders named `key=value` become columns, whose types follow these rules and not Spark's."""
 
 import re
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ _NARROW_TYPES = {"number": (pa.int32(), pa.int64()), "timestamp": (pa.timestamp(
 
 
 def partition_values(relative: str) -> dict[str, str | None]:
-    """Names are unquoted after the path is split, since a value may hold a slash."""
+    """Parse a path's `key=value` folders. Split before unquoting, as a value may hold a slash."""
     pairs = (folder.split("=", 1) for folder in relative.split("/")[:-1] if "=" in folder)
     return {
         unquote(key): None if value == NULL_PARTITION else unquote(value) for key, value in pairs
@@ -28,7 +28,7 @@ def partition_values(relative: str) -> dict[str, str | None]:
 
 
 def partition_column(name: str, values: Values) -> Column:
-    """Text, unless every value is of one kind. Only then does a word such as NA mean missing."""
+    """Infer a type that fits every value, else text. Words such as NA are null except in text."""
     distinct = sorted({value for value in values if value is not None})
     kind = guess_kind([value for value in distinct if value.lower() not in MISSING])
     if kind in ("date", "timestamp") and not all(map(_may_be_iso, distinct)):
@@ -59,7 +59,7 @@ def _may_be_iso(value: str) -> bool:
 
 
 def is_lossless(column: Column, values: Values) -> bool:
-    """Whether the type gives the values back. A number does not give 02134, 1.10 or NA."""
+    """Return whether the column's type preserves the values. Numbers lose 02134, 1.10 and NA."""
     distinct = sorted({value for value in values if value is not None})
     if column.kind != "number":
         return column.kind == "text" or not any(value.lower() in MISSING for value in distinct)

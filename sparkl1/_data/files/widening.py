@@ -1,4 +1,4 @@
-"""One list of columns for many files, whose own names and types may differ."""
+"""This module merges the columns of many files, whose names and types may differ."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ def common_columns(described: Iterable[Sequence[Column]]) -> list[Column]:
 
 
 def conformed(cells: pa.Array, column: Column) -> pa.Array:
-    """A file's cells in the type that all the files share."""
+    """Convert one file's cells to the type that all the files share."""
     cells = readable(cells, column.role == "categorical")
     if column.type is not None and cells.type != column.type:
         cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
@@ -53,7 +53,7 @@ def conformed(cells: pa.Array, column: Column) -> pa.Array:
 
 
 def _wider(first: Column, second: Column) -> Column:
-    """Where kinds conflict, text gives way, so that a stray word is an error."""
+    """Merge two columns. Text yields to any other kind, so that a stray word is an error."""
     if first.kind is None or second.kind is None:
         return replace(second, name=first.name) if first.kind is None else first
     kind = _WIDER_KINDS.get(frozenset([first.kind, second.kind]))
@@ -92,7 +92,7 @@ def plain(arrow_type: pa.DataType) -> pa.DataType:
 
 
 def readable(cells: Any, is_categorical: bool) -> Any:
-    """Views become plain text, and a saved Categorical of bands or periods gets their names."""
+    """Convert Arrow views, and saved Categoricals of intervals, periods or durations, to text."""
     if (wanted := readable_type(cells.type, is_categorical)) == cells.type:
         return cells
     if isinstance(cells, pa.ChunkedArray):

@@ -1,4 +1,4 @@
-"""Tables in memory, of whatever library: one way in, and a result back in the same kind."""
+"""These helpers accept in-memory tables of any library, and return results of the same type."""
 
 import sys
 from typing import Any
@@ -27,7 +27,7 @@ def is_in_memory(data: Any) -> bool:
 
 
 def materialised(data: Any) -> Any:
-    """A table that can be read again: a stream or a lazy query is run once."""
+    """Return a table that can be read repeatedly, by running a stream or a lazy query once."""
     if is_polars(data):
         return data.lazy().collect()
     if is_pandas(data) or isinstance(data, (pa.Table, pa.RecordBatch)):
@@ -36,7 +36,7 @@ def materialised(data: Any) -> Any:
 
 
 def with_columns(table: Any, columns: dict[str, Array]) -> Any:
-    """A `materialised` table with more columns. NaN becomes null, except in pandas."""
+    """Add columns to a `materialised` table. NaN becomes null, except in pandas."""
     if is_pandas(table):
         pandas = sys.modules["pandas"]  # one column after another would fragment the frame
         joined = pandas.concat([table, pandas.DataFrame(columns, table.index)], axis=1)
@@ -50,14 +50,14 @@ def with_columns(table: Any, columns: dict[str, Array]) -> Any:
 
 
 def emptied(data: Any) -> Any:
-    """Something small that `like` takes for the same kind, if that is not Arrow or Spark."""
+    """Return a small stand-in for `data` in `like`, or None unless it is pandas or Polars."""
     if is_pandas_on_spark(data):
         return PANDAS_ON_SPARK
     return type(data)() if is_polars(data) else data.iloc[:0].copy() if is_pandas(data) else None
 
 
 def like(data: Any, table: Any) -> Any:
-    """A table as the kind that `data` is. It stays Arrow for a path, or a kind we cannot make."""
+    """Convert a table to the type of `data`. It stays Arrow for a path or an unsupported type."""
     if is_polars(data):
         frame = table if is_polars(table) else sys.modules["polars"].from_arrow(table)
         return frame if isinstance(data, type(frame)) else frame.lazy()

@@ -1,4 +1,4 @@
-"""pandas, Polars and Arrow tables as shards, without a second copy of their numbers."""
+"""This module splits pandas, Polars and Arrow tables into shards without copying their numbers."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,9 +19,9 @@ _NAMED_AS_PRINTED = ("interval", "period", "timedelta64", "time", "mixed", "mixe
 
 
 class MemoryTable:
-    """Columns are numpy arrays where pandas holds plain numbers, and Arrow arrays otherwise.
+    """This table holds pandas' plain numbers as NumPy arrays, and other columns as Arrow arrays.
 
-    If only some are `used`, the others are not converted, and have the kind "other".
+    If `used` is given, the other columns are not converted, and have the kind "other".
     """
 
     def __init__(self, data: Any, used: Iterable[str] | None = None) -> None:
@@ -82,7 +82,7 @@ def _contiguous(cells: Any) -> pa.Array:
 
 
 def _from_polars(series: Any) -> Any:
-    """Arrow has no integers of 128 bits."""
+    """Convert a Polars series to Arrow. 128-bit integers, which Arrow lacks, become floats."""
     return (series.cast(float) if str(series.dtype).endswith("Int128") else series).to_arrow()
 
 
@@ -117,7 +117,7 @@ def _from_pandas(series: Any) -> Any:
 
 
 def _kind(cells: Any) -> Kind:
-    """Numerals with a few words among them are a number column with faults, not text."""
+    """Return a column's kind. Numerals with a few words among them count as faulty numbers."""
     if cells is None or isinstance(cells, np.ndarray):
         return "other" if cells is None else "number"
     kind = kind_of(cells.type)

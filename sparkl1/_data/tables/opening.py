@@ -1,4 +1,4 @@
-"""Whatever the user passed as `data`, as a source. A path is resolved here, and only here."""
+"""This module opens the user's `data` as a source. It is the only place that resolves a path."""
 
 import os
 import re
@@ -30,9 +30,9 @@ def open_source(
     whole: bool = False,
     used: Sequence[str] | None = None,
 ) -> Source:
-    """`expected` names help to find a CSV's header; `as_text` columns are not parsed.
+    """Open `data`. `expected` names help to find a CSV's header; `as_text` ones are not parsed.
 
-    `whole` says that the table will be passed on, so that no row or column may be overlooked.
+    `whole` says that the table will be returned to the user, so no row or column may be skipped.
     `used` names every column that will be read, if that is known.
     """
     if isinstance(data, Source):
@@ -56,7 +56,7 @@ def open_source(
 
 
 def catalog_table(path: str, spark: Any, form: str | None) -> Any:
-    """The DataFrame of a table's name, else None. A local file of that name comes first."""
+    """Return the catalog table of this name, or None. A local file of that name comes first."""
     if not spark:
         if form == "table":
             raise InputError("the format 'table' needs Spark: pass `spark`, or --engine spark")
@@ -114,7 +114,7 @@ def _open_path(
 def _described(
     form: Format, files: Sequence[File], fetching: Any, whole: bool
 ) -> tuple[Any, Iterable[Sequence[Column]]]:
-    """Spark's scan of the files that a session is `fetching`, if it has one, and their columns."""
+    """Return Spark's scan, if any, and the files' columns. `fetching` is a session if remote."""
     # Any one file may widen a stored type, and a narrower one would round its values.
     some = spread(files, DESCRIBED_FILES) if form.is_text and not whole else files
     if fetching is None:

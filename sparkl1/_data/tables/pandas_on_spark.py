@@ -1,4 +1,4 @@
-"""A frame of pandas on Spark as a Spark DataFrame, and back. It stores categories as codes."""
+"""This module converts pandas-on-Spark frames, whose categories are codes, to Spark and back."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from sparkl1._data.tables.spark_frames import column
 
 
 def to_spark(data: Any, with_index: bool = False) -> Any:
-    """Each category becomes its text, and so is a level even if it is a number."""
+    """Convert to a Spark DataFrame. Categories become text, so that numeric ones stay levels."""
     frame = data.to_spark(_index_columns(data) if with_index else None)
     for name, dtype in _categorical(data).items():
         code = column(name).cast("int")
@@ -19,7 +19,7 @@ def to_spark(data: Any, with_index: bool = False) -> Any:
 
 
 def from_spark(frame: Any, like: Any) -> Any:
-    """The rows of `to_spark` get their index and their categories back."""
+    """Convert a result of `to_spark` back, restoring the index and the categories of `like`."""
     categorical = _categorical(like)
     for name, dtype in categorical.items():
         place = sql.call_function("array_position", sql.array(*_texts(dtype)), column(name)).cast(
@@ -37,7 +37,7 @@ def _categorical(data: Any) -> dict[str, Any]:
 
 
 def _texts(dtype: Any) -> list[Any]:
-    """As the levels of a pandas column are spelled."""
+    """Return the categories as Spark literals, spelled as the levels of a pandas column are."""
     values = dtype.categories
     is_plain = values.dtype.kind in "biuf"
     texts = pa.array(values).cast(pa.string()).to_pylist() if is_plain else values.astype(str)

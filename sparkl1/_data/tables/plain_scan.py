@@ -1,6 +1,6 @@
-"""A DataFrame that provably is some columns of Parquet files, which Python reads faster itself.
+"""This module detects a DataFrame that only selects Parquet columns, which Python reads faster.
 
-Whatever could make Spark's rows differ from the files' is a reason to leave the reading to Spark.
+If anything could make Spark's rows differ from those in the files, Spark does the reading.
 """
 
 from collections.abc import Iterator, Sequence
@@ -41,7 +41,7 @@ _ALTERING_SETTINGS = [
 
 
 def plain_scan(frame: Any) -> FileSet | None:
-    """The files of a classic DataFrame, with its columns in its order, under their stored names."""
+    """Return a classic DataFrame's files, or None. Columns keep its order and stored names."""
     try:
         if (found := _planned(frame)) is None or not (files := _local_files(found[0])):
             return None
@@ -58,7 +58,7 @@ def plain_scan(frame: Any) -> FileSet | None:
 
 
 def _planned(frame: Any) -> tuple[Any, list[str]] | None:
-    """Spark's index of the files, and the columns. Classes are exact: Delta's extend these."""
+    """Return Spark's file index and the columns. Classes must match exactly: Delta extends them."""
     plan = frame._jdf.queryExecution().optimizedPlan()
     cells, leaf = (
         (plan.projectList(), plan.child()) if _is(plan, "Project") else (plan.output(), plan)
@@ -98,7 +98,7 @@ def _local_files(index: Any) -> list[File]:
 
 
 def _stored(files: Sequence[File], names: list[str], kinds: list[str]) -> list[Column] | None:
-    """The columns, if every file has each under that very name and with Spark's type."""
+    """Return the columns if every file has each under that exact name and with Spark's type."""
     columns: list[Column] = []
     for described in describe(Parquet(), files):
         by_name = {each.name: each for each in described}

@@ -1,4 +1,4 @@
-"""Tell Spark's objects apart, without importing pyspark where nothing else has."""
+"""These helpers identify Spark's objects without importing pyspark if nothing else has."""
 
 import sys
 from typing import Any
@@ -23,7 +23,7 @@ def is_connect(session_or_frame: Any) -> bool:
 
 
 def session_for(spark: Any) -> Any:
-    """The `spark` argument as a session or None: by default the active one, and none for False."""
+    """Resolve `spark` to a session or None. None means the active session, and False means none."""
     if spark is not None or "pyspark.sql" not in sys.modules:
         return spark or None
     from pyspark.errors import PySparkException
@@ -36,7 +36,7 @@ def session_for(spark: Any) -> Any:
 
 
 def store_for(path: str, spark: Any) -> Store:
-    """The file system that Spark means by a path, or with no session this machine's."""
+    """Return the file system in which Spark resolves a path, or the local one without a session."""
     if not spark:
         return LocalStore()
     from sparkl1._data.files.listing.spark_stores import HadoopStore, SparkStore

@@ -1,4 +1,4 @@
-"""The kinds of table that can be read: for passes by an engine, or whole for a prediction."""
+"""A source supplies a table either to an engine for its passes, or whole for a prediction."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,20 +29,20 @@ class Source:
         return Traits()
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
-        """`cache` says that more than one pass will follow."""
+        """Return an engine over these columns. `cache` says that several passes will follow."""
         raise NotImplementedError
 
     def whole(self, used: Schema) -> Any:
-        """All the columns, as a Spark DataFrame or as an iterator of Arrow batches."""
+        """Return all the columns, as a Spark DataFrame or as an iterator of Arrow batches."""
         raise NotImplementedError
 
     def selected(self, columns: Sequence[str]) -> Any:
-        """Some columns, as a Spark DataFrame or as an Arrow table, named c0, c1 and so on."""
+        """Return these columns as a Spark DataFrame or an Arrow table, named c0, c1 and so on."""
         whole = self.whole([each for each in self.schema if each[0] in columns])
         return FrameSource.of(whole).selected(columns)
 
     def point_out_collations(self, columns: Sequence[str]) -> None:
-        """Warn if the source holds some texts equal that are two levels to us."""
+        """Warn if a collation treats texts as equal that the fit treats as separate levels."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class _PathSource(Source):
 
 
 class FileSource(_PathSource):
-    """Files that this process, or the executors of a classic session, open by themselves."""
+    """This process, or the executors of a classic session, open these files directly."""
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         is_cached = cache and self.table.form.is_text  # columnar files read as fast as a cache
@@ -155,7 +155,7 @@ class FileSource(_PathSource):
         return parsed_frame(self.spark, _whole(self._for_executors, used), is_local=True)
 
     def _scan(self, columns: Sequence[str]) -> Any:
-        """Spark's own reading, if it has one that is right for these columns."""
+        """Return Spark's own scan of the files if it reads these columns correctly, else None."""
         from sparkl1._data.tables.spark_files import scan_local
 
         scan = scan_local(self.spark, self.table)
@@ -168,7 +168,7 @@ class FileSource(_PathSource):
 
 @dataclass(frozen=True)
 class RemoteSource(_PathSource):
-    """Files that only Spark can fetch. Where it has no `scan` of them, we parse their bytes."""
+    """Only Spark can fetch these files. Without a suitable `scan`, Python parses their bytes."""
 
     scan: Any
 
@@ -220,7 +220,7 @@ def _whole(table: FileSet, used: Schema) -> FileSet:
 
 
 def _announcing(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Warn, once, if text that is passed on rests on a guessed code page."""
+    """Yield the batches, and warn once if their text was decoded with a guessed encoding."""
     is_told = False
     for batch in batches:
         fields = []

@@ -1,4 +1,4 @@
-"""A set of files as a DataFrame: by Spark's reader where that agrees with ours, else by ours."""
+"""Files become a DataFrame through Spark's reader if it agrees with ours, and else through ours."""
 
 import pickle
 import uuid
@@ -35,14 +35,14 @@ _TIME_SETTINGS = ("datetimeRebaseModeInRead", "int96RebaseModeInRead", "int96Tim
 
 @dataclass(frozen=True)
 class Scan:
-    """Spark's own reading of some files, which knows nothing of their folders."""
+    """A scan is Spark's own DataFrame of some files, without their partition columns."""
 
     frame: Any
     files: Sequence[File]  # as Spark lists them
 
     @classmethod
     def of(cls, spark: Any, form: Format, files: Sequence[File]) -> "Scan | None":
-        """None if Spark cannot give the files one schema, or has no reader that we trust."""
+        """Scan the files, or return None if Spark has no trusted reader or no common schema."""
         if (name := _READERS.get(type(form))) is None:
             return None
         paths = [file.path for file in files]
@@ -60,7 +60,7 @@ class Scan:
         return None if repeated([*map(folded, names), "_metadata"]) else cls(frame, files)
 
     def columns(self, form: Format) -> list[Column]:
-        """With what one file's footer says of pandas' index and categories, and of times."""
+        """Return the columns, with pandas' index, categories and time types from one footer."""
         noted, columns = {each.name: each for each in self._footer(form)}, []
         for name, kind in frame_schema(self.frame):
             own = noted.get(name, Column(name, kind))
@@ -77,8 +77,10 @@ class Scan:
         return []
 
     def agrees(self, table: FileSet, names: Iterable[str]) -> bool:
-        """Spark takes another writer's durations for their ticks, and can be set to do so with
-        nanoseconds. It takes that writer's ORC times for the JVM's own zone.
+        """Return whether Spark reads these columns as our reader does.
+
+        Spark reads other writers' durations, and optionally their nanosecond times, as integers.
+        It reads their ORC times in the JVM's time zone.
         """
         types, used = dict(self.frame.dtypes), set(names)
         for each in (each for each in table.columns if each.name in used and not each.needs_spark):
@@ -92,14 +94,14 @@ class Scan:
         return all(key in file.partition for key in both for file in table.files)
 
     def _knows_its_files(self) -> bool:
-        """Spark's second API for data sources has no `_metadata` column."""
+        """Return whether the scan has a `_metadata` column, which DataSource V2 lacks."""
         try:
             return bool(self.frame.select("_metadata").columns)
         except SPARK_ERRORS:
             return False
 
     def with_partitions(self, table: FileSet, names: Iterable[str]) -> Any:
-        """The stored columns, then those partition columns that are named."""
+        """Return a DataFrame of the stored columns, followed by the named partition columns."""
         keys = [each for each in table.columns if each.name in set(names) & set(table.keys)]
         if not keys:
             return self.frame
@@ -127,7 +129,7 @@ def _is_time(own: Column) -> bool:
 
 
 def needs_spark(spark: Any, table: FileSet, names: Sequence[str]) -> bool:
-    """Whether a footer or a setting says that Spark reads these dates or times in its own way."""
+    """Return whether a footer or a setting makes Spark read these dates or times differently."""
     used = [each for each in table.columns if each.name in names]
     if not isinstance(table.form, Parquet) or not {each.kind for each in used} & {
         "date",
@@ -141,7 +143,7 @@ def needs_spark(spark: Any, table: FileSet, names: Sequence[str]) -> bool:
 
 
 def in_session_zone(spark: Any, table: FileSet) -> FileSet:
-    """Spark names a folder by the time in its session's zone, and reads it so."""
+    """Interpret timestamp partitions in the session's time zone, as Spark writes and reads them."""
     for key in (
         each for each in table.columns if each.name in table.keys and each.kind == "timestamp"
     ):
@@ -174,7 +176,7 @@ def in_session_zone(spark: Any, table: FileSet) -> FileSet:
 
 
 def scan_local(spark: Any, table: FileSet) -> Scan | None:
-    """None also if Spark passes over a file, as it does one whose name it takes for hidden."""
+    """Scan local files, or return None if Spark cannot or skips one, such as a hidden file."""
     files = [replace(file, path=f"file:{file.path}") for file in table.files]
     if table.is_declared or (scan := Scan.of(spark, table.form, files)) is None:
         return None
@@ -186,7 +188,7 @@ def scan_local(spark: Any, table: FileSet) -> Scan | None:
 
 
 def describe_fetched(spark: Any, form: Format, files: Sequence[File]) -> list[Sequence[Column]]:
-    """As `describe`, on the executors, with the bytes that Spark fetches."""
+    """Run `describe` on the executors, with the bytes that Spark fetches."""
     describing = partial(_describe, form, files)
     rows = in_python(SparkStore(spark).contents(files), describing, "path string, found binary")
     found = {path: pickle.loads(cell) for path, cell in rows.collect()}
@@ -199,13 +201,13 @@ def describe_fetched(spark: Any, form: Format, files: Sequence[File]) -> list[Se
 def parse_fetched(
     table: FileSet, names: Sequence[str], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """From batches of `SparkStore.contents` to batches of the named columns."""
+    """Parse batches of `SparkStore.contents` into batches of the named columns."""
     for file in _fetched(table.files, batches):
         yield from table.shard([file]).batches(names)
 
 
 def parsed_frame(spark: Any, table: FileSet, is_local: bool) -> Any:
-    """Every column, by our reader on the executors."""
+    """Return a DataFrame of every column, parsed by our reader on the executors."""
     names = [each.name for each in table.columns]
     if is_local:
         shards = table.shards(spark.sparkContext.defaultParallelism)
@@ -254,7 +256,7 @@ def _parse_shards(
 
 
 def _cast(schema: pa.Schema, parse: Any, tasks: Any) -> Iterator[pa.RecordBatch]:
-    """Spark's times have no nanoseconds."""
+    """Cast parsed batches to the schema, dropping nanoseconds, which Spark's times lack."""
     for batch in parse(tasks):
         arrays = [cells.cast(each, safe=False) for cells, each in zip(batch.columns, schema.types)]
         yield pa.RecordBatch.from_arrays(arrays, schema=schema)

@@ -1,4 +1,4 @@
-"""Spark DataFrames: their kinds of column, and the tables that Spark reads by itself."""
+"""These helpers describe and convert Spark DataFrames, and open catalog and Delta tables."""
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -55,7 +55,7 @@ def frame_schema(frame: Any) -> Schema:
 
 
 def select(frame: Any, columns: Sequence[str]) -> Any:
-    """By position, so that no name is ever parsed as SQL or matched without its case."""
+    """Select columns by position, so that no name is parsed as SQL or matched ignoring case."""
     names = frame.columns
     numbered = frame.toDF(*(f"c{place}" for place in range(len(names))))
     return numbered.select(*(f"c{names.index(name)}" for name in columns))
@@ -66,7 +66,7 @@ def column(name: str) -> Any:
 
 
 def exact_text(cells: Any, sql_type: str) -> Any:
-    """As text that equals only the same characters, whatever the column's collation."""
+    """Cast cells to text that compares character by character, whatever their collation."""
     return sql.collate(cells, "UTF8_BINARY") if "collate" in sql_type else cells.cast("string")
 
 
@@ -95,7 +95,7 @@ def spark_type(name: str, arrow_type: pa.DataType) -> Any:
 
 
 def to_arrow(frame: Any) -> pa.Table:
-    """Spark 3.5 has `toArrow` only under private names."""
+    """Collect a DataFrame as an Arrow table. Spark 3.5 has `toArrow` only under private names."""
     if hasattr(type(frame), "toArrow"):
         batches = frame.toArrow().to_batches()
     else:
@@ -108,7 +108,7 @@ def to_arrow(frame: Any) -> pa.Table:
 
 
 def from_arrow(spark: Any, table: pa.Table) -> Any:
-    """Rows in a plan slow each of Spark's rules, so a long table is unpacked by the executors."""
+    """Make a DataFrame. Executors unpack a long table, since rows in a plan slow Spark's rules."""
     schema = StructType(
         [
             StructField(f"c{k}", spark_type(each.name, each.type))
@@ -122,7 +122,7 @@ def from_arrow(spark: Any, table: pa.Table) -> Any:
         )
 
     def unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """A local function travels by value, and so needs no sparkl1 on the executors."""
+        """Unpack batches. A local function is pickled by value, so executors need no sparkl1."""
         for cell in (cell for batch in batches for cell in batch.column(0)):
             yield from pa.ipc.open_stream(cell.as_buffer())
 
@@ -148,7 +148,7 @@ def _packed(table: pa.Table) -> bytearray:
 
 
 def in_python(frame: Any, function: Any, schema: Any) -> Any:
-    """`mapInArrow`, for a function of this package."""
+    """Run `mapInArrow`, first shipping this package to the executors under Spark Connect."""
     if is_connect(frame):
         ship(frame.sparkSession)
     return frame.mapInArrow(function, schema)
@@ -189,7 +189,7 @@ def read_table(spark: Any, name: str) -> Any:
 
 
 def read_delta(spark: Any, location: Location) -> Any:
-    """One version of a table, by the session's Delta Lake. None if it has none."""
+    """Read one version of a table with the session's Delta Lake, or return None if it has none."""
     selection, reader, path = location.delta(), spark.read.format("delta"), location.path
     if selection:
         path = f"file:{selection.root}" if location.store.is_local else selection.root

@@ -1,4 +1,4 @@
-"""Whole tables, for results that add a column to what was given."""
+"""This module loads whole tables, for results that add a column to the user's data."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,9 +14,9 @@ from sparkl1._errors import InputError
 
 
 def load_table(data: Any, used: Schema, spark: Any, options: ReadOptions) -> Any:
-    """A table as it is. A path as a Spark DataFrame if there is a session, else as Arrow batches.
+    """Load a path as a Spark DataFrame, or as Arrow batches without a session. Pass a table on.
 
-    From text files, the `used` columns get their kinds and all others stay text, as written.
+    In text files, the `used` columns are parsed to their kinds, and the others stay as written.
     """
     if is_in_memory(data) or is_pandas_on_spark(data):
         options.refuse_for("a table in memory or on Spark")
@@ -30,7 +30,7 @@ def load_table(data: Any, used: Schema, spark: Any, options: ReadOptions) -> Any
 
 
 def as_given(data: Any, frame: Any) -> Any:
-    """A Spark DataFrame that was made from `load_table`'s, as the kind that `data` is."""
+    """Convert a result derived from `load_table` back to pandas on Spark, if `data` is that."""
     if not is_pandas_on_spark(data):
         return frame
     from sparkl1._data.tables.pandas_on_spark import from_spark
@@ -39,7 +39,7 @@ def as_given(data: Any, frame: Any) -> Any:
 
 
 def gathered(result: Any) -> Any:
-    """An iterator of batches as one Arrow table; any table as it is."""
+    """Collect an iterator of batches into one Arrow table, and return any table unchanged."""
     if not isinstance(result, Iterator) or isinstance(result, pa.RecordBatchReader):
         return result
     if not (tables := [pa.Table.from_batches([batch]) for batch in result]):

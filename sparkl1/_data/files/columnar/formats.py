@@ -1,4 +1,4 @@
-"""Parquet, ORC and Feather files, read by row group, stripe or batch where the work is done."""
+"""Workers read Parquet, ORC and Feather files by row group, stripe or record batch."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -73,7 +73,7 @@ class Parquet:
                     yield Cells(len(batch), list(cells))
 
     def _footer(self, parquet: Any) -> tuple[SparkFooter, set[str]]:
-        """With the columns of times that are stored in 96 bits."""
+        """Return Spark's footer and, if it may use the Julian calendar, the INT96 columns."""
         footer = SparkFooter.of_parquet(parquet.metadata.metadata or {})
         stored = parquet.schema if footer.is_julian or footer.has_julian_int96 else ()
         return footer, {each.path for each in stored if each.physical_type == "INT96"}
@@ -90,7 +90,7 @@ class Parquet:
 
 
 class Orc:
-    """A timestamp is the time on the writer's clock. Without Spark we take that as UTC."""
+    """ORC stores timestamps in the writer's local time. Without Spark, they are read as UTC."""
 
     is_text = False
 

@@ -1,4 +1,4 @@
-"""What Spark notes in a file's footer: its own types, and the calendar of its dates."""
+"""Spark records its own types and the calendar of its dates in a file's footer."""
 
 import json
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ MONTHS = pa.struct([("months", pa.int32())])
 
 @dataclass(frozen=True)
 class SparkFooter:
-    """It changes nothing in a file that another program wrote."""
+    """This applies Spark's footer metadata to cells. It leaves other writers' files unchanged."""
 
     types: Mapping[str, str] = field(default_factory=dict)  # as Spark names them
     is_julian: bool = False  # before 1582, as Spark 2 and its LEGACY mode write
@@ -59,7 +59,7 @@ class SparkFooter:
         return pa.timestamp("us") if own == "timestamp_ntz" and stored == pa.int64() else stored
 
     def cells(self, name: str, stored: pa.Array, is_int96: bool = False) -> pa.Array:
-        """As Spark would read them."""
+        """Convert stored cells to the values that Spark would read."""
         if (wanted := self.type_of(name, stored.type)) == MONTHS:
             return pa.StructArray.from_arrays([stored], fields=list(MONTHS), mask=stored.is_null())
         if wanted != stored.type:
@@ -84,7 +84,7 @@ class SparkFooter:
         return _from_julian(times, pa.int64(), DAY_MICROS).cast(wanted)
 
     def needs_spark(self, stored: pa.DataType, is_int96: bool = False) -> bool:
-        """Whether `cells` may refuse such a column."""
+        """Return whether `cells` may reject such a column, because only Spark can rebase it."""
         is_julian = self.has_julian_int96 if is_int96 else self.is_julian
         return pa.types.is_timestamp(stored) and is_julian and not self.is_utc
 
@@ -99,7 +99,7 @@ def _from_julian(cells: pa.Array, integer: pa.DataType, ticks_a_day: int) -> pa.
 
 
 def _same_date(days: Indices) -> Indices:
-    """The Gregorian day with the year, month and day that each has in the Julian calendar."""
+    """Map each day to the Gregorian day with the year, month and day of its Julian date."""
     since = days + 719_470  # 1 March of the year 0, so that a leap day ends its year
     years = (4 * since + 3) // 1461
     return days + 2 - years // 100 + years // 400

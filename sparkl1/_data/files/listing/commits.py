@@ -1,4 +1,4 @@
-"""Databricks' commit markers. A job's files count once `_committed_<job>` lists them."""
+"""On Databricks, a job's files count only once its marker `_committed_<job>` lists them."""
 
 import json
 import os
@@ -14,7 +14,7 @@ _JOB = re.compile(r"(.*)/[^/]*-tid-(\d+)-[^/]*")
 
 
 def committed_files(store: Store, files: Sequence[File]) -> list[File]:
-    """Without the files of failed jobs and tasks, and those that a later job has replaced."""
+    """Drop the files of failed jobs and tasks, and those that a later job has replaced."""
     jobs: dict[str, dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
     for file in files:
         if found := _JOB.fullmatch(file.path):

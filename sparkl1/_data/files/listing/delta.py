@@ -1,4 +1,4 @@
-"""One version of a Delta table: its live files and its columns, from the `deltalake` package."""
+"""This module lists the live files and the columns of a Delta table with `deltalake`."""
 
 import re
 from collections.abc import Sequence
@@ -26,12 +26,12 @@ _EVERY_FILE = re.compile(r"(part-?)?\*+(\.snappy)?(\.parquet)?")
 
 
 class NeedsDeltaConnector(InputError):
-    """Spark's own Delta reader could read this table."""
+    """The table cannot be read here, but Spark's own Delta reader could read it."""
 
 
 @dataclass(frozen=True)
 class DeltaSelection:
-    """A table, and the partitions that a path inside it names."""
+    """A selection holds a Delta table's root and the partitions that a path inside it names."""
 
     root: str
     choices: Sequence[dict[str, str]]  # each gives some keys a glob for their value
@@ -108,7 +108,7 @@ def _choice(root: str, glob: Glob) -> dict[str, str]:
 
 
 def _read_log(store: Store, root: str) -> tuple[pa.Schema, list[str], pa.Table]:
-    """The columns, the partition keys, and a row for each live file."""
+    """Return the schema, the partition keys, and a table with a row for each live file."""
     try:
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError
@@ -145,7 +145,7 @@ def _refusal(root: str, reason: str) -> InputError:
 
 
 def _log_files(store: Store, root: str) -> list[File]:
-    """The commits since the last plain checkpoint, with that checkpoint."""
+    """Return the last single-file checkpoint and the log files from its version onwards."""
     files = store.files(Pattern(f"{root}/{DELTA_LOG}", (("[0-9]*",),)))
     files = [file for file in files if re.search(r"/\d{20}\.(json|checkpoint\.[^/]*)$", file.path)]
     if not files:

@@ -1,4 +1,4 @@
-"""From a path, folder or glob to its data files. Every engine, for fit and predict, asks here."""
+"""Every engine resolves a path, folder or glob to its data files here, to fit or to predict."""
 
 import os
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _MAGIC = {b"PAR1": "parquet", b"ORC": "orc", b"ARROW1": "feather", b'{"': "json"
 
 
 class NotFound(InputError):
-    """Nothing is at a path."""
+    """No file or folder exists at the path."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Listing:
 
 @dataclass(frozen=True)
 class Location:
-    """Where a path leads, and the table that it is part of."""
+    """A location holds a resolved path and the log of the table that contains it, if any."""
 
     path: str  # as the user wrote it
     store: Store
@@ -80,7 +80,7 @@ class Location:
         return files if is_named else committed_files(self.store, files)
 
     def _is_one_file(self) -> bool:
-        """A file that is named outright is read as it is, wherever it lies."""
+        """Return whether the path names one file, which is read as it is even inside a table."""
         base = self.pattern.base
         is_root = self.log is not None and base == self.log.root
         if not self.pattern.is_literal or not format_by_name(base) or is_root:
@@ -89,7 +89,7 @@ class Location:
 
 
 def pattern_of(path: str, store: Store) -> Pattern:
-    """A name that exists is no glob, whatever characters it has."""
+    """Parse a path as a glob, unless a file or folder has exactly that name."""
     pattern = Pattern.parse(path)
     if pattern.is_literal or store.existing([store.absolute(path)]):
         return Pattern(store.absolute(path))

@@ -1,4 +1,4 @@
-"""Tables whose log says which of their files are live. Read as they lie, they give wrong rows."""
+"""This module detects tables whose log lists the live files. Ignoring it would give wrong rows."""
 
 import itertools
 import re
@@ -46,7 +46,7 @@ class Log:
 
 
 def log_above(store: Store, path: str) -> tuple[Log, str] | None:
-    """The nearest table that a path is part of, and the path as it is spelled within that."""
+    """Return the log of the nearest table that contains a path, and the path as spelled there."""
     for spelled in dict.fromkeys([path, store.real(path)]):
         for log in _logs_in(store, upwards(spelled)):
             if _is_part(spelled, log):

@@ -1,4 +1,4 @@
-"""Globs, with one meaning on every file system: `*`, `?`, `[a-z]`, `{a,b}`, `**` and `\\`."""
+"""Globs mean the same on every file system. They use `*`, `?`, `[a-z]`, `{a,b}`, `**` and `\\`."""
 
 import itertools
 import re
@@ -18,7 +18,7 @@ Glob = tuple[str, ...]  # a pattern for each name on the way down
 
 @dataclass(frozen=True)
 class Pattern:
-    """The visible files at or below whatever one of the globs matches in the base."""
+    """A pattern selects the visible files at or below whatever its globs match in the base."""
 
     base: str
     globs: tuple[Glob, ...] = ((),)
@@ -39,7 +39,7 @@ class Pattern:
         return is_within(path, self.base) and bool(self._regex.fullmatch(below(path, self.base)))
 
     def seen_from(self, folder: str) -> "Pattern":
-        """The same files, from a folder at or above the base."""
+        """Return a pattern for the same files, relative to a folder at or above the base."""
         names = tuple(map(escaped, below(self.base, folder).split("/")[1:]))
         return Pattern(folder, tuple(names + glob for glob in self.globs))
 
@@ -58,13 +58,13 @@ def escaped(text: str) -> str:
 
 
 def literal(glob: str) -> str | None:
-    """The one name that a pattern matches, if it has no wildcard."""
+    """Return the one name that a glob matches, or None if it has a wildcard."""
     tokens = _TOKEN.findall(glob)
     return None if any(map(_is_wildcard, tokens)) else "".join(token[-1] for token in tokens)
 
 
 def as_regex(glob: str, decode: Callable[[str], str] = str) -> str:
-    """For Python or Java. `decode` is applied to the text between the wildcards."""
+    """Translate a glob to a Python or Java regex, applying `decode` to the literal text."""
     return "".join(
         "".join(map(_wildcard_regex, run))
         if wild
@@ -74,7 +74,7 @@ def as_regex(glob: str, decode: Callable[[str], str] = str) -> str:
 
 
 def for_hadoop(glob: str) -> str:
-    """It may match more, since Hadoop's classes of characters are not quite ours."""
+    """Translate a glob for Hadoop. It may match more, as Hadoop's character classes differ."""
     return "".join(
         token[0].replace("[", "?") if _is_wildcard(token) else escaped(token[-1])
         for token in _TOKEN.findall(glob)
@@ -82,23 +82,23 @@ def for_hadoop(glob: str) -> str:
 
 
 def split_root(path: str) -> tuple[str, str]:
-    """The scheme with its authority, and the rest."""
+    """Split a path into its scheme with the authority, and the rest."""
     found = re.match(r"[a-zA-Z][\w+.-]+:(//[^/]*|(?=/))", path)
     return (found[0], path[found.end() :]) if found else ("", path)
 
 
 def below(path: str, folder: str) -> str:
-    """The end of a path within a folder, with a slash before each name."""
+    """Return a path relative to a folder that contains it, with a slash before each name."""
     return split_root(path)[1].rstrip("/")[len(split_root(folder)[1].rstrip("/")) :]
 
 
 def is_within(path: str, folder: str) -> bool:
-    """Both are on one file system, whose root Spark may spell in another way than the user."""
+    """Test if a path is in a folder on its file system, whose root Spark may spell differently."""
     return f"{split_root(path)[1]}/".startswith(f"{split_root(folder)[1].rstrip('/')}/")
 
 
 def upwards(path: str) -> Iterator[str]:
-    """A path and each folder above it. The root has no slash at its end either."""
+    """Yield a path and each folder above it. None ends in a slash, not even the root."""
     root, rest = split_root(path)
     names = rest.rstrip("/").split("/")
     return (root + "/".join(names[:count]) for count in range(len(names), 0, -1))
@@ -130,7 +130,7 @@ def _wildcard_regex(token: str) -> str:
 
 
 def _step(glob: str) -> str:
-    """A hidden name is matched only by spelling it out."""
+    """Translate one level of a glob to a regex. Wildcards never match a hidden name."""
     if glob == ANY_FOLDERS:
         return f"(?:/{_VISIBLE})*"
     return f"/{as_regex(glob)}" if literal(glob) else f"/(?={_VISIBLE}){as_regex(glob)}"

@@ -1,4 +1,4 @@
-"""File systems that only Spark can reach, with its own credentials."""
+"""These stores access file systems that only Spark can reach, with its own credentials."""
 
 import posixpath
 import re
@@ -33,18 +33,18 @@ _UNSAFE_IN_BRACES = re.compile(r"[\\*?\[\]{},:]")
 
 
 def load(reader: Any, paths: Sequence[str]) -> Any:
-    """These very paths, which Spark would take for globs."""
+    """Load exactly these paths, escaped so that Spark does not take them for globs."""
     return reader.load(list(map(escaped, paths)))
 
 
 def cause(error: BaseException) -> str:
-    """The first line of Spark's error that says more than that a call failed."""
+    """Return the first line of Spark's error that says more than that a call failed."""
     lines = [line.strip(": ") for line in str(error).splitlines() if line.strip()]
     return next((line for line in lines if not line.startswith("An error occurred")), "")[:400]
 
 
 class SparkStore:
-    """It uses DataFrames alone, which is all that Spark Connect offers."""
+    """This store uses only DataFrames, which are all that Spark Connect offers."""
 
     is_local = False
 
@@ -62,7 +62,7 @@ class SparkStore:
         return path if split_root(path)[0] else split_root(self._working_folder)[0] + path
 
     def existing(self, paths: Sequence[str]) -> list[str]:
-        """One glob rules out many paths at once, and most that we ask about do not exist."""
+        """Return the paths that exist. Most do not, and one glob rules out many at once."""
         if len(paths) < 2:
             return list(filter(self._exists, paths))
         roots, rests = zip(*map(split_root, paths))
@@ -90,7 +90,7 @@ class SparkStore:
         return [found[split_root(path)[1]] for path in paths]
 
     def committed(self, sink: str, pattern: Pattern) -> list[File]:
-        """Spark lists the sink's own folder by its log."""
+        """Return the selected files that Spark finds in the streaming sink's log."""
         if escaped(sink) != sink:
             raise InputError(f"Spark takes {sink} for a glob, and would ignore its streaming log")
         with _reporting(sink):
@@ -112,7 +112,7 @@ class SparkStore:
             return bytes(self.contents([file]).selectExpr(cut).collect()[0][0])
 
     def contents(self, files: Sequence[File]) -> Any:
-        """A DataFrame with the `path` and `content` of each file."""
+        """Return a DataFrame with the `path` and `content` of each file."""
         return load(self._reader(), [file.path for file in files]).select("path", "content")
 
     @contextmanager
@@ -129,7 +129,7 @@ class SparkStore:
         return self.spark.read.format("binaryFile").option("recursiveFileLookup", "true")
 
     def _opened(self, path: str, is_glob: bool) -> Any:
-        """The files at or below a path as a DataFrame, or None if nothing is there."""
+        """Return the files at or below a path as a DataFrame, or None if nothing is there."""
         try:
             frame = self._reader().load(path) if is_glob else load(self._reader(), [path])
             frame.schema  # noqa: B018  Connect analyses lazily
@@ -146,7 +146,7 @@ class SparkStore:
 
     @cached_property
     def _working_folder(self) -> str:
-        """Connect tells it in one place only: the error for a relative path that is not there."""
+        """Find the working folder, which Connect shows only in the error for a missing path."""
         name = uuid.uuid4().hex
         try:
             self._reader().load(name).schema  # noqa: B018
@@ -157,7 +157,7 @@ class SparkStore:
 
 
 class HadoopStore(SparkStore):
-    """A classic session can also ask Hadoop itself, which is quicker and logs no errors."""
+    """This store also calls Hadoop in a classic session, which is quicker and logs no errors."""
 
     def __init__(self, spark: Any) -> None:
         super().__init__(spark)
@@ -168,7 +168,7 @@ class HadoopStore(SparkStore):
         return self.settings.get("fs.defaultFS", "file:///")
 
     def open(self, path: str) -> tuple[Any, Any]:
-        """Hadoop's file system, and its object for the path."""
+        """Return Hadoop's `FileSystem` and `Path` objects for a path."""
         with _reporting(path):
             own = self.spark._jvm.org.apache.hadoop.fs.Path(path)
             return own.getFileSystem(self.settings), own
@@ -205,7 +205,7 @@ class HadoopStore(SparkStore):
 
 
 class HadoopPath:
-    """A path on any file system of a classic session."""
+    """This wraps a path on any file system that a classic session can reach."""
 
     def __init__(self, spark: Any, path: str) -> None:
         self.hadoop, store = spark._jvm.org.apache.hadoop.fs, HadoopStore(spark)
@@ -216,7 +216,7 @@ class HadoopPath:
 
     @contextmanager
     def staged(self) -> Iterator[Any]:
-        """A hidden path that takes this one's place at the end. What was there steps aside."""
+        """Yield a hidden path that replaces this one on success. Failure keeps the old one."""
         stage, old = (
             self.hadoop.Path(
                 self.path.getParent(), f".{self.path.getName()}.{uuid.uuid4().hex}.{end}"

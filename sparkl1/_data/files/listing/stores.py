@@ -1,4 +1,4 @@
-"""What a file system must tell about its files, and the one of this machine."""
+"""`Store` is the interface to a file system, and `LocalStore` implements it for local files."""
 
 import json
 import os
@@ -29,29 +29,29 @@ class Store(Protocol):
     @property
     def is_local(self) -> bool: ...
     def absolute(self, path: str) -> str:
-        """The path in full, as the other methods take it."""
+        """Return the absolute path, in the form that the other methods take."""
 
     def real(self, path: str) -> str:
-        """The path with links and mount points resolved, as far as the store can see them."""
+        """Resolve the links and mount points in a path, as far as the store can see them."""
 
     def existing(self, paths: Sequence[str]) -> list[str]:
-        """Those that exist. One that we may not look at does not."""
+        """Return the paths that exist. A path that cannot be accessed counts as absent."""
 
     def files(self, pattern: Pattern) -> list[File]:
-        """The files that the pattern selects, except the empty ones."""
+        """Return the files that the pattern selects, except the empty ones."""
 
     def named(self, paths: Sequence[str]) -> list[File]:
-        """These very files, in this order."""
+        """Return the files at exactly these paths, in the same order."""
 
     def committed(self, sink: str, pattern: Pattern) -> list[File]:
-        """As `files`, but only those in the log of a streaming query's output."""
+        """Return the selected files that the log of a streaming query's output lists."""
 
     def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes] | None:
-        """The content of the small files whose names start so, or None if it cannot be read."""
+        """Return the content of each small file with this prefix, or None if the store cannot."""
 
     def head(self, file: File, size: int) -> bytes: ...
     def copied(self, files: Sequence[File], root: str) -> AbstractContextManager[str]:
-        """A folder on this machine, in which the files lie as they do in the root."""
+        """Provide a local folder in which the files are laid out as they are under the root."""
 
 
 class LocalStore:
@@ -84,7 +84,7 @@ class LocalStore:
         return [File(path, state.st_size, state.st_mtime_ns) for path, state in states]
 
     def committed(self, sink: str, pattern: Pattern) -> list[File]:
-        """By name, which holds a UUID, since the log has the paths at which files were written."""
+        """Match files to the log by name, which has a UUID, since the folder may have moved."""
         names = {unquote(path.rpartition("/")[2]) for path in _logged_paths(Path(sink, SINK_LOG))}
         return [file for file in self.files(pattern) if os.path.basename(file.path) in names]
 
@@ -100,10 +100,10 @@ class LocalStore:
 
 
 def local_path(path: str) -> str | None:
-    """The path on this machine, or None if it has a scheme such as s3a or hdfs.
+    """Return the local path, or None if the path has a scheme such as s3a or hdfs.
 
-    As in Hadoop, `%20` in a `file:` path is those three characters. It is a space, as
-    `Path.as_uri` means it, only where more of the path exists that way.
+    As in Hadoop, `%20` in a `file:` path stands for those three characters. It is decoded to a
+    space, as `Path.as_uri` intends, only if more of the path then exists.
     """
     root, rest = split_root(path)
     if root.lower().startswith("file:"):
@@ -120,7 +120,7 @@ def _existing_depth(path: str) -> int:
 
 
 def _expand(path: str, glob: Glob) -> Iterator[str]:
-    """All that the glob matches, and perhaps more."""
+    """Yield every file that the glob matches, and perhaps others."""
     if not os.path.isdir(path):
         if glob in ((), (ANY_FOLDERS,)) and os.path.lexists(path):
             yield path
@@ -142,7 +142,7 @@ def _visible_names(folder: str) -> Iterator[str]:
 
 
 def _logged_paths(log: Path) -> Iterator[str]:
-    """A compacted batch repeats all the batches before it."""
+    """Yield the paths in a streaming log. A compacted batch repeats all the batches before it."""
     try:
         batches = {
             int(found[1]): file

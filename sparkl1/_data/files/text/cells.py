@@ -1,4 +1,4 @@
-"""The rules for cells in text files: what is missing, what kind a column is, and its values."""
+"""These rules decide which text cells are missing, what kind a column is, and its values."""
 
 import re
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _SHAPES: dict[Kind, re.Pattern[str]] = {
 
 
 def decoded(raw: bytes) -> str:
-    """UTF-8, or failing that Windows-1252."""
+    """Decode bytes as UTF-8, or as Windows-1252 if that fails."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -31,7 +31,7 @@ def decoded(raw: bytes) -> str:
 
 
 def as_text(cells: pa.Array) -> tuple[pa.Array, bool]:
-    """Raw cells as they are written, and whether they were all UTF-8."""
+    """Return raw cells as untrimmed text, and whether they were all valid UTF-8."""
     try:
         return cells.cast(pa.string()), True
     except pa.ArrowInvalid:
@@ -41,7 +41,7 @@ def as_text(cells: pa.Array) -> tuple[pa.Array, bool]:
 
 
 def tidy(cells: pa.Array, null_values: Sequence[str] | None) -> pa.Array:
-    """Raw cells as trimmed text, with null for the missing ones."""
+    """Return raw cells as trimmed text, with null for the missing ones."""
     text = pc.utf8_trim_whitespace(as_text(cells)[0])
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(text, "\u00a0", " ")
@@ -55,7 +55,7 @@ def tidy(cells: pa.Array, null_values: Sequence[str] | None) -> pa.Array:
 
 
 def guess_kind(cells: Sequence[str]) -> Kind | None:
-    """From some non-missing cells. A few misfits do not change the kind: they become errors."""
+    """Guess a kind from non-missing cells. A few misfits do not change it, but fail later."""
     if not (cells := [cell for cell in cells if cell]):
         return None
     for kind, shape in _SHAPES.items():
@@ -66,7 +66,7 @@ def guess_kind(cells: Sequence[str]) -> Kind | None:
 
 
 def guess_column(name: str, text: pa.Array) -> Column:
-    """From some tidy cells."""
+    """Guess a column's kind and style from a sample of cells that `tidy` has cleaned."""
     column = Column(name, guess_kind(text.drop_null().to_pylist()))
     if column.kind in ("date", "timestamp"):
         return replace(column, style=date_style(text))
@@ -75,7 +75,7 @@ def guess_column(name: str, text: pa.Array) -> Column:
 
 
 class TextParser:
-    """Parses some columns of one file, batch by batch. `likely` is the file's decimal mark."""
+    """This parses columns of one file in batches. `likely` is the file's probable decimal mark."""
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class TextParser:
         self.numbers = [NumberParser(column, options.decimal, likely) for column in columns]
 
     def __call__(self, rows: int, raw: Sequence[pa.Array | None]) -> Cells:
-        """Cells that are not text or bytes have their type already."""
+        """Parse the arrays of text or bytes. Other arrays have their type already."""
         arrays = [
             self._parse(place, cells) if cells is not None and _is_raw(cells) else cells
             for place, cells in enumerate(raw)
@@ -101,7 +101,7 @@ class TextParser:
         return Cells(rows, arrays, guessed)
 
     def would_settle_a_mark(self, raw: Sequence[pa.Array | None]) -> bool:
-        """Whether these cells would decide a column's decimal mark for the rest of the file."""
+        """Return whether these cells would fix a decimal mark for the rest of the file."""
         return any(
             count(pc.match_substring(cells, mark))
             for column, parser, cells in zip(self.columns, self.numbers, raw)
@@ -138,7 +138,7 @@ class TextParser:
 
 
 def _without(numbers: pa.Array, null_values: Sequence[str]) -> pa.Array:
-    """The missing value -999 may be written -999.0."""
+    """Replace numeric missing-value codes with null, since -999 may be written -999.0."""
     codes = [float(word) for word in null_values if re.fullmatch(r"-?\d+(\.\d+)?", word)]
     return (
         pc.if_else(pc.is_in(numbers, value_set=pa.array(codes)), None, numbers)

@@ -1,4 +1,4 @@
-"""Dates and times as people write them. An order is used only if the column leaves no other."""
+"""This module parses written dates and times, and rejects an ambiguous order of day and month."""
 
 import datetime as dt
 import re
@@ -101,7 +101,7 @@ def _date(cell: str, column: Column, given: str | None) -> dt.date:
 
 
 def _readings(cell: str) -> dict[str, dt.date]:
-    """The date in each order that makes one of the cell."""
+    """Return the date for each order of day, month and year in which the cell is valid."""
     words = re.findall(r"\d+|[a-z]{3,}", cell.lower())
     if len(words[0]) == 4 and words[0].isdigit():
         orders: Iterable[str] = ["ymd"]

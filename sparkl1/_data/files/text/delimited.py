@@ -1,4 +1,4 @@
-"""CSV and TSV. Every engine reads them with this code, and binds each file by its own header."""
+"""Every engine reads CSV and TSV with this code, which finds columns by each file's own header."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -65,7 +65,7 @@ class Delimited:
         return [(end - start) // 100 for start, end in pairwise(file.cuts or (0, file.size))]
 
     def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
-        """Some parts give what they would in a reading of all, by going back where that matters."""
+        """Yield the cells that a full read would give for these parts, rereading if needed."""
         dialect = self._dialect(file)
         sample, places = self._sample(dialect), [each.place_in(dialect.names) for each in columns]
         numbers = [k for k, each in enumerate(columns) if each.kind == "number"]
@@ -115,7 +115,7 @@ class Delimited:
         return sum(folded(name) in map(folded, dialect.names) for name in self.expected)
 
     def _point_to_other_sheets(self, file: File, hits: int) -> None:
-        """If the first sheet has only so many of the expected columns, and another has more."""
+        """Raise if another sheet has more of the expected columns than the first's `hits`."""
         if hits == len(self.expected) or self.options.sheet is not None or not is_workbook(file):
             return
         for sheet in (sheets := visible_sheets(file))[1:]:
@@ -167,7 +167,7 @@ class Delimited:
             )
 
     def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
-        """Cells stay bytes, so that Arrow guesses nothing."""
+        """Yield batches whose cells are still bytes, so that Arrow infers no types."""
         names = [str(place) for place in range(len(dialect.names))]
         ragged = []
 
@@ -206,7 +206,7 @@ class Delimited:
 
 
 def _likely_decimal(delimiter: str, used: Sequence[pa.Array]) -> str | None:
-    """The mark that the columns in use prove. Another column may come from another source."""
+    """Infer the decimal mark from the used columns only, as others may have another source."""
     marks = decimal_marks(pa.concat_arrays(used)) if used else set()
     if len(marks) == 1:
         return marks.pop()

@@ -1,4 +1,4 @@
-"""Find the delimiter and the header of a CSV file from its first bytes."""
+"""This module finds the delimiter and the header of a CSV file from its first bytes."""
 
 import csv
 import io
@@ -34,7 +34,7 @@ class Dialect:
 
     @property
     def agreement(self) -> float:
-        """The share of the rows that are as long as the header."""
+        """Return the share of the sampled rows that have as many cells as the header."""
         return sum(len(cells) == len(self.names) for cells in self.sample) / max(
             1, len(self.sample)
         )
@@ -44,7 +44,7 @@ _Reading = tuple[tuple[float, ...], Dialect]  # the file as one delimiter reads 
 
 
 def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[str]) -> Dialect:
-    """`expected` names, such as the label, tell a header from a title above it."""
+    """Detect the dialect. `expected` names, such as the label, tell the header from a title."""
     if b"\0" in head:
         raise InputError("it is not text; set `format` (--format) or `encoding` (--encoding)")
     text = head.decode("latin-1")  # one character a byte, so that offsets carry over
@@ -93,7 +93,7 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
 
 
 def _is_one_column(reading: _Reading, wanted: set[str], options: ReadOptions) -> bool:
-    """Whether this delimiter has failed to find the columns."""
+    """Return whether this delimiter failed to find the columns."""
     score, dialect = reading
     if options.column_names is not None:
         return not dialect.agreement
@@ -101,7 +101,7 @@ def _is_one_column(reading: _Reading, wanted: set[str], options: ReadOptions) ->
 
 
 def _lacks_header(dialect: Dialect, wanted: set[str], skip: int | None) -> bool:
-    """For a first row with none of the wanted names: whether it is like the next."""
+    """Return whether a first row that has none of the wanted names looks like a row of data."""
     numerals = list(map(is_numeral, dialect.names))
     is_alike = any(numerals == [is_numeral(each.strip()) for each in row] for row in dialect.sample)
     return (skip is None and all(numerals)) or (bool(wanted) and any(numerals) and is_alike)
@@ -157,7 +157,7 @@ def _read(
 
 
 def _with_row_names(dialect: Dialect, header: str, body: bytes) -> Dialect:
-    """R's `write.table` and a printed data frame start each row with a cell that has no name."""
+    """Add an unnamed first column if rows have names, as in R's `write.table` or printed frames."""
     width, sample = len(dialect.names) + 1, dialect.sample
     first = {cells[0] for cells in sample if len(cells) == width and cells[0] and cells[-1]}
     if len(first) < max(2, len(sample)) or any(is_numeral(n) and not n.isdigit() for n in first):
@@ -171,7 +171,7 @@ def _with_row_names(dialect: Dialect, header: str, body: bytes) -> Dialect:
 
 
 def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[list[str], int]]:
-    """The first rows that are not blank, each with the offset at which it ends."""
+    """Return the first rows that are not blank, each with the offset at which it ends."""
     stream = io.StringIO(text, newline="")
     lines: Iterator[str] = itertools.islice(iter(stream.readline, ""), skip, None)
     if is_aligned:
@@ -189,12 +189,12 @@ def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[
 
 
 def squeezed(lines: bytes) -> bytes:
-    """With one space between cells, and none around a line."""
+    """Reduce the blanks between cells to one space, and remove those around each line."""
     return _BLANKS.sub(rb"\1\2", lines.replace(b"\t", b" "))
 
 
 def without_notes(chunks: Iterable[bytes], delimiter: str, numeric: list[bool]) -> Iterator[bytes]:
-    """Chunks of whole lines, less the closing lines that cannot be rows of such columns."""
+    """Yield chunks of whole lines, dropping closing notes that cannot be rows of these columns."""
     held = [b"", b""]
     for chunk in filter(None, chunks):
         if held[0]:
@@ -212,7 +212,7 @@ def without_notes(chunks: Iterable[bytes], delimiter: str, numeric: list[bool]) 
 
 
 def _is_note(line: bytes, delimiter: str, numeric: list[bool]) -> bool:
-    """A note is not shaped like a row, and no delimiter would find a row's numbers in it."""
+    """Return whether a line is not shaped like a row, and no delimiter finds numbers in it."""
     if line.count(b'"') % 2 or b'\\"' in line or not any(numeric) or len(numeric) < 2:
         return False
     text = line.decode("latin-1")
@@ -225,5 +225,5 @@ def _is_note(line: bytes, delimiter: str, numeric: list[bool]) -> bool:
 
 
 def _is_figure(text: str) -> bool:
-    """Whether it has digits and no word, as a number, an amount or a date does."""
+    """Return whether text has digits and no word, as a number, an amount or a date does."""
     return bool(re.search("[0-9]", text)) and not re.search("[A-Za-z]{2}", text)

@@ -1,4 +1,4 @@
-"""JSON Lines, read by the same code on every engine."""
+"""Every engine reads JSON Lines with this code."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -96,7 +96,7 @@ def _read(chunk: bytes, parsing: Any = None) -> pa.Table:
 
 
 def _typed_columns(chunk: bytes) -> list[Column]:
-    """A key with values of several types, or with text that Arrow takes for a time, is text."""
+    """Infer each key's type. Mixed types, and text that Arrow takes for a time, become text."""
     types: dict[str, pa.DataType] = {}
     try:
         table = _read(chunk)

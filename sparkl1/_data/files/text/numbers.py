@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands separators and a currency sign."""
+"""This module parses numbers with decimal commas, thousands separators and currency signs."""
 
 import re
 from contextlib import suppress
@@ -25,7 +25,7 @@ def currencies(text: pa.Array) -> frozenset[str]:
 
 
 def decimal_marks(text: pa.Array) -> set[str]:
-    """The marks that some cell proves to be decimal: "0,5" does, and "1,500" does not."""
+    """Return the marks that some cell proves to be decimal: "0,5" does, and "1,500" does not."""
     text = _without_currency(text)
     point, comma = (pc.match_substring_regex(text, WRITTEN[mark]) for mark in ".,")
     only = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point)}
@@ -33,7 +33,7 @@ def decimal_marks(text: pa.Array) -> set[str]:
 
 
 class NumberParser:
-    """Parses one column of one file, batch by batch, with one decimal mark throughout.
+    """This parses one column of one file, batch by batch, with one decimal mark throughout.
 
     The mark is the one given, else the one that the column proves, else `likely`.
     """
@@ -43,7 +43,7 @@ class NumberParser:
         self.signs = column.style.currencies
 
     def if_plain(self, cells: pa.Array) -> pa.Array | None:
-        """Most columns need no tidying."""
+        """Cast cells that need no cleaning, as most do not, straight to floats, or return None."""
         if (self.decimal or self.likely) in (".", PLAIN):
             with suppress(pa.ArrowInvalid):
                 numbers = cells.cast(pa.string()).cast(pa.float64())

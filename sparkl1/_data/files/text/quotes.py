@@ -1,4 +1,4 @@
-"""Quotes in a CSV: Spark's backslashes, and the quote that is never closed."""
+"""This module rewrites Spark's backslash-escaped quotes in a CSV, and detects unclosed quotes."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ _DOUBLED, _ESCAPED = rb'"(?:[^"]++|"")*+"', rb'"(?:[^"\\]++|\\.)*+"'
 
 
 def escapes_quotes(text: bytes, delimiter: str) -> bool:
-    """Whether some lines make sense only if \\" stands for a quote, as Spark writes one."""
+    """Return whether the lines make sense only if \\" stands for a quote, as Spark writes one."""
     if b'\\"' not in text:
         return False
     doubled, escaped = (_cells(each, delimiter).sub(b"", text) for each in (_DOUBLED, _ESCAPED))
@@ -38,7 +38,7 @@ def _cells(quoted: bytes, delimiter: str) -> re.Pattern[bytes]:
 
 
 def whole_lines(stream: pa.NativeFile) -> Iterator[bytes]:
-    """In chunks."""
+    """Yield the stream in chunks of whole lines."""
     rest = b""
     while more := stream.read(CHUNK_BYTES):
         text = rest + more
@@ -51,9 +51,10 @@ def whole_lines(stream: pa.NativeFile) -> Iterator[bytes]:
 def doubled(
     chunks: Iterable[bytes], delimiter: str, escapes: Callable[[], bool]
 ) -> Iterator[bytes]:
-    """`with_doubled_quotes`, from the first chunk that it would change, if the file `escapes`.
+    """Rewrite backslash-escaped quotes as doubled ones, from the first chunk that needs it.
 
-    Two backslashes are one in such a file, also before its first escaped quote.
+    `escapes` says whether the file escapes a quote anywhere. If so, two backslashes stand for one,
+    even before the first escaped quote.
     """
     is_escaped = False
     for lines in chunks:
@@ -63,9 +64,9 @@ def doubled(
 
 
 class QuoteCheck:
-    """A quote that is never closed makes the rows after it part of one cell.
+    """This check finds an unclosed quote, which would make the rows after it part of one cell.
 
-    A cell with a line like a row is only a suspect. The file's quotes are then checked strictly.
+    If a cell holds a line that looks like a row, the whole file's quotes are checked strictly.
     """
 
     def __init__(self, delimiter: str, numeric: Sequence[bool], reopen: Callable[[], Any]) -> None:

@@ -1,4 +1,4 @@
-"""Where the rows of a CSV end, by Arrow's rules for quotes.
+"""This module finds where the rows of a CSV end, by Arrow's rules for quotes.
 
 Arrow is only ever handed whole rows in memory. Given a Python stream, it reads ahead in a thread
 that can deadlock the interpreter, or abort it at exit, once the reading has stopped on an error.
@@ -23,7 +23,7 @@ MOST_LINES = 1000  # in one quoted cell, for a cut to be found before it
 
 
 def unfinished_row(lines: bytes, delimiter: str) -> bytes:
-    """The last row, if the lines end inside its quotes. They must begin with a row."""
+    """Return the last row if the lines end inside its quotes. They must start at a row's start."""
     if b'"' not in lines:
         return b""
     mark = rf"\x{ord(delimiter):02x}"
@@ -33,7 +33,7 @@ def unfinished_row(lines: bytes, delimiter: str) -> bytes:
 
 
 def whole_rows(chunks: Iterable[bytes], delimiter: str) -> Iterator[bytes]:
-    """Chunks of whole lines as batches of whole rows. The last batch is whatever is left."""
+    """Regroup chunks of whole lines into batches of whole rows. The last holds whatever is left."""
     held: list[bytes] = []
     size = 0
     for chunk in chunks:
@@ -55,7 +55,7 @@ def whole_rows(chunks: Iterable[bytes], delimiter: str) -> Iterator[bytes]:
 
 
 def row_cuts(file: File, start: int, delimiter: str) -> tuple[int, ...]:
-    """From `start`, where a row begins, to the end. What follows a doubt is one part."""
+    """Return row boundaries from `start` to the end. After an unverified one, no more are cut."""
     parts = list(_guesses(file, start))
     proofs = in_threads(partial(_ends_a_row, file, delimiter), parts)
     proven = itertools.takewhile(lambda pair: pair[1], zip(parts, proofs))
@@ -63,7 +63,7 @@ def row_cuts(file: File, start: int, delimiter: str) -> tuple[int, ...]:
 
 
 def _guesses(file: File, start: int) -> Iterator[tuple[int, int, bool]]:
-    """Each part's start and end, and whether it has quotes."""
+    """Yield each candidate part's start and end, and whether it contains quotes."""
     with file.open() as stream:
         while file.size - start > 1.5 * PART_BYTES:
             text = stream.read_at(PART_BYTES, start)
@@ -81,7 +81,7 @@ def _guesses(file: File, start: int) -> Iterator[tuple[int, int, bool]]:
 
 
 def _ends_a_row(file: File, delimiter: str, part: tuple[int, int, bool]) -> bool:
-    """A backslash before a quote may change the rules for the rest of the file."""
+    """Return whether a part surely ends a row. A backslashed quote may change the later rules."""
     start, end, has_quotes = part
     if not has_quotes:
         return True

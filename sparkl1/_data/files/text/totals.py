@@ -1,4 +1,4 @@
-"""A closing row that holds the sums of the others, and would be fitted as the largest outlier."""
+"""This module rejects a closing row of totals, which would be fitted as the largest outlier."""
 
 import re
 from collections import deque
@@ -36,9 +36,9 @@ class TotalCheck:
             self.closing.append((table[:, row], [cells[row].as_py() for cells in raw.columns]))
 
     def needs_earlier_rows(self) -> bool:
-        """For the last part of a file: whether a closing row might be the total of all parts.
+        """Return whether a closing row of a file's last part might be the total of all parts.
 
-        One without a label must stand out, which a sum that could harm a fit does.
+        A row without a label must be an outlier, as any sum that could harm a fit is.
         """
         if len(self.closing) < CLOSING_ROWS:
             return bool(len(self.sums))

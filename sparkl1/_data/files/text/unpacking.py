@@ -1,4 +1,4 @@
-"""A text file's bytes, out of their archive and in UTF-8. Its first bytes say what it is."""
+"""This module decompresses a text file and recodes it to UTF-8, judging by its first bytes."""
 
 import codecs
 import io
@@ -53,7 +53,7 @@ def open_text(file: File, options: ReadOptions) -> pa.NativeFile:
 
 
 def plain_offset(file: File, options: ReadOptions) -> int | None:
-    """Where in the file its text begins, if that needs no unpacking and no recoding."""
+    """Return the offset at which the text begins, or None if it needs unpacking or recoding."""
     start = file.head(START_BYTES)
     if start != _start(file, options):
         return None

@@ -1,4 +1,4 @@
-"""An .xlsx workbook's sheet as a CSV, so that one set of rules finds its header and kinds."""
+"""An .xlsx sheet is converted to CSV, so that the same rules find its header and column kinds."""
 
 import codecs
 import csv
@@ -14,7 +14,7 @@ from sparkl1._errors import InputError
 
 
 def sheet_text(file: File, name: str | None) -> bytes:
-    """Of the first visible sheet, if none is named."""
+    """Return the named sheet as CSV, or the first visible sheet if none is named."""
     with file.open() as stream:
         return _as_csv(stream.read(), name)[0]
 
@@ -60,7 +60,7 @@ def _has_time(value: Any) -> bool:
 
 
 def _cell(value: Any, has_times: bool) -> Any:
-    """A workbook stores a date as its midnight."""
+    """Convert a cell for CSV. A workbook stores a date as a timestamp at midnight."""
     if isinstance(value, dt.datetime) and not has_times:
         return value.date()
     return value.total_seconds() if isinstance(value, dt.timedelta) else value

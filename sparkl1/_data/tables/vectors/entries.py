@@ -1,4 +1,4 @@
-"""Record batches of vectors, read without filling in their zeros.
+"""This module reads record batches of vectors without filling in their zeros.
 
 A batch has the `size`, `indices` and `values` of each vector, then the label, and perhaps the
 weight and the cluster. As in Spark's own storage, a dense vector has only values, and a null vector
@@ -21,7 +21,7 @@ PARTS = 3  # size, indices and values
 
 @dataclass(frozen=True)
 class Entries:
-    """What is not zero in some vectors, by row and then by position."""
+    """Entries are the nonzero values of some vectors, ordered by row and then by position."""
 
     rows: Indices
     positions: Indices
@@ -31,7 +31,7 @@ class Entries:
 
 
 def read_entries(size: int, others: Sequence[str], batch: pa.RecordBatch) -> Entries:
-    """`others` names the label and the weight."""
+    """Return the nonzero entries of a batch. `others` names the label and any weight."""
     _check_lengths(size, batch)
     _, indices, stored = batch.columns[:PARTS]
     counts = pc.list_value_length(stored).fill_null(0).to_numpy()
@@ -53,7 +53,7 @@ def is_dense(batch: pa.RecordBatch) -> bool:
 
 
 def read_dense(size: int, batch: pa.RecordBatch) -> Array:
-    """A row for each position of dense vectors, with NaN for a null vector."""
+    """Return dense vectors as the columns of a matrix, with NaN for a null vector."""
     _check_lengths(size, batch)
     present = _present(batch.column(2))
     table = np.full((size, len(batch)), np.nan)

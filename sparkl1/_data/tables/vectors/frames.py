@@ -1,4 +1,4 @@
-"""A Spark column of vectors or arrays as a source. Sparse vectors reach Python as they are."""
+"""A Spark column of vectors or arrays becomes a source. Sparse vectors reach Python sparse."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +17,7 @@ _NUMBERS = ("tinyint", "smallint", "int", "bigint", "float", "double", "decimal"
 
 
 def vector_parts(frame: Any, name: str) -> tuple[Any, Any, Any]:
-    """Columns for the size, indices and values. Dense vectors and arrays have only values."""
+    """Return the size, indices and values columns. Dense vectors and arrays have only values."""
     name, sql_type = frame.dtypes[find_column(name, frame.columns)]
     if sql_type == "vector":
         stored = sql.unwrap_udt(column(name))
@@ -29,7 +29,7 @@ def vector_parts(frame: Any, name: str) -> tuple[Any, Any, Any]:
 
 
 def attribute_names(frame: Any, name: str, size: int) -> dict[int, str]:
-    """The names that the column's ML attributes give to positions, if they suit its vectors."""
+    """Return the names that the column's ML attributes give to positions, if the sizes match."""
     group = frame.schema[find_column(name, frame.columns)].metadata.get("ml_attr", {})
     if group.get("num_attrs", size) != size:
         return {}

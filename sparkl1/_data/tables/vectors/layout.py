@@ -1,4 +1,4 @@
-"""The columns that stand for a vector in a fit: a factor for each one-hot run, and numbers."""
+"""A vector is fitted as a factor for each one-hot run, and numeric columns for the rest."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ BATCH_CELLS = 1 << 24  # 128 MB: a small batch of sparse vectors can be a large 
 
 @dataclass(frozen=True)
 class VectorLayout:
-    """A position that is neither a number nor in a run is zero in every fitted row."""
+    """A layout assigns positions to numeric columns or runs. Others are 0 in every fitted row."""
 
     name: str
     size: int
@@ -47,7 +47,7 @@ class VectorLayout:
         return f"{self.name}[{run.positions[0]}:{run.positions[-1] + 1}]"
 
     def levels(self, run: Run) -> list[str]:
-        """Padded, so that sorted levels are in the order of the positions."""
+        """Return a run's positions as labels, zero-padded so that they sort in numeric order."""
         digits = len(str(run.positions[-1]))
         return [str(position).zfill(digits) for position in run.positions.tolist()]
 
@@ -58,10 +58,10 @@ class VectorLayout:
         return [columns[place] for place in self._order]
 
     def references(self, intercept: bool, penalised: bool) -> dict[str, str | None]:
-        """The levels with no coefficient, such that the factors span just what the runs do.
+        """Choose the reference levels so that the factors span exactly what the runs do.
 
-        Once there is a constant, the last position of a full run depends on earlier columns. A
-        penalty tells them apart all the same.
+        Once the model has a constant, the last position of a full run is collinear with earlier
+        columns. A penalty identifies its coefficient all the same.
         """
         references, has_constant = dict[str, str | None](), intercept
         for run in self.runs:
@@ -77,7 +77,7 @@ class VectorLayout:
     def unfold(
         self, others: Sequence[str], batches: Iterable[pa.RecordBatch]
     ) -> Iterator[pa.RecordBatch]:
-        """Batches of vectors become batches of the `schema`, followed by the `others`."""
+        """Convert batches of vectors to batches of the `schema`, followed by the `others`."""
         levels = [pa.array([*self.levels(run), ALL_ZERO]) for run in self.runs]
         step = BATCH_CELLS // max(1, len(self.numbers))
         for batch in (each.slice(k, step) for each in batches for k in range(0, len(each), step)):
@@ -90,12 +90,12 @@ class VectorLayout:
 
     @cached_property
     def _order(self) -> Indices:
-        """Numbers and then runs, rearranged by position, since later columns are the aliased."""
+        """Order the numbers and runs by position, since the later collinear column is aliased."""
         return np.argsort([*self.numbers, *(run.positions[0] for run in self.runs)])
 
     @cached_property
     def _owners(self) -> Indices:
-        """Each position's place among the numbers and then the runs, or -1."""
+        """Return each position's index among the numbers followed by the runs, or -1."""
         owners = np.full(self.size, -1)
         owners[self.numbers] = np.arange(len(self.numbers))
         for place, run in enumerate(self.runs, len(self.numbers)):

@@ -1,4 +1,4 @@
-"""A pass that finds the one-hot runs of a column of vectors.
+"""This pass finds the one-hot runs in a column of vectors.
 
 A run is a range of positions that hold only 0 or 1, with at most one 1 in any fitted row. The data
 decides, since ML attributes may be absent or wrong.
@@ -25,7 +25,7 @@ class Run:
 
 @dataclass
 class PositionUsage:
-    """How the fitted rows use each position."""
+    """This summarises how the fitted rows use each position of the vectors."""
 
     rows: int
     counts: Indices  # of the rows in which it is not zero
@@ -34,7 +34,7 @@ class PositionUsage:
     starts: Indices
 
     def runs(self) -> list[Run]:
-        """The longest are cut out first: from the left, a rare flag could halve a large factor."""
+        """Pick the longest runs first. Left to right, a rare flag could halve a large factor."""
         used = np.flatnonzero(self.counts)
         ends = np.arange(1, len(used) + 1)
         starts = np.maximum.accumulate(np.searchsorted(used, self.starts[used]))

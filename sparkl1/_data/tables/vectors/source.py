@@ -1,4 +1,4 @@
-"""Vectors as a source, in which each one-hot run is a factor."""
+"""This module presents vectors as a source in which each one-hot run is a factor."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ LONGEST_VECTOR = 1 << 21  # twice the largest factor; even an unused position ha
 
 @dataclass(frozen=True)
 class VectorSource(Source):
-    """It serves one request only: all the columns of its `layout`, the `others`, a cluster."""
+    """This source always supplies all the columns of its `layout`, the `others` and any cluster."""
 
     opener: Callable[[Reader, bool], Engine]  # on batches as `entries` describes them
     layout: VectorLayout
@@ -44,7 +44,7 @@ class VectorSource(Source):
         others: Sequence[str],
         rest: Schema,
     ) -> "VectorSource":
-        """A vector has so many `zeros`. `rest` is the schema of the columns after it."""
+        """Build a source. A vector has about `zeros` zeros; `rest` describes the later columns."""
         if size > LONGEST_VECTOR:
             raise InputError(
                 f"the vectors in column {name!r} have {size:,} positions; "
@@ -77,7 +77,7 @@ def _read(
 
 
 def of_matrix(matrix: Any, name: str, others: Mapping[str, Array]) -> VectorSource:
-    """`others` are the label, and perhaps the weight."""
+    """Wrap a SciPy sparse matrix as a source. `others` holds the label and any weight."""
     matrix = matrix.tocsr(copy=True)
     matrix.sum_duplicates()
     (rows, size), cells = matrix.shape, list(others.values())
