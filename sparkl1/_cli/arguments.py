@@ -1,4 +1,4 @@
-"""Parse the command line, with the options of a TOML file."""
+"""Parse the command line, together with the options in a TOML file."""
 
 import argparse
 import tomllib
@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
-    """Only the options that were given, so that defaults stand in one place: the library."""
+    """Return only the options that were given, so that the library alone sets the defaults."""
     parser = _Parser(
         prog="sparkl1", description="L1 and quantile regression for tall data.", allow_abbrev=False
     )
@@ -58,7 +58,7 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
 
 
 def _settle_label(options: dict[str, Any]) -> str | None:
-    """A formula becomes the label. Return what is wrong, if anything."""
+    """Move --formula into the `label` option. Return a usage error's message, if there is one."""
     flags = COMMANDS[options["command"]][1].split()
     if (formula := options.pop("formula", None)) is None:
         is_needed = "label" in flags and "label" not in options
@@ -70,7 +70,10 @@ def _settle_label(options: dict[str, Any]) -> str | None:
 
 
 def _with_bootstrap_switch(arguments: Sequence[str]) -> list[str]:
-    """--standard-errors cannot take a value, or it would swallow a path that follows it."""
+    """Rewrite `--standard-errors bootstrap` as two switches.
+
+    The flag cannot take a value, or it would swallow a path that follows it.
+    """
     plain: list[str] = []
     for each in arguments:
         follows = each == "bootstrap" and plain[-1:] == ["--standard-errors"]
@@ -80,7 +83,7 @@ def _with_bootstrap_switch(arguments: Sequence[str]) -> list[str]:
 
 
 def _configured(arguments: Sequence[str]) -> list[str]:
-    """The options of the --config file, as flags."""
+    """Return the options in the --config file as command-line flags."""
     finder = _Parser(prog="sparkl1", add_help=False, allow_abbrev=False)
     finder.add_argument("--config")
     if (path := finder.parse_known_args(arguments)[0].config) is None:
@@ -109,7 +112,7 @@ def _configured(arguments: Sequence[str]) -> list[str]:
 
 
 def _level(value: Any, path: str) -> str:
-    """A TOML value as levels are spelt: true, 3, 2.5, 2024-01-31."""
+    """Spell a TOML value as a factor's level is spelt: true, 3, 2.5, 2024-01-31."""
     if isinstance(value, (dict, list)):
         raise InputError(f"{path} must give one level for each name in 'reference', not {value}")
     return value if isinstance(value, str) else str(value).lower().removesuffix(".0")

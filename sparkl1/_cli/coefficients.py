@@ -1,4 +1,4 @@
-"""The table of coefficients as one file, in which no name becomes a spreadsheet's formula."""
+"""Encode the table of coefficients as one file, in which no name acts as a spreadsheet formula."""
 
 import io
 import os
@@ -45,7 +45,7 @@ def encoder_for(path: str) -> Callable[[pa.Table], bytes]:
 
 
 def as_text(table: Any) -> Any:
-    """Quotes do not stop a spreadsheet from computing a cell, but a leading apostrophe does."""
+    """Put an apostrophe before text that a spreadsheet would compute. Quotes do not stop it."""
     if is_spark_frame(table):
         from pyspark.sql import functions as sql
 

@@ -1,4 +1,4 @@
-"""What each command does. It gets the options given, and returns the exit code."""
+"""Each function here runs a command: it takes the path and options, and returns the exit code."""
 
 import dataclasses
 import io
@@ -46,7 +46,7 @@ def fit(path: str, options: Options) -> int:
 
 
 def fit_by(path: str, options: Options) -> int:
-    """The table may be as large as any, so it is written as predictions are."""
+    """Fit each group. The coefficient table can be huge, so it is written as predictions are."""
     spark, read = options["spark"], _also_read(options)
     saved, table = options.pop("output", None), options.pop("table", None)
     overwrite, form = options.pop("overwrite", False), options.get("format")
@@ -132,12 +132,12 @@ def leverage(path: str, options: Options) -> int:
 
 
 def _split(options: Options, *names: str) -> Options:
-    """Take some options out."""
+    """Remove the named options from `options`, and return them."""
     return {name: options.pop(name) for name in names if name in options}
 
 
 def _also_read(options: Options) -> list[str]:
-    """The files besides the data that no output may replace. The options file has done its job."""
+    """Return the config and model paths, which no output may replace. Pop the `config` option."""
     return list(filter(None, [options.pop("config", None), options.get("model")]))
 
 
@@ -156,7 +156,7 @@ def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
 
 
 class _Report:
-    """Prints models and saves them. It takes its options out, and checks them before the fit."""
+    """A report prints and saves models. It pops its options and checks them before the fit."""
 
     def __init__(self, source: str, options: Options) -> None:
         self.output, self.as_json = options.pop("output", None), options.pop("json", False)
@@ -173,7 +173,7 @@ class _Report:
             self.claim(self.table, "--table")
 
     def claim(self, path: str, flag: str) -> None:
-        """Check a file that is to be written."""
+        """Reserve an output path, and refuse it if it clashes with an input or another output."""
         local = local_path(path)
         if flag != "--output" and local is None and is_connect(self.spark):
             raise InputError(f"on Spark Connect, {flag} needs a path on this machine")

@@ -1,4 +1,4 @@
-"""The commands and their flags, which mirror the keywords."""
+"""Define the commands and their flags, which mirror the library's keyword arguments."""
 
 import argparse
 import csv
@@ -38,7 +38,7 @@ _QUOTED_PAIR = re.compile(r'\s*"((?:[^"=]|"")+)=((?:[^"]|"")*)"(?:,|\Z)')
 
 
 def _references(text: str) -> dict[str, str]:
-    """A name ends at the first `=`. Quotes may enclose a name, a level, or as in lists a pair."""
+    """Parse name=level pairs. A name ends at the first `=`. Quotes may enclose either or both."""
     levels, start = {}, 0
     while start < len(text):
         if found := _QUOTED_PAIR.match(text, start):

@@ -22,7 +22,7 @@ Place = tuple[str, str]  # a host, and a path there
 def check_table_output(
     path: str, source: str, form: str | None, others: Sequence[str], overwrite: bool, spark: Any
 ) -> None:
-    """`others` are the small files that the command reads, such as the model."""
+    """Refuse an unsafe path for a table. `others` are the small inputs, such as the model."""
     output, origin = _Output(path, store_for(path, spark), spark), _Input.of(source, form, spark)
     if _holds(output.place, _place(LocalStore(), os.getcwd())):
         raise InputError(f"the output {path!r} would replace the working folder")
@@ -38,7 +38,7 @@ def check_table_output(
 def check_file_output(
     path: str, source: str, form: str | None, others: Sequence[str], spark: Any
 ) -> None:
-    """For a model or an image. Without a scheme it is on this machine, whatever Spark's default."""
+    """Refuse an unsafe path for one file. With no scheme it is local, whatever Spark's default."""
     output = _Output(path, _file_store(path, spark), spark)
     if output.store.is_local and os.path.isdir(output.target):
         raise InputError(f"{path} cannot be written: it is a folder")
@@ -122,7 +122,7 @@ def _file_store(path: str, spark: Any) -> Store:
 
 
 def _place(store: Store, path: str) -> Place:
-    """Schemes and ports are left out, since s3: and s3a:, say, reach the same files."""
+    """Return the host and real path. Drop the scheme and port, as s3: and s3a: share files."""
     root, rest = split_root(store.real(path))
     if not root or root.startswith("file:"):
         return "", LocalStore().real(rest)

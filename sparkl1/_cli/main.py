@@ -1,4 +1,4 @@
-"""The entry point: messages on stderr, signals, and exit codes."""
+"""Run the command line, and handle its messages on stderr, its signals and its exit codes."""
 
 import io
 import logging
@@ -69,7 +69,7 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
 
 @contextmanager
 def _spooled(path: str) -> Iterator[str]:
-    """Piped input as a temporary file, since it is read several times."""
+    """Yield a path to the input. A pipe is copied to a file, since it is read several times."""
     if path != "-" and not is_pipe(path):
         yield path
         return
@@ -84,7 +84,7 @@ def _spooled(path: str) -> Iterator[str]:
 
 
 class _NoPandas:
-    """Arrow imports pandas if it can, only to ask it about types. That doubles a small fit."""
+    """This hook hides pandas. Arrow imports it only to check types, doubling a small fit's time."""
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> None:
         if name == "pandas":
@@ -93,7 +93,7 @@ class _NoPandas:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """SIGTERM unwinds as Ctrl-C does, so that jobs are cancelled and staged output is removed."""
+    """Treat SIGTERM as Ctrl-C, so that jobs are cancelled and staged output is removed."""
     before = {
         each: signal.signal(each, signal.default_int_handler)
         for each in (signal.SIGINT, signal.SIGTERM)

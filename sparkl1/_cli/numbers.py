@@ -1,4 +1,4 @@
-"""A CSV's unused columns reach a typed format as numbers, where that loses nothing."""
+"""Convert a CSV's unused columns to numbers for a typed output format, where that loses nothing."""
 
 import tempfile
 from collections.abc import Iterator, Set
@@ -24,7 +24,7 @@ _PADDED = r"\.[0-9]+0$"  # 1.10: a fixed number of decimals, or else a version
 
 
 def typed_batches(batches: Iterator[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    """Only the last row can rule out a type, so the rows wait in a temporary file."""
+    """Convert text to numbers. Even the last row can rule out a type, so rows wait in a file."""
     seen: dict[int, set[Any]] = {
         place: set() for place, field in enumerate(schema) if VERBATIM in (field.metadata or {})
     }
@@ -45,7 +45,7 @@ def typed_batches(batches: Iterator[pa.RecordBatch], schema: pa.Schema) -> Itera
 
 
 def typed_frame(frame: Any) -> Any:
-    """As `typed_batches`, for one more read of the files."""
+    """Convert a Spark DataFrame's text columns to numbers, at the cost of one more read."""
     from pyspark.sql import functions as sql
 
     names, marker = frame.columns, VERBATIM.decode()
@@ -73,7 +73,7 @@ def typed_frame(frame: Any) -> Any:
 
 
 def _facts(cells: pa.Array) -> set[Any]:
-    """The shapes of the cells, whether one is padded, and their numbers of decimals."""
+    """Return the cells' shapes, their counts of decimals, and "padded" if decimals end in 0."""
     rest = numerals = _present(cells).drop_null()
     facts: set[Any] = set()
     for shape, pattern in _SHAPES.items():

@@ -45,7 +45,7 @@ class TableOutput:
 
     @classmethod
     def named(cls, path: str, spark: Any) -> "TableOutput":
-        """A name with no known suffix means Parquet, which is compressed inside: a.gz.parquet."""
+        """Infer the format from the name. The default, Parquet, compresses inside: a.gz.parquet."""
         _, *suffixes = os.path.basename(path.rstrip("/")).lower().split(".")
         outer = (
             _COMPRESSIONS.get(suffixes.pop())
@@ -69,7 +69,7 @@ class TableOutput:
         return cls(path, form, compression, "\t" if last == "tsv" else ",")
 
     def write(self, table: Any, spark: Any) -> None:
-        """Spark writes a folder."""
+        """Write the table as a folder if Spark writes it, and otherwise as one file."""
         if isinstance(table, pa.Table):
             table = _as_frame(spark, table) if spark else iter(table.to_batches())
         if is_spark_frame(table):

@@ -19,7 +19,7 @@ SMALL_BYTES = 1 << 30
 
 
 def wants_spark(paths: Sequence[str], options: dict[str, Any]) -> bool:
-    """The first path is the input."""
+    """Decide whether the command should run on Spark. The first path is the input."""
     engine, form = options.get("engine", "auto"), options.get("format")
     if engine != "auto":
         return engine == "spark"
@@ -87,7 +87,7 @@ def spark_session(master: str | None, properties_file: str | None, verbose: bool
 
 @contextmanager
 def _output_to(log: IO[str]) -> Iterator[None]:
-    """A JVM started in here writes to the log for good, since it inherits the descriptors."""
+    """Redirect stdout and stderr to the log. A JVM started meanwhile keeps writing there."""
     saved = {number: os.dup(number) for number in (1, 2)}
     try:
         for number in saved:

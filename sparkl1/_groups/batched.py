@@ -1,4 +1,4 @@
-"""Fit small groups that have every level and give no trouble, hundreds at a time."""
+"""Fit small groups that have every level, hundreds at a time. Skip any that is not certified."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,14 +21,14 @@ PADDING = 1.3  # the most that groups solved together differ in their rows, as a
 
 @dataclass(frozen=True)
 class _Numbers:
-    """The rows that count, group after group."""
+    """This holds the rows to be fitted as numbers, one group after another."""
 
     table: Array  # the columns, then the label
     weights: Array
     counts: Indices
 
     def padded(self, groups: Indices) -> tuple[Array, Array, Array]:
-        """As `fit_small` takes them."""
+        """Return the groups' features, labels and weights, zero-padded for `fit_small`."""
         ends, counts = np.cumsum(self.counts)[groups, None], self.counts[groups, None]
         places = ends - counts + np.arange(counts.max())
         present = places < ends
@@ -46,7 +46,7 @@ class BatchFitter:
     def fit(
         self, rows: pa.RecordBatch, bounds: Indices, first: int = 0
     ) -> Iterator[tuple[Indices, pa.Table]]:
-        """Rows of `COEFFICIENTS`, with the number of each one's group. Halving finds a bad cell."""
+        """Yield group numbers and their `COEFFICIENTS` rows. Bisect to isolate a bad cell."""
         options, width = self.options, sum(term.width for term in self.design.features)
         if options.alpha or options.bounds or width > MOST_COLUMNS:
             return
@@ -74,7 +74,7 @@ class BatchFitter:
                 yield first + np.repeat(solved, len(slots)), table
 
     def _numbers(self, rows: pa.RecordBatch, sizes: Indices) -> _Numbers:
-        """Every factor is dummies, and the group's number rides along as a second label."""
+        """Encode rows with all factors as dummies. The group number rides as a second label."""
         design, cells = self.design, self.design.cells(rows).columns
         cells.insert(len(design.features) + 1, pa.array(np.repeat(np.arange(len(sizes)), sizes)))
         labels = *design.labels, Term("group", "number")
@@ -89,20 +89,20 @@ class BatchFitter:
 
 
 def _has_far_column(rows: Array) -> Mask:
-    """For padded groups whose first column is the intercept's."""
+    """Mark the padded groups with a column far from zero. Column 0 must be the intercept."""
     counts, sums = np.split(rows.sum(axis=2), [1], axis=1)
     squares = np.square(rows[:, 1:]).sum(axis=2)
     return np.asarray((sums**2 > NEARLY_CONSTANT * counts * squares).any(axis=1))
 
 
 def _whole_rows(rows: pa.RecordBatch, sizes: Indices) -> Indices:
-    """How many of each group have no gap, whatever their weight."""
+    """Count each group's rows that have no missing value, whatever their weight."""
     gaps = [each.is_null(nan_is_null=True).to_numpy(False) for each in rows.columns]
     return np.add.reduceat(~np.any(gaps, axis=0), np.cumsum(sizes) - sizes, dtype=int)
 
 
 def _batches(counts: Indices, columns: int) -> Iterator[Indices]:
-    """Small groups of about equal size."""
+    """Yield the indices of the small groups, in batches of groups of about equal size."""
     small = np.flatnonzero(is_small(counts, columns))
     classes = (np.log(counts[small]) / np.log(PADDING)).astype(int)
     for members in (small[classes == each] for each in np.unique(classes)):

@@ -1,4 +1,4 @@
-"""`fit_by`: a model for each group."""
+"""`fit_by` fits a separate model to each group of rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

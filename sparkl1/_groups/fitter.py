@@ -28,7 +28,7 @@ from sparkl1._results.model import Model
 
 
 class GroupFitter:
-    """Rows have the design's columns, and perhaps more. `by` are places among them all."""
+    """This fits groups from rows that start with the design's columns. `by` indexes the keys."""
 
     def __init__(
         self, design: Design, layout: GroupLayout, options: FitOptions, by: Sequence[int]
@@ -40,7 +40,7 @@ class GroupFitter:
         )
 
     def fit_sorted(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """Of batches that have the sorted key before their columns."""
+        """Yield the coefficients of groups, from batches sorted by their first column, the key."""
         for batch, bounds in chunks(batches):
             yield from self._fit_chunk(batch, bounds).to_batches()
 
@@ -72,7 +72,7 @@ class Alone:
     options: FitOptions
 
     def fit(self, source: Source, log_level: int) -> pa.Table:
-        """The rows of `COEFFICIENTS`, from a source of the design's columns."""
+        """Fit one group from a source of the design's columns. Return `COEFFICIENTS` rows."""
         design, names = self.design, [term.name for term in self.design.features]
         try:
             with collecting_warnings() as warnings:
@@ -133,7 +133,7 @@ class Alone:
 
 
 class _Terms(Source):
-    """A source of a design's columns, as one of its terms."""
+    """This source turns a design's raw columns into one column for each of its terms."""
 
     def __init__(self, source: Source, design: Design, log_level: int) -> None:
         self.source, self.design, self.log_level = source, design, log_level

@@ -1,4 +1,4 @@
-"""The coefficients of groups as an Arrow table."""
+"""Sort groups, report on them and predict from their coefficients, all in Arrow tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -27,7 +27,7 @@ from sparkl1._threads import in_threads
 
 
 def unified(table: pa.Table, texts: Mapping[int, str]) -> pa.Table:
-    """With one spelling for each group, in the columns at these places, which have these names."""
+    """Give each group one spelling in the text columns. `texts` maps their indices to names."""
     for place, name in texts.items():
         cells = table[place].cast(plain(table[place].type))
         old, new = respellings(name, cells.unique())
@@ -38,7 +38,7 @@ def unified(table: pa.Table, texts: Mapping[int, str]) -> pa.Table:
 
 
 def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatch]:
-    """With the key first, in the order of the columns at these places."""
+    """Yield the rows sorted by the columns at the indices `by`, with the group's key first."""
     parts = in_threads(lambda batch: _keys([batch[k] for k in by]), table.to_batches(CHUNK_ROWS))
     keys = pa.chunked_array(list(parts), pa.string()).cast(pa.large_string()).combine_chunks()
     codes = keys.dictionary_encode().indices.to_numpy()
@@ -53,7 +53,7 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
 
 
 def rekeyed(layout: GroupLayout, rows: pa.Table) -> pa.Table:
-    """Spark's keys of decimals depend on its settings, and saved keys of durations on the unit."""
+    """Recompute the keys of decimals and durations, which vary with Spark's settings or unit."""
     types = [rows[name].type for name in layout.cells]
     if not any(pa.types.is_decimal(each) or pa.types.is_duration(each) for each in types):
         return rows
@@ -72,7 +72,7 @@ def shown(layout: GroupLayout, rows: pa.Table) -> pa.Table:
 
 
 def troubles(rows: pa.Table) -> dict[str, Any]:
-    """Counts of the groups, the dropped rows, errors and warnings; and a key with one of each."""
+    """Count groups, dropped rows, unproven fits, errors and warnings, with sample messages."""
     codes = rows["key"].combine_chunks().dictionary_encode().indices.to_numpy()
     groups = rows.take(np.unique(codes, return_index=True)[1])
     found = {"groups": len(groups), "dropped": pc.sum(groups["dropped"]).as_py()}
@@ -85,7 +85,7 @@ def troubles(rows: pa.Table) -> dict[str, Any]:
 
 
 class GroupLookup:
-    """Finds the coefficient of a group's slot."""
+    """This index finds a coefficient by its group and its slot in the layout."""
 
     def __init__(self, layout: GroupLayout, rows: pa.Table) -> None:
         self.layout, found = layout, rows["key"].combine_chunks().dictionary_encode()
@@ -104,7 +104,7 @@ class GroupLookup:
     def predict(
         self, table: MemoryTable, known: Sequence[Spellings | None], strict: bool
     ) -> list[Array]:
-        """For each quantile."""
+        """Return an array of predictions for each quantile."""
         layout, names = self.layout, [name for name, _ in table.schema]
         by = [names[find_column(each.name, names)] for each in layout.by]
         batches = (batch for shard in table.shards() for batch in shard.batches(by))

@@ -1,4 +1,4 @@
-"""Which rows are one group: those whose cells would be one level of a factor."""
+"""Compute group keys. Rows share a group if their cells would be one level of a factor."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -20,7 +20,7 @@ BOOLEAN = "^(?i:true|false)$"
 
 
 def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """The texts that are another spelling of some group's, and that group's own."""
+    """Return the texts that are variant spellings of a group, and the spelling for each."""
     try:
         (spellings := distinct.cast(pa.string()).drop_null()).validate(full=True)
     except pa.ArrowInvalid:
@@ -36,7 +36,7 @@ def respelt(text: pa.Array, old: pa.Array, new: pa.Array) -> pa.Array:
 
 
 def known_spellings(cells: pa.ChunkedArray) -> Spellings | None:
-    """Of a column of the groups' own cells, if its type has several spellings of a value."""
+    """Index the values of a `by` column, or return None if its type has one spelling for each."""
     distinct = cells.cast(plain(cells.type)).unique()
     if kind_of(distinct.type) != "text" and not pa.types.is_decimal(distinct.type):
         return None
@@ -44,7 +44,7 @@ def known_spellings(cells: pa.ChunkedArray) -> Spellings | None:
 
 
 def matched_text(cells: pa.Array, known: Spellings | None) -> pa.Array:
-    """As `key_text`, but in a known group's spelling where there is one."""
+    """Return the cells' `key_text`, in a known group's spelling where there is one."""
     text = key_text(cells)
     if known is None:
         return text
@@ -54,7 +54,7 @@ def matched_text(cells: pa.Array, known: Spellings | None) -> pa.Array:
 
 
 def group_keys(texts: Sequence[pa.Array]) -> pa.Array:
-    """One text for each row's group, from its `key_text`s. Each has its length before it."""
+    """Join each row's `key_text` values into one key, with its length before each value."""
     counted = (
         pc.binary_join_element_wise(pc.utf8_length(each).cast(pa.string()), each, ":")
         for each in texts
@@ -63,7 +63,7 @@ def group_keys(texts: Sequence[pa.Array]) -> pa.Array:
 
 
 def key_text(cells: pa.Array) -> pa.Array:
-    """3 and 3.0 are one group, as True and true are, and NaN is null's."""
+    """Spell cells for a group key. 3 and 3.0 are equal, as are True and true, and NaN is null."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if pa.types.is_integer(cells.type):
@@ -80,7 +80,7 @@ def key_text(cells: pa.Array) -> pa.Array:
 
 
 def _as_spark_prints(number: np.floating) -> str | None:
-    """But for a whole number, which both print as an integer."""
+    """Format a float as Spark does, except that a whole number becomes an integer on both."""
     if not np.isfinite(number):
         return None if np.isnan(number) else "Infinity" if number > 0 else "-Infinity"
     if abs(number) < LARGEST_WHOLE and number % 1 == 0:
@@ -92,7 +92,7 @@ def _as_spark_prints(number: np.floating) -> str | None:
 
 
 def chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[pa.RecordBatch, Indices]]:
-    """Whole groups, and their bounds. The rows are sorted by their first column, the key."""
+    """Yield batches of whole groups, with their bounds. Rows must be sorted by column 0."""
     held: list[pa.RecordBatch] = []
     rows = 0
     for batch in filter(len, batches):

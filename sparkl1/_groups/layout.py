@@ -1,4 +1,4 @@
-"""What the models of all groups share, and the table that holds what they do not."""
+"""Describe what the models of all groups share, and the table that holds their coefficients."""
 
 import json
 from collections.abc import Sequence
@@ -52,18 +52,18 @@ class GroupLayout:
 
     @property
     def cells(self) -> list[str]:
-        """The names under which the table has the `by` columns."""
+        """Return the names that the `by` columns have in the table of coefficients."""
         return [f"by{place}" for place in range(len(self.by))]
 
     @cached_property
     def slots(self) -> list[str]:
-        """Any level may be some group's reference, or have a coefficient in another."""
+        """Name every level's slot, since one group's reference may be estimated in another."""
         names = (name for term in self._full_terms for name in term.expanded())
         return ["intercept"] * self.intercept + list(names)
 
     @cached_property
     def starts(self) -> list[int]:
-        """The first slot of each term."""
+        """Return the index of each term's first slot."""
         starts = [int(self.intercept)]
         for term in self._full_terms:
             starts.append(starts[-1] + term.width)
@@ -71,7 +71,7 @@ class GroupLayout:
 
     @cached_property
     def probes(self) -> list[Linear]:
-        """For each term: one that gives its number, or the slot of its level."""
+        """Return a function for each term that gives a row's number, or its level's slot."""
         probes = []
         for term, start in zip(self._full_terms, self.starts):
             values = map(float, range(start, start + term.width) if term.levels else [1])
@@ -88,7 +88,7 @@ class GroupLayout:
         return [replace(each, has_reference=False) for each in self.terms]
 
     def rows(self, slots: Indices, listed: Mask, estimates: Array, **facts: Any) -> pa.Table:
-        """Of `COEFFICIENTS`, for groups that have these slots and a row of `estimates` each.
+        """Build `COEFFICIENTS` rows for groups that have these slots and a row of `estimates` each.
 
         A slot that is not `listed` is a reference. A fact is one value, or one for each group.
         """
@@ -111,7 +111,7 @@ class GroupLayout:
         return pa.array(self.slots, pa.string())
 
     def described(self, key: str) -> str:
-        """A group's key for a message."""
+        """Format a group's key for a message, as name=value pairs."""
         parts = []
         for each in self.by:
             length, _, rest = key.partition(":")
@@ -160,6 +160,6 @@ class GroupLayout:
 
 
 def has_coefficient(terms: Sequence[Term], intercept: bool) -> Mask:
-    """For each of these terms' slots."""
+    """Mark the slots of these terms that have a coefficient, which is all but the references."""
     own = ([False] * (bool(t.levels) and t.has_reference) + [True] * t.width for t in terms)
     return np.array([True] * intercept + [each for flags in own for each in flags])

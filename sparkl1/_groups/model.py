@@ -1,4 +1,4 @@
-"""What `fit_by` returns."""
+"""`Groups` holds the models that `fit_by` returns."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ from sparkl1._results.predict.linear import enlarged, is_strict
 
 
 class Groups:
-    """A model for each group. Get one from `fit_by` or `load_groups`."""
+    """This holds a fitted model for each group. Get one from `fit_by` or `load_groups`."""
 
     _session: Any = None  # in which they were fitted or loaded
 
@@ -37,7 +37,7 @@ class Groups:
         return {name: getattr(self, name) for name in ("_layout", "_rows", "_kind")}
 
     def table(self) -> Any:
-        """The `by` columns, quantile, term, estimate, rows, certified and error.
+        """Return a table of the `by` columns, quantile, term, estimate, rows, certified and error.
 
         It is the kind of table that was fitted. A group with an error has no term or estimate.
         """
@@ -74,7 +74,7 @@ class Groups:
         return gathered(self._stream(data, column, unseen, spark, ReadOptions.among(locals())))
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:
-        """Write Parquet: a folder from Spark, and else a file. It replaces only saved groups."""
+        """Save as Parquet: a folder with Spark, else a file. Only saved groups are replaced."""
         path = os.fspath(path)
         if is_spark_frame(self._rows) or (self._spark and spark is None):
             spark = self._spark
@@ -91,7 +91,7 @@ class Groups:
 
     @property
     def _spark(self) -> Any:
-        """Their own session, or once that has stopped the active one."""
+        """Return the groups' own Spark session or, once that has stopped, the active one."""
         own = self._session
         return own and (own if is_running(own) else session_for(None))
 
@@ -100,7 +100,7 @@ class Groups:
         return self._engine.troubles(self._rows)
 
     def _report(self) -> None:
-        """Warn once for each kind of trouble."""
+        """Warn once each about dropped rows, failed groups and groups with warnings."""
         if not (found := self._troubles)["groups"]:
             raise InputError("there are no rows to fit")
         if found["dropped"]:
@@ -148,7 +148,7 @@ class Groups:
 
     @cached_property
     def _spellings(self) -> list[Spellings | None]:
-        """For each `by` column. Groups that stay on Spark are matched by their exact keys."""
+        """Index each `by` column's spellings. Groups that stay on Spark match by exact key."""
         is_here = not is_spark_frame(self._rows)
         return [
             known_spellings(self._rows[name]) if is_here else None for name in self._layout.cells
@@ -164,6 +164,6 @@ class Groups:
 
 
 def load_groups(path: PathLike, *, spark: Any = None) -> Groups:
-    """Read what `Groups.save` wrote. Their table is Spark's if there is a session, else Arrow."""
+    """Read what `Groups.save` wrote. Their `table()` is Spark's given a session, else Arrow."""
     session = session_for(spark)
     return Groups(*saving.load(os.fspath(path), session), session=session)

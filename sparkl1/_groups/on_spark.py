@@ -1,4 +1,4 @@
-"""Groups on Spark: fit them by a shuffle, keep their coefficients, and predict by a join."""
+"""Fit groups on Spark by a shuffle, keep their coefficients, and predict by a join."""
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,7 +41,7 @@ BROADCAST_ROWS = 500_000  # of coefficients
 
 
 def unified(frame: Any, texts: Mapping[int, str]) -> Any:
-    """As `in_memory.unified`. A column of more values than the driver holds stays as it is."""
+    """Give each group one spelling, except in a column with too many values for the driver."""
     for place, name in texts.items():
         own, sql_type = frame.dtypes[place]
         text = exact_text(column(own), sql_type)
@@ -64,7 +64,7 @@ def fitted(
     fit_sorted: Callable[[Any], Iterator[pa.RecordBatch]],
     fit_large: Callable[[Any], pa.Table],
 ) -> Any:
-    """One function gets a task's rows by their key, and the other a DataFrame of one group."""
+    """Fit all groups. `fit_sorted` gets a task's sorted rows, and `fit_large` one large group."""
     names = [frame.columns[place] for place in by]
     cells = [f"by{place}" for place in range(len(by))]
     keyed = frame.select(_key(_texts(frame, names)).alias("key"), "*")
@@ -87,7 +87,7 @@ def fitted(
 
 
 def kept(rows: Any) -> Any:
-    """Coefficients as a value. A cached plan would fit or read them again, from other data."""
+    """Collect or checkpoint the coefficients. A cached plan could recompute from other data."""
     with cached(rows):
         if len(table := to_arrow(rows.limit(MOST_ON_DRIVER + 1))) <= MOST_ON_DRIVER:
             return table
@@ -105,13 +105,13 @@ def kept(rows: Any) -> Any:
 
 
 def _tasks(rows: int, groups: int) -> int:
-    """Spark does not merge the small partitions of a cached plan, and each has a fixed cost."""
+    """Choose a task count. Each has a fixed cost, and Spark merges none in a cached plan."""
     wanted = 1 + max(rows // TASK_ROWS[0], groups // TASK_GROUPS)
     return min(wanted, max(MANY_TASKS, rows // TASK_ROWS[1]))
 
 
 def _fit_each(rows: Any, keys: Sequence[str], fit: Callable[[Any], pa.Table]) -> pa.Table:
-    """Sorted in a cache, the rows of one group are found without reading the others'."""
+    """Fit large groups in turn. A sorted cache lets each be read without the others' rows."""
     with cached(rows.sortWithinPartitions("key")) if len(keys) > 2 else nullcontext(rows) as rows:
         tables = [fit(rows.where(sql.col("key") == key).drop("key")) for key in keys]
     keyed = (own.add_column(0, "key", pa.repeat(key, len(own))) for key, own in zip(keys, tables))
@@ -130,7 +130,7 @@ def cached(frame: Any) -> Iterator[Any]:
 
 
 def as_arrow(rows: Any) -> pa.Table:
-    """What a prediction needs."""
+    """Collect the columns that prediction needs into an Arrow table."""
     return to_arrow(rows.select(*FOR_PREDICTION))
 
 
@@ -140,7 +140,7 @@ def shown(layout: GroupLayout, rows: Any) -> Any:
 
 
 def troubles(rows: Any) -> dict[str, Any]:
-    """As `in_memory.troubles`."""
+    """Compute on Spark the counts and examples that `in_memory.troubles` returns."""
     groups = rows.groupBy("key").agg(
         sql.min("certified").alias("certified"),
         *(sql.max(name).alias(name) for name in ("error", "warning", "dropped")),
@@ -161,7 +161,7 @@ def troubles(rows: Any) -> dict[str, Any]:
 def predict(
     layout: GroupLayout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
 ) -> tuple[Any, list[Any], list[str]]:
-    """The frame with more columns, an expression for each quantile, and those columns."""
+    """Return the extended frame, an expression for each quantile, and the added columns' names."""
     is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
     if isinstance(rows, pa.Table):
         rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
@@ -228,7 +228,7 @@ def _texts(frame: Any, names: Sequence[str]) -> list[Any]:
 
 
 def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
-    """As `keys.key_text`."""
+    """Spell a Spark column for a group key, by the rules of `keys.key_text`."""
     cells = column(name)
     if sql_type.endswith("int"):
         return cells.cast("string")

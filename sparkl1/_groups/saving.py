@@ -23,7 +23,7 @@ _OWN_FILE = re.compile(r"|\.?(part-[^/]*\.parquet|_SUCCESS|_(started|committed)_
 
 
 def save(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
-    """As a folder where the path is a session's, and with no session as one file."""
+    """Save the groups as a Parquet folder if there is a session, and otherwise as one file."""
     store = store_for(path, spark)
     check_destination(path, spark)
     if is_spark_frame(rows) or not store.is_local:
@@ -44,7 +44,7 @@ def save(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
 
 
 def check_destination(path: str, spark: Any) -> None:
-    """Only saved groups are replaced, since a folder may hold anything."""
+    """Refuse an existing path unless it holds only saved groups, as a folder may hold anything."""
     store = store_for(path, spark)
     if not store.existing([target := store.absolute(path)]):
         return
@@ -87,7 +87,7 @@ def _save_frame(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
 
 
 def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
-    """The coefficients are an Arrow table, unless they are too many for the driver."""
+    """Return the layout and coefficients, which are in Arrow unless too many for the driver."""
     store = store_for(path, spark)
     target = store.absolute(path)
     try:
@@ -149,13 +149,13 @@ def _local_files(path: str) -> list[Any]:
 
 
 def _mapped(path: Path) -> pa.Buffer:
-    """A folder may have more files than a process may keep open."""
+    """Map a file and close it, since a folder may have more files than a process may keep open."""
     with pa.memory_map(str(path)) as file:
         return file.read_buffer()
 
 
 def _newest_table(files: list[Any]) -> tuple[str, int, pa.Table]:
-    """The header, stamp and rows of the last whole version. Others may have other columns."""
+    """Return the newest whole version's header, stamp and rows. Others may differ in columns."""
     marks = [each.read([STAMP, HEADER]) for each in files]
     stamp, header = max(
         pair for each in marks for pair in zip(*each.drop_null().to_pydict().values())
@@ -176,7 +176,7 @@ def _as_spark_wrote(file: Any) -> pa.Table:
 
 
 def _newest_frame(path: str, spark: Any) -> tuple[str, int, Any]:
-    """As `_newest_table`."""
+    """Return the header, stamp and rows of the newest whole version, read through Spark."""
     from urllib.parse import unquote
 
     stamps = _stamps(path, spark)

@@ -1,4 +1,4 @@
-"""What the summary of a fit to vectors calls their positions. The keys of the fit do not change."""
+"""Name the vector positions in a model's summary. The keys of its coefficients do not change."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from sparkl1._results.report.entries import LISTED_LEVELS
 
 
 class Caption(NamedTuple):
-    """A line of the summary, for one position or for a long one-hot run."""
+    """A caption names a line of the summary, for one position or a long one-hot run."""
 
     name: str
     width: int = 1
@@ -46,7 +46,7 @@ def captions_of(layout: VectorLayout, attributes: Mapping[int, str]) -> list[Cap
 
 
 def _prefix(run: Run, attributes: Mapping[int, str]) -> str:
-    """Spark joins a column's name and a level with an underscore."""
+    """Return the prefix that a run's names share. Spark joins column and level with `_`."""
     names = [attributes.get(position, "") for position in run.positions.tolist()]
     agreeing = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(min(names), max(names)))
     common = "".join(letter for letter, _ in agreeing)
@@ -58,7 +58,7 @@ def _is_spare(position: int, prefix: str, used: set[int], attributes: Mapping[in
 
 
 def _distinct(captions: dict[int, Caption]) -> list[Caption]:
-    """A name that is not unique is followed by its position."""
+    """Make the names unique by appending its position to each repeated one."""
     while twice := set(repeated(["intercept", *(each.name for each in captions.values())])):
         captions = {
             position: each._replace(name=f"{each.name} [{position}]")
@@ -71,12 +71,12 @@ def _distinct(captions: dict[int, Caption]) -> list[Caption]:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CaptionedModel(Model):
-    """A `Model` whose coefficients are the positions of a vector, in order."""
+    """This `Model` has a coefficient for each position of a vector, and captions to name them."""
 
     _captions: Sequence[Caption] = field(repr=False)
 
     def __eq__(self, other: object) -> bool:
-        """Captions do not count, so that it equals what `sparkl1.load` reads of it."""
+        """Ignore the captions, so that the model equals the copy that `sparkl1.load` reads."""
         compared = (each.name for each in fields(Model) if each.compare)
         return isinstance(other, Model) and all(
             getattr(self, name) == getattr(other, name) for name in compared

@@ -1,4 +1,4 @@
-"""How a model's standard errors were found, and what tests and intervals need beside them."""
+"""Record how a model's standard errors were found, and what else tests and intervals need."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ class Inference:
 
     @property
     def is_empirical(self) -> bool:
-        """Whether the covariance is that of a sample, of clusters or of replicates."""
+        """Return whether this is a sample covariance, of clusters or bootstrap replicates."""
         return bool(self.clusters or self.replicates)
 
     def critical_value(self, level: float) -> float:

@@ -1,4 +1,4 @@
-"""The fitted model, and functions for several of them."""
+"""Define the fitted model, and the functions that predict with, save and load several at once."""
 
 import os
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ PathLike = str | os.PathLike[str]
 
 
 class Model(Record):
-    """A fitted linear model. Get one from `fit` or `load`; docs/api.md lists its attributes."""
+    """This is a fitted linear model, from `fit` or `load`. docs/api.md lists its attributes."""
 
     def predict(
         self,
@@ -55,16 +55,16 @@ class Model(Record):
         return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
 
     def table(self, level: float = 0.95) -> pa.Table:
-        """A row for each coefficient: term, estimate, std_error, low, high and p_value."""
+        """Return each coefficient's term, estimate, std_error, low, high and p_value."""
         return as_table(self, checked_level("level", level))
 
     @property
     def covariance(self) -> Array | None:
-        """In the order of `table()`, with NaN where unknown. None without standard errors."""
+        """Return the covariance in `table()` order, NaN if unknown; None without std. errors."""
         return covariance_matrix(self)
 
     def summary(self) -> str:
-        """The coefficients and the state of the fit as text, shown as HTML in a notebook."""
+        """Return the coefficients and the fit's status as text, which notebooks show as HTML."""
         return summarise(self)
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:

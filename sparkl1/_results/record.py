@@ -1,4 +1,4 @@
-"""What a fit found, as plain data."""
+"""A record holds the results of a fit as plain data."""
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -45,20 +45,20 @@ class Record:
 
     @property
     def _estimates(self) -> list[tuple[str, float]]:
-        """In the order of the table."""
+        """Return each coefficient's name and value, in the order of `table()`."""
         names = (name for term in self._terms for name in term.expanded())
         first = [("intercept", self.intercept)] * self._has_intercept
         return first + [(name, self.coefficients[name]) for name in names]
 
     @property
     def _errors(self) -> Inference:
-        """The first release saved its standard errors alone."""
+        """Return the inference, or a default for first-release files, which saved only errors."""
         rank = self._has_intercept + len(self.coefficients) - len(self._aliased)
         return self._inference or Inference(df=self.rows - rank)
 
     @property
     def _groups(self) -> dict[str, list[str]]:
-        """The names that stand for several coefficients."""
+        """Map each name that can stand for several coefficients, such as a factor's, to them."""
         groups = {term.name: term.expanded() for term in self._terms}
         passed_on = self._formula.passed_on if self._formula else {}
         columns = {column: groups[name] for name, column in passed_on.items()}
@@ -82,7 +82,7 @@ class Record:
 
     @cached_property
     def _linear(self) -> Linear:
-        """Kept, so that scoring one table after another prepares a large factor once."""
+        """Cache the linear function, so that repeated scoring prepares a large factor once."""
         return Linear(self._terms, self.coefficients, self.intercept, self._formula)
 
     def __getstate__(self) -> dict[str, Any]:

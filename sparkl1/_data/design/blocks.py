@@ -1,4 +1,4 @@
-"""Record batches become blocks: numbers checked, levels coded, missing rows dropped."""
+"""Turn record batches into blocks: check numbers, encode levels, and drop incomplete rows."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -48,7 +48,7 @@ def read_blocks(
 
 
 def _columns(design: Design, batches: Iterable[pa.RecordBatch], least: int) -> Iterator[list[Any]]:
-    """Each term's numbers or text, from as many batches as hold the least number of rows."""
+    """Yield each term's numbers or text, joining batches until they have `least` rows."""
     waiting: list[list[Any]] = []
     rows = 0
     step = LARGEST_BLOCK_CELLS // len(design.terms)  # a formula may widen a batch a thousandfold
@@ -120,7 +120,7 @@ def _missing_cells(design: Design, table: Array) -> Mask:
 
 
 def _with_factors(design: Design, table: Array) -> tuple[Array, tuple[Indices, ...]]:
-    """The dense columns, small factors as dummies among them, and the codes of the others."""
+    """Return the dense columns, with small factors as dummies, and the other factors' codes."""
     if all(term.levels is None for term in design.features):
         return table, ()
     first = int(design.intercept)

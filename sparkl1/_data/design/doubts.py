@@ -1,4 +1,4 @@
-"""Levels that the user may not have meant as levels."""
+"""Refuse or warn about text that the user may not have meant as the levels of a factor."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,7 +16,7 @@ _CONVERT = "convert it, or list it in `categorical` (--categorical) to use it as
 
 
 def refuse_measures(name: str, levels: pa.Array) -> None:
-    """For text that is not declared categorical."""
+    """Refuse a text column that seems to hold numbers or dates. Call it only if undeclared."""
     if words := stray_words(levels.to_pylist()):
         raise not_a_number(name, min(words))
     if len(levels) > MAX_SKETCHED and (what := _measure(levels)):

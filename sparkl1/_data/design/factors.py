@@ -30,7 +30,7 @@ _PLAIN_LEVELS = (str, Number, date, np.generic)  # a band of `pd.cut` is named a
 
 @dataclass(frozen=True)
 class IfPresent:
-    """A reference that gives way to the default where the rows lack it."""
+    """This reference level applies if the rows have it. Otherwise the default one does."""
 
     level: str
 
@@ -78,7 +78,7 @@ def _references(design: Design, reference: Mapping[str, object]) -> dict[int, ob
 
 
 def _place_of(level: object, levels: list[str], term: Term) -> int:
-    """A number, date or boolean is matched as a cell of the column would be."""
+    """Return the reference's index. A number, date or boolean is matched as a cell would be."""
     if isinstance(level, IfPresent):
         return levels.index(level.level) if level.level in levels else 0
     cell, place = None, -1.0
@@ -97,9 +97,9 @@ def _place_of(level: object, levels: list[str], term: Term) -> int:
 def _constant_factor(
     terms: list[Term], request: Request, references: Mapping[int, object]
 ) -> list[int]:
-    """With no intercept, the factor that keeps all its levels, if there is one.
+    """Return the index, if any, of the factor that keeps all its levels for want of an intercept.
 
-    Several booleans are taken for the user's own dummies, which hold the constant already.
+    Several booleans are taken for the user's own dummies, which span the constant already.
     """
     declared = set(map(folded, request.categorical))
     free = [k for k, term in enumerate(terms) if term.levels is not None and k not in references]

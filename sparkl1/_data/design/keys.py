@@ -1,4 +1,4 @@
-"""A cell of any type as a random-looking number, equal for equal cells."""
+"""Hash cells of any type to random-looking numbers, which are equal for equal cells."""
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 
 
 def hashed(cells: pa.Array, name: str = "") -> Array:
-    """In [-1/2, 1/2), and NaN for null. Among a billion values, about fifty pairs collide."""
+    """Hash cells into [-1/2, 1/2), or NaN for null. In a billion values about 50 pairs collide."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if isinstance(cells.type, pa.BaseExtensionType):  # such as pandas' periods, and UUIDs
@@ -36,14 +36,14 @@ def hashed(cells: pa.Array, name: str = "") -> Array:
 
 
 def _of_numbers(numbers: Array) -> Words:
-    """A whole number is hashed as an integer is, since pandas widens a column that has a gap."""
+    """Give a whole float its integer's bits, since pandas makes integers with a gap floats."""
     whole = (numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**63)
     integers = np.where(whole, numbers, 0).astype(np.int64).view(np.uint64)
     return np.where(whole, integers, numbers.view(np.uint64))
 
 
 def _of_text(text: pa.Array) -> Words:
-    """Eight bytes of every cell at a time."""
+    """Hash all the cells together, eight bytes of each at a time."""
     _, offsets, content = text.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(text) + 1, 8 * text.offset)
     used = np.frombuffer(content or b"", np.uint8)[bounds[0] : bounds[-1]]

@@ -1,4 +1,4 @@
-"""A pass before all others, when there are text features: find their levels, and count them."""
+"""Find and count the levels of text features, in a pass that comes before the fit."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ _ADVICE = "leave it out if it is an ID, or cast it if it is a number or a date"
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """A level may stand several times, until `merged`."""
+    """This holds the row count and weight of each level. A level may repeat until `merged`."""
 
     levels: pa.Array
     counts: Array
@@ -70,7 +70,7 @@ Levels = dict[str, list[LevelCounts]]
 
 
 def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Levels]:
-    """Only rows that will be fitted count, or a level could be left with no rows."""
+    """Count levels only in the rows that will be fitted, so that no level is left empty."""
     for batch in map(design.cells, batches):
         used, weights, texts = np.ones(batch.num_rows, bool), np.ones(batch.num_rows), {}
         sizes: Array = np.empty((0, batch.num_rows))
@@ -103,7 +103,7 @@ def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> It
 
 
 def _declared(cells: pa.Array) -> tuple[str, ...]:
-    """An unordered dictionary may only show which level came first."""
+    """Return a short ordered dictionary's levels. An unordered one's order may be accidental."""
     is_ordered = pa.types.is_dictionary(cells.type) and cells.type.ordered
     is_short = is_ordered and len(cells.dictionary) <= MOST_ORDERED
     return tuple(as_levels(cells.dictionary).to_pylist()) if is_short else ()
@@ -120,7 +120,7 @@ class LevelsPass(Pass[Levels, Levels]):
         return {}
 
     def add(self, state: Levels, block: Levels) -> Levels:
-        """Parts are merged when they outgrow the first, so each level is hashed a few times."""
+        """Merge parts only once they outgrow the first, so each level is hashed few times."""
         for name, more in block.items():
             parts = state.setdefault(name, [])
             parts += more
@@ -138,7 +138,7 @@ class LevelsPass(Pass[Levels, Levels]):
         return LEVEL_BYTES * self.most_levels
 
     def finish(self, state: Levels, unchecked: Collection[str]) -> dict[str, LevelCounts]:
-        """Each column's levels, in sorted order."""
+        """Return each column's levels, checked and sorted unless the column is in `unchecked`."""
         found = {name: self._checked(name, parts) for name, parts in state.items()}
         for name in (each for each in state if each not in unchecked):
             found[name] = own = found[name].unified(name).sorted()

@@ -17,8 +17,8 @@ from sparkl1._passes.tally import Census
 
 @dataclass(frozen=True)
 class Design:
-    """Block columns are the intercept's ones, the features with small factors as dummies, the
-    labels, and then all the levels of each coded factor.
+    """A design maps a source's columns to a block's: the intercept's ones, the features with
+    small factors as dummies, the labels, and then all the levels of each coded factor.
 
     Batches arrive with the source's `columns`: the features, the labels, the weight, and the
     clusters unless they are a feature too.
@@ -39,12 +39,12 @@ class Design:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Those of `cells`."""
+        """Return the features, labels, weight and cluster, in the order that `cells` has."""
         cluster = None if self.cluster is None else Term(self.cluster, "number")
         return self.features + self.labels + tuple(filter(None, [self.weight, cluster]))
 
     def cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        """A column for each term. Clusters become numbers."""
+        """Return a batch with a column for each term. Clusters are hashed to numbers."""
         own = batch if self.derive is None else self.derive(batch)
         if self.cluster is None:
             return own
@@ -57,7 +57,7 @@ class Design:
 
     @property
     def dummies(self) -> dict[Term, slice]:
-        """The block columns of each factor that is not coded."""
+        """Return the slice of block columns for each factor that is stored as dummies."""
         dense = [term for place, term in enumerate(self.features) if place not in self.coded]
         starts = itertools.accumulate((term.width for term in dense), initial=int(self.intercept))
         spans = zip(dense, itertools.starmap(slice, itertools.pairwise(starts)))
@@ -73,19 +73,19 @@ class Design:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the dense block columns."""
+        """Return the names of the dense block columns."""
         dense = (term for place, term in enumerate(self.features) if place not in self.coded)
         features = [name for term in dense for name in term.expanded()]
         return ["intercept"] * self.intercept + features + [term.name for term in self.labels]
 
     @property
     def column_names(self) -> list[str]:
-        """Of all the block columns."""
+        """Return the names of all the block columns, including the levels of coded factors."""
         coded = (replace(self.features[place], has_reference=False) for place in self.coded)
         return self.names + [name for term in coded for name in term.expanded()]
 
     def feature_columns(self) -> tuple[list[int], list[int]]:
-        """The block column of each of `feature_names`, and those of coded reference levels."""
+        """Return the block columns of `feature_names`, and those of coded reference levels."""
         features: list[int] = []
         references: list[int] = []
         dense, level = int(self.intercept), len(self.names)
@@ -103,7 +103,7 @@ class Design:
 
     @property
     def factored_columns(self) -> int:
-        """Those that the driver's factorisations have: all but the largest factor's."""
+        """Count the columns that the driver factorises: all but the largest coded factor's."""
         return len(self.names) + sum(sorted(self.sizes)[:-1])
 
     def check(self, large_factors: bool) -> None:
@@ -129,7 +129,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Request:
-    """Columns as the user named them."""
+    """A request holds the columns of a fit as the user named them."""
 
     labels: Sequence[str]
     features: Sequence[str] | None
@@ -146,7 +146,7 @@ class Request:
     one_label: bool = False  # a formula may have no more
 
     def with_declared(self, design: Design, traits: Traits) -> "Request":
-        """The table's own categorical columns count as if they had been listed."""
+        """Return the request with the table's own categorical features added to `categorical`."""
         own = (t.name for t, c in zip(design.features, design.columns) if c in traits.categorical)
         return replace(self, categorical=[*self.categorical, *own])
 
@@ -189,7 +189,7 @@ class Request:
 
 
 def refuse_wide(features: int) -> None:
-    """Before anything is done for each of them. One may be the largest factor."""
+    """Refuse too many features before working on each. One extra may be the largest factor."""
     if features > MAX_COLUMNS + 1:
         raise InputError(
             f"{features:,} features; the limit is {MAX_COLUMNS:,} beside the largest factor"

@@ -23,7 +23,7 @@ from sparkl1._errors import InputError, warn
 def open_for(
     data: Any, spark: Any, reading: ReadOptions, request: Request
 ) -> tuple[Source, Request]:
-    """A label with a tilde is a formula, unless a column has that name."""
+    """Open the data for a request. A label with a tilde is a formula, unless it names a column."""
 
     def opened(expected: Sequence[str], levels: Sequence[str], is_all: bool) -> Source:
         # As a number, a long ID would be rounded.

@@ -1,6 +1,6 @@
-"""One level, however it is stored: 1 and 1.0, TRUE and true, composed and decomposed accents.
+"""Match a level however it is stored: 1 and 1.0, TRUE and true, composed and decomposed accents.
 
-The exact spelling always comes first. Both engines of prediction match by the keys made here.
+An exact match always wins. Prediction in memory and on Spark both match by the keys made here.
 """
 
 import unicodedata
@@ -22,7 +22,7 @@ _BOOLEANS = ("true", "false")
 
 
 def as_levels(cells: pa.Array) -> pa.Array:
-    """Each cell's own spelling. A time at midnight is spelled as its date."""
+    """Return the cells as text. A timestamp at midnight is spelled as its date."""
     if pa.types.is_dictionary(cells.type) and kind_of(cells.type) != "text":
         cells = cells.dictionary_decode()
     if pa.types.is_floating(cells.type):
@@ -37,7 +37,7 @@ def as_levels(cells: pa.Array) -> pa.Array:
 
 
 def merging_keys(levels: pa.Array) -> pa.Array:
-    """Equal for the spellings that a fit takes for one level. 1.1 and 1.10 may be two versions."""
+    """Return keys that are equal for spellings of one level. Versions 1.1 and 1.10 stay apart."""
     keys, numbers = _plain(levels), _numbers(levels, PRINTED)
     whole = numbers == np.floor(numbers)
     if not whole.any():
@@ -48,7 +48,7 @@ def merging_keys(levels: pa.Array) -> pa.Array:
 
 
 def plainest(name: str, spellings: pa.Array) -> pa.Array:
-    """For each distinct spelling, that of its level or group. One spelling alone is kept."""
+    """Map the distinct spellings of each level to one. A level's only spelling is kept as it is."""
     keys = merging_keys(spellings)
     codes = keys.dictionary_encode().indices.to_numpy()
     if not (shared := np.bincount(codes)[codes] > 1).any():
@@ -59,7 +59,7 @@ def plainest(name: str, spellings: pa.Array) -> pa.Array:
 
 
 def look_alikes(levels: pa.Array) -> list[str]:
-    """The first levels that differ only in case, padding or the width of their characters."""
+    """Return the levels that differ from another only in case, padding or character width."""
     keys = pc.utf8_lower(pc.utf8_trim_whitespace(_normalised(levels, "NFKC")))
     codes = keys.dictionary_encode().indices.to_numpy()
     shared = np.flatnonzero(np.bincount(codes)[codes] > 1)
@@ -67,13 +67,13 @@ def look_alikes(levels: pa.Array) -> list[str]:
 
 
 class Spellings:
-    """Finds the levels of one factor."""
+    """This index matches cells to the levels of one factor, in any of their spellings."""
 
     def __init__(self, levels: Sequence[str]) -> None:
         self.levels = pa.array(levels, pa.string())
 
     def places(self, text: pa.Array, is_number: bool) -> Array:
-        """Each cell's place among the levels: NaN if it is null, and -1 if it is unseen."""
+        """Return each cell's index among the levels: NaN if it is null, and -1 if unseen."""
         places = _index(text, self.levels)
         if (unseen := np.isnan(places) & text.is_valid().to_numpy(zero_copy_only=False)).any():
             others = text.filter(pa.array(unseen)).dictionary_encode()
@@ -86,7 +86,7 @@ class Spellings:
 
     @cached_property
     def texts(self) -> tuple[pa.Array, Indices]:
-        """The levels and then their other spellings, with the place of each one's level."""
+        """Return the levels and then their other spellings, with the level index of each."""
         levels = self.levels
         forms = [_normalised(levels, form) for form in ("NFC", "NFD")]
         is_boolean = pc.is_in(pc.ascii_lower(levels), value_set=pa.array(_BOOLEANS))
@@ -100,7 +100,7 @@ class Spellings:
         return keys.take(first), np.concatenate([np.arange(len(levels)), *others])[first]
 
     def numbers(self, is_number: bool) -> tuple[pa.Array, Indices]:
-        """The numbers that mean one level each, and their places.
+        """Return the numbers that each identify one level, and those levels' indices.
 
         A column that `is_number` cannot hold the zeros of 02134, so there 2134 means that level.
         """
@@ -116,7 +116,10 @@ class Spellings:
 
 
 def _unambiguous(numbers: Array) -> tuple[pa.Array, Indices]:
-    """A float32 0.2 is printed as 0.2 or, once widened, as 0.20000000298023224."""
+    """Return the numbers that identify one level each, and those levels' indices.
+
+    A float32 0.2 is printed as 0.2 or, once widened, as 0.20000000298023224, so both are keys.
+    """
     places = np.flatnonzero(~np.isnan(numbers))
     fractions = places[numbers[places] % 1 != 0]
     single = numbers[fractions].astype(np.float32)
@@ -130,7 +133,7 @@ def _unambiguous(numbers: Array) -> tuple[pa.Array, Indices]:
 
 
 def _numbers(text: pa.Array, pattern: str) -> Array:
-    """NaN where the text is no such number."""
+    """Parse the text that matches the pattern. Give NaN for the rest, and for 2⁵³ and beyond."""
     numerals = pc.if_else(pc.match_substring_regex(text, pattern), text, None)
     numbers = numerals.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0  # no negative zero
     return np.where(np.abs(numbers) < LARGEST_CODE, numbers, np.nan)
@@ -142,7 +145,7 @@ def _plain(text: pa.Array) -> pa.Array:
 
 
 def _normalised(text: pa.Array, form: str) -> pa.Array:
-    """Arrow's own function does not compose."""
+    """Normalise Unicode in Python, since Arrow's own function does not compose characters."""
     wide = pc.invert(pc.string_is_ascii(text))
     changed = [unicodedata.normalize(form, each) for each in text.filter(wide).to_pylist()]  # type: ignore[arg-type]
     return pc.replace_with_mask(text, wide, pa.array(changed, pa.string())) if changed else text

@@ -11,7 +11,7 @@ BOOLEAN_LEVELS = ("false", "true")
 
 @dataclass(frozen=True)
 class Term:
-    """A column as a model knows it. A factor has levels, and its reference stands first."""
+    """A term is a model's view of a column. A factor has levels, with its reference first."""
 
     name: str
     kind: Kind
@@ -20,7 +20,7 @@ class Term:
 
     @property
     def width(self) -> int:
-        """How many coefficients it has."""
+        """Return the number of coefficients that the term has."""
         return 1 if self.levels is None else max(0, len(self.levels) - self.has_reference)
 
     def expanded(self) -> list[str]:

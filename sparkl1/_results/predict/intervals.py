@@ -1,4 +1,4 @@
-"""Intervals for a fitted quantile: its variance in a row a is aᵀ·V·a."""
+"""Compute confidence intervals for a fitted quantile, whose variance at a row a is aᵀ·V·a."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ ZERO, CONSTANT = range(2)  # the first rows of a root
 
 @dataclass(frozen=True)
 class Margin:
-    """Half an interval is the root of `own` plus the squared length of a sum of rows of `root`.
+    """A margin is half an interval's width: sqrt(`own` + ‖a sum of rows of `root`‖²).
 
     Each of the `probes` reads one term. For a number it gives the cell, by which the row at
-    `places` is multiplied. For a factor, whose place is None, it gives its level's place.
+    `places` is multiplied. For a factor, whose place is None, it gives its level's row.
     """
 
     root: Array
@@ -61,7 +61,7 @@ class Margin:
         return [self.own, *self.probes]
 
     def in_memory(self, values: Sequence[Array]) -> Array:
-        """From the values of its `linears`."""
+        """Return each row's margin, given the values of `linears` in those rows."""
         own, *cells = values
         numbers = [place for place in self.places if place is not None]
         lengths, step = np.empty(len(own)), max(1, CHUNK_CELLS // self.root.shape[1])

@@ -1,4 +1,4 @@
-"""Linear functions of a table's features, and their values for a table in memory."""
+"""Define linear functions of a table's features, and evaluate them on a table in memory."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ class Linear:
     _spellings: dict[Term, Spellings] = field(default_factory=dict, init=False, compare=False)
 
     def effects(self, term: Term) -> Array:
-        """Each level's coefficient, which is 0 for a reference."""
+        """Return each level's coefficient, which is 0 for the reference."""
         if (effects := self._effects.get(term)) is None:
             own = [self.coefficients[name] for name in term.expanded()]
             effects = self._effects[term] = np.array([0.0] * term.has_reference + own, np.float64)
@@ -53,12 +53,12 @@ class Linear:
         return spellings
 
     def slope(self, term: Term, kind: Kind) -> float:
-        """For a column of that kind, since dates count days and times count seconds."""
+        """Return the slope for a column of this kind. Dates count days, and times seconds."""
         return self.coefficients[term.name] * _SECONDS.get(kind, 1) / _SECONDS.get(term.kind, 1)
 
     @property
     def used(self) -> Schema:
-        """The table's columns, with their kinds. One that is needed as numbers too comes last."""
+        """Return the columns read, with their kinds. One also needed as numbers comes last."""
         if self.formula is None:
             return [(term.name, term.kind) for term in self.terms]
         own, inputs = self.formula.passed_on, self.formula.inputs.values()
@@ -67,7 +67,7 @@ class Linear:
         return sorted(used, key=lambda column: column[1] != "text")
 
     def bind(self, schema: Schema) -> Schema:
-        """The table's column for each term. A number where a date was fitted would be misread."""
+        """Find each term's column. Refuse a kind that would be misread, as a number for a date."""
         names = [name for name, _ in schema]
         wanted = (self.formula.column_for(t.name) if self.formula else t.name for t in self.terms)
         bound = [schema[find_column(name, names)] for name in wanted]
@@ -77,12 +77,12 @@ class Linear:
         return bound
 
     def in_memory(self, table: MemoryTable, strict: bool) -> Array:
-        """NaN for a row with a missing value, or with an unseen level unless `strict`."""
+        """Evaluate each row. A missing value gives NaN, as does a new level unless `strict`."""
         return values_in_memory([self], table, strict)[0]
 
 
 def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool) -> list[Array]:
-    """As `Linear.in_memory`, for several functions. Those that share a factor match it once."""
+    """Evaluate several linear functions on a table, matching each shared factor only once."""
     for formula in formulas_of(linears):
         probes = input_probes(formula)
         values = dict(zip(probes, values_in_memory(list(probes.values()), table, strict)))
@@ -116,7 +116,7 @@ def formulas_of(linears: Iterable[Linear]) -> list[Formula]:
 
 
 def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
-    """Each gives a column's numbers, or the places of its levels."""
+    """Return a function for each formula input that gives its numbers or its level indices."""
     probes = {}
     for key, term in formula.inputs.items():
         places = {name: float(place) for place, name in enumerate(term.expanded(), 1)}
@@ -129,7 +129,7 @@ def most_levels(linears: Iterable[Linear]) -> int:
 
 
 def _places(term: Term, spellings: Spellings, cells: pa.Array, strict: bool) -> np.ndarray:
-    """Each cell's place among the levels, or -1 if it is null or unseen."""
+    """Return each cell's index among the levels, or -1 if it is null or unseen."""
     codes = spellings.places(text := as_levels(cells), kind_of(cells.type) == "number")
     if strict and (unseen := codes < 0).any():
         raise InputError(f"{unseen_prefix(term)}{text[int(unseen.argmax())]}{UNSEEN_SUFFIX}")
@@ -147,7 +147,7 @@ def is_strict(unseen: str) -> bool:
 
 
 def enlarged(batches: Iterable[pa.RecordBatch], levels: int) -> Iterator[pa.RecordBatch]:
-    """The same rows in the same order. With few levels, the same batches."""
+    """Join batches, in order, until their rows outweigh the cost of hashing the levels."""
     held: list[pa.RecordBatch] = []
     rows = size = 0
     for batch in batches:

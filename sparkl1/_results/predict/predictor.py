@@ -26,7 +26,7 @@ class Predictor:
     margins: Mapping[str, Margin] = field(default_factory=dict)  # for outputs with an interval
 
     def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
-        """The table with predictions. Files read in this process give an iterator of batches."""
+        """Return the table with predictions, or an iterator of batches for files read locally."""
         table = load_table(data, self._used, spark, options)
         if is_spark_frame(table):
             return as_given(data, self._on_spark(table))
@@ -45,7 +45,7 @@ class Predictor:
 
     @property
     def _linears(self) -> dict[Any, Linear]:
-        """The outputs by name, and what their margins need by name and place."""
+        """Return the outputs keyed by name, and their margins' inputs keyed by (name, index)."""
         needed = {
             (name, place): each
             for name, margin in self.margins.items()
@@ -95,7 +95,7 @@ class Predictor:
 
 
 def _in_order(cells: Array) -> Array:
-    """Each column sorted, with each NaN where it was."""
+    """Sort each column, leaving each NaN where it was."""
     is_known = ~np.isnan(cells)
     ordered = np.take_along_axis(np.sort(cells, axis=0), np.cumsum(is_known, axis=0) - 1, axis=0)
     return np.where(is_known, ordered, np.nan)

@@ -1,4 +1,4 @@
-"""A Spark column as numbers, or as the keys of levels, by the rules that Arrow's cells follow."""
+"""Convert Spark columns to numbers or to level keys, by the same rules as for Arrow columns."""
 
 import itertools
 import uuid
@@ -45,12 +45,12 @@ def level_text(name: str, kind: Kind, sql_type: str) -> Any:
 
 
 def number_text(cells: Any) -> Any:
-    """Spark prints 3.0 where Arrow, which named the levels, prints 3."""
+    """Spell numbers as Arrow did when it named the levels: 3, where Spark prints 3.0."""
     return sql.when(~sql.isnan(cells), sql.regexp_replace(cells.cast("string"), r"\.0$", ""))
 
 
 def unpadded(frame: Any, name: str, text: Any) -> Any:
-    """Without the spaces that a CHAR(n) column has appended."""
+    """Strip the spaces that pad the text if its column is a CHAR(n)."""
     field = frame.schema[frame.columns.index(name)]
     own = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", field.dataType.simpleString())
     return sql.rtrim(text) if own.startswith("char(") else text
@@ -61,12 +61,12 @@ def level_number(text: Any) -> Any:
 
 
 def with_exploded(frame: Any, cells: Any, name: str) -> Any:
-    """With one more column. Filters pass below this explode, but other rewrites stop at it."""
+    """Add a column by an explode. Spark pushes filters below it, but no other rewrites."""
     return frame.select("*", sql.explode(sql.array(cells)).alias(name))
 
 
 def for_literals(frame: Any) -> tuple[Any, str]:
-    """The frame in which to use the arrays below, and its one column more.
+    """Return a frame in which array literals are cheap, and the name of its added column.
 
     Spark computes a projection of a local table before it folds constants, and would then parse
     an array's string for each entry of each row.
@@ -76,13 +76,13 @@ def for_literals(frame: Any) -> tuple[Any, str]:
 
 
 def array_literal(numbers: Sequence[float]) -> Any:
-    """One string, which the optimiser turns into one array. `lit` makes a call for each number."""
+    """Build an array from one string, which Spark folds. `lit` makes a call for each number."""
     cells = sql.split(sql.lit(",".join(map(repr, numbers))), ",") if numbers else sql.array()
     return cells.cast("array<double>")
 
 
 def text_array_literal(texts: Sequence[str]) -> Any:
-    """As `array_literal`, with a separator that none of them holds."""
+    """Build an array of texts from one string, split at a character that none of them holds."""
     used = set("".join(texts))
     separator = next(chr(code) for code in itertools.count(0xE000) if chr(code) not in used)
     return sql.split(sql.lit(separator.join(texts)), separator)

@@ -1,4 +1,4 @@
-"""Predictions as native Spark expressions: no Python runs on the executors."""
+"""Build predictions as native Spark expressions, so that no Python runs on the executors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from sparkl1._results.predict.spark_cells import array_literal, as_number, for_l
 
 
 def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], strict: bool) -> Any:
-    """`effects` holds a column for each factor, which is null where no level matches."""
+    """Build the prediction. `effects` has a column for each factor, null if no level matches."""
     parts = [sql.lit(linear.intercept)]
     types = dict(frame.dtypes)
     for term, (name, kind) in zip(linear.terms, linear.bind(frame_schema(frame))):
@@ -28,7 +28,7 @@ def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], s
 
 
 def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
-    """As `Margin.in_memory`. Each term is named once, so the expression does not grow with V."""
+    """Build `Margin.in_memory` on Spark. Each term appears once, whatever the covariance's size."""
     own, *cells = values
     root, width = array_literal(margin.root.ravel().tolist()), margin.root.shape[1]
     one = sql.lit(1.0)
@@ -51,13 +51,13 @@ def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
 
 
 def total(parts: Sequence[Any]) -> Any:
-    """A balanced tree, since a chain of a thousand sums overflows Spark's stack."""
+    """Sum the parts as a balanced tree, since a chain of a thousand overflows Spark's stack."""
     middle = len(parts) // 2
     return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
 
 
 def in_order(cells: Any) -> Any:
-    """An array sorted, with each null where it was."""
+    """Sort an array column, leaving each null where it was."""
 
     def rank(place: Any) -> Any:
         return sql.size(sql.filter(sql.slice(cells, 1, place), lambda each: each.isNotNull()))
@@ -77,7 +77,7 @@ def _refusing_unseen(term: Term, effect: Any, text: Any) -> Any:
 def with_product(
     frame: Any, name: str, coefficients: Sequence[float], intercept: float, output: str
 ) -> Any:
-    """The new column is null for a null vector. One of another length is an error."""
+    """Add the prediction from a vector column. Null gives null, and a wrong length is an error."""
     size, indices, values = vector_parts(frame, name)
     known = array_literal(coefficients)
     dense = sql.zip_with(values, known, lambda value, coefficient: value * coefficient)

@@ -1,4 +1,4 @@
-"""Linear functions on Spark, with the columns that their formulas derive as native expressions."""
+"""Evaluate linear functions on Spark, deriving their formulas' columns as native expressions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ from sparkl1._results.predict.spark_lookup import look_up
 def evaluated(
     frame: Any, linears: Mapping[Any, Linear], strict: bool
 ) -> tuple[Any, dict[Any, Any], list[str]]:
-    """The frame with more columns, an expression in it for each function, and those columns."""
+    """Return the extended frame, an expression for each function, and the added columns' names."""
     added: list[str] = []
     for formula in (each for each in formulas_of(linears.values()) if each.derived):
         frame, inputs, more = evaluated(frame, input_probes(formula), strict)
@@ -50,7 +50,7 @@ def _derived(formula: Formula, values: Mapping[tuple[bool, str], Any]) -> dict[s
 
 
 def _crossed(formula: Formula, piece: Piece, places: Sequence[Any]) -> Any:
-    """As `Formula.crossed`."""
+    """Build each row's level of an interaction on Spark, as `Formula.crossed` does in memory."""
     pairs = list(zip(piece.factors, places))
     parts = (sql.get(text_array_literal(formula.spellings(v)), own.cast("int")) for v, own in pairs)
     is_reference = reduce(or_, (own == 0 for v, own in pairs if v in piece.reduced), sql.lit(False))

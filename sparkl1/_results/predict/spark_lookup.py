@@ -1,4 +1,4 @@
-"""The effect of each row's level on Spark: a literal map, or for many levels a broadcast join."""
+"""Look up each row's level effect on Spark, by a literal map or, for many, a broadcast join."""
 
 import uuid
 from collections import defaultdict
@@ -30,7 +30,7 @@ class Lookup:
     added: list[str] = field(default_factory=list)
 
     def values(self, cells: Any, tables: Sequence[Table]) -> list[Any]:
-        """A column for each table, which is null where the cell is none of its keys."""
+        """Look the cells up in each table, and return a column each, null where no key matches."""
         if all(len(keys) <= MAPPED_LEVELS for keys, _ in tables):
             return [_mapped(cells, *each) for each in tables]
         # Names that no table has, so that the user's own columns need no renaming.
@@ -43,7 +43,7 @@ class Lookup:
         return list(map(sql.col, names))
 
     def respelt(self, text: Any, spellings: Spellings, is_number: bool) -> Any:
-        """The level that a text means, or else that text. Most need no table."""
+        """Return the level that each text means, or else the text. Most need no lookup table."""
         keys, places = spellings.texts
         others = pc.not_equal(keys, levels := spellings.levels.take(places))
         (by_text,) = self.values(text, [(keys.filter(others), levels.filter(others))])
@@ -53,7 +53,7 @@ class Lookup:
 
 
 def look_up(frame: Any, outputs: Mapping[Any, Linear]) -> Lookup:
-    """A column is joined once for its text and once for its number, however many outputs use it."""
+    """Find all factors' effects. Outputs share a column's lookups: one by text, one by number."""
     schema, types = frame_schema(frame), dict(frame.dtypes)
     users: dict[Any, dict[tuple[Any, Term], Table]] = defaultdict(dict)
     for output, linear in outputs.items():
@@ -84,7 +84,7 @@ def _mapped(cells: Any, keys: pa.Array, values: pa.Array) -> Any:
 
 
 def _aligned(tables: Sequence[Table]) -> list[pa.Array]:
-    """All the keys, then each table's values: null at a key that only others have."""
+    """Return all the keys, then each table's values, which are null at the keys that it lacks."""
     first = tables[0][0]
     if all(keys.equals(first) for keys, _ in tables):  # as for the models of one fit
         return [first, *(values for _, values in tables)]
@@ -93,9 +93,9 @@ def _aligned(tables: Sequence[Table]) -> list[pa.Array]:
 
 
 def _as_frame(spark: Any, columns: Sequence[pa.Array]) -> Any:
-    """Local rows are part of a plan, and each of Spark's rules walks over them.
+    """Ship the columns to Spark in a few rows of arrays, which are unpacked at run time.
 
-    So the levels and effects travel in a few rows of arrays, which are unpacked at run time.
+    Local rows are part of a plan, and each of Spark's rules walks over them.
     """
     names, count = [f"c{place}" for place in range(len(columns))], len(columns[0])
     offsets = pa.array([*range(0, count, PACKED_LEVELS), count], pa.int32())

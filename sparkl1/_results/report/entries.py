@@ -1,4 +1,4 @@
-"""What a report shows of a fit: each coefficient, but a large factor as a whole."""
+"""List the entries of a report: one for each coefficient, but only one for a large factor."""
 
 import re
 from collections.abc import Sequence
@@ -89,7 +89,7 @@ def _folded(term: Term, effects: Array, aliased: set[str]) -> FoldedFactor:
 
 
 def in_reading_order(levels: Sequence[str], declared: Sequence[str]) -> list[int]:
-    """Their places: as the table declared them, or else with 5 before 20, also within words."""
+    """Return the levels' indices in declared order, or else in natural order: a5 before a20."""
     ranks = {level: rank for rank, level in enumerate(declared)}
 
     def key(place: int) -> tuple[int, list[float | str]]:

@@ -1,4 +1,4 @@
-"""Each coefficient across quantiles, with its 95% band."""
+"""Plot each coefficient across quantiles, with its 95% confidence band."""
 
 import math
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ def plot(models: Sequence[Record]) -> Any:
 
 
 def _panels(models: Sequence[Record]) -> list[tuple[Any, ...]]:
-    """The largest factors are folded first."""
+    """Choose the panels. If they are too many, fold factors to one panel each, largest first."""
 
     def drawn(model: Record, most: int) -> list[Any]:
         return [each for each in entries(model, most) if not isinstance(each, Reference)]
@@ -86,7 +86,7 @@ def _draw_coefficient(axes: Any, quantiles: Sequence[Any], fits: Sequence[Coeffi
 
 
 def _draw_factor(axes: Any, quantiles: Sequence[Any], fits: Sequence[FoldedFactor]) -> None:
-    """Boxes in another colour, so that the spread is not taken for a confidence band."""
+    """Draw a factor's effects as boxes, in a colour unlike that of the confidence bands."""
     low, lower, median, upper, high = np.transpose([f.percentiles(5, 25, 50, 75, 95) for f in fits])
     axes.vlines(quantiles, low, high, color="C1", linewidth=1)
     axes.vlines(quantiles, lower, upper, color="C1", linewidth=6, alpha=0.5)

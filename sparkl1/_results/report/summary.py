@@ -1,4 +1,4 @@
-"""A fit as a table to read: text in a terminal, HTML in a notebook."""
+"""Format a fit as a readable table: text in a terminal, and HTML in a notebook."""
 
 import html
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from sparkl1._results.report.entries import Coefficient, FoldedFactor, Reference
 
 
 class Summary(str):
-    """The text of the summary, which a notebook shows as HTML."""
+    """This string holds the text of a summary, and a notebook shows it as HTML."""
 
     _html: str
 
@@ -21,7 +21,7 @@ class Summary(str):
 
 
 class _Note(NamedTuple):
-    """A row whose text runs across the columns of numbers."""
+    """A note is a row whose text runs across the columns of numbers."""
 
     name: str
     text: str

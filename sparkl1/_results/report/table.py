@@ -1,4 +1,4 @@
-"""A fit as data: each coefficient with its interval, and their covariance."""
+"""Tabulate a fit's coefficients with their intervals, and build their covariance matrix."""
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ MOST_COVARIED = 10_000  # coefficients, whose matrix takes 800 MB
 
 
 def statistics(record: Record, level: float) -> tuple[list[str], dict[str, Array]]:
-    """The terms, and the numbers of each. NaN is unknown."""
+    """Return the coefficients' names and their columns of statistics, with NaN where unknown."""
     names = [name for name, _ in record._estimates]
     values = np.array([value for _, value in record._estimates], float)
     errors = low = high = p_values = np.full(len(names), np.nan)

@@ -1,4 +1,4 @@
-"""Wald tests: that some coefficients are zero, or that slopes are equal across quantiles."""
+"""Run Wald tests that some coefficients are zero, or that slopes are equal across quantiles."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,7 +23,7 @@ SINGULAR = 1e-12  # of a variance: what the other restrictions may leave of it
 
 @dataclass(frozen=True)
 class WaldTest:
-    """If the hypothesis holds, `statistic` follows F(df, denominator_df)."""
+    """This is a Wald test's result. Under the null, `statistic` follows F(df, denominator_df)."""
 
     statistic: float
     df: int  # the number of restrictions
@@ -69,7 +69,7 @@ def wald_test(
 
 
 def _hypothesis(model: Record, given: Mapping[str, Any]) -> Array:
-    """The value of each coefficient in the table. A factor's is that of all its levels."""
+    """Return each coefficient's value under the null. A factor's value applies to all levels."""
     values = np.full(len(model._estimates), np.nan)
     for term, value in given.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
@@ -112,7 +112,7 @@ def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> Wald
 
 
 def _warn_if_crowded(models: Sequence[Record], restrictions: int) -> None:
-    """A density from few rows makes each variance a little too small, and that adds up."""
+    """Warn if the density rests on few rows. Each variance is then a bit small, which adds up."""
     if max(each._errors.crowding for each in models) * np.sqrt(restrictions) > MOST_CROWDING:
         warn(
             f"the kernel has too few rows near the plane for {restrictions:,} restrictions, so "
@@ -121,7 +121,7 @@ def _warn_if_crowded(models: Sequence[Record], restrictions: int) -> None:
 
 
 def _test(values: Array, covariance: Array, inference: Inference, df: float) -> WaldTest:
-    """A covariance that is a sample's own gets Hotelling's correction."""
+    """Run the F test that `values` are zero. A sample covariance gets Hotelling's correction."""
     from scipy.linalg import lapack, solve_triangular
     from scipy.special import fdtrc
 
@@ -141,7 +141,7 @@ def _test(values: Array, covariance: Array, inference: Inference, df: float) -> 
 
 
 def _places(model: Record, terms: str | Iterable[str] | None) -> Indices:
-    """In the table. Aliased columns are no restriction."""
+    """Return the terms' indices in the coefficient table, leaving out aliased columns."""
     groups = {name: [name] for name, _ in model._estimates} | model._groups
     if terms is None:  # a factor with no reference is the intercept
         names = [name for term in model._terms if term.has_reference for name in term.expanded()]
@@ -168,7 +168,7 @@ def _places(model: Record, terms: str | Iterable[str] | None) -> Indices:
 
 
 def _unordered(term: str) -> frozenset[str]:
-    """a:bs(x,df=4) is bs(x, df=4):a."""
+    """Return a key that ignores spaces and order, so a:bs(x,df=4) matches bs(x, df=4):a."""
     return frozenset(term.replace(" ", "").split(":"))
 
 
@@ -215,7 +215,7 @@ def _values(model: Record) -> Array:
 
 
 def _correlations(quantiles: Array) -> Array:
-    """Of a row's slopes at two quantiles."""
+    """Return the correlations between a row's loss derivatives at each pair of quantiles."""
     deviations = np.sqrt(quantiles * (1 - quantiles))
     covariances = np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
     return covariances / np.outer(deviations, deviations)

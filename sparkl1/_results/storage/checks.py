@@ -1,11 +1,11 @@
-"""Tests of the JSON values in a model file."""
+"""Validate the JSON values in a model file."""
 
 from collections.abc import Callable
 from typing import Any
 
 
 class DamagedError(Exception):
-    """Its argument is the key that is missing or invalid."""
+    """A model file is damaged. The argument is the key that is missing or invalid."""
 
 
 def is_number(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The model file format: versioned JSON. See docs/models.md."""
+"""Write and read the model file format, which is versioned JSON. See docs/models.md."""
 
 import json
 import math
@@ -42,7 +42,7 @@ def _same(value: Any) -> Any:
 
 
 class _Field(NamedTuple):
-    """One field of a `Record`. Its key in the file is its name, without a leading underscore."""
+    """This checks, reads and writes a `Record` field. Its key drops any leading underscore."""
 
     is_valid: Callable[[Any], bool]
     read: Callable[[Any], Any] = _same
@@ -78,7 +78,7 @@ _FIELDS = {
 
 
 def attributes(record: Record) -> dict[str, Any]:
-    """The public attributes as JSON values. JSON has no NaN, so an unknown error is null."""
+    """Return the public attributes as JSON values. JSON has no NaN, so an unknown error is null."""
     entry = {name: getattr(record, name) for name in _FIELDS if not name.startswith("_")}
     if record.standard_errors is not None:
         errors = record.standard_errors.items()
@@ -89,7 +89,7 @@ def attributes(record: Record) -> dict[str, Any]:
 
 
 def dumps(records: Sequence[Record]) -> str:
-    """A level is spelt once: models share their terms, and list their numbers without names."""
+    """Serialise models. They share terms and list numbers unnamed, so a level is spelt once."""
     terms = list(dict.fromkeys(term for record in records for term in record._terms))
     places = {term: place for place, term in enumerate(terms)}
     formulas = list(dict.fromkeys(filter(None, (record._formula for record in records))))
@@ -103,7 +103,7 @@ def dumps(records: Sequence[Record]) -> str:
 
 
 def _lines(entries: Iterable[dict[str, Any]]) -> str:
-    """A list with an entry to a line. `indent` would leave the fast encoder, and pad each level."""
+    """Write a JSON list, an entry to a line. `indent` would be slow, and pad each level."""
     lines = (json.dumps(entry, allow_nan=False, separators=(",", ":")) for entry in entries)
     return "[\n" + ",\n".join(lines) + "\n]"
 
@@ -134,7 +134,7 @@ def _with_intercept(names: list[str], has_intercept: bool) -> list[str]:
 
 
 def loads(text: str | bytes, source: str) -> list[dict[str, Any]]:
-    """The keyword arguments of each model in a document. `source` names it in errors."""
+    """Return the keyword arguments of each model in a document. `source` names it in errors."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError):
@@ -203,7 +203,7 @@ def _by_name(key: str, names: list[str], values: list[float | None]) -> dict[str
 
 
 def _upgraded(entry: dict[str, Any]) -> tuple[dict[str, Any], list[Term]]:
-    """In version 1 a model holds its own terms, each with a reference, and names its numbers."""
+    """Upgrade a version 1 model, which has named numbers and its own terms, all with references."""
 
     def listed(key: str, names: list[str]) -> list[Any]:
         require(key, is_object(entry.get(key)) and set(entry[key]) == set(names))

@@ -1,4 +1,4 @@
-"""Small files and folders that appear whole or not at all, here or on Spark's file systems."""
+"""Read and atomically write small files and folders, locally or on Spark's file systems."""
 
 import bz2
 import gzip
@@ -34,7 +34,7 @@ _CODECS: dict[str, Callable[[bytes], bytes]] = {
 
 @contextmanager
 def staged(path: str, swaps_folders: bool = False) -> Iterator[str]:
-    """A hidden name beside a local path. What is written there replaces the path at the end."""
+    """Yield a hidden name beside a local path. On success, what was written replaces the path."""
     target = Path(os.path.realpath(path))
     stage = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
@@ -55,7 +55,7 @@ def staged(path: str, swaps_folders: bool = False) -> Iterator[str]:
 
 
 def _swap(stage: Path, target: Path) -> None:
-    """A rename cannot replace a folder, so the old one steps aside. It ends as the stage."""
+    """Exchange the stage and the target by renames, since one rename cannot replace a folder."""
     old = stage.with_name(f"{stage.name}.old")
     os.replace(target, old)
     try:
@@ -79,7 +79,7 @@ def write_text(path: str, text: str, spark: Any) -> None:
 
 
 def write_bytes(path: str, content: bytes, spark: Any) -> None:
-    """To this machine, or by a path with a scheme through a classic session."""
+    """Write a local file, or a path with a scheme through a classic Spark session."""
     if (here := local_path(path)) is not None:
         with staged(here) as stage, open(stage, "wb") as file:
             file.write(content)
@@ -107,7 +107,7 @@ def warn_if_misplaced(path: str, spark: Any) -> None:
 
 
 def _meant_for_the_cluster(path: str, spark: Any) -> str | None:
-    """Why a path without a scheme may not mean this machine to the user, as it does to us."""
+    """Explain why the user may not mean the driver's disk by a path with no scheme, if so."""
     spark = session_for(spark)
     is_shared = os.path.abspath(path).startswith(SHARED_MOUNTS)
     if not spark or is_connect(spark) or path.startswith("file:") or is_shared:
@@ -123,7 +123,7 @@ def _meant_for_the_cluster(path: str, spark: Any) -> str | None:
 
 
 def _readable(path: str, content: bytes) -> bytes:
-    """A file that could not be loaded must not replace one that can."""
+    """Refuse content too large to load, so that it cannot replace a file that loads."""
     if len(content) > LARGEST_MODEL_FILE:
         raise InputError(
             f"{path} would take {len(content) >> 20:,} MiB, and the limit for a model file is "
@@ -159,7 +159,7 @@ def _head_bytes(name: str) -> int:
 
 
 def _unpacked(name: str, content: bytes) -> bytes:
-    """Version 0.1 let Hadoop's settings compress what it saved on Connect."""
+    """Decompress a part file. Version 0.1 let Hadoop's settings compress saves on Connect."""
     if not (found := re.search(r"part-[^/]*\.txt\.(\w+)$", name)):
         return content
     try:
@@ -169,7 +169,7 @@ def _unpacked(name: str, content: bytes) -> bytes:
 
 
 def _read_with_spark(path: str, spark: Any) -> bytes:
-    """Versions can be large, so only the newest comes to the driver."""
+    """Read a model through Spark. Versions can be large, so only the newest is fetched whole."""
     from pyspark.errors import AnalysisException
 
     from sparkl1._data.files.listing.spark_stores import load
@@ -195,7 +195,7 @@ def _read_with_spark(path: str, spark: Any) -> bytes:
 
 
 def _newest(heads: dict[str, bytes], path: str) -> str:
-    """The name of the version with the latest stamp, from the first bytes of each."""
+    """Return the name of the version with the latest stamp, given the first bytes of each."""
     stamps = {name: int(found[1]) for name, head in heads.items() if (found := STAMP.match(head))}
     if not heads or len(stamps) < len(heads):
         raise _damaged(path)

@@ -1,4 +1,4 @@
-"""The part of a model file that tests and intervals need. See docs/models.md."""
+"""Write and read the part of a model file that tests and intervals need. See docs/models.md."""
 
 import base64
 import math
@@ -73,7 +73,7 @@ def _covariance(saved: Any, coefficients: int) -> Covariance:
 
 
 def _encoded(cells: Array | None) -> dict[str, Any] | None:
-    """As bytes, which take half the room of numerals and a twentieth of their time."""
+    """Encode an array as base64, which takes half the room of numerals and 1/20 of their time."""
     if cells is None:
         return None
     doubles = base64.b64encode(cells.astype("<f8").tobytes())

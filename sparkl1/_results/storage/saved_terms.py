@@ -1,4 +1,4 @@
-"""The terms and the formula in a model file. See docs/models.md."""
+"""Write and read the terms and the formula in a model file. See docs/models.md."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -82,7 +82,7 @@ def read_formula(saved: Any) -> Formula:
 
 
 def check_formula(formula: Formula, terms: Sequence[Term]) -> None:
-    """That it derives just these terms."""
+    """Raise `DamagedError` unless the formula derives exactly these terms."""
     try:
         require(
             "formula",

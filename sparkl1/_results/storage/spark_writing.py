@@ -1,4 +1,4 @@
-"""Writes through Spark, read back before they count.
+"""Write through Spark, and confirm each write by reading it back.
 
 Spark reports success even if each executor wrote to a folder that no other machine has.
 """
@@ -14,7 +14,7 @@ from sparkl1._errors import InputError
 
 
 def write_frame(frame: Any, path: str, form: str, options: Mapping[str, Any]) -> None:
-    """As a folder that replaces what is at the path."""
+    """Write a DataFrame as a folder that replaces whatever is at the path."""
     spark, rows = frame.sparkSession, frame.count()
     writer = frame.write.format(form).options(**options)
     if is_connect(spark) and store_for(path, spark).existing([path]):
@@ -30,7 +30,7 @@ def write_frame(frame: Any, path: str, form: str, options: Mapping[str, Any]) ->
 
 
 def add_version(path: str, parts: Iterable[tuple[Any, Callable[[], bool]]]) -> None:
-    """Connect cannot rename, and its overwrite deletes first, so a save adds a stamped version.
+    """Append a stamped version, since Connect cannot rename and its overwrite deletes first.
 
     Each part is a writer and its test. The last part makes the version the one that loads take.
     """
@@ -41,7 +41,7 @@ def add_version(path: str, parts: Iterable[tuple[Any, Callable[[], bool]]]) -> N
 
 @contextmanager
 def replacing(path: str, spark: Any) -> Iterator[str]:
-    """The folder to write. What is at the path stays until the block has ended well.
+    """Yield the folder to write. What is at the path stays until the block has succeeded.
 
     Connect cannot rename, so there it is the path itself, once the executors have shown that they
     can reach the old files.

@@ -1,4 +1,4 @@
-"""Expressions in columns, computed by the same code on numpy arrays and on Spark columns."""
+"""Compute expressions in columns, with the same code for numpy arrays and Spark columns."""
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
@@ -35,7 +35,7 @@ UNDEFINED_SUFFIX = "; filter or change those rows"
 
 
 class Backend(Protocol):
-    """A missing value is NaN or null, and stays so in every operation."""
+    """A backend does arithmetic on columns. A missing value is NaN or null, and propagates."""
 
     def number(self, value: float) -> Any: ...
     def call(self, function: str, *arguments: Any) -> Any: ...
@@ -46,7 +46,7 @@ class Backend(Protocol):
 
 @dataclass(frozen=True)
 class Expression:
-    """`kind` is "column" or "number", with its `value`, or else an operation on its `arguments`."""
+    """A node is a "column" or "number" with a `value`, or an operation on its `arguments`."""
 
     kind: str
     arguments: tuple["Expression", ...] = ()
@@ -89,7 +89,7 @@ class Expression:
 
 @dataclass(frozen=True)
 class InMemory:
-    """Unless `strict`, what is undefined counts as missing."""
+    """This backend uses numpy. An undefined result is an error if `strict`, and else missing."""
 
     strict: bool = True
 

@@ -1,4 +1,4 @@
-"""Splines and orthogonal polynomials of one number, from the parameters that a fit has fixed."""
+"""Evaluate the splines and orthogonal polynomials of one variable, from a fit's parameters."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from sparkl1._numeric import Array
 
 
 def splines(x: Any, knots: tuple[float, ...], degree: int, backend: Backend) -> list[Any]:
-    """B-splines but for the first. `knots` include the ends, beyond which the pieces go on."""
+    """Return all B-splines but the first. `knots` include the ends; the end pieces extrapolate."""
     table, columns = _pieces(knots, degree), []
     first = next((k for k in range(len(table)) if knots[k] < knots[k + 1]), len(table) - 1)
     # A piece of no length counts only at the upper end, as formulaic has it.
@@ -42,7 +42,7 @@ def _horner(coefficients: Sequence[float], x: Any) -> Any:
 
 @cache
 def _pieces(knots: tuple[float, ...], degree: int) -> Array:
-    """For each interval and spline, its coefficients in u, which runs from 0 to 1 there.
+    """Return each spline's coefficients on each interval, in a u that runs from 0 to 1 there.
 
     This is Cox and de Boor's recurrence on polynomials, with 0/0 = 0.
     """
@@ -62,9 +62,9 @@ def _pieces(knots: tuple[float, ...], degree: int) -> Array:
 
 
 def polynomials(x: Any, recurrence: tuple[float, ...]) -> list[Any]:
-    """Orthonormal over the fitted data, as R's `poly`.
+    """Evaluate polynomials that are orthonormal over the fitted data, as R's `poly` does.
 
-    The recurrence is the constant's value, and for each degree a centre and a norm.
+    `recurrence` holds the constant's value, and then a centre and a norm for each degree.
     """
     columns: list[Any] = [0.0, recurrence[0]]
     last_norm = 0.0

@@ -1,4 +1,4 @@
-"""A table's batches become those of a formula's columns, for the passes of a fit."""
+"""Turn batches of a table's columns into batches of a formula's, for the passes of a fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ SEPARATOR = "\x1f"  # between the levels of an interaction, until their spelling
 
 @dataclass(frozen=True)
 class NamedBatch:
-    """A batch whose columns have these names."""
+    """This wrapper looks up a record batch's columns by the names in `columns`."""
 
     columns: Sequence[str]
     batch: pa.RecordBatch
@@ -32,7 +32,7 @@ class NamedBatch:
         return self.batch.column(self.columns.index(name))
 
     def own(self, name: str) -> tuple[pa.Array, Any]:
-        """With what the reader noted of it."""
+        """Return the column and the metadata that the file reader attached to it."""
         return self[name], self.batch.schema.field(self.columns.index(name)).metadata
 
     def numbers(self, variable: Variable) -> Array:
@@ -46,7 +46,11 @@ class NamedBatch:
 
 @dataclass(frozen=True)
 class ForLevels:
-    """The factors, their interactions, a number that is missing if any is, and the weight."""
+    """This transform prepares a batch for the pass that counts levels.
+
+    It gives the factors, their interactions, a column that is NaN where any number is missing,
+    the labels and the weight.
+    """
 
     columns: Sequence[str]
     factors: Sequence[Variable]
@@ -69,7 +73,7 @@ class ForLevels:
 
 @dataclass(frozen=True)
 class ForBlocks:
-    """The features, the labels, and the weight."""
+    """This transform derives the formula's features, labels and weight from a batch."""
 
     columns: Sequence[str]
     formula: Formula
@@ -97,7 +101,7 @@ class ForBlocks:
         return self._spellings[key].places(as_levels(cells[name]), is_number=False)
 
     def _is_fitted(self, cells: NamedBatch) -> Mask:
-        """Only such rows' levels were counted."""
+        """Mark the complete rows of positive weight. Only their levels were counted."""
         gaps = [cells[name].is_null(nan_is_null=True).to_numpy(False) for name in self.columns]
         gaps += [as_numbers(cells[name], name) <= 0 for name in self.weight]
         return ~np.any(gaps, axis=0)

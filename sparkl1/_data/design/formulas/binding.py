@@ -1,4 +1,4 @@
-"""From a formula and a table to a design: find the columns, fix the bases, and count the levels."""
+"""Build a design from a formula and a table: find the columns, fix the bases, count the levels."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -78,7 +78,7 @@ class _Binder:
     def with_levels(
         self, formula: Formula
     ) -> tuple[Formula, dict[str, LevelCounts], dict[str, object]]:
-        """With the levels of each piece that is a factor, and its reference or None."""
+        """Return the formula with its levels, and each factor's counts and reference or None."""
         variables = [
             each for each in formula.syntax.variables if each.name in dict(formula.factors)
         ]
@@ -168,7 +168,7 @@ class _Binder:
         return tuple(dict.fromkeys([*used, *self.weight, *filter(None, [self.cluster])]))
 
     def _references(self, variables: Sequence[Variable]) -> dict[str, object]:
-        """A column's name stands for C() of it."""
+        """Return the reference levels by variable. A column's name also stands for C() of it."""
         wrapped = {folded(str(each.column)): each.name for each in variables if each.wrapper}
         names = {folded(each.name) for each in variables}
         return {
@@ -206,7 +206,7 @@ def _read_numbers(
     identity: int,
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Columns]:
-    """What is undefined or infinite is passed over here. The fit's own passes refuse it."""
+    """Yield each variable's numbers. Skip undefined or huge ones, which later passes refuse."""
     for batch in batches:
         numbers = map(NamedBatch(columns, batch, strict=False).numbers, variables)
         yield identity, {v.name: x[np.abs(x) <= 1e100] for v, x in zip(variables, numbers)}
@@ -214,7 +214,7 @@ def _read_numbers(
 
 
 def _respelt(formula: Formula, piece: Piece, found: LevelCounts) -> LevelCounts:
-    """From the cells as they stood side by side, to the levels of their interaction."""
+    """Turn the counts of joined raw cells into counts of the interaction's levels."""
     parts, count = pc.split_pattern(found.levels, SEPARATOR).flatten(), len(piece.factors)
     if len(parts) != count * len(found.levels):
         raise InputError(f"a level in {piece.term} holds the control character {SEPARATOR!r}")
@@ -228,7 +228,7 @@ def _respelt(formula: Formula, piece: Piece, found: LevelCounts) -> LevelCounts:
 
 
 def _crossed_reference(formula: Formula, piece: Piece, found: LevelCounts) -> str:
-    """That of its factors' references, if they ever meet."""
+    """Return the level that joins the factors' references if it occurs, and else the first."""
     own = formula.crossed(piece, [np.zeros(1)] * len(piece.factors))[0].as_py()
     return (
         own if own == REFERENCE or found.levels.index(own).as_py() >= 0 else found.levels[0].as_py()

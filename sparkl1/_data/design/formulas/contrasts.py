@@ -1,4 +1,4 @@
-"""Which factors of each term drop their reference, so that no column repeats an earlier one."""
+"""Decide which factors of each term drop their reference, so that no column is redundant."""
 
 import itertools
 from collections.abc import Collection, Sequence
@@ -13,7 +13,7 @@ MOST_CROSSED = 6  # factors in one term
 
 @dataclass(frozen=True)
 class Piece:
-    """Columns of a term: all the products of its variables' columns."""
+    """A piece is a set of a term's columns: all the products of its variables' columns."""
 
     term: str
     variables: Product
@@ -31,7 +31,7 @@ class Piece:
 
 
 def pieces(terms: Sequence[Product], factors: Collection[str], intercept: bool) -> list[Piece]:
-    """A term spans its numbers times the contrasts of each subset of its factors.
+    """Split terms into pieces. A term spans its numbers times each factor subset's contrasts.
 
     Subsets that no earlier term has spanned are new, and are merged into as few pieces as can be.
     """
@@ -59,9 +59,9 @@ def pieces(terms: Sequence[Product], factors: Collection[str], intercept: bool) 
 def _merged(
     subsets: list[frozenset[Variable]],
 ) -> list[tuple[frozenset[Variable], frozenset[Variable]]]:
-    """As pairs: the factors, and those that are reduced.
+    """Merge the subsets into pairs of the factors present and those that drop their reference.
 
-    Some columns, and those times a factor's contrasts, span those times all its levels.
+    Columns X, together with X times a factor's contrasts, span X times all the factor's levels.
     """
     parts = [(each, each) for each in subsets]
     while True:

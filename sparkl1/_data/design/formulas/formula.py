@@ -1,4 +1,4 @@
-"""A formula as a fit has fixed it, and the columns that it derives from a table's."""
+"""A fitted formula holds its levels and knots, and derives the model's columns from a table's."""
 
 import itertools
 import json
@@ -27,7 +27,7 @@ REFERENCE = "(reference)"
 
 @dataclass(frozen=True)
 class Formula:
-    """A bare column is passed on as it is. All else is derived from `inputs`, each as numbers."""
+    """A fitted formula passes bare columns on, and derives all others from numeric `inputs`."""
 
     text: str
     columns: tuple[tuple[str, str], ...]  # each name in the text, with the table's own spelling
@@ -39,7 +39,7 @@ class Formula:
     parameters: tuple[tuple[str, tuple[float, ...]], ...] = ()  # of each basis, by variable
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, so that a pickle holds no more than a model file does."""
+        """Leave out cached properties, so that a pickle holds no more than a model file does."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
@@ -56,13 +56,13 @@ class Formula:
 
     @cached_property
     def passed_on(self) -> dict[str, str]:
-        """The column of each piece that is nothing else."""
+        """Map the name of each piece that is just one table column to that column."""
         alone = (each.variables[0] for each in self.pieces if len(each.variables) == 1)
         return {each.name: each.column for each in alone if each.column is not None}
 
     @cached_property
     def inputs(self) -> dict[tuple[bool, str], Term]:
-        """Of the derived pieces, by whether it is a factor's variable or a column, and its name."""
+        """Return the inputs of the derived pieces, keyed by (is a factor, name)."""
         numbers, factors = {each.name: each for each in self.numbers}, dict(self.factors)
         found: dict[tuple[bool, str], Any] = {}
         for variable in (each for piece in self.derived for each in piece.variables):
@@ -74,7 +74,7 @@ class Formula:
 
     @property
     def has_parameters(self) -> bool:
-        """Whether each basis has as many as it needs, and such as it can use."""
+        """Return whether each basis has the right number of parameters, with usable values."""
         known = dict(self.parameters)
         for each in self.syntax.variables:
             own, width = known.get(each.name, ()), _basis_width(each)
@@ -91,7 +91,7 @@ class Formula:
         return True
 
     def names(self, piece: Piece) -> list[str]:
-        """Of its columns."""
+        """Return the names of the piece's columns."""
         if piece.is_factor:
             return [piece.name]
         choices = (self._names(each, piece) for each in piece.variables)
@@ -102,7 +102,7 @@ class Formula:
         return 1 if piece.is_factor else math.prod(counts)
 
     def products(self, values: Mapping[tuple[bool, str], Any], backend: Backend) -> dict[str, Any]:
-        """The derived columns of numbers. A factor's `values` are the places of its levels."""
+        """Compute the derived numeric columns. A factor's `values` are indices of its levels."""
         numbers = {name: cells for (is_factor, name), cells in values.items() if not is_factor}
         known: dict[Variable, list[Any]] = {}
         columns: dict[str, Any] = {}
@@ -119,14 +119,14 @@ class Formula:
         return columns
 
     def spellings(self, variable: Variable) -> list[str]:
-        """Of its levels within an interaction's. Quotes keep a colon of their own apart."""
+        """Spell a factor's levels for use in an interaction, quoting any that holds a colon."""
         return [
             json.dumps(each, ensure_ascii=False) if ":" in each or each.startswith('"') else each
             for each in self.levels(variable)
         ]
 
     def crossed(self, piece: Piece, places: Sequence[Array]) -> pa.Array:
-        """The levels of an interaction of factors, from the places of theirs."""
+        """Return each row's level of an interaction, from the indices of its factors' levels."""
         parts, is_reference = [], np.zeros(len(places[0]), bool)
         for variable, own in zip(piece.factors, places):
             rows = pa.array(np.nan_to_num(own).astype(np.int64), mask=np.isnan(own))
@@ -139,7 +139,7 @@ class Formula:
         return self.inputs[True, variable.name].levels or ()
 
     def column_for(self, name: str) -> str:
-        """In a table to which the derived columns were added, under names that it cannot have."""
+        """Return a feature's column name. A derived one gets a name that no user's table has."""
         return self.passed_on.get(name) or f"{self.token}_{self._places[name]}"
 
     @cached_property

@@ -56,7 +56,7 @@ def _no_numbers(name: str) -> InputError:
 
 
 class _QuantileSelection:
-    """Narrows a bracket around each wanted rank, until its numbers are all in hand."""
+    """This search finds exact quantiles by narrowing a bracket around each wanted rank."""
 
     def __init__(self, variable: Variable) -> None:
         self.variable, self.count, self.is_done = variable, 0, False
@@ -94,7 +94,7 @@ class _QuantileSelection:
         self.search = RankBrackets(edges, watched, int(capacity))
 
     def knots(self) -> tuple[float, ...]:
-        """Interpolated as numpy does."""
+        """Return the knots, with quantiles interpolated as numpy does."""
         places = self._places()
         low, high = (
             [self.values[int(end(each))] for each in places] for end in (np.floor, np.ceil)
@@ -115,7 +115,7 @@ class _QuantileSelection:
 
 
 def _bracket(sample: Array, share: float, limits: Array) -> Array:
-    """Two of the sorted sample's numbers, or of the cell's limits, around the one at that share."""
+    """Bracket the quantile `share` by two of the sorted sample's values or the cell's limits."""
     middle = share * len(sample)
     reach = DEVIATIONS * np.sqrt(middle * (1 - share)) + 2
     places = np.clip([np.floor(middle - reach), np.ceil(middle + reach)], 0, len(sample) + 1)

@@ -1,4 +1,4 @@
-"""Passes over columns of numbers that fix a formula's bases: exact quantiles, and moments."""
+"""This pass gathers what fixes a formula's bases: histograms for exact quantiles, and moments."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -31,13 +31,13 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """A few weighted nodes with the moments of many numbers, up to twice their count less one."""
+    """A quadrature of n weighted nodes keeps the moments of many numbers up to order 2n - 1."""
 
     nodes: Array
     weights: Array
 
     def recurrence(self, steps: int) -> tuple[Array, Array]:
-        """By Lanczos's method: the centres of the orthogonal polynomials, and the norms between."""
+        """Return the orthogonal polynomials' centres and norms, found by Lanczos's method."""
         shares = self.weights / self.weights.sum()
         mean = shares @ self.nodes
         scale = np.abs(self.nodes - mean).max() or 1.0
@@ -54,7 +54,7 @@ class Quadrature:
         return mean + scale * np.array(centres), scale * np.array(norms)
 
     def with_more(self, other: "Quadrature", count: int) -> "Quadrature":
-        """Gauss's rule for both, after Golub and Welsch."""
+        """Merge two quadratures into Gauss's rule of `count` nodes, after Golub and Welsch."""
         both = Quadrature(
             np.append(self.nodes, other.nodes), np.append(self.weights, other.weights)
         )

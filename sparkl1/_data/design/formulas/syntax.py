@@ -24,7 +24,7 @@ class Syntax:
 
 
 def parse(text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = ()) -> Syntax:
-    """`resolve` gives a column's own name. `.` stands for `dot`, less the labels' columns."""
+    """Parse a formula. `resolve` maps names to columns. `.` means `dot` less the labels'."""
     return _TermParser(text, resolve, dot).formula()
 
 

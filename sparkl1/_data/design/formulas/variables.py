@@ -66,7 +66,7 @@ class Tokens:
         return self._take(mark) or self._fail(f"expected {mark}")
 
     def _advance(self) -> str:
-        """Return the token, and go on to the next."""
+        """Return the current token, and move to the next."""
         token, self.start = self.token, self.stop
         if not (found := _TOKEN.match(self.text, self.stop)):
             advice = _ADVICE.get(self.text[self.stop :].lstrip()[0], _BACKTICKS)
@@ -84,7 +84,7 @@ class Tokens:
 
 @dataclass(frozen=True)
 class Variable:
-    """What a term multiplies. `wrapper` is "C", "bs", "poly", or empty."""
+    """A term is a product of variables. `wrapper` is "C", "bs", "poly", or empty."""
 
     name: str
     expression: Expression = field(compare=False)
@@ -93,13 +93,13 @@ class Variable:
 
     @property
     def column(self) -> str | None:
-        """Its name, if it is a bare column or C() of one."""
+        """Return the column's name if this is a bare column or C() of one, and else None."""
         is_bare = self.name == self.expression.value or self.wrapper == "C"
         return self.expression.value if is_bare else None
 
 
 class VariableParser(Tokens):
-    """`resolve` gives a column's own name."""
+    """This parser reads one variable. `resolve` maps a name to the table's spelling of it."""
 
     def __init__(self, text: str, resolve: Callable[[str], str]) -> None:
         super().__init__(text)
