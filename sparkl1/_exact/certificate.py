@@ -1,4 +1,4 @@
-"""Lower bounds and proofs of optimality from the band of one pass. See docs/certificate.md."""
+"""The band of one pass gives a lower bound, and can prove optimality. See docs/certificate.md."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
 
 
 def check_bound(bound: float, loss: float, rounding: float) -> None:
-    """No loss can lie below a lower bound. If one does, the proof must not be used."""
+    """Raise an error if the lower bound exceeds a measured loss, since the proof is then broken."""
     if bound > loss + TOLERANCE * abs(loss) + rounding:
         raise Sparkl1Error(
             f"the proof is broken: its lower bound {bound:.17g} is above the loss {loss:.17g} of a "
@@ -31,7 +31,7 @@ def check_bound(bound: float, loss: float, rounding: float) -> None:
 
 
 def check_estimates(first: Estimate, second: Estimate) -> None:
-    """The bound of either must hold for the loss of both."""
+    """Check that the lower bound of each estimate holds for the losses of both."""
     bound = max(first.lower_bound or 0.0, second.lower_bound or 0.0)
     for each in (first, second):
         if each.objective is not None:
@@ -41,12 +41,12 @@ def check_estimates(first: Estimate, second: Estimate) -> None:
 
 
 def needs_extended_precision(regression: Regression, x: Array, loss: float) -> bool:
-    """Whether fitted values cancel so heavily that rounding could hide part of the gap."""
+    """Tell whether fitted values cancel so heavily that rounding could hide part of the gap."""
     return _rounding(regression, x, np.float64) > _allowed_gap(loss, _label_size(regression)) / 4
 
 
 def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
-    """Whether the loss is all rounding. If each row's is too, the bound 0 proves x optimal.
+    """Tell whether the loss is all rounding. If each row's is too, the bound 0 proves x optimal.
 
     The sum alone will not do, since one group's rounding may exceed another's whole loss.
     """
@@ -82,7 +82,7 @@ def judge_gap(
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Some rows, with the signs of all the others taken as known."""
+    """A relaxation keeps some rows of a regression, and takes the others' signs as known."""
 
     regression: Regression
     rows: Sample
@@ -103,7 +103,7 @@ class Relaxation:
         return replace(program, linear=self.sums[self.regression.kept])
 
     def judge(self, x: Array, duals: Array) -> Estimate:
-        """The loss at x, where no summed row has changed sign, and the bound that the duals give.
+        """Return the loss at x and the duals' lower bound. No summed row may change sign at x.
 
         The duals are those of `program`, and any after them are ignored.
         """
@@ -126,7 +126,7 @@ class Relaxation:
         return Estimate(regression, x, loss, float(bound), bool(is_proven))
 
     def balanced_shares(self) -> list[float]:
-        """Ever safer guesses at the share of the sums that the rows could balance."""
+        """Return decreasing guesses at the share of the summed slopes that the rows can balance."""
         program, coordinates = self.program, self.regression.space.coordinates
         reach = abs(coordinates.rows(program.rows)).rmatvec(program.width)
         pull = np.abs(coordinates.gradient(program.linear))
@@ -134,7 +134,7 @@ class Relaxation:
         return sorted({min(1.0, most / 4**power) for power in (1, 2, 4)} | {0.0}, reverse=True)
 
     def _balanced(self, duals: Array) -> bool:
-        """Whether Aᵀy = 0 to rounding, in aliased columns too: no rank decision is trusted."""
+        """Check Aᵀy = 0 to rounding, in aliased columns too, so as to trust no rank decision."""
         regression, matrix = self.regression, self.rows.matrix
         size = (
             abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes

@@ -34,7 +34,7 @@ EXAMPLES = 500  # rows that show which screen is tight
 
 
 def fit_exact(context: FitContext, targets: Sequence[Target]) -> tuple[list[Estimate], Sample]:
-    """Find and prove each target's optimum. The sample that they started from is returned too."""
+    """Find and prove each target's optimum. Return the estimates and the starting sample."""
     context.budget.require(1)
     sample = context.centred(context.pilot)
     regressions = pose(context, sample, targets)
@@ -65,9 +65,9 @@ def _from_pilot(
 def serves_as_coreset(
     context: FitContext, pilot: Sample, regressions: Sequence[Regression]
 ) -> bool:
-    """Whether the rows matter about equally, so that the uniform pilot can save the second pass.
+    """Tell whether the rows matter so equally that the uniform pilot can replace the coreset.
 
-    Every direction that the sketch shows must rest on many of its rows.
+    That saves the second pass. Every direction that the sketch shows must rest on many pilot rows.
     """
     if len(pilot) < min(context.settings.sample_size, ROWS_PER_COLUMN * context.data.columns):
         return False
@@ -102,7 +102,7 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
 
 
 def _as_small(regression: Regression, rows: Sample) -> Estimate | None:
-    """Aliased columns and other optima are left to the solver that can speak of them."""
+    """Try the batched simplex. Return None unless it proves a unique optimum of full rank."""
     if regression.space.relations or not suits(regression, rows):
         return None
     fits = fit_reweighted(regression, rows, rows.weights[None])
@@ -128,7 +128,7 @@ class Refinement:
 
     @property
     def capacity(self) -> int:
-        """How many rows the next pass may collect for each regression."""
+        """Return how many rows the next pass may collect for each regression."""
         return self.context.shared_rows(len(self.regressions))
 
     @property
@@ -160,7 +160,7 @@ class Refinement:
         ).values
 
     def finish(self) -> list[Estimate]:
-        """Go on until all are proven, or the passes are spent."""
+        """Run passes until every search ends or the budget is spent, and return the estimates."""
         for left in reversed(range(min(self.context.budget.left, MOST_PASSES))):
             self.advance(last=not left)
         return [
@@ -170,7 +170,7 @@ class Refinement:
 
 
 def _without_features(context: FitContext, regression: Regression) -> Estimate:
-    """Every feature seems to be zero. If so, there is nothing to choose."""
+    """Measure the loss of a fit whose features all seem to be zero. If they are, it is optimal."""
     planes = np.eye(context.data.columns)[[regression.target.label, *regression.target.features]]
     loss, *sizes = context.run(
         LossPass(planes, [regression.quantile] * len(planes), context.centre)

@@ -1,4 +1,4 @@
-"""A sample of all the rows, dense near the plane, as it lies around the current solution."""
+"""A pool is a sample of all the rows, densest near the plane, with the current solution."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +27,7 @@ class Pool:
 
     @cached_property
     def residuals(self) -> Array:
-        """Exactly zero for ties."""
+        """Return the residuals at the solution, with exactly zero for tied rows."""
         residuals = self.sample.matrix.matvec(self.regression.plane(self.solution.x))
         return np.where(np.abs(residuals) > self._tolerance, residuals, 0)
 
@@ -37,12 +37,12 @@ class Pool:
 
     @cached_property
     def offsets(self) -> Array:
-        """The residual, or for a tie its tie-break."""
+        """Return each row's residual, or its tie-break if the row is tied."""
         return np.where(self.tied, self.sample.draws - self._shifts, self.residuals)
 
     @cached_property
     def draws(self) -> Array:
-        """For a solver, which takes more rows for ties. Those must keep to their sides."""
+        """Return draws that keep nearly tied rows on their sides if a solver counts them tied."""
         nearly_tied = ~self.tied & (np.abs(self.residuals) <= NEARLY_TIED * self._tolerance)
         return np.where(nearly_tied, self._shifts + np.sign(self.residuals), self.sample.draws)
 
@@ -52,14 +52,14 @@ class Pool:
 
     @cached_property
     def basic(self) -> Mask:
-        """The ties that hold the solution in place. Any fit has as many as it has columns."""
+        """Mark the tied rows that hold the solution in place. Any fit has one for each column."""
         if np.count_nonzero(self.tied) <= self.rows.columns:
             return self.tied
         return self.tied & (np.abs(self.offsets) < IN_BASIS)
 
     @cached_property
     def counts(self) -> Array:
-        """How many rows of the data lie where each does. A basic row was put there by the fit."""
+        """Return how many data rows each row stands for. A basic row, placed by the fit, has 1."""
         return np.where(self.basic, 1, 1 / self.sample.chance)
 
     @cached_property
@@ -68,7 +68,7 @@ class Pool:
 
     @cached_property
     def dense_distances(self) -> Array:
-        """About how far the whitened dense coefficients must move for each row to cross."""
+        """Estimate how far the whitened dense coefficients must move for each row to cross."""
         norms, sizes = self.norms, np.abs(self.residuals)
         usual = np.median(sizes[sizes > 0]) if sizes.any() else self.regression.ties.smallest_label
         typical = (
@@ -78,7 +78,7 @@ class Pool:
 
     @property
     def dense_extent(self) -> float:
-        """Within this distance the rows show what the loss does."""
+        """Return the length of dense step within which the pool shows how the loss behaves."""
         return float(np.quantile(self.dense_distances, 0.9))
 
     @cached_property

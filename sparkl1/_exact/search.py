@@ -27,7 +27,7 @@ PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is 
 
 
 class Search:
-    """Alternate `next_band` and `absorb`, with a band pass between, until `finished`.
+    """The caller alternates `next_band` and `absorb`, with a band pass between, until `finished`.
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that exact linear part plus the pool's estimate of the loss's kinks. A row
     adds a kink only if it crosses the plane, so only those rows add sampling noise.

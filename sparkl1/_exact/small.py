@@ -1,4 +1,4 @@
-"""Many small, well-behaved regressions at once, each with the proof of `certificate.py`."""
+"""Many small, well-behaved regressions are solved at once, and proven as in `certificate.py`."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ FLAT = 1e-7  # of a row's weight: a dual so near its bound may mean that there a
 
 @dataclass(frozen=True)
 class SmallFits:
-    """An entry for each regression. Those that are not `certified` hold nothing of use."""
+    """Each array has an entry for each regression, which is of use only if it is `certified`."""
 
     x: Array
     objective: Array
@@ -36,21 +36,21 @@ def is_small(rows: Indices | int, columns: int) -> Mask:
 
 
 def suits(regression: Regression, rows: Sample) -> bool:
-    """For rows that are all the data."""
+    """Tell whether the batched simplex suits this regression. `rows` must be all the data."""
     target = regression.target
     is_plain = not (target.bounds or target.alpha or rows.matrix.codes)
     return is_plain and bool(is_small(len(rows), len(regression.kept)))
 
 
 def fit_reweighted(regression: Regression, rows: Sample, weights: Array) -> SmallFits:
-    """One regression under each row of weights."""
+    """Fit the same regression once for each row of `weights`."""
     columns, labels = rows.values[regression.kept], rows.values[regression.target.label]
     columns, labels = (np.repeat(each[None], len(weights), axis=0) for each in (columns, labels))
     return fit_small(columns, labels, weights, regression.quantile)
 
 
 def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> SmallFits:
-    """`rows` is by regression, column and row. Padding is zero in all three arrays."""
+    """Fit a batch. `rows` has the axes regression, column, row. All three arrays pad with zeros."""
     present = weights > 0
     unit = weights.max(axis=1, keepdims=True)
     weights = weights / unit
@@ -72,7 +72,7 @@ def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> Sm
 
 
 def _whitened(rows: Array) -> tuple[Array, Array, Mask]:
-    """Orthonormal columns, the R⁻¹ that makes them, and whether they are clearly independent."""
+    """Return orthonormal columns, their R⁻¹, and whether the given ones are clearly independent."""
     factor, columns = np.linalg.qr(rows.transpose(0, 2, 1), "r"), rows.shape[1]
     diagonal = np.abs(np.diagonal(factor, axis1=1, axis2=2))
     usable = (diagonal > 10 * NEARLY_ALIASED * np.linalg.norm(factor, axis=1)).all(axis=1)
@@ -89,7 +89,7 @@ def _combined(x: Array, rows: Array) -> Array:
 
 
 class _Vertices:
-    """The x that fits each basis exactly, in the rows as they were given."""
+    """This class finds the x that fits each basis exactly, in the original, unwhitened rows."""
 
     def __init__(
         self,

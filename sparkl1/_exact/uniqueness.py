@@ -1,4 +1,4 @@
-"""Which coefficients could be far from what they are, at the same loss."""
+"""This module finds the coefficients that could move far without changing the loss."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ NOTABLE = 0.1  # of the largest change along an edge, for another column to be n
 
 
 def ambiguous_columns(pool: Pool, problem: Problem) -> list[int]:
-    """Block columns. At a vertex each edge is tried, and with factors each level by itself."""
+    """Return the block columns that can move far along a flat edge, or as one level alone."""
     columns = [_along_edge(pool, step) for step in pool.solution.flat_edges]
     if problem.program.rows.codes:
         columns.append(_of_levels(pool, problem))

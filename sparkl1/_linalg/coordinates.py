@@ -28,28 +28,28 @@ class Coordinates:
         return rows.dense - rows.with_dense(rows.dense[:0]).matvec(self.projection)
 
     def norms(self, rows: Matrix) -> Array:
-        """About the length of each row's dense part, in the new coordinates."""
+        """Estimate the length of each row's dense part in the new coordinates."""
         return rough_norms(self.whitener, self.unexplained(rows))
 
     def gradient(self, sums: Array) -> Array:
-        """A sum of rows, in the new coordinates."""
+        """Convert a sum of rows, such as a gradient, to the new coordinates."""
         dense, levels = np.split(sums, [len(self.whitener)])
         return np.concatenate([(dense - self.projection @ levels) @ self.whitener, levels])
 
     def step(self, step: Array) -> Array:
-        """A step in the new coordinates, as one in the old."""
+        """Convert a step from the new coordinates to the old."""
         white, levels = np.split(step, [self.whitener.shape[1]])
         dense = self.whitener @ white
         return np.concatenate([dense, levels - dense @ self.projection])
 
     def fit(self, rows: Matrix, values: Array) -> Array:
-        """The x with rows·x nearest to the values."""
+        """Return the x for which rows·x fits the values by least squares."""
         white = self.rows(rows)
         factorisation = NormalEquations(white).factor(np.ones(len(rows)))
         return self.step(factorisation.solve(white.rmatvec(values)))
 
     def axes(self, like: Matrix, columns: Indices) -> Matrix:
-        """The old rows whose new ones are those rows of the identity matrix."""
+        """Return the rows that the new coordinates turn into these rows of the identity matrix."""
         units = like.unit_rows(columns)
         dense = np.linalg.solve(self.whitener.T, units.dense) if len(units.dense) else units.dense
         return units.with_dense(dense + units.with_dense(dense[:0]).matvec(self.projection))

@@ -1,4 +1,4 @@
-"""The covariance of coefficients, as a root: variances then need no subtraction, and stay small."""
+"""A covariance is stored as a root, so variances need no subtraction and storage stays small."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +9,7 @@ from sparkl1._numeric import Array, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """V = root·rootᵀ, among the coefficients at these `places`. The others' is unknown.
+    """The coefficients at `places` have the covariance V = root·rootᵀ. The others' is unknown.
 
     The last rows may be the levels of a large factor. Each of them has some variance of its `own`
     too, and between two of them V is less by overlap·overlapᵀ, or unknown if that is None.
@@ -41,7 +41,7 @@ class Covariance:
         return replace(self, overlap=overlap, **parts)  # type: ignore[arg-type]
 
     def matrix(self) -> Array:
-        """In the order of `places`."""
+        """Return the full covariance matrix, in the order of `places`."""
         matrix = self.root @ self.root.T
         levels = matrix[self.first_level :, self.first_level :]
         variances = levels.diagonal() + self.own
@@ -51,7 +51,7 @@ class Covariance:
 
 
 def narrowed(root: Array) -> tuple[Array, Array | None]:
-    """A root with no more columns than rows, and the link whose product with it is the given."""
+    """Split `root` into one with no more columns than rows, times a link (None for identity)."""
     if root.shape[1] <= len(root):
         return root, None
     link, upper = np.linalg.qr(root.T)

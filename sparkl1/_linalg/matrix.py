@@ -1,4 +1,4 @@
-"""The one matrix type of the passes and the solvers: dense columns, and a code for each factor."""
+"""The passes and the solvers share one matrix type, of dense columns and a code per factor."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from sparkl1._numeric import Array, Indices, pieces, row_products
 
 @dataclass(frozen=True)
 class Matrix:
-    """A = [Z, D₁, D₂, …], where Z is dense and each D holds the dummies of a factor.
+    """The matrix is A = [Z, D₁, D₂, …], where Z is dense and each D holds a factor's dummies.
 
     The dummies are never formed. Row i has its 1 in column `codes[f][i]` of factor f, or in none
     if that code is `sizes[f]`. `dense[j]` is column j of Z, so that each column is contiguous.
@@ -32,17 +32,17 @@ class Matrix:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """The columns of each factor."""
+        """Return the slice of columns that each factor occupies."""
         starts = itertools.accumulate(self.sizes, initial=len(self.dense))
         return [slice(*pair) for pair in itertools.pairwise(starts)]
 
     @property
     def pivot(self) -> int:
-        """The place of the largest factor. Its block of AᵀDA is diagonal, and is eliminated."""
+        """Return the largest factor's index. Its block of AᵀDA is diagonal, and is eliminated."""
         return self.sizes.index(max(self.sizes))
 
     def matvec(self, x: Array) -> Array:
-        """A·x, for a vector x or for each row of a matrix of them."""
+        """Compute A·x, for a vector x or for each row of a matrix of them."""
         product = x[..., : len(self.dense)] @ self.dense
         for codes, span in zip(self.codes, self.spans):
             effects = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
@@ -50,7 +50,7 @@ class Matrix:
         return product
 
     def rmatvec(self, y: Array) -> Array:
-        """Aᵀ·y, for a vector y or for each row of a matrix of them."""
+        """Compute Aᵀ·y, for a vector y or for each row of a matrix of them."""
         if y.ndim == 2:
             return np.array([*map(self.rmatvec, y)]) if self.codes else row_products(y, self.dense)
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
@@ -87,7 +87,7 @@ class Matrix:
         return Matrix(self.dense.take(rows, axis=1), codes, self.sizes)
 
     def select(self, columns: Indices) -> "Matrix":
-        """Some columns, in rising order. A factor with none of them disappears."""
+        """Keep the given columns, which must be in rising order. A factor with none disappears."""
         codes, sizes = [], []
         for old, span in zip(self.codes, self.spans):
             levels = columns[(span.start <= columns) & (columns < span.stop)] - span.start
@@ -102,7 +102,7 @@ class Matrix:
         return Matrix(dense, tuple(codes), tuple(sizes))
 
     def unit_rows(self, columns: Indices) -> "Matrix":
-        """Those rows of the identity matrix with as many columns as this one."""
+        """Return the given rows of the identity matrix, in this matrix's column layout."""
         dense = 1.0 * (np.arange(len(self.dense))[:, None] == columns)
         codes = tuple(
             np.where((span.start <= columns) & (columns < span.stop), columns - span.start, size)
@@ -140,7 +140,7 @@ class Gram:
 
 @dataclass(frozen=True)
 class Magnitudes:
-    """|A|, cell by cell. It is formed a piece at a time, since a copy costs more than a product."""
+    """This is |A|, cell by cell. It is formed in pieces, since a copy costs more than a product."""
 
     signed: Matrix
 
@@ -158,5 +158,5 @@ class Magnitudes:
 
 
 def level_sums(codes: Indices, size: int, values: Array | None = None) -> Array:
-    """For each level the sum of its rows' values, or else their count."""
+    """Sum the values of each level's rows, or count the rows if no values are given."""
     return np.bincount(codes, values, size + 1)[:size].astype(np.float64, copy=False)

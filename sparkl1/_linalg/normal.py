@@ -1,4 +1,4 @@
-"""Factor AᵀDA, by eliminating the diagonal block of the largest factor."""
+"""This module factors AᵀDA by eliminating the diagonal block of the largest factor."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ MOST_DENSE_CELLS = 1 << 24
 
 @dataclass(frozen=True)
 class Elimination:
-    """AᵀDA with the pivot, the largest factor, eliminated. The other columns keep their order."""
+    """This is AᵀDA with its pivot, the largest factor, eliminated. Other columns stay in order."""
 
     pivot: slice  # its columns
     totals: Array  # the pivot's diagonal block
@@ -28,7 +28,7 @@ class Elimination:
     diagonal: Array  # of the other columns before the elimination
 
     def factor(self) -> "Factorisation":
-        """A ridge holds the solution still in directions that no row determines."""
+        """Factor the Schur complement. A ridge holds still any direction that no row determines."""
         scale = 1 / np.sqrt(or_one(self.diagonal))
         for ridge in RIDGES:
             scaled = self.complement * scale * scale[:, None]
@@ -48,7 +48,7 @@ class Factorisation:
     cholesky: Any
 
     def solve(self, right: Array) -> Array:
-        """The x with AᵀDA·x = right. It is 0 for a column without rows."""
+        """Solve AᵀDA·x = right. The entry of x is 0 for a column without rows."""
         parts, pivot = self.elimination, self.elimination.pivot
         own, dense = right[pivot], len(parts.means)
         x = np.concatenate([right[: pivot.start], right[pivot.stop :]])
@@ -62,7 +62,7 @@ class Factorisation:
 
 
 class NormalEquations:
-    """What AᵀDA needs of a matrix, whatever D is."""
+    """This class prepares a matrix A once, so that AᵀDA can be factored for many weights D."""
 
     def __init__(self, rows: Matrix) -> None:
         self.rows = rows
@@ -99,7 +99,7 @@ class NormalEquations:
         return Elimination(self.pivot, totals, means, shares, complement, diagonal)
 
     def factor(self, weights: Array, least_dense: Array | float = 0.0) -> Factorisation:
-        """The ridge takes the dense columns' diagonal for at least `least_dense`."""
+        """Factor AᵀDA. The ridge treats the dense columns' diagonal as at least `least_dense`."""
         elimination = self.eliminate(weights)
         dense = elimination.diagonal[: len(self.rows.dense)]
         np.maximum(dense, least_dense, out=dense)
@@ -118,7 +118,7 @@ class NormalEquations:
 
 
 class _CrossTable:
-    """The weight of each pair of a pivot level and another level, the pairs indexed once."""
+    """This table sums weights by pair of pivot level and other level. Pairs are indexed once."""
 
     def __init__(self, codes: Any, size: int, others: Matrix) -> None:
         self.shape = size, others.columns
@@ -139,7 +139,7 @@ class _CrossTable:
             self.starts = np.searchsorted(self.levels, np.arange(size + 1))
 
     def eliminate(self, weights: Array, totals: Array) -> tuple[Any, Array]:
-        """With the table C and T = diag(totals): T⁻¹C, and CᵀT⁻¹C."""
+        """Return T⁻¹C and CᵀT⁻¹C, where C is the table and T = diag(totals)."""
         weights, roots = np.tile(weights, self.factors), np.sqrt(or_one(totals))
         if self.is_dense:
             table = level_sums(self.cells, int(np.prod(self.shape)), weights).reshape(self.shape)

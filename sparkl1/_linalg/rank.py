@@ -1,4 +1,4 @@
-"""Which columns of the data are independent, and coordinates in which they are well conditioned."""
+"""This module finds the independent columns, and coordinates in which they are well conditioned."""
 
 from dataclasses import dataclass
 
@@ -47,7 +47,7 @@ def column_space(
 
 
 def remaining_space(rest: Array, row_scales: Array, magnitudes: Array) -> ColumnSpace:
-    """As `column_space`, for what other columns left of columns that had these norms."""
+    """Apply `column_space`'s test to residual columns, whose norms had been `magnitudes`."""
     scale = or_one(magnitudes)
     return _space(rest, triangle(rest * row_scales / scale[:, None]), scale, magnitudes / scale)
 
@@ -77,14 +77,14 @@ def levelled(whitener: Array, rows: Array) -> Array:
 
 
 def ridge_inverse(rows: Array) -> Array:
-    """R⁻¹ for well-scaled rows, with a tenth of a row added in each direction."""
+    """Return R⁻¹ for well-scaled rows, with a tenth of a row added in each direction."""
     sizes = column_norms(rows)
     ridge = 0.1 * (np.median(sizes[sizes > 0]) if sizes.any() else 1) * np.eye(len(rows))
     return invert_triangle(triangle(np.hstack([rows, ridge])))
 
 
 def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, dict[int, Array]]:
-    """Gram-Schmidt in order, passing over the columns of which only rounding is left."""
+    """Run Gram-Schmidt in column order, skipping the columns of which only rounding is left."""
     if _is_clearly_regular(factor, magnitude):
         return list(range(len(factor))), factor * np.sign(factor.diagonal())[:, None], {}
     span, upper = np.zeros((2, *factor.shape))
@@ -108,7 +108,7 @@ def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, d
 
 
 def _is_clearly_regular(upper: Array, magnitude: Array) -> bool:
-    """The test of `_orthogonalise` for all columns at once, with a margin."""
+    """Tell whether all the columns pass the test of `_orthogonalise` with a margin."""
     if not len(upper) or not (np.abs(upper.diagonal()) > NEARLY_ALIASED * magnitude).all():
         return False
     with np.errstate(over="ignore", invalid="ignore"):
@@ -116,7 +116,7 @@ def _is_clearly_regular(upper: Array, magnitude: Array) -> bool:
 
 
 def triangle(rows: Array) -> Array:
-    """The square R with R.T @ R = rows @ rows.T, by QR of cache-sized pieces."""
+    """Return the square R with R.T @ R = rows @ rows.T, by blocked QR, or by Cholesky if wide."""
     size = len(rows)
     if not size:
         return np.zeros((0, 0))
@@ -128,7 +128,7 @@ def triangle(rows: Array) -> Array:
 
 
 def _by_cholesky(rows: Array) -> Array | None:
-    """Several times faster than QR. It squares the condition, so that must be small."""
+    """Find R several times faster than QR, or return None if the squared condition is large."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = rows @ rows.T
     if not ((gram.diagonal() > 1e-200) & (gram.diagonal() < np.inf)).all():
@@ -144,7 +144,7 @@ def invert_triangle(upper: Array) -> Array:
 
 
 def regular_inverse(rows: Array) -> Array:
-    """R⁻¹ for the rows' triangular factor R, with its diagonal floored just above rounding.
+    """Return R⁻¹ for the rows' triangular factor R, its diagonal floored just above rounding.
 
     It stands in for the pseudo-inverse. A data row with any part in a direction that `rows`
     lack then gets a huge score, where the pseudo-inverse would give it none.
@@ -155,7 +155,7 @@ def regular_inverse(rows: Array) -> Array:
 
 
 def typical_sizes(rows: Array, otherwise: Array) -> Array:
-    """For each data column, the median size of its non-zero cells."""
+    """Return the median size of each data column's non-zero cells."""
     sizes = _positive_medians(np.abs(rows[:, :: max(1, rows.shape[1] // 1000)]))
     if len(unseen := np.flatnonzero(sizes == 0)):
         sizes[unseen] = _positive_medians(np.abs(rows[unseen]))
@@ -163,7 +163,7 @@ def typical_sizes(rows: Array, otherwise: Array) -> Array:
 
 
 def _positive_medians(sizes: Array) -> Array:
-    """Of each row's entries that are not 0, or 0 if it has none."""
+    """Return the median of each row's non-zero entries, or 0 if it has none."""
     ordered = np.sort(np.column_stack([np.zeros(len(sizes)), sizes]), axis=1)
     middle = ordered.shape[1] - 1 - np.count_nonzero(sizes, axis=1) // 2
     return ordered[np.arange(len(sizes)), middle]

@@ -1,4 +1,4 @@
-"""Which columns a solver gets, in what coordinates, and how the others depend on them."""
+"""A space says which columns a solver gets, in what coordinates, and how others depend on them."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ HUGE_ROW = 1e3  # times the typical size: larger rows are scaled down when the r
 
 @dataclass(frozen=True)
 class Relation:
-    """Σ values·columns = 0 in every row. `column` has the value 1, and is the latest of them."""
+    """A relation says Σ values·columns = 0 in every row. `column` is the latest, with value 1."""
 
     column: int
     columns: Indices
@@ -49,7 +49,7 @@ class Space:
         return cls(space.kept, coordinates, relations, space.doubtful)
 
     def renumbered(self, columns: Indices) -> "Space":
-        """For a matrix of which this one's columns were those."""
+        """Renumber the space for a wider matrix, in which its columns have the places `columns`."""
         relations = tuple(
             Relation(int(columns[each.column]), columns[each.columns], each.values)
             for each in self.relations
@@ -57,14 +57,14 @@ class Space:
         return Space(columns[self.kept], self.coordinates, relations, columns[self.doubtful])
 
     def reported(self, coefficients: Array) -> Array:
-        """The same fit with 0 for each relation's column."""
+        """Return coefficients that give the same fit, with 0 for each relation's column."""
         moved = coefficients.astype(np.longdouble)
         for each in self.relations:
             moved[each.columns] -= moved[[each.column]] * each.values  # numpy 1 narrows a scalar
         return moved.astype(np.float64)
 
     def on_kept(self, functional: Array) -> Array:
-        """The vector whose product with a solution is that of `functional` with its report."""
+        """Return the v with v·x = functional·reported(x), for any x on the kept columns."""
         functional = functional.copy()
         for each in reversed(self.relations):
             functional[each.column] -= functional[each.columns] @ each.values
@@ -72,7 +72,7 @@ class Space:
 
 
 def factor_space(rows: Matrix, mass: Array, order: Indices, centre: Array) -> Space:
-    """For a matrix with factors. `order` gives each column's place when aliases are chosen.
+    """Find the space of a matrix with factors. `order` ranks the columns for choosing aliases.
 
     The rank is decided among the levels first, and then among what they leave of the dense columns.
     """
@@ -98,7 +98,7 @@ def factor_space(rows: Matrix, mass: Array, order: Indices, centre: Array) -> Sp
 
 
 def _level_rank(levels: Matrix, mass: Array) -> tuple[Indices, list[tuple[Indices, Array]]]:
-    """Independent levels, and a sparse null vector for each of the others."""
+    """Return the independent levels, and a sparse null vector for each of the others."""
     from scipy.sparse import csc_array, csr_array, vstack
 
     parts = NormalEquations(levels).eliminate(np.ones(len(levels)))
@@ -127,9 +127,9 @@ def _level_rank(levels: Matrix, mass: Array) -> tuple[Indices, list[tuple[Indice
 
 
 def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
-    """Beside a pivot with a level in every row, another such factor has a level to spare.
+    """Pick the heaviest level of each other factor that, like the pivot, covers every row.
 
-    All the others are measured from it, so it had best be the one that is known best.
+    Such a factor has a redundant level. The rest are measured from it, so it should be well known.
     """
     full = [bool((codes < size).all()) for codes, size in zip(levels.codes, levels.sizes)]
     pivot, weights = levels.pivot, levels.rmatvec(mass)
@@ -141,12 +141,12 @@ def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
 
 
 def _whole(values: Array) -> Array:
-    """Relations among dummies are nearly always in whole numbers."""
+    """Round values that are almost integers, as relations among dummies nearly always are."""
     return np.where(np.abs(values - np.round(values)) < 1e-6, np.round(values), values)
 
 
 def _project(dense: Array, levels: Matrix, weights: Array) -> tuple[Array, Array]:
-    """Each dense column's least-squares coefficients on the levels, and its residuals."""
+    """Return each dense column's least-squares coefficients on the levels, and its residuals."""
     factorisation = NormalEquations(levels).factor(weights)
     projection, rest = np.zeros((len(dense), levels.columns)), dense.copy()
     for effects, column, residuals in zip(projection, dense, rest):

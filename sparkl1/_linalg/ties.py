@@ -1,4 +1,4 @@
-"""When a residual is only rounding. Passes, solvers and the proof share this one definition."""
+"""Passes, solvers and the proof share this one definition of a residual that is only rounding."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class TieRule:
         return cls(float(sizes.min()) if len(sizes) else 0.0)
 
     def tolerance(self, labels: Array | float, fitted_sizes: Array | float) -> Array:
-        """`fitted_sizes` is |a|·|x|."""
+        """Return the largest residual that counts as a tie. `fitted_sizes` is |a|·|x|."""
         return TIE * (
             np.maximum(np.abs(labels), (labels == 0) * self.smallest_label) + fitted_sizes
         )
@@ -41,7 +41,7 @@ class TieRule:
 
 @dataclass(frozen=True)
 class Plane:
-    """A fit as passes see it. A centred row a of a block has the residual normal·a."""
+    """A plane is a fit as passes see it. A centred row a of a block has the residual normal·a."""
 
     normal: Array
     label: int
@@ -49,7 +49,7 @@ class Plane:
     ties: TieRule
 
     def tied(self, rows: Matrix, residuals: Array) -> Indices:
-        """Most rows are ruled out by the largest tolerance that any could have."""
+        """Find the tied rows. Most are ruled out first, by the largest tolerance of any row."""
         sizes = self._sizes()
         cells = np.maximum(rows.dense.max(axis=1, initial=0), -rows.dense.min(axis=1, initial=0))
         largest = sizes[: len(cells)] @ cells + sum(sizes[span].max() for span in rows.spans)
@@ -62,7 +62,7 @@ class Plane:
         return suspects[np.abs(residuals[suspects]) <= tolerance]
 
     def fits(self, rows: Matrix, residuals: Array) -> bool:
-        """Whether each of these residuals is little more than the rounding of its own row."""
+        """Tell whether each residual is little more than the rounding of its own row."""
 
         def fit(some: slice) -> bool:
             terms = abs(rows.take(some)).matvec(self._sizes())
@@ -71,13 +71,13 @@ class Plane:
         return fit(slice(16)) and fit(slice(None))  # the first few nearly always say no
 
     def residuals(self, rows: Matrix) -> Array:
-        """Exactly zero for ties."""
+        """Return the rows' residuals, with exactly zero for tied rows."""
         residuals = rows.matvec(self.normal)
         residuals[self.tied(rows, residuals)] = 0
         return residuals
 
     def slopes(self, residuals: Array) -> Array:
-        """Of the loss, for a weight of 1. A tie gets the middle of its range."""
+        """Return the loss's slopes for a weight of 1. A tie gets the middle of its range."""
         return self.quantile - 0.5 + 0.5 * np.sign(residuals)
 
     def _sizes(self) -> Array:

@@ -29,7 +29,7 @@ SHARED_BYTES = 160 << 20  # for the rows of all regressions in a pass, unless on
 
 @dataclass
 class PassBudget:
-    """Says how many passes a step may make, after those that later steps have reserved."""
+    """A budget says how many passes a step may make, after those reserved for later steps."""
 
     limit: int
     spent: Callable[[], int]
@@ -59,7 +59,7 @@ class PassBudget:
 
 
 class Data(Protocol):
-    """Rows that passes can be run over. With an intercept, column 0 is all ones."""
+    """A data source runs passes over its rows. With an intercept, column 0 is all ones."""
 
     @property
     def columns(self) -> int: ...
@@ -94,7 +94,7 @@ class FitContext:
     factors: tuple[Census, ...] = ()
 
     def shared_rows(self, regressions: int) -> int:
-        """How many rows the next pass may collect for each of so many regressions."""
+        """Return how many rows the next pass may collect for each of so many regressions."""
         rows = pass_rows(self.data, self.settings, self.factors)
         if self.factors:  # a level's few rows are no less needed for there being more models
             return rows
@@ -118,7 +118,7 @@ class FitContext:
 
     @cached_property
     def centre(self) -> Array:
-        """What to subtract from each column: its median if far from zero, as for timestamps."""
+        """Return each column's offset: its median if far from zero, as for timestamps, or 0."""
         values = self.pilot.values
         middle, high = values.shape[1] // 2, int(0.9 * values.shape[1])
         median = np.partition(values, middle, axis=1)[:, middle]
@@ -146,7 +146,7 @@ class FitContext:
 
 
 def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> State:
-    """Levels and knots may have spent the budget already, and there may be no rows to fit."""
+    """Run the first pass. Fail if levels and knots spent the budget, or no rows can be fitted."""
     PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
     state = data.run(work)
     _require_rows(data.tally)

@@ -1,4 +1,4 @@
-"""One regression among the columns of the blocks: what is asked, and how it is posed to solvers."""
+"""This module defines one regression among the blocks' columns, and poses it to the solvers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ BOUND_PRICE = 100.0
 
 @dataclass(frozen=True)
 class Target:
-    """Columns are named by their place in a block's matrix. Of dependent ones, the later get 0.
+    """A target names its columns by their place in a block. Of dependent ones, the later get 0.
 
     `references` are levels with no coefficient whose dummies the features span.
     """
@@ -38,7 +38,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fit. `x` has an entry for each kept column, in centred coordinates."""
+    """An estimate is a fit whose `x` has an entry for each kept column, in centred coordinates."""
 
     regression: "Regression"
     x: Array
@@ -75,7 +75,7 @@ class Regression:
 
     @property
     def aliased(self) -> list[int]:
-        """In the order of the features."""
+        """Return the aliased columns, in the order of the features."""
         columns = (each.column for each in reversed(self.space.relations))
         return [column for column in columns if column not in self.target.references]
 
@@ -83,13 +83,13 @@ class Regression:
         return sample.matrix.select(self.kept)
 
     def embed(self, entries: Array) -> Array:
-        """A vector or matrix over the kept columns, as one over all block columns."""
+        """Expand a vector or matrix over the kept columns to all block columns, with zeros."""
         full = np.zeros((len(self.magnitudes), *entries.shape[1:]))
         full[self.kept] = entries
         return full
 
     def plane(self, x: Array) -> Array:
-        """The vector whose product with a centred row is its residual."""
+        """Return the vector whose product with a centred row is that row's residual."""
         plane = self.embed(-x)
         plane[self.target.label] = 1
         return plane
@@ -98,7 +98,7 @@ class Regression:
         return Plane(self.plane(x), self.target.label, self.quantile, self.ties)
 
     def coefficients(self, x: Array) -> Array:
-        """One for each block column, for the data as it was before centring."""
+        """Return a coefficient for each block column, for the data as it was before centring."""
         coefficients = self.space.reported(self.embed(x))
         plane = -coefficients[: len(self.centre)].astype(np.longdouble)
         plane[self.target.label] = 1
@@ -106,16 +106,16 @@ class Regression:
         return coefficients + 0.0  # no negative zeros
 
     def rounding(self, x: Array) -> float:
-        """The size of one rounding of every fitted value, summed over the data."""
+        """Estimate the size of one rounding of every fitted value, summed over the data."""
         return EPS * float(np.abs(x) @ self.magnitudes[self.kept])
 
     def tolerance(self, sample: Sample, x: Array) -> Array:
-        """The largest residual with which each row would be tied at x."""
+        """Return the largest residual with which each row would be tied at x."""
         sizes = abs(sample.matrix).matvec(np.abs(self.embed(x)))
         return self.ties.tolerance(sample.values[self.target.label], sizes)
 
     def program(self, sample: Sample, weights: Array) -> Program:
-        """The rows with these weights, and after them the bounds and the penalty."""
+        """Build the program of the weighted rows, followed by rows for the bounds and penalty."""
         label = sample.values[self.target.label]
         return self.constrained(Program.quantile(self.rows(sample), label, weights, self.quantile))
 
@@ -151,7 +151,7 @@ class Regression:
         return self.solve(self.sample_problem(sample))
 
     def check_bounds(self) -> None:
-        """Dropping an aliased column loses nothing only if the others are free to replace it."""
+        """Raise an error if bounds keep an aliased column from being 0, or from being replaced."""
         bounded = list(self.target.bounds)
         for each in self.space.relations if bounded else ():
             low, high = self.target.bounds.get(each.column, (0, 0))
@@ -160,14 +160,14 @@ class Regression:
                 raise BoundedAliasError(each.column)
 
     def clipped(self, x: Array) -> Array:
-        """Within the bounds, and exactly 0 where a row of the penalty is tied."""
+        """Clip x to the bounds, and set it to exactly 0 where a row of the penalty is tied."""
         x, own = np.clip(x, *self._limits), self._penalised
         tied = np.abs(x[own]) * self._units[own] <= WIDER * self.ties.tolerance(0.0, 0.0)
         x[own[tied]] = 0
         return x
 
     def _penalty_rows(self, like: Matrix) -> Program:
-        """|x| is the loss of a row with the label 0. It is as large as the column's cells."""
+        """Write each penalty |x| as a row with the label 0, as large as the column's cells."""
         own = self._penalised
         rows, price = like.unit_rows(own), self.lasso_weight / self._units[own]
         rows = rows.with_dense(rows.dense * self._units[own])
@@ -175,7 +175,7 @@ class Regression:
 
     @cached_property
     def _penalised(self) -> Indices:
-        """Places among the kept columns."""
+        """Return the places of the penalised columns among the kept columns."""
         return np.flatnonzero(np.isin(self.kept, self.target.penalised))
 
     @cached_property
@@ -183,7 +183,7 @@ class Regression:
         return cell_sizes(self.magnitudes, self.total_weight, len(self.centre))[self.kept]
 
     def _bound_rows(self, like: Matrix) -> Program:
-        """Each bound as a row that is free inside, and outside costs more than the data gains."""
+        """Write each bound as a row that is free inside, and outside costs more than data gains."""
         sides, columns = np.nonzero(np.isfinite(self._limits))
         price = BOUND_PRICE * np.maximum(self.magnitudes[self.kept][columns], 1e-100)
         price += 2 * self.lasso_weight
@@ -192,7 +192,7 @@ class Regression:
 
     @cached_property
     def _limits(self) -> Array:
-        """The lowest and the highest value of each kept column."""
+        """Return the lowest and the highest coefficient allowed for each kept column."""
         limits = np.full((len(self.magnitudes), 2), [-np.inf, np.inf])
         for column, pair in self.target.bounds.items():
             limits[column] = pair
@@ -200,7 +200,7 @@ class Regression:
 
     @cached_property
     def _preference(self) -> Array:
-        """Any fixed numbers with no relations would do. These act on the reported coefficients."""
+        """Weight the reported coefficients to choose among optima. Any unrelated numbers serve."""
         features = np.asarray(self.target.features, int)
         reported = features[~np.isin(features, self.aliased)]
         functional = np.zeros(len(self.magnitudes))
@@ -209,17 +209,17 @@ class Regression:
 
     @cached_property
     def _scaled_preference(self) -> Array:
-        """The signs vary, or the slopes of thousands of levels would add up."""
+        """Scale the preference to a row's slope. Signs vary, so the levels' do not add up."""
         draws = 2 * hashed_uniform(self.kept.astype(np.uint64)) - 1
         return (np.sign(draws) + draws) * self.row_slopes[self.kept]
 
 
 def cell_sizes(magnitudes: Array, total_weight: float, dense: int) -> Array:
-    """For each dense column a power of two near its mean size, and for each level 1."""
+    """Return a power of two near the mean size of each dense column, and 1 for each level."""
     sizes = 2.0 ** np.round(np.log2(or_one(magnitudes / (total_weight or 1))))
     sizes[dense:] = 1
     return sizes
 
 
 class BoundedAliasError(InputError):
-    """Carries the block column, for a layer that knows its name."""
+    """This error carries an aliased block column with bounds, for a layer that knows its name."""

@@ -1,4 +1,4 @@
-"""From a sample, the regressions that are to be solved: their rank, coordinates and scales."""
+"""This module poses regressions from a sample, which gives their rank, coordinates and scales."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from sparkl1._problem.regression import Regression, Target, cell_sizes
 
 
 def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
-    """Several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
+    """Pose several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
     slopes = _row_slopes(context, magnitudes[: len(context.centre)])
     regressions: list[Regression] = []
@@ -34,14 +34,14 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
 
 
 def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
-    """Rounded to powers of 4 where they are a sample's estimates."""
+    """Return each column's mean w·|a|, rounded to a power of 4 where a sample estimated it."""
     powers = np.round(np.log2(or_one(dense_magnitudes / context.data.tally.rows)) / 2)
     levels = (each.weights / or_one(each.counts) for each in context.factors)
     return np.concatenate([4.0**powers, *levels])
 
 
 def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
-    """Under a penalty no column is aliased: of two like ones, the cheaper must be free to serve."""
+    """Add penalty rows, so no column is aliased and the cheaper of two like ones can be used."""
     if not target.alpha:
         return sample
     own = np.asarray(target.penalised, int)
@@ -70,7 +70,7 @@ def _space(context: FitContext, sample: Sample, target: Target) -> Space:
 
 
 def _free_references(sample: Sample, target: Target) -> Indices:
-    """Those of the factors that have no bounded level."""
+    """Return the reference levels of the factors that have no bounded level."""
     starts = [span.start for span in sample.matrix.spans]
     references = np.array(target.references, int)
     factors, bounded = (np.digitize(each, starts) for each in (references, list(target.bounds)))

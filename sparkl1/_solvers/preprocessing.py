@@ -1,4 +1,4 @@
-"""Solve a long dense program exactly, with the signs of all but a few rows taken as known.
+"""Preprocessing solves a long dense program exactly, taking all but a few rows' signs as known.
 
 If the short program's optimum leaves every other row clearly on its side, its duals and those
 rows' slopes prove it for the long one (Portnoy and Koenker).
@@ -31,7 +31,7 @@ THINNEST = 1e-3  # of the mean curvature: with less in some direction, the near 
 def solve_shortened(
     problem: Problem, start: Array, solve: Callable[[Problem, Array, bool], Solution]
 ) -> Solution | None:
-    """Return None unless the optimum is unique and no summed row is tied: those need every row."""
+    """Solve with the near rows. Return None on failure, several optima, or a tied summed row."""
     program, count = problem.program, max(FEWEST_ROWS, ROWS_PER_COLUMN * len(start))
     if program.rows.codes or not len(start) or len(program) < LEAST_SAVING * count:
         return None
@@ -65,7 +65,7 @@ def solve_shortened(
 
 
 def _start_if_same(problem: Problem, start: Array, x: Array) -> Array:
-    """A search knows that it is at rest by a step of exactly zero."""
+    """Return `start` if x gives the same residual signs, since a search rests on a zero step."""
     is_same = np.array_equal(np.sign(problem.residuals(start)), np.sign(problem.residuals(x)))
     return start if is_same else x
 
@@ -81,7 +81,7 @@ class Neighbourhood:
 
 
 def neighbourhood(problem: Problem, start: Array, count: int) -> Neighbourhood | None:
-    """Around the optimum of the loss that is smoothed over so many rows. None if it is not found.
+    """Find the optimum of the loss smoothed over `count` rows and the rows' distances, or None.
 
     At that optimum the near rows' slopes balance the others', so their own program is bounded.
     """

@@ -22,7 +22,7 @@ CLEAR_OF_TIES = 1000 * TIE
 
 @dataclass(frozen=True)
 class Problem:
-    """A program as given, against which answers are checked, and all that its solvers need."""
+    """A problem holds the original program, for checking answers, and all that its solvers need."""
 
     program: Program
     coordinates: Coordinates
@@ -47,7 +47,7 @@ class Problem:
         return WIDER * self.ties.tolerance(self.program.target, sizes)
 
     def residuals(self, x: Array) -> Array:
-        """Exactly zero for ties."""
+        """Return the residuals at x, with exactly zero for tied rows."""
         residuals = self.program.residuals(x)
         return np.where(np.abs(residuals) > self.tolerance(x), residuals, 0.0)
 
@@ -55,7 +55,7 @@ class Problem:
         return replace(self.program, target=self.residuals(start)).descent(end - start)
 
     def without_noise(self, x: Array, ties: Indices) -> Array:
-        """A coefficient of 1e-33 is a zero, if the ties fit as well without it."""
+        """Round coefficients such as 1e-33 to zero, if the tied rows fit as well without them."""
         rows = self.program.rows.take(ties)
         largest = np.append(np.abs(rows.dense).max(axis=1, initial=0), np.ones(sum(rows.sizes)))
         noise = np.abs(x) * largest < self.ties.tolerance(np.zeros(1), np.zeros(1)) / 8
@@ -64,7 +64,7 @@ class Problem:
 
     @cached_property
     def column_weights(self) -> Array:
-        """The size of the terms in each column's balance. A step bound's dual must end at 0."""
+        """Return the size of the terms in each column of Aᵀy. Step bounds' duals must end at 0."""
         program = self.program
         widths = program.width * (np.arange(len(program)) < len(program) - self.step_bound_rows)
         return abs(program.rows).rmatvec(widths) + np.abs(program.linear)
@@ -83,7 +83,7 @@ class Problem:
 def step_bounds(
     program: Program, coordinates: Coordinates, x: Array, down: Array, up: Array
 ) -> Program:
-    """Rows that cost nothing while each new coordinate stays within so much of its value at x.
+    """Return rows that cost nothing while each new coordinate is within `down` and `up` of x's.
 
     Beyond, they cost more than the linear term gains, so the program with them is bounded.
     """
@@ -100,7 +100,7 @@ def step_bounds(
 
 
 def _typical_slopes(program: Program, coordinates: Coordinates) -> Array:
-    """About what one row adds to the slope of each new coordinate."""
+    """Estimate what one row adds to the slope of each new coordinate."""
     dense, levels = len(coordinates.whitener), program.rows.with_dense(program.rows.dense[:0])
     each = coordinates.norms(program.rows) @ program.width / len(program) / max(1, dense) ** 0.5
     counts = np.maximum(levels.rmatvec(np.ones(len(program))), 1)

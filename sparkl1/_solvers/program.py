@@ -1,4 +1,4 @@
-"""The linear program that every L1 solver here works on, and how a solve of it can end."""
+"""This module defines the linear program of every L1 solver here, and how a solve can end."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise Σ max(lower·r, upper·r) - linear·x over x, where r = target - rows·x.
+    """A program minimises Σ max(lower·r, upper·r) - linear·x over x, where r = target - rows·x.
 
     Quantile regression has the slopes lower = w(τ-1) and upper = wτ. Other slopes give one-sided
     terms, such as bounds, and `linear` is Σ slope·row over rows whose signs are taken as known.
@@ -64,7 +64,7 @@ class Program:
 
     @classmethod
     def join(cls, parts: Sequence["Program"], rows: Matrix | None = None) -> "Program":
-        """The sum of their losses. `rows` are theirs, if one matrix holds them already."""
+        """Add the parts' losses. Pass `rows` if one matrix already holds all their rows."""
         fields = zip(*((part.target, part.lower, part.upper) for part in parts))
         target, lower, upper = map(np.concatenate, fields)
         linear = np.sum([part.linear for part in parts], axis=0)
@@ -76,16 +76,16 @@ class Program:
 
     @cached_property
     def width(self) -> Array:
-        """How much the slope rises at each row's kink: its weight."""
+        """Return each row's weight, which is how much the slope rises at its kink."""
         return self.upper - self.lower
 
     def take(self, chosen: Indices, factor: Array | float = 1.0) -> "Program":
-        """Some rows, with their slopes multiplied by a factor."""
+        """Return the program of the chosen rows, with their slopes multiplied by `factor`."""
         lower, upper = self.lower[chosen] * factor, self.upper[chosen] * factor
         return Program(self.rows.take(chosen), self.target[chosen], lower, upper, self.linear)
 
     def reduced_to(self, chosen: Indices, above: Mask) -> "Program":
-        """Some rows. The others keep the signs in `above`, and so join the linear term."""
+        """Keep the chosen rows, and fold the others into the linear term with the signs `above`."""
         slopes = self.slopes(above)
         slopes[chosen] = 0
         return replace(self.take(chosen), linear=self.imbalance(slopes))
@@ -104,6 +104,6 @@ class Program:
         return float(self.slopes(residuals > 0) @ residuals - self.linear @ x)
 
     def descent(self, x: Array) -> float:
-        """loss(0) - loss(x), summed so that a huge target on the same side of both cancels."""
+        """Return loss(0) - loss(x), summed so that a huge target on one side of both cancels."""
         before, residuals = self.slopes(self.target > 0), self.residuals(x)
         return float(self.imbalance(before) @ x - (self.slopes(residuals > 0) - before) @ residuals)

@@ -1,4 +1,4 @@
-"""Solve a program exactly. One interior-point method gets near; the width decides what ends it."""
+"""An interior-point method gets near the optimum, and the program's width decides what ends it."""
 
 from dataclasses import replace
 
@@ -48,7 +48,7 @@ def solve_all_rows(problem: Problem, start: Array, warm: bool) -> Solution:
 
 
 def _rescued(problem: Problem, failed: Solution) -> Solution:
-    """Pivot on the dummies, if they are few. Unlike normal equations, a basis has no weights."""
+    """Retry by simplex on explicit dummies, if few. A basis has no weights; normal equations do."""
     rows = problem.program.rows
     if rows.columns > MOST_RESCUED_COLUMNS or rows.columns * len(rows) > MOST_RESCUED_CELLS:
         return failed

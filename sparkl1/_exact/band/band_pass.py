@@ -1,4 +1,4 @@
-"""A refinement pass: collect the rows near each fitted plane, and sum all the others."""
+"""A refinement pass collects the rows near each fitted plane, and sums all the others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ BROKEN_RELATION = 1e-10  # as a share of the relation's terms in the row
 
 @dataclass(frozen=True)
 class BandSpec:
-    """What a pass is to find out about one plane. Vectors have an entry for each block column.
+    """A spec says what a pass collects for one plane. Vectors have an entry per block column.
 
     If the residual of a row a is only rounding, the row is tied, and its tie-break draw - shift·a
     takes the residual's place: it gives the row a side, and a distance.
@@ -37,7 +37,7 @@ class BandSpec:
 
 @dataclass
 class Band:
-    """Sums are Σ slope·(a, r), where a row's slope is w·τ above the plane and w·(τ-1) below."""
+    """A band has rows, and sums Σ slope·(a, r). The slope is w·τ above the plane, w·(τ-1) below."""
 
     reservoirs: tuple[Reservoir, Reservoir]  # off the plane and on it
     witnesses: Reservoir  # rows that break the spec's relation
@@ -55,9 +55,9 @@ class Band:
         return all(each.complete for each in self.reservoirs)
 
     def split(self, spec: BandSpec) -> tuple[list[Sample], Sample, Array]:
-        """Each zone's rows that were sure to be kept, the other rows kept, and the rest's sums.
+        """Return each zone's rows that were sure to be kept, the sampled rows, and the sums.
 
-        The sure rows were summed apart, so that the rounding of a heavy one stays out of the sums.
+        The sums omit the sure rows, which were summed apart to keep a heavy one's rounding out.
         """
         sure, sampled, sums = [], [], self.others.copy()
         zones = spec.off_plane, spec.on_plane
@@ -139,7 +139,7 @@ class BandPass(Pass[Block, list[Band]]):
 
 
 def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
-    """The diagonal one, unless it lets too many more of these centred rows through."""
+    """Choose the diagonal screen, unless it passes many more centred examples than the full one."""
     if not (spreads := [zone.spread for zone in _ellipsoids(specs).values()]):
         return None
     residuals = np.array([spec.plane.normal for spec in specs]) @ examples
@@ -156,7 +156,7 @@ def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
 def _close_rows(
     specs: Sequence[BandSpec], screen: Screen | None, values: Array, residuals: Array
 ) -> list[Indices | None]:
-    """For each spec the rows that may be in its zones, or None if any may be."""
+    """Return for each spec the rows that may be in its zones, or None if any row may be."""
     close: list[Indices | None] = [None] * len(specs)
     if screen is None:
         return close

@@ -11,7 +11,7 @@ from sparkl1._passes.reservoir import Sample
 
 
 class Guide(Protocol):
-    """The methods are called in this order, once for each pass."""
+    """A search calls a guide's methods in the order below, in each pass that needs them."""
 
     misled: bool  # the first sample has proved poor, and a coreset would be a better start
 

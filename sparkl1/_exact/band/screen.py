@@ -1,4 +1,4 @@
-"""A cheap upper bound on several norms of each row, by which most rows are known to be far."""
+"""A screen cheaply bounds several norms of each row, which rules most rows out of the band."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Ways to choose the rows that a refinement pass brings to the driver, by their residuals."""
+"""Zones choose, by their residuals, the rows that a refinement pass brings to the driver."""
 
 from dataclasses import dataclass
 
@@ -17,23 +17,23 @@ BASE_SHARE = 0.1  # of its chance in the first sample, which a row keeps however
 
 @dataclass(frozen=True, kw_only=True)
 class Zone:
-    """Keeps a row with the chance min(1, rate·score). This plain zone wants every row."""
+    """A zone keeps a row with the chance min(1, rate·score). This base class scores every row 1."""
 
     capacity: int
     rate: float = np.inf
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
-        """0 for a row outside the zone."""
+        """Return each row's sampling score, which is 0 outside the zone."""
         return np.ones(len(rows))
 
     def contains(self, step: Array) -> bool:
-        """Whether the step is sure to take no row across the plane that is outside the zone."""
+        """Tell whether it is certain that no row outside the zone crosses the plane in the step."""
         return True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ellipsoid(Zone):
-    """The rows a with |r| < radius·h, where h = ‖a @ spread‖₂ is the row's reach.
+    """This zone holds the rows a with |r| < radius·h, where h = ‖a @ spread‖₂ is the row's reach.
 
     `spread` and `leverage` have a row for each block column.
     """
@@ -44,7 +44,7 @@ class Ellipsoid(Zone):
     thin_side: int = 0  # 1 or -1: all rows above, or below, are in the zone too
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
-        """Leverage, times roughly the root of the chance to cross the plane."""
+        """Score a row by its leverage times roughly the root of its chance to cross the plane."""
         distance = with_thin_side(np.abs(residuals), residuals, self.thin_side)
         reach = column_norms(self.spread.T @ rows.dense)
         inside = distance < self.radius * reach
@@ -53,7 +53,7 @@ class Ellipsoid(Zone):
         return scores if weights is None else scores * weights
 
     def contains(self, step: Array) -> bool:
-        """By Cauchy-Schwarz, |a·step| ≤ h·‖spread⁻¹·step‖₂."""
+        """Test the step by the Cauchy-Schwarz bound |a·step| ≤ h·‖spread⁻¹·step‖₂."""
         used = self.spread.any(axis=1)
         if used.sum() > self.spread.shape[1]:  # it was mixed down, and bounds nothing
             return False
@@ -67,7 +67,7 @@ def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:
 
 @dataclass(frozen=True)
 class Reach:
-    """For each side of each level, in the order of `side_codes`: a plateau, and a tail."""
+    """Nearness has a plateau and a tail on each side of each level, in `side_codes` order."""
 
     edge: Array
     height: Array
@@ -81,7 +81,7 @@ class Reach:
 
 
 def level_distance(residuals: Array, emphasis: Array | float) -> Array:
-    """A heavy row counts as nearer, so that its chance in a tail follows its weight."""
+    """Return distances, shortened for heavy rows so that a tail samples rows by their weight."""
     return np.maximum(np.abs(residuals), 1e-150) / emphasis ** (1 / TAIL_POWER)
 
 
@@ -95,7 +95,7 @@ def other_side(values: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class ByLevel(Zone):
-    """Scores a row by its greatest nearness among its levels, to the power `TAIL_POWER`.
+    """This zone scores a row by its greatest nearness in any level, to the power `TAIL_POWER`.
 
     The tails steer a step that is longer than expected. The dense columns act as one more level,
     in which a row is the nearer the higher its leverage. A direction that rests on a few rows of

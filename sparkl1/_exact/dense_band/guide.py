@@ -1,4 +1,4 @@
-"""Steer the search of a dense regression by the covariance of its current solution."""
+"""This guide steers the search of a dense regression by the covariance of its solution."""
 
 from dataclasses import replace
 
@@ -29,7 +29,7 @@ FAR_ROWS_SHARE = 0.1
 
 
 class CovarianceGuide(Guide):
-    """Each pass replaces the middle of the pool: a band of some standard deviations."""
+    """Each pass replaces the middle of the pool with a band some standard deviations wide."""
 
     def __init__(self, pool: Pool, rng: np.random.Generator) -> None:
         self.rng, self.passes, self.far_rows = rng, 0, pool.sample
@@ -66,7 +66,7 @@ class CovarianceGuide(Guide):
         return np.zeros((2, 0))
 
     def known_region(self, pool: Pool) -> tuple[Coordinates, float]:
-        """No row has stopped a descent, so the next band will be wider by its radius too."""
+        """Return the last band as the region, and widen the next, since no row ended the step."""
         coordinates, known = pool.regression.space.coordinates, self.off_plane
         self.misled = True
         if known.spread is None:
@@ -85,7 +85,7 @@ class CovarianceGuide(Guide):
         self.misled |= max(lengths) > 2 * _ample_radius(len(old.x))
 
     def _far_rows(self, pool: Pool, distance: Array, capacity: int) -> Sample:
-        """Rows at a distance of 1 or more are outside their zone. They are thinned."""
+        """Subsample the pool's rows that lie outside their zone, at a distance of 1 or more."""
         outside = np.flatnonzero(distance >= 1)
         above = pool.above[outside]
         # A row matters in proportion to its share of all that lies between it and the plane.
@@ -102,7 +102,7 @@ class CovarianceGuide(Guide):
 
 
 class _Uncertainty:
-    """Of x, among the rows off the plane, or of the shift, among those on it."""
+    """This tracks the covariance of x for rows off the plane, or of the shift for rows on it."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
@@ -121,8 +121,8 @@ class _Uncertainty:
         capacity: int,
         smallest: float,
     ) -> tuple[Zone, Array]:
-        """A band wide enough for a proof if that fits, else one to sample; and the members'
-        distances in its radii.
+        """Return a zone, and the members' distances in units of its radius. The zone is wide
+        enough for a proof if its rows fit the capacity, and otherwise it is sampled.
         """
         if pool.counts @ members <= FULL_BAND * capacity:
             self.spread = None
@@ -189,7 +189,7 @@ class _Uncertainty:
 
 
 def _stretched(spread: Array, step: Array) -> Array:
-    """Widened along the step, until the smallest band holds it.
+    """Widen the spread along the step, until the smallest band holds the step.
 
     A step that left a whole band followed a direction with too few rows to estimate a density.
     """
@@ -206,12 +206,12 @@ def _room_for_ties(pool: Pool, capacity: int) -> int:
 
 
 def _ample_radius(columns: int) -> float:
-    """The proof needs the whole step, about √d long, to stay within the radius."""
+    """Return a radius that holds the whole step, about √d long, as the proof requires."""
     return 1.5 * (columns**0.5 + 3)
 
 
 def _thin_side(pool: Pool, capacity: int) -> int:
-    """At an extreme quantile, the side of the plane whose rows are few enough to take all."""
+    """Return 1 or -1 if the rows above or below the plane are few enough to take all, or else 0."""
     tau = pool.regression.quantile
     thin = min(tau, 1 - tau) * pool.counts.sum() < THIN_SIDE * capacity
     return int(np.sign(tau - 0.5)) if thin else 0

@@ -1,4 +1,4 @@
-"""How far the optimum may lie from a sample's solution. It steers, and proves nothing."""
+"""This module estimates a sample solution's error. That steers a search, and proves nothing."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ LARGEST_ERROR = 0.13  # of the rows that a direction rests on, for the floor's s
 
 @dataclass(frozen=True)
 class Noise:
-    """What each row tells of the sampling error in the gradient."""
+    """These arrays describe each row's contribution to the sampling error of the gradient."""
 
     mass: Array  # its weight in the sample that was solved
     missed: Array  # the chance that this sample had to miss it
@@ -39,20 +39,20 @@ class Noise:
     def of(
         cls, rows: Sample, slope_variance: Array, share: Array, rows_per_column: float
     ) -> "Noise":
-        """The floor widens the band, so it is only as high as a pass can afford."""
+        """Set the noise floor only as high as a pass can afford, since it widens the band."""
         floor = float(np.clip((rows_per_column / ROWS_PER_DEVIATION) ** 2, 1, HIGHEST_FLOOR))
         return cls(rows.mass, 1 - rows.chance, slope_variance, share, floor)
 
 
 def enough_rows(columns: int) -> int:
-    """To show a covariance. The more columns, the more their errors average out in a norm."""
+    """Return how many rows a covariance needs. With more columns, errors average out in a norm."""
     return min(200 * columns, 8000 + 30 * columns)
 
 
 def thin_out(
     sizes: Array, slope_variance: Array, columns: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
-    """Of well-conditioned rows of these sizes, enough for an estimate, and the chance of each."""
+    """Sample enough well-conditioned rows, by size, for an estimate. Return indices and chances."""
     chance = np.minimum(1, sizes * (max(FEWEST_ROWS, enough_rows(columns)) / (sizes.sum() or 1)))
     chance[slope_variance == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
@@ -60,7 +60,7 @@ def thin_out(
 
 
 def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Array:
-    """A matrix L such that LLᵀ = H⁻¹JH⁻¹ estimates the covariance of the solution.
+    """Return a matrix L such that LLᵀ = H⁻¹JH⁻¹ estimates the covariance of the solution.
 
     J is the sampling variance of the gradient. Where few rows cross the plane that says too
     little, so `noise.floor` rows' worth is added in every direction.
@@ -102,14 +102,14 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
 
 
 def _widening(deviations: Array, columns: int) -> float:
-    """Of every bandwidth. With many columns and too few rows in the kernel, rounds never settle."""
+    """Return a factor for all bandwidths. On wide data, a kernel with few rows never converges."""
     if columns < WIDE or len(deviations) <= (fewest := KERNEL_ROWS_PER_COLUMN * columns):
         return 1.0
     return max(1.0, float(np.partition(deviations, fewest)[fewest]))
 
 
 def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Array) -> Array:
-    """One round, in coordinates where the last round's covariance is the identity."""
+    """Return the next covariance factor, in coordinates where the last covariance is identity."""
     scaled = rows * np.sqrt(density)
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
     seen = values > 1e-13 * values[-1]

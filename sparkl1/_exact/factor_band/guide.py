@@ -1,4 +1,4 @@
-"""Steer the search of a regression with large factors, level by level. No covariance is needed."""
+"""This guide steers a search with large factors level by level, and needs no covariance."""
 
 from dataclasses import replace
 
@@ -56,7 +56,7 @@ class LevelGuide(Guide):
         return off_plane, on_plane
 
     def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
-        """The rows that a pass sampled are all that the next pool needs beside the sure ones."""
+        """Compare the last step's descent with its prediction, and return only the sampled rows."""
         if self.predicted_descent > 0:
             agreement = (self.loss - loss) / self.predicted_descent
             self.trust.note_agreement(agreement)
@@ -87,7 +87,7 @@ class LevelGuide(Guide):
     def _zone(
         self, pool: Pool, members: Mask, capacity: int, quotas: list[Quota], step: Array | None
     ) -> tuple[Zone, Array]:
-        """The zone, and for each level the distances below and above that it watches."""
+        """Return the zone, and for each level how far below and above it samples densely."""
         wanted = min(PLANNED * capacity, _rows_of(quotas))
         if pool.counts @ members <= min(FITS * capacity, wanted):
             return Zone(capacity=capacity), np.full_like(self.trust.watched, np.inf)
@@ -123,7 +123,7 @@ def _rows_of(quotas: list[Quota]) -> float:
 
 
 def _leverage_basis(pool: Pool) -> Array:
-    """It whitens the dense features, and has a row for each dense column of a block."""
+    """Return a matrix that whitens the dense features, with a row for each dense block column."""
     sample, features = pool.sample, np.asarray(pool.regression.target.features)
     dense = features[features < len(sample.values)]
     basis = np.zeros((len(sample.values), len(dense)))

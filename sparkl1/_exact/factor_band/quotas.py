@@ -1,4 +1,4 @@
-"""How many rows of the next pass each side of each level gets: most where it is least settled."""
+"""Each side of each level gets a quota of the next pass's rows, largest where least settled."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ _OCTAVES = 4096  # more than a double has, so that one key sorts by side and the
 
 @dataclass(frozen=True)
 class StepNoise:
-    """What the last solve did to each row of the pool."""
+    """These arrays record what the last solve did to each row of the pool."""
 
     variance: Array  # that it added to the gradients of its levels, in rows²
     crossed: Mask
@@ -41,7 +41,7 @@ class StepNoise:
 
     @classmethod
     def of_step(cls, before: Pool, after: Pool, stands_for: Array) -> "StepNoise":
-        """Only the rows that a step took across the plane, or onto it, add noise."""
+        """Measure a step's noise. Only rows that it took across or onto the plane add any."""
         crossed = before.above != after.above
         variance = stands_for**2 * (1 - (1 - ECHO) * after.sample.chance) * (crossed | after.basic)
         moved = np.abs(after.residuals - before.residuals) > STILL * np.abs(after.residuals)
@@ -50,7 +50,7 @@ class StepNoise:
 
 @dataclass(frozen=True)
 class Grouping:
-    """A factor. The dense columns are one too, with a single level of many coefficients."""
+    """A grouping is a factor, or the dense columns taken as one level with many coefficients."""
 
     codes: Indices  # of the pool's rows
     counts: Array  # of each level's rows in the data
@@ -59,7 +59,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Quota:
-    """For each side of each level, in the order of `side_codes`."""
+    """Each array has an entry for each side of each level, in the order of `side_codes`."""
 
     rows: Array  # that a pass may collect
     depth: Array  # the optimum is thought to lie within so many rows of the plane
@@ -77,7 +77,7 @@ class _Need:
 def share_out(
     pool: Pool, groupings: list[Grouping], noise: StepNoise, most: float
 ) -> tuple[list[Quota], list[Quota]]:
-    """A quota for each grouping off the plane, and one on it. Together they have `most` rows."""
+    """Divide at most `most` rows into each grouping's quotas off the plane and on it."""
     needs = [need for grouping in groupings for need in _needs(pool, grouping, noise)]
     wishes = [need.rows for need in needs]
     shares = allot([np.minimum(need.rows, need.total) for need in needs], wishes, most)
@@ -91,7 +91,7 @@ def share_out(
 
 
 def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Need]:
-    """Off the plane, and on it."""
+    """Estimate how many rows each side of each level needs, off the plane and on it."""
     codes, size, tau = grouping.codes, len(grouping.counts), pool.regression.quantile
     sides = side_codes(codes, pool.above)
     ties = level_sums(sides, 2 * size, pool.counts * (pool.tied & ~pool.basic))
@@ -117,7 +117,7 @@ def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Ne
 
 
 def reach_for(quota: Quota, sides: Indices, distance: Array, counts: Array) -> tuple[Reach, Array]:
-    """The plateau and the tail that collect each side's quota, and the distance that it watches.
+    """Return the plateau and tail that collect each side's quota, and how far it samples densely.
 
     Pool rows lie on these sides at these distances, and each stands for so many rows of the data.
     """
@@ -140,7 +140,7 @@ def reach_for(quota: Quota, sides: Indices, distance: Array, counts: Array) -> t
 def _distance_holding(
     depth: Array, sides: Indices, distance: Array, counts: Array
 ) -> tuple[Array, Array]:
-    """For each side the distance that holds so many rows, and that of the row it is scaled from.
+    """Return each side's distance that holds `depth` rows, and that of the row it is scaled from.
 
     The pool may be sparser than the next pass, so it is scaled from the nearest few rows. It stops
     short of a value of a discrete label that has too many rows. Both are 0 for an empty side.

@@ -1,4 +1,4 @@
-"""A trust region for each level's coefficient: a step may go about as far as the pool shows."""
+"""Each level's coefficient has a trust region, which reaches about as far as the pool's rows."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ GOOD_MODEL, POOR_MODEL, EXPANSION = 0.9, 0.5, 10.0
 
 
 class LevelTrust:
-    """Arrays have a column for each level. With two rows, those are below the plane and above."""
+    """The trust arrays have a column for each level. Two rows mean below the plane and above."""
 
     def __init__(self, pool: Pool, factors: tuple[Census, ...]) -> None:
         self.factors = factors
@@ -31,7 +31,7 @@ class LevelTrust:
         self.was_limiting = False
 
     def limits_for(self, pool: Pool) -> Array:
-        """How far down and up each kept level may step."""
+        """Return how far down and up each kept level may step."""
         farthest = self._farthest(pool)
         # A gap in the tail would let a level overshoot to its farthest row.
         trusted = self.watched * self.leeway * self.expansion
@@ -50,14 +50,14 @@ class LevelTrust:
         self.was_limiting = bool(stopped.any())
 
     def note_agreement(self, share: float) -> None:
-        """The last step's actual descent, as a share of the predicted one."""
+        """Adjust the limits by `share`, the last step's actual descent over the predicted one."""
         if self.was_limiting and share > GOOD_MODEL:
             self.expansion *= EXPANSION
         elif self.was_limiting and share < POOR_MODEL:
             self.expansion = 1.0
 
     def _farthest(self, pool: Pool) -> Array:
-        """The distance of each side's last pool row; infinite if the whole level is in hand."""
+        """Return each side's largest |residual| in the pool, or infinity for a complete level."""
         matrix, parts = pool.sample.matrix, []
         for codes, size, census in zip(matrix.codes, matrix.sizes, self.factors):
             farthest = np.zeros(2 * size)

@@ -1,4 +1,4 @@
-"""The end of the central path, followed with only the rows near the plane. Others are summed."""
+"""The end of the central path is followed with the rows near the plane. The others are summed."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def approach_plane(method: InteriorPoint) -> Status:
 
 
 def _near(method: InteriorPoint) -> Mask | None:
-    """The rows near the plane, if they are few."""
+    """Mark the rows near the plane, or return None if they are too many."""
     distances, point, reach = method.distances(), method.point, NEAR
     while reach < np.inf and np.count_nonzero(near := distances < reach) < FEW * len(near):
         moves = np.where(method.above, point.headroom, -point.footroom)
@@ -37,7 +37,7 @@ def _near(method: InteriorPoint) -> Mask | None:
 
 
 def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
-    """A level may lie in a wide gap, so each side of it gets one row more."""
+    """Add to the near rows the next on each side of each level, which may lie in a wide gap."""
     rows, near = method.program.rows, near.copy()
     beyond = np.where(near, np.inf, np.abs(method.point.positive - method.point.negative))
     for codes, size in zip(rows.codes, rows.sizes):
@@ -48,7 +48,7 @@ def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
 
 
 class Narrowed(InteriorPoint):
-    """Goes on from where another method stands, and leaves that one there. It adds tilt·x.
+    """This method continues another on the near rows, leaving it unchanged, and adds tilt·x.
 
     An iteration that takes a summed row across the plane is made again, with that row in use.
     """
@@ -76,7 +76,7 @@ class Narrowed(InteriorPoint):
             self._use(_with_next_rows(self, near))
 
     def _rows_needed(self, earlier: Array) -> Indices | None:
-        """If a summed row has crossed since that x, the rows in use and all that came half way."""
+        """If a summed row has crossed, return the rows in use and all that came half way."""
         program = self.whole.program
         if len(self.rows) == len(program):
             return None
@@ -90,7 +90,7 @@ class Narrowed(InteriorPoint):
         return np.flatnonzero(needed)
 
     def _use(self, rows: Indices) -> None:
-        """A row that comes into use starts on the central path."""
+        """Switch to these rows. A row that comes into use starts on the central path."""
         whole, old, old_rows = self.whole, self.point, self.rows
         self.sides = self.all_above
         self.may_narrow = len(rows) < 2 * FEW * len(old_rows)  # else it has ceased to pay

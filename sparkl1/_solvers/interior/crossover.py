@@ -1,4 +1,4 @@
-"""Land exactly on a program's optimal face from the central path (Mehrotra and Ye).
+"""The crossover goes from the central path to a program's exact optimal face (Mehrotra and Ye).
 
 Pivots would be too many and too dear. The interior-point method goes on until it shows which rows
 are tied at the optimum. Projections then put x exactly on those rows, and balance their duals.
@@ -75,7 +75,7 @@ def _break_ties(problem: Problem, x: Array) -> Solution:
 
 
 def _is_plainly_unbounded(problem: Problem, ties: Program) -> bool:
-    """Whether, in some column, no duals at all could balance the linear term."""
+    """Tell whether, in some column, no duals at all could balance the linear term."""
     middle = ties.imbalance((ties.lower + ties.upper) / 2)
     reach = abs(ties.rows).rmatvec(ties.width / 2)
     return not problem.is_balanced(np.maximum(np.abs(middle) - reach, 0))
@@ -83,7 +83,7 @@ def _is_plainly_unbounded(problem: Problem, ties: Program) -> bool:
 
 @dataclass(frozen=True)
 class _Guess:
-    """At the optimal face."""
+    """A guess says which rows are tied on the optimal face, and on which side the others lie."""
 
     x: Array
     above: Mask
@@ -94,7 +94,7 @@ class _Guess:
 
 
 def descend(problem: Problem, start: Array) -> Solution:
-    """A failed attempt leaves a better start, and scales that suit what is left to resolve."""
+    """Solve by interior point and crossover. Each retry has a better start and new scales."""
     x = start
     for _ in range(ATTEMPTS):
         local = replace(problem.white, target=problem.residuals(x))
@@ -130,7 +130,7 @@ def _finish(problem: Problem, whole: InteriorPoint, origin: Array) -> Solution |
 
 
 def _least_diagonal(whole: InteriorPoint) -> Array:
-    """What one row gives. A column that is only rounding in the ties must not be fitted to them."""
+    """Return a floor for the diagonal, so that the ties do not fit a column that is rounding."""
     program = whole.program
     return program.rows.dense**2 @ (program.width / whole.scales) / len(program)
 
@@ -138,7 +138,7 @@ def _least_diagonal(whole: InteriorPoint) -> Array:
 def _guesses(
     problem: Problem, origin: Array, least: Array, method: InteriorPoint, first_barrier: float
 ) -> Iterator[_Guess]:
-    """From each iterate that leaves no row in doubt."""
+    """Yield a guess at the optimal face from each iterate that leaves no row in doubt."""
     barrier = first_barrier
     while method.advance(barrier) is Status.SOLVED and method.barrier > LAST_BARRIER:
         odds, barrier = method.tie_odds(), method.halved_barrier
@@ -157,7 +157,7 @@ def _first_proof(problem: Problem, guesses: Iterable[_Guess]) -> Solution | None
 
 
 def _land(problem: Problem, guess: _Guess) -> Solution | None:
-    """An x on the guess's ties and on its side of all other rows, with duals if they balance."""
+    """Project x onto the guessed ties, with duals if they balance. A wrong guess gives None."""
     program, ties, x = problem.program, guess.ties, guess.x
     given, white = program.take(ties), problem.white.rows.take(ties)
     weights = given.width / guess.scales
@@ -181,7 +181,7 @@ def _land(problem: Problem, guess: _Guess) -> Solution | None:
 
 
 def _hides_rows(problem: Problem, guess: _Guess) -> bool:
-    """Whether heavy levels are held to the rest only by rows that their rounding outweighs.
+    """Tell whether heavy levels are linked to the rest only by rows lighter than their rounding.
 
     The ties' duals are made to absorb that rounding, and no light row's may have far to go.
     """

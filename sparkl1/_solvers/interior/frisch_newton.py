@@ -1,4 +1,4 @@
-"""The Frisch-Newton interior-point method (Portnoy and Koenker), with Mehrotra's corrector.
+"""This is Portnoy and Koenker's Frisch-Newton interior-point method, with Mehrotra's corrector.
 
 It departs from theirs in three ways. The start is on the central path but for the balance of the
 duals, and each row's barrier follows the weights and residuals of its levels, so that outliers,
@@ -36,7 +36,7 @@ MOST_LEAPS = 30  # leaps can undo each other, so in the end the plain method is 
 
 @dataclass(frozen=True)
 class Point:
-    """Residual = positive - negative; dual = upper - headroom = lower + footroom."""
+    """An iterate has residual = positive - negative, dual = upper - headroom = lower + footroom."""
 
     x: Array
     positive: Array
@@ -46,18 +46,18 @@ class Point:
 
     @property
     def parts(self) -> tuple[Array, ...]:
-        """Those with an entry for each row."""
+        """Return the arrays that have an entry for each row."""
         return self.positive, self.negative, self.headroom, self.footroom
 
     def duals(self, program: Program) -> Array:
-        """From the nearer bound, which keeps more digits."""
+        """Compute each dual from its nearer bound, which keeps more digits."""
         near_top = self.headroom < self.footroom
         return np.where(near_top, program.upper - self.headroom, program.lower + self.footroom)
 
 
 @dataclass(frozen=True)
 class _Direction:
-    """The change in x, and in each other part of a point as a share of that part."""
+    """A direction holds the change in x, and the relative change in each other part of a point."""
 
     x: Array
     positive: Array
@@ -66,7 +66,7 @@ class _Direction:
     footroom: Array
 
     def lengths(self, damping: float) -> tuple[float, float]:
-        """How far the primal and the dual parts can go and stay positive, at most 1."""
+        """Return the primal and dual step lengths, at most 1, that keep the parts positive."""
         primal = -min(self.positive.min(), self.negative.min())
         dual = -min(self.headroom.min(), self.footroom.min())
         return damping / max(primal, damping), damping / max(dual, damping)
@@ -82,7 +82,7 @@ class _Direction:
 
 
 class InteriorPoint:
-    """Follows the central path from x = 0. `barrier` and `infeasibility` go from 1 to 0."""
+    """The method follows the central path from x = 0. `barrier` and `infeasibility` go 1 to 0."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.equations = program, NormalEquations(program.rows)
@@ -109,7 +109,7 @@ class InteriorPoint:
         return max(self.barrier, self.infeasibility) / 2
 
     def distances(self) -> Array:
-        """Of the rows from the plane, in widths of the barrier's smoothing."""
+        """Return the rows' distances from the plane, in widths of the barrier's smoothing."""
         return np.abs(self.point.positive - self.point.negative) / (self.barrier * self.scales)
 
     @property
@@ -118,11 +118,11 @@ class InteriorPoint:
 
     @property
     def all_above(self) -> Mask:
-        """For the rows that are not in use too."""
+        """Mark the rows above the plane, including those that are not in use."""
         return self.above
 
     def tie_odds(self) -> Array:
-        """Tends to infinity for rows on the optimal face, and to 0 for the others."""
+        """Return odds that tend to infinity for rows tied on the optimal face, and else to 0."""
         point = self.point
         room = np.minimum(point.headroom, point.footroom) / self.program.width
         return room * self.scales / np.maximum(point.positive, point.negative)
@@ -167,7 +167,7 @@ class InteriorPoint:
         )
 
     def _leap(self, system: "_NewtonSystem", shortest: float) -> Point | None:
-        """Newton's step on the loss that a smaller barrier smooths, if it is not too short."""
+        """Take Newton's step on the loss smoothed by a smaller barrier, unless it is too short."""
         program, point, barrier = self.program, self.point, LEAP_SHRINK * self.barrier
         residuals = point.positive - point.negative
         here = self._centred(point.x, residuals, barrier)
@@ -190,7 +190,7 @@ class InteriorPoint:
         return Point(there.x, there.positive, there.negative, fit * headroom, fit * footroom)
 
     def _centred(self, x: Array, residuals: Array, barrier: float) -> Point:
-        """The point with these residuals whose complementary pairs are all at the barrier."""
+        """Return the point with these residuals and every complementary pair at the barrier."""
         products, sizes = barrier * self.first_products, np.abs(residuals)
         level = products / self.program.width
         small = level + 2 * level * (level / (np.sqrt(sizes**2 + 4 * level**2) + sizes))
@@ -203,7 +203,7 @@ class InteriorPoint:
 
 
 class _NewtonSystem:
-    """The normal equations at one point, factored once for all the directions tried there."""
+    """The normal equations at one point are factored once, for all the directions tried there."""
 
     def __init__(self, method: InteriorPoint) -> None:
         self.program, self.point = program, point = method.program, method.point
@@ -212,7 +212,7 @@ class _NewtonSystem:
         self.factorisation = method.equations.factor(self.curvature + method.least_curvature)
 
     def direction(self, positive_aim: Array | float, negative_aim: Array | float) -> _Direction:
-        """Newton's step to where each complementary product is that multiple of what it is."""
+        """Return Newton's step towards multiplying each complementary product by its aim."""
         point = self.point
         to_positive, to_negative = positive_aim - 1, negative_aim - 1
         pull = to_negative * point.negative - to_positive * point.positive
@@ -223,7 +223,7 @@ class _NewtonSystem:
 
 
 def line_search(descent: Callable[[float], float], first: float, shortest: float) -> float:
-    """A length at which half the first rate of descent is gone, or 0 if that is too short."""
+    """Find a length that at least halves the first rate of descent, or 0 if it is too short."""
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(30):
         rate = descent(length)
@@ -237,7 +237,7 @@ def line_search(descent: Callable[[float], float], first: float, shortest: float
 
 
 def _typical(rows: Matrix, sizes: Array) -> Array:
-    """For each row, the typical size that is not zero: the median, times a factor for each level.
+    """Return each row's typical non-zero size: the median, times a factor for each of its levels.
 
     The factors are geometric means, which outliers hardly move.
     """
@@ -253,7 +253,7 @@ def _typical(rows: Matrix, sizes: Array) -> Array:
 
 
 def frisch_newton(program: Program, barrier: float) -> tuple[Array, Status]:
-    """An x near the optimum. If the method fails, its last x if that is a descent, and else 0."""
+    """Return an x near the optimum, and a status. On failure x is the last if it descends, or 0."""
     method = InteriorPoint(program)
     status, x = method.advance(barrier), method.point.x
     # The method only reckons how its infeasibility falls. Along a ray, it does not.

@@ -1,7 +1,7 @@
-"""The simplex method on many short, narrow programs at once, with an array axis for the programs.
+"""This simplex method solves many short, narrow programs at once, along an extra array axis.
 
 One of these is solved in less time than numpy takes to be called. It has none of the care of
-`simplex.py` for ties and scales, so its answers must be checked, and the failures solved by that.
+`pivoting.py` for ties and scales, so its answers must be checked, and the failures solved by that.
 """
 
 from dataclasses import dataclass, fields
@@ -16,7 +16,7 @@ NOISE = 1e-13  # of the total weight, in an edge's slope
 
 @dataclass
 class Programs:
-    """Each minimises Σ max(lower·r, upper·r) + tilt·x. Rows of no width pad the shorter ones."""
+    """Each program minimises Σ max(lower·r, upper·r) + tilt·x. Zero-width rows pad short ones."""
 
     rows: Array  # program, column, row; orthonormal
     residuals: Array  # at the start, and with no ties
@@ -36,7 +36,7 @@ class _Walks(Programs):
         return _Walks(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
     def best_edges(self) -> tuple[Indices, Array, Array]:
-        """For each program the slot to free, the direction, and the rate of descent along it."""
+        """Return each program's slot to free, its direction, and the rate of descent along it."""
         own, is_free = np.arange(len(self.basis))[:, None], self.basis == FREE
         slopes = np.where(self.residuals > 0, self.upper, self.lower) * (self.residuals != 0)
         pull = self.tilt - (self.rows @ slopes[:, :, None])[:, :, 0]
@@ -70,7 +70,7 @@ class _Walks(Programs):
 
 
 def pivot_together(programs: Programs) -> tuple[Indices, Mask]:
-    """Each program's basis, `FREE` throughout if it has failed, and which rows lie above."""
+    """Return each program's basis, all `FREE` if it failed, and which rows lie above the plane."""
     count, columns, _ = programs.rows.shape
     basis, above = np.full((count, columns), FREE), np.zeros(programs.residuals.shape, bool)
     noise = NOISE * (programs.upper - programs.lower).max(axis=1)

@@ -1,4 +1,4 @@
-"""Pivot from a point near the optimum to an optimal vertex, and read off its duals."""
+"""The simplex method pivots from near the optimum to an optimal vertex, and gives its duals."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ WALKING_ERROR = 1e-13  # of a residual that a pivot brings to zero, as a share o
 
 @dataclass(frozen=True)
 class Edges:
-    """Each basis row can leave to either side: 2d edges, and the loss's slope along each."""
+    """A vertex has 2d edges, each with a slope, since each basis row can leave to either side."""
 
     directions: Array
     slopes: Array
@@ -26,7 +26,7 @@ class Edges:
 
 
 class Simplex:
-    """A long-step simplex method in the manner of Barrodale and Roberts, on rows of unit norm.
+    """This is a long-step simplex method after Barrodale and Roberts, on rows of unit norm.
 
     It decides by signs alone, so the sizes of outliers do not matter. It is lexicographic: a tied
     row's side is that of its tie-break, draw - row·shift. Among equally good vertices it seeks the
@@ -46,7 +46,7 @@ class Simplex:
         self.residuals = self.tolerance = self.breaks = self.side = unplaced
 
     def choose_basis(self, distances: Array) -> None:
-        """Independent rows from among the nearest, completed by free directions."""
+        """Choose independent rows from among the nearest, and fill up with free directions."""
         size = len(self.rows)
         count = min(len(distances), 4 * size)
         nearest = np.argpartition(distances, count - 1)[:count]
@@ -109,14 +109,14 @@ class Simplex:
         return Edges(np.hstack([inverse, -inverse]), slopes, np.tile(noise, 2), duals)
 
     def flat(self, edges: Edges) -> list[int]:
-        """The edges along which the loss stays as it is."""
+        """Return the edges along which the loss is constant."""
         widths = np.tile(self.on_basis(self.width), 2)
         return np.flatnonzero(
             (edges.slopes <= np.minimum(edges.noise, 1e-3 * widths)) | (widths == 0)
         ).tolist()
 
     def free_length(self, direction: Array) -> float:
-        """How many times the direction can be walked before a row, and not a step bound, is met."""
+        """Return the multiple of the direction that reaches the first row, ignoring step bounds."""
         closing = (direction @ self.rows * self.side)[: self.firm]
         ahead = np.flatnonzero(closing > SMALLEST_OPTIONAL_PIVOT * np.linalg.norm(direction))
         return float((np.abs(self.residuals[ahead]) / closing[ahead]).min()) if len(ahead) else 0.0
@@ -151,7 +151,7 @@ class Simplex:
     def _meet(
         self, ahead: Indices, change: Array, climb: float
     ) -> tuple[float, Indices, Indices] | None:
-        """The walk's length, the rows crossed up to the entering one, and all those met with it."""
+        """Return the step length, the rows crossed up to the entering one, and all met with it."""
         residuals, rises = self.residuals[ahead], self.width[ahead] * np.abs(change)
         times, tied = np.abs(residuals / change), residuals == 0
         walk, together = 0.0, tied
@@ -174,7 +174,7 @@ class Simplex:
 
 
 def _first_until(times: Array, rises: Array, needed: float) -> Indices | None:
-    """The earliest events, in order, up to the one at which the rises add up to `needed`."""
+    """Return the earliest events, in order, until their rises add up to `needed`, or else None."""
     count = 64
     while True:
         first = np.argpartition(times, count)[:count] if count < len(times) else None

@@ -1,4 +1,4 @@
-"""Get near the optimum of a long dense program by solving short ones: a subsample, then a band."""
+"""Short programs, a subsample and then a band, give a start near a long dense one's optimum."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ SHORTEST = 1000  # fewer rows are not worth the attempts
 
 
 def approach(program: Program, warm: bool = False) -> Array:
-    """An x whose nearest rows are, nearly always, those of the optimal vertex.
+    """Return an x whose nearest rows are, nearly always, those of the optimal vertex.
 
     `warm` says that few rows lie between x = 0 and the optimum. Rows must have unit norm.
     """
@@ -50,7 +50,7 @@ def _subsample(program: Program, size: int) -> Program:
 
 
 def _band(program: Program, near: Indices) -> Program:
-    """The near rows, and the linear term of the others as one far row, which ends any ray."""
+    """Keep the near rows, and turn the others' linear term into one far row, which ends any ray."""
     band = program.reduced_to(near, program.target > 0)
     slope = float(np.linalg.norm(band.linear))
     if not slope:

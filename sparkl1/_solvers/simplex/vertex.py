@@ -1,4 +1,4 @@
-"""Finish a narrow dense program: an interior point gets close, and the simplex method ends it."""
+"""An interior point gets near a narrow dense program's optimum, and the simplex method ends it."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def solve_to_vertex(problem: Problem, start: Array, warm: bool) -> Solution:
 
 
 class _Walk:
-    """Keeps the simplex method, which sees whitened rows of unit norm, true to the given rows."""
+    """This runs the simplex method on whitened unit rows, and checks it against the given rows."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, white = problem, problem.white
@@ -84,7 +84,7 @@ class _Walk:
         self.simplex.choose_basis(distances)
 
     def _corner(self, guess: Array) -> Array:
-        """The x that fits the basis rows exactly, refined against the rows as they were given."""
+        """Return the x that fits the basis rows exactly, refined against the original rows."""
         simplex, program = self.simplex, self.problem.program
         held = simplex.basis != FREE
         rows = program.rows.dense[:, simplex.basis].astype(np.longdouble) * held
@@ -95,13 +95,13 @@ class _Walk:
         return self.problem.without_noise(x.astype(np.float64), simplex.basis[held])
 
     def _sharpened(self, x: Array) -> Array:
-        """The exact corner, unless its basis magnifies the rounding of rows that x has tied."""
+        """Return the exact vertex, or x if the basis magnifies the rounding of rows tied at x."""
         corner, before = self._corner(x), self.simplex.residuals
         after = self.problem.residuals(corner)
         return x if ((after != 0) & (after * before <= 0)).any() else corner
 
     def _duals(self, edges: Edges) -> Array:
-        """Refined in the given columns, so that each balances to its own rounding."""
+        """Return duals refined in the original columns, so each balances to its own rounding."""
         program, basis = self.problem.program, self.simplex.basis
         held, inverse = basis[basis != FREE], self._inverse()[:, basis != FREE]
         duals = program.slopes(self.simplex.side > 0)
@@ -111,18 +111,18 @@ class _Walk:
         return np.clip(duals, program.lower, program.upper)
 
     def _is_precise(self, edges: Edges) -> bool:
-        """Whether no direction rests on rows so light that the others' rounding hides them."""
+        """Tell whether no direction rests on rows so light that the others' rounding hides them."""
         doubtful = edges.noise > PRECISE * np.tile(self.simplex.on_basis(self.unit.width), 2)
         moved = np.abs(edges.directions[:, doubtful].T @ self.unit.rows.dense) @ self.unit.width
         return bool(((edges.noise[doubtful] <= PRECISE * moved) | (moved == 0)).all())
 
     def _inverse(self) -> Array:
-        """Of the basis rows as they were given."""
+        """Return the inverse of the basis rows, in their original scale and coordinates."""
         inverse = np.linalg.inv(self.simplex.matrix) / self.norms[self.simplex.basis]
         return self.problem.coordinates.whitener @ inverse
 
 
 def _is_near(local: Program) -> bool:
-    """Whether the slope at the start is so small that few rows must cross to cancel it."""
+    """Tell whether the slope at the start is so small that few rows must cross to cancel it."""
     gradient = local.imbalance(local.slopes(local.target > 0))
     return bool(np.linalg.norm(gradient) < NEAR * np.median(local.width) * len(local))
