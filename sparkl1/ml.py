@@ -104,7 +104,9 @@ class _RegressionParams(
         "sampleSize", "rows that a pass may bring to the driver", TypeConverters.toInt
     )
     standardErrors = _param("standardErrors", "False, True or 'bootstrap'", TypeConverters.identity)
-    replicates = _param("replicates", "of the bootstrap", TypeConverters.toInt)
+    replicates = _param(
+        "replicates", "how many replicates the bootstrap draws", TypeConverters.toInt
+    )
     clusterCol = _param(
         "clusterCol", "groups within which rows may be correlated", TypeConverters.toString
     )

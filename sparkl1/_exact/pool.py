@@ -71,9 +71,8 @@ class Pool:
         """Estimate how far the whitened dense coefficients must move for each row to cross."""
         norms, sizes = self.norms, np.abs(self.residuals)
         usual = np.median(sizes[sizes > 0]) if sizes.any() else self.regression.ties.smallest_label
-        typical = (
-            np.median(norms[norms > 0]) if norms.any() else 1.0
-        )  # a mean would be the heaviest's
+        # A mean would be the heaviest row's norm.
+        typical = np.median(norms[norms > 0]) if norms.any() else 1.0
         return np.maximum(sizes, usual or 1) / np.maximum(norms, typical)
 
     @property

@@ -10,7 +10,8 @@ from sparkl1._linalg.ties import TIE
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Regression
-from sparkl1._solvers.simplex.batched import FREE, Programs, pivot_together
+from sparkl1._solvers.simplex.batched import Programs, pivot_together
+from sparkl1._solvers.simplex.pivoting import FREE
 
 MOST_ROWS, MOST_COLUMNS = 4000, 24  # beyond, an interior point is faster than pivots
 BATCH_CELLS = 1 << 17  # of regressions that are solved together, and then stay in cache

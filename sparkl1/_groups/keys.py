@@ -8,14 +8,13 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, kind_of
 from sparkl1._data.design.doubts import point_out
-from sparkl1._data.design.spellings import Spellings, as_levels, plainest
+from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings, as_levels, plainest
 from sparkl1._data.files.widening import plain
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._errors import InputError
 from sparkl1._numeric import Indices
 
 CHUNK_ROWS = 1 << 16
-LARGEST_WHOLE = 2.0**53
 BOOLEAN = "^(?i:true|false)$"
 
 

@@ -13,7 +13,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from sparkl1._data.columns import Kind, find_column
-from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
 from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
@@ -26,7 +26,7 @@ from sparkl1._data.tables.spark_frames import (
     to_arrow,
 )
 from sparkl1._errors import warn
-from sparkl1._groups.keys import BOOLEAN, LARGEST_WHOLE, respellings
+from sparkl1._groups.keys import BOOLEAN, respellings
 from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, GroupLayout
 from sparkl1._results.predict.linear import UNSEEN_ADVICE
 from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded

@@ -142,7 +142,7 @@ def save_many(models: Sequence[Model], path: PathLike, *, spark: Any = None) -> 
 
 def load_many(path: PathLike, *, spark: Any = None) -> list[Model]:
     """Read all the models in a file."""
-    text = files.read_text(os.fspath(path), spark)
+    text = files.read_document(os.fspath(path), spark)
     return [Model(**arguments) for arguments in document.loads(text, os.fspath(path))]
 
 

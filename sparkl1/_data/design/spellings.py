@@ -16,7 +16,7 @@ from sparkl1._data.numerals import PRINTED
 from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array, Indices
 
-LARGEST_CODE = 2.0**53  # beyond, one double stands for several whole numbers
+LARGEST_WHOLE = 2.0**53  # beyond, one double stands for several whole numbers
 _PADDED_NUMBER = r"^0[0-9]+$"
 _BOOLEANS = ("true", "false")
 
@@ -136,7 +136,7 @@ def _numbers(text: pa.Array, pattern: str) -> Array:
     """Parse the text that matches the pattern. Give NaN for the rest, and for 2⁵³ and beyond."""
     numerals = pc.if_else(pc.match_substring_regex(text, pattern), text, None)
     numbers = numerals.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0  # no negative zero
-    return np.where(np.abs(numbers) < LARGEST_CODE, numbers, np.nan)
+    return np.where(np.abs(numbers) < LARGEST_WHOLE, numbers, np.nan)
 
 
 def _plain(text: pa.Array) -> pa.Array:

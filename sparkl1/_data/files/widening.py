@@ -108,7 +108,7 @@ def readable(cells: Any, is_categorical: bool) -> Any:
 
 
 def readable_type(arrow_type: pa.DataType, is_categorical: bool) -> pa.DataType:
-    values = arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
+    values = plain(arrow_type)
     is_pandas_own = getattr(values, "extension_name", "").startswith("pandas.")
     has_names = is_categorical and (is_pandas_own or pa.types.is_duration(values))
     return pa.large_string() if has_names or str(values) in _VIEWS else arrow_type

@@ -7,7 +7,7 @@ import numpy as np
 from sparkl1._exact.band.band_pass import Band
 from sparkl1._exact.band.guide import Guide
 from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
-from sparkl1._exact.dense_band.uncertainty import Noise, enough_rows, sandwich, thin_out
+from sparkl1._exact.dense_band.uncertainty import Noise, rows_for_covariance, sandwich, thin_out
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import regular_inverse, ridge_inverse
@@ -93,7 +93,7 @@ class CovarianceGuide(Guide):
         order = np.lexsort([distance[outside], ~pool.tied[outside]])
         for side in (order[above[order]], order[~above[order]]):
             scores[side] /= or_one(np.cumsum(scores[side]))
-        wanted = max(FAR_ROWS_SHARE * capacity, enough_rows(pool.rows.columns))
+        wanted = max(FAR_ROWS_SHARE * capacity, rows_for_covariance(pool.rows.columns))
         if len(outside) < HOPELESS * wanted:
             return pool.sample.take(outside)
         chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(outside))) * scores)

@@ -44,7 +44,7 @@ class Noise:
         return cls(rows.mass, 1 - rows.chance, slope_variance, share, floor)
 
 
-def enough_rows(columns: int) -> int:
+def rows_for_covariance(columns: int) -> int:
     """Return how many rows a covariance needs. With more columns, errors average out in a norm."""
     return min(200 * columns, 8000 + 30 * columns)
 
@@ -53,7 +53,9 @@ def thin_out(
     sizes: Array, slope_variance: Array, columns: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
     """Sample enough well-conditioned rows, by size, for an estimate. Return indices and chances."""
-    chance = np.minimum(1, sizes * (max(FEWEST_ROWS, enough_rows(columns)) / (sizes.sum() or 1)))
+    chance = np.minimum(
+        1, sizes * (max(FEWEST_ROWS, rows_for_covariance(columns)) / (sizes.sum() or 1))
+    )
     chance[slope_variance == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
     return chosen, chance[chosen]

@@ -132,7 +132,7 @@ def _readable(path: str, content: bytes) -> bytes:
     return content
 
 
-def read_text(path: str, spark: Any) -> bytes:
+def read_document(path: str, spark: Any) -> bytes:
     if (here := local_path(path)) is None:
         return _read_with_spark(path, _session(path, spark))
     try:

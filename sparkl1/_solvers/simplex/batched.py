@@ -9,8 +9,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._solvers.simplex.pivoting import FREE
 
-FREE = -1  # a basis slot that no row holds yet
 NOISE = 1e-13  # of the total weight, in an edge's slope
 
 

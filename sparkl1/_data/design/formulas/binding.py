@@ -14,7 +14,7 @@ from sparkl1._data.design.formulas import knots
 from sparkl1._data.design.formulas.batches import SEPARATOR, ForBlocks, ForLevels, NamedBatch
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
-from sparkl1._data.design.formulas.knots_pass import Columns
+from sparkl1._data.design.formulas.knots import Columns
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.levels import LevelCounts, count_levels, refuse_ids

@@ -22,13 +22,12 @@ class TableFormat:
     reader: str | None = None  # Spark's format, for a table that we cannot read
 
 
-DELTA = TableFormat(
-    "Delta table", DELTA_LOG, r".*=.*|_.*|\w\w"
-)  # column mapping has random prefixes
+# Delta's column mapping gives folders random names of two characters.
+DELTA = TableFormat("Delta table", DELTA_LOG, r".*=.*|_.*|\w\w")
 SINK = TableFormat("streaming query's output", SINK_LOG, r".*=.*")
 HUDI = TableFormat("Hudi table", ".hoodie", r".*", "hudi")
 ICEBERG = TableFormat("Iceberg table", "metadata", r"data|metadata", "iceberg")
-LAYOUTS = (DELTA, SINK, HUDI, ICEBERG)  # a Delta table may have Iceberg's metadata as well
+TABLE_FORMATS = (DELTA, SINK, HUDI, ICEBERG)  # a Delta table may have Iceberg's metadata as well
 _HIVE_TRANSACTION = re.compile(r"/((delete_)?delta_0\d{6}_|base_)0\d{6}(_[^/]*)?/")
 
 
@@ -80,7 +79,7 @@ def refuse_logs_below(store: Store, base: str, files: Sequence[File]) -> None:
 
 
 def _logs_in(store: Store, folders: Iterable[str]) -> list[Log]:
-    logs = {f"{root}/{each.log}": Log(each, root) for root in folders for each in LAYOUTS}
+    logs = {f"{root}/{each.log}": Log(each, root) for root in folders for each in TABLE_FORMATS}
     return [
         logs[path]
         for path in store.existing(list(logs))
