@@ -1,7 +1,8 @@
 """This is FastCauchyRegression, Figure 2 of Clarkson et al., "The Fast Cauchy Transform".
 
 X = [A, b] holds the features and the labels. Each pass over X is a broadcast, a `mapPartitions` and
-a `treeReduce` (`_engines/classic.py`), and all else is small and runs on the driver.
+a `treeReduce` (`_engines/classic.py`), and all else is small and runs on the driver. Arrays are
+stored transposed, with a data row in each column.
 
 The code departs from the figure in three ways. The sample size s is an argument, since the
 theorem's is larger than any data set. A row's score is the exact norm ‖xR⁻¹‖₁, as in the paper's
@@ -24,6 +25,9 @@ from sparkl1._problem.context import Data, FitContext, Settings, run_first_pass
 from sparkl1._problem.regression import Estimate, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
+
+# The pilot's scores are capped at a high quantile, and their sum is scaled down, to stay below Σλ.
+CAP, SAFETY = 0.98, 0.8
 
 log = logging.getLogger("sparkl1.coreset")
 
@@ -80,7 +84,7 @@ def sample_by_scores(context: FitContext, scores: Scorer) -> Sample:
     """
     pilot, size, seed = context.pilot, context.settings.sample_size, context.settings.seed
     piloted = scores(pilot.values, pilot.weights)
-    total = 0.8 * float(np.minimum(piloted, np.quantile(piloted, 0.98)) @ (1 / pilot.chance))
+    total = SAFETY * float(np.minimum(piloted, np.quantile(piloted, CAP)) @ (1 / pilot.chance))
     rate = size / total if total else np.inf
     work = SamplingPass(scores.of_block, context.data.columns, size, rate, seed)
     return context.run(work).sample()

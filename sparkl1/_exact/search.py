@@ -29,8 +29,8 @@ PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is 
 class Search:
     """The caller alternates `next_band` and `absorb`, with a band pass between, until `finished`.
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
-    solution minimises that exact linear part plus the pool's estimate of the loss's kinks. A row
-    adds a kink only if it crosses the plane, so only those rows add sampling noise.
+    solution minimises that linear part plus the pool's estimate of the kinks, where a row's loss
+    changes its slope. Only rows that cross the plane add a kink, so only they add sampling noise.
     """
 
     def __init__(
@@ -80,16 +80,16 @@ class Search:
         if self.finished:
             return
         rank_holds = self._check_rank(band)
-        before, relaxation, sampled = self._take_in(spec, band, precision)
-        problem, after = self._step(before, *_model_of_loss(before, relaxation, sampled))
+        at_old_x, relaxation, sampled = self._take_in(spec, band, precision)
+        problem, at_new_x = self._step(at_old_x, *_model_of_loss(at_old_x, relaxation, sampled))
         if rank_holds:
-            self._prove(relaxation, spec, band, after.solution)
+            self._prove(relaxation, spec, band, at_new_x.solution)
         if self.best.certified:
-            self._check_uniqueness(after, problem)
+            self._check_uniqueness(at_new_x, problem)
         elif not last and not self.finished:
-            self._move(before, after, problem)
+            self._move(at_old_x, at_new_x, problem)
         elif rank_holds:
-            self._settle_for_a_bound(before, relaxation, sampled, spec)
+            self._settle_for_a_bound(at_old_x, relaxation, sampled, spec)
 
     def _note_loss(self, band: Band) -> None:
         """Record the exact loss that the pass measured at the current solution."""
@@ -119,7 +119,7 @@ class Search:
     ) -> tuple[Pool, Relaxation, Sample]:
         """Return the next pool, the relaxation of its sure rows, and the rows that were sampled."""
         sure_parts, sampled, sums = band.split(spec)
-        others = self.guide.complete(sampled, band, self.loss)
+        others = self.guide.rows_for_next_pool(sampled, band, self.loss)
         pool = self._next_pool(Sample.join([*sure_parts, *others, band.witnesses.sample()]))
         sure = pool.sample.take(slice(sum(map(len, sure_parts))))
         anchor = pool.solution.x
@@ -172,7 +172,10 @@ class Search:
     def _prove(
         self, relaxation: Relaxation, spec: BandSpec, band: Band, solution: Solution
     ) -> None:
-        """Judge the new solution if no row that was summed can have crossed, and else the old."""
+        """Try to prove the new solution, if no summed row can have crossed, and then the old one.
+
+        If `PATIENCE` passes in a row should have given a proof and did not, the search gives up.
+        """
         regression = relaxation.regression
         step = regression.embed(solution.x - relaxation.anchor)
         every_tie = type(spec.on_plane) is Zone

@@ -85,7 +85,7 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
         sums[int(near)] += weight * (tau - (residual < 0)) * np.append(row, residual)
         inside += [row[0]] * int(near)
     (sure, _), sampled, others = band.split(spec)
-    np.testing.assert_allclose([others, band.wanted[0]], sums)
+    np.testing.assert_allclose([others, band.sure_sums[0]], sums)
     assert band.loss == pytest.approx(sums[:, -1].sum())
     assert band.complete and not len(sampled) and sure.values[0].tolist() == inside
 

@@ -40,15 +40,15 @@ class Band:
     """A band has rows, and sums Σ slope·(a, r). The slope is w·τ above the plane, w·(τ-1) below."""
 
     reservoirs: tuple[Reservoir, Reservoir]  # off the plane and on it
-    witnesses: Reservoir  # rows that break the spec's relation
-    wanted: Array  # for each reservoir, over the rows that it was sure to keep at its first rate
-    others: Array  # over the rest
+    witnesses: Reservoir  # rows that refute a linear dependence which a sample showed
+    sure_sums: Array  # for each reservoir, over the rows that it was sure to keep at first
+    rest_sums: Array
     misplaced: float = 0.0  # Σ w·|r| over the ties whose rounding is not on their side
     perfect: bool = True  # the plane fits every row
 
     @property
     def loss(self) -> float:
-        return float(self.wanted[:, -1].sum() + self.others[-1] + self.misplaced)
+        return float(self.sure_sums[:, -1].sum() + self.rest_sums[-1] + self.misplaced)
 
     @property
     def complete(self) -> bool:
@@ -59,14 +59,14 @@ class Band:
 
         The sums omit the sure rows, which were summed apart to keep a heavy one's rounding out.
         """
-        sure, sampled, sums = [], [], self.others.copy()
+        sure, sampled, sums = [], [], self.rest_sums.copy()
         zones = spec.off_plane, spec.on_plane
-        for reservoir, zone, wanted in zip(self.reservoirs, zones, self.wanted):
+        for reservoir, zone, own_sums in zip(self.reservoirs, zones, self.sure_sums):
             rows = reservoir.sample()
             sure.append(rows.where(rows.chance == 1))
             sampled.append(rows.where(rows.chance < 1))
             if reservoir.rate < zone.rate:
-                sums += wanted - summed(sure[-1], spec.plane.normal)
+                sums += own_sums - summed(sure[-1], spec.plane.normal)
         return sure, Sample.join(sampled), sums
 
 
@@ -109,7 +109,7 @@ class BandPass(Pass[Block, list[Band]]):
             if spec.relation is not None:
                 _collect_witnesses(spec.relation, band, block, rng)
         for band, sums, own, r in zip(state, block.matrix.rmatvec(slopes), slopes, residuals):
-            band.others += np.append(sums, own @ r)
+            band.rest_sums += np.append(sums, own @ r)
         return state
 
     def merge(self, state: list[Band], other: list[Band]) -> list[Band]:
@@ -117,7 +117,8 @@ class BandPass(Pass[Block, list[Band]]):
             for reservoir, rows in zip(band.reservoirs, more.reservoirs):
                 reservoir.absorb(rows)
             band.witnesses.absorb(more.witnesses)
-            band.wanted, band.others = band.wanted + more.wanted, band.others + more.others
+            band.sure_sums = band.sure_sums + more.sure_sums
+            band.rest_sums = band.rest_sums + more.rest_sums
             band.misplaced += more.misplaced
             band.perfect &= more.perfect
         return state
@@ -202,7 +203,7 @@ def _collect(
             members, scores = members[scores > 0], scores[scores > 0]
         band.reservoirs[place].offer(block, scores, rng, members, slopes)
         if len(sure := members[zone.rate * scores >= 1]):
-            band.wanted[place] += _sums(block.matrix.take(sure), residuals[sure], slopes[sure])
+            band.sure_sums[place] += _sums(block.matrix.take(sure), residuals[sure], slopes[sure])
             slopes[sure] = 0
 
 

@@ -18,7 +18,7 @@ class Guide(Protocol):
     def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
         """Choose the rows that the next pass collects, off the plane and on it."""
 
-    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
+    def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """Return the rows that the pass sampled, and after them any others for the next pool."""
 
     def level_limits(self, pool: Pool) -> Array:

@@ -66,7 +66,7 @@ def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Reach:
+class NearnessProfile:
     """Nearness has a plateau and a tail on each side of each level, in `side_codes` order."""
 
     edge: Array
@@ -102,8 +102,8 @@ class ByLevel(Zone):
     many levels shows only in a `step` that goes wrong, so a row that it would cross is near too.
     """
 
-    levels: tuple[Reach, ...]
-    dense: Reach
+    levels: tuple[NearnessProfile, ...]
+    dense: NearnessProfile
     leverage: Array
     usual_leverage: float
     step: Array | None

@@ -57,7 +57,7 @@ class CovarianceGuide(Guide):
         self.far_rows = self._far_rows(pool, distance, capacity)
         return off, on
 
-    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
+    def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
             known.was_whole = reservoir.complete
         return [sampled, self.far_rows]

@@ -8,7 +8,7 @@ from sparkl1._coreset.strata import Strata, enough_rows
 from sparkl1._exact.band.band_pass import Band
 from sparkl1._exact.band.guide import Guide
 from sparkl1._exact.band.zones import TAIL_POWER, ByLevel, Zone, level_distance, side_codes
-from sparkl1._exact.factor_band.quotas import Grouping, Quota, StepNoise, reach_for, share_out
+from sparkl1._exact.factor_band.quotas import Grouping, Quota, StepNoise, profile_for, share_out
 from sparkl1._exact.factor_band.trust import POOR_MODEL, LevelTrust
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.coordinates import Coordinates
@@ -55,7 +55,7 @@ class LevelGuide(Guide):
         on_plane, _ = self._zone(pool, pool.tied & ~pool.basic, for_ties, on_quotas, None)
         return off_plane, on_plane
 
-    def complete(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
+    def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """Compare the last step's descent with its prediction, and return only the sampled rows."""
         if self.predicted_descent > 0:
             agreement = (self.loss - loss) / self.predicted_descent
@@ -97,7 +97,7 @@ class LevelGuide(Guide):
         distance = level_distance(offsets, self.strata.emphasis(rows, sample.weights))
         leverage = or_one(column_norms(self.leverage.T @ rows.dense))
         factors = [
-            reach_for(quota, side_codes(codes, above), distance, counts)
+            profile_for(quota, side_codes(codes, above), distance, counts)
             for codes, quota in zip(rows.codes, quotas)
         ]
         if step is not None:
@@ -107,7 +107,7 @@ class LevelGuide(Guide):
         zone = ByLevel(
             capacity=capacity,
             levels=tuple(reach for reach, _ in factors),
-            dense=reach_for(quotas[-1], 1 * above, distance / leverage, counts)[0],
+            dense=profile_for(quotas[-1], 1 * above, distance / leverage, counts)[0],
             leverage=self.leverage,
             usual_leverage=float(np.average(leverage, weights=counts)),
             step=step,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._coreset.strata import SMALLEST_PASS, allot
-from sparkl1._exact.band.zones import TAIL_POWER, Reach, other_side, side_codes
+from sparkl1._exact.band.zones import TAIL_POWER, NearnessProfile, other_side, side_codes
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.matrix import level_sums
 from sparkl1._numeric import Array, Indices, Mask, or_one
@@ -116,7 +116,9 @@ def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Ne
     )
 
 
-def reach_for(quota: Quota, sides: Indices, distance: Array, counts: Array) -> tuple[Reach, Array]:
+def profile_for(
+    quota: Quota, sides: Indices, distance: Array, counts: Array
+) -> tuple[NearnessProfile, Array]:
     """Return the plateau and tail that collect each side's quota, and how far it samples densely.
 
     Pool rows lie on these sides at these distances, and each stands for so many rows of the data.
@@ -134,7 +136,7 @@ def reach_for(quota: Quota, sides: Indices, distance: Array, counts: Array) -> t
     tail = np.minimum(height, (1 - WITHIN_DEPTH) * quota.rows / or_one(beyond))
     height, tail = (np.where(whole, 1, chance) ** (1 / TAIL_POWER) for chance in (height, tail))
     watched = np.where(whole | (edge == 0), np.inf, np.maximum(edge, measured))
-    return Reach(edge, height, edge * tail), watched
+    return NearnessProfile(edge, height, edge * tail), watched
 
 
 def _distance_holding(
