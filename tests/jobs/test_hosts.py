@@ -88,8 +88,8 @@ def classic(cluster):
 def connect(classic, monkeypatch):
     from pyspark.sql.connect.session import SparkSession
 
+    await_both_workers(classic)
     monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
-
     session = SparkSession("sc://127.0.0.1:15002")
     yield session
     session.client.close()
@@ -180,16 +180,6 @@ def test_a_pipeline_model_is_saved_whole_or_refused(cluster, classic):
     assert contents(cluster.private / "ml") == before
 
 
-def test_connect_saves_to_a_shared_folder_and_refuses_a_private_one(cluster, connect):
-    groups = sparkl1.fit_by(
-        cluster.shared / "sales", "shop", "y ~ x", quantiles=[0.37], spark=connect
-    )
-    groups.save(cluster.shared / "connect")
-    assert_as_in_process(sparkl1.load_groups(cluster.shared / "connect", spark=connect))
-    with pytest.raises(sparkl1.InputError, match="must share that folder"):
-        groups.save(cluster.private / "connect")
-
-
 def test_each_worker_may_have_its_own_copy_of_a_file_but_no_other(cluster, classic):
     source, copy = cluster.shared / "sales", cluster.private / "copy"
     for host in hosts.ADDRESSES:
@@ -247,3 +237,15 @@ def test_a_lost_worker_changes_neither_a_fit_nor_fitted_groups(
         assert_as_in_process(groups)
     finally:
         cluster.replace_worker("two")
+
+
+# This stands last. Its upload of the package also joins the classic jobs of the same JVM, whose
+# new executors then cannot fetch it.
+def test_connect_saves_to_a_shared_folder_and_refuses_a_private_one(cluster, connect):
+    groups = sparkl1.fit_by(
+        cluster.shared / "sales", "shop", "y ~ x", quantiles=[0.37], spark=connect
+    )
+    groups.save(cluster.shared / "connect")
+    assert_as_in_process(sparkl1.load_groups(cluster.shared / "connect", spark=connect))
+    with pytest.raises(sparkl1.InputError, match="must share that folder"):
+        groups.save(cluster.private / "connect")
