@@ -1,6 +1,7 @@
 """One SparkSession for the whole run: classic, or with `--connect` a local Connect server."""
 
 import os
+import socket
 import sys
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -61,7 +62,15 @@ def spark(request, tmp_path_factory):
             )
             builder = SparkSession.builder.remote(stack.enter_context(server))
         elif request.config.getoption("--connect"):
+            from pyspark.sql.connect.client import DefaultChannelBuilder
+
+            # Not on the usual port, since CI runs two lanes on Connect at once.
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                port = probe.getsockname()[1]
+            patch = stack.enter_context(pytest.MonkeyPatch.context())
+            patch.setattr(DefaultChannelBuilder, "default_port", staticmethod(lambda: port))
             settings["spark.connect.grpc.binding.address"] = "127.0.0.1"
+            settings["spark.connect.grpc.binding.port"] = str(port)
             builder = SparkSession.builder.config(map=settings).remote("local[2]")
         else:
             builder = SparkSession.builder.config(map=settings).master("local[2]")
