@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial, reduce
 from operator import getitem
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
@@ -124,6 +125,12 @@ def test_a_model_pickled_by_the_first_release_predicts():
     assert scored["prediction"].to_pylist() == pytest.approx([2.0])
 
 
+def unpickled(content):
+    if np.__version__ < "2":
+        pytest.skip("the fixture holds arrays of numpy 2, which numpy 1 cannot unpickle")
+    return pickle.loads(content)
+
+
 def assert_predicts_as_released(scored, name):
     for column, expected in RELEASED_2[name].items():
         assert scored[column].to_pylist() == pytest.approx(expected, 1e-9)
@@ -132,7 +139,7 @@ def assert_predicts_as_released(scored, name):
 @pytest.mark.parametrize("name", ["models.json", "models.pickle"])
 def test_models_of_the_second_release_predict_and_report(name):
     path = FORMAT_2 / name
-    models = sparkl1.load_many(path) if name.endswith("json") else pickle.loads(path.read_bytes())
+    models = sparkl1.load_many(path) if name.endswith("json") else unpickled(path.read_bytes())
     scored = sparkl1.predict_many(models, pa.table(RELEASED_2["rows"]), interval=0.9)
     assert_predicts_as_released(scored, "models")
     assert "kind=q" in models[0].summary() and document.loads(document.dumps(models), "")
@@ -142,9 +149,7 @@ def test_models_of_the_second_release_predict_and_report(name):
 def test_groups_of_the_second_release_predict_also_when_saved_again(name, tmp_path):
     path = FORMAT_2 / name
     is_pickle = name.endswith("pickle")
-    groups = (
-        pickle.loads(path.read_bytes()) if is_pickle else sparkl1.load_groups(path, spark=False)
-    )
+    groups = unpickled(path.read_bytes()) if is_pickle else sparkl1.load_groups(path, spark=False)
     groups.save(tmp_path / "g")
     for each in (groups, sparkl1.load_groups(tmp_path / "g", spark=False)):
         assert_predicts_as_released(each.predict(pa.table(RELEASED_2["rows"])), "groups")
@@ -152,14 +157,14 @@ def test_groups_of_the_second_release_predict_also_when_saved_again(name, tmp_pa
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
 def test_a_scikit_learn_regressor_of_the_second_release_predicts():
-    regressor = pickle.loads((FORMAT_2 / "sklearn.pickle").read_bytes())
+    regressor = unpickled((FORMAT_2 / "sklearn.pickle").read_bytes())
     found = regressor.predict([[each] for each in RELEASED_2["rows"]["x"]])
     assert list(found) == pytest.approx(RELEASED_2["line"])
 
 
 @pytest.mark.filterwarnings("ignore:the kernel has too few rows")
 def test_every_public_name_and_result_of_the_second_release_unpickles():
-    saved = pickle.loads(gzip.decompress((FORMAT_2 / "objects.pickle.gz").read_bytes()))
+    saved = unpickled(gzip.decompress((FORMAT_2 / "objects.pickle.gz").read_bytes()))
     assert all(value is getattr(sparkl1, name) for name, value in saved["names"].items())
     model, rows = saved["model"], pa.table(saved["rows"])
     assert model.predict(rows)["prediction"].to_pylist() == pytest.approx(saved["prediction"])
