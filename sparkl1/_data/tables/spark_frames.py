@@ -98,10 +98,11 @@ def to_arrow(frame: Any) -> pa.Table:
     """Collect a DataFrame as an Arrow table. Spark 3.5 has `toArrow` only under private names."""
     if hasattr(type(frame), "toArrow"):
         batches = frame.toArrow().to_batches()
+    elif is_connect(frame):
+        client = frame.sparkSession.client
+        batches = client.to_table(frame._plan.to_proto(client))[0].to_batches()
     else:
-        batches = (
-            frame._to_table()[0].to_batches() if is_connect(frame) else frame._collect_as_arrow()
-        )
+        batches = frame._collect_as_arrow()
     schema = _arrow_schema(frame.schema)
     tables = [pa.table(each.columns, schema.names).cast(schema) for each in batches]
     return pa.concat_tables(tables or [schema.empty_table()])
