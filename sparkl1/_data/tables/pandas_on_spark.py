@@ -22,10 +22,9 @@ def from_spark(frame: Any, like: Any) -> Any:
     """Convert a result of `to_spark` back, restoring the index and the categories of `like`."""
     categorical = _categorical(like)
     for name, dtype in categorical.items():
-        place = sql.call_function("array_position", sql.array(*_texts(dtype)), column(name)).cast(
-            "int"
-        )
-        frame = frame.withColumn(name, sql.get(sql.lit(dtype.categories.tolist()), place - 1))
+        pairs = zip(_texts(dtype), map(sql.lit, dtype.categories.tolist()))
+        values = sql.create_map(*(each for pair in pairs for each in pair))
+        frame = frame.withColumn(name, sql.try_element_at(values, column(name)))
     scored = frame.pandas_api(_index_columns(like))
     scored.index.names = like.index.names
     return scored.astype(categorical) if categorical else scored
