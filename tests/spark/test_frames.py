@@ -1,5 +1,7 @@
 """Streams, pandas on Spark and local tables are Spark's frames too."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +66,8 @@ def test_categories_of_pandas_on_spark_are_levels_and_not_codes(levels, pandas_o
     assert model.coefficients == pytest.approx(sparkl1.fit(frame, "y", ["x", "c"]).coefficients)
     for fitted in (model, sparkl1.fit_by(data, "c", "y ~ x")):
         scored = fitted.predict(new_data, unseen="null").to_pandas().sort_index()
+        if version("pyspark") < "4":  # on Connect it gives plain values
+            scored = scored.astype({"c": new.c.dtype})
         pd.testing.assert_frame_equal(scored, new.assign(prediction=[np.nan, 7, 5]))
 
 

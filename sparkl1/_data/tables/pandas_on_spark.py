@@ -27,7 +27,10 @@ def from_spark(frame: Any, like: Any) -> Any:
         frame = frame.withColumn(name, sql.try_element_at(values, column(name)))
     scored = frame.pandas_api(_index_columns(like))
     scored.index.names = like.index.names
-    return scored.astype(categorical) if categorical else scored
+    try:
+        return scored.astype(categorical) if categorical else scored
+    except TypeError:  # Spark 3.5 cannot make categories on Connect, so the values stay plain
+        return scored
 
 
 def _categorical(data: Any) -> dict[str, Any]:
