@@ -164,18 +164,13 @@ def _inference_options(
             raise InputError("replicates are for standard_errors='bootstrap'")
     if not standard_errors and cluster is None:
         return None
-    return InferenceOptions(
-        int(replicates or REPLICATES) * is_bootstrap, cluster is not None, int(seed)
-    )
+    count = int(replicates or REPLICATES) * is_bootstrap
+    return InferenceOptions(count, cluster is not None, int(seed))
 
 
 def _quantiles(quantiles: Any) -> list[float]:
-    given = (
-        quantiles
-        if isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
-        else [quantiles]
-    )
-    levels = [real_number("quantile", each) for each in given]
+    are_several = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
+    levels = [real_number("quantile", each) for each in (quantiles if are_several else [quantiles])]
     for level in levels:
         if not 0 < level < 1:
             raise InputError(f"quantile must be strictly between 0 and 1, not {level:g}")
@@ -194,10 +189,7 @@ def targets_of(design: Design, quantiles: Sequence[float], bounds: Bounds) -> li
         raise InputError(
             f"`bounds` names {name!r}, which is not among the features {listing(known)}"
         )
-    limits = {
-        columns[find_column(str(name), known)]: _interval(name, pair)
-        for name, pair in bounds.items()
-    }
+    limits = {columns[find_column(str(k), known)]: _interval(k, pair) for k, pair in bounds.items()}
     has_constant = design.intercept or not all(term.has_reference for term in design.features)
     features, first = [0] * design.intercept + columns, len(design.names) - len(design.labels)
     return [

@@ -79,9 +79,8 @@ def models_of(
             doubts = list(reliability.doubts(regression.coefficients(estimate.x)))
             for finding, cause in doubts:
                 findings.add(model, finding.format(" for {fit}"), cause)
-            models[place] = _with_errors(
-                model, reliability, [f"{a.format('')}: {b}" for a, b in doubts]
-            )
+            sentences = [f"{finding.format('')}: {cause}" for finding, cause in doubts]
+            models[place] = _with_errors(model, reliability, sentences)
     findings.warn()
     return models
 
@@ -93,9 +92,8 @@ class _Findings:
         self.found: dict[tuple[str, str], list[tuple[Model, str]]] = {}
 
     def add(self, model: Model, finding: str, cause: str) -> None:
-        kind = re.sub(
-            r"'.*'( and \S+ more)?|\d[\d.,e+-]*", "", cause
-        )  # names and counts may differ
+        # Causes that differ only in their names and counts are of one kind.
+        kind = re.sub(r"'.*'( and \S+ more)?|\d[\d.,e+-]*", "", cause)
         self.found.setdefault((finding, kind), []).append((model, cause))
 
     def warn(self) -> None:
@@ -120,23 +118,13 @@ def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
     """Map each column absorbed by a finer factor to that factor, whose levels got the zeros."""
     if not regression.aliased:
         return {}
-    owners = dict(
-        zip(design.feature_columns()[0], (t for t in design.features for _ in range(t.width)))
-    )
-    aliased, found = set(regression.aliased), {}
+    terms = (term for term in design.features for _ in range(term.width))
+    owners, aliased, found = dict(zip(design.feature_columns()[0], terms)), regression.aliased, {}
+    kept = owners.keys() - aliased
     for relation in regression.space.relations:
-        if (
-            relation.column in aliased
-            and (factor := owners.get(relation.column))
-            and factor.width > 1
-        ):
-            for column in relation.columns.tolist():
-                if (
-                    column in owners
-                    and column not in aliased
-                    and owners[column].width < factor.width
-                ):
-                    found[column] = factor.name
+        if relation.column not in kept and (factor := owners.get(relation.column)):
+            columns = kept.intersection(relation.columns.tolist())
+            found |= {each: factor.name for each in columns if owners[each].width < factor.width}
     counts = Counter(owners[column].name for column in found)
     return {k: found[k] for k in sorted(found) if counts[owners[k].name] == owners[k].width}
 

@@ -75,11 +75,7 @@ class Options(ReadOptions):
 
     def _settings(self, design: Design) -> Settings:
         dense, levels = len(design.names), sum(design.sizes)
-        size = (
-            default_sample_size(dense, levels)
-            if self.sample_size is None
-            else int(self.sample_size)
-        )
+        size = int(self.sample_size or default_sample_size(dense, levels))
         if size < 2 * (columns := dense + levels - len(design.coded)):
             raise InputError(f"sample_size must be at least {2 * columns} for {columns} columns")
         return Settings(

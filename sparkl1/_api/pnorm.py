@@ -51,11 +51,7 @@ def fit_lp(
     if method == "sketch" and p != 2:
         raise InputError(f"method 'sketch' is for p = 2 only, not p = {p:g}")
     request = checked.request(names("label", [label]), features, intercept)
-    with checked.scan(data, replace(request, one_label=True)) as (
-        design,
-        runner,
-        settings,
-    ):
+    with checked.scan(data, replace(request, one_label=True)) as (design, runner, settings):
         if method == "sketch":
             estimate = fit_sketched(runner, settings, evaluate)
         elif method == "exact":

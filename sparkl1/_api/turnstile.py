@@ -111,9 +111,8 @@ class TurnstileSketch:
     def fit(self, label: str, features: Iterable[str] | None = None) -> Model:
         """Fit an L1 regression. The model's `rows` counts the rows that the sketch recovered."""
         target = find_column(label, self._names)
-        chosen = self._others(target) if features is None else [
-            find_column(name, self._names) for name in names("features", features)
-        ]  # fmt: skip
+        places = (find_column(name, self._names) for name in names("features", features or ()))
+        chosen = self._others(target) if features is None else list(places)
         if repeated(map(str, [*self._ones, *chosen, target])) or not self._ones + chosen:
             raise InputError("use at least one feature, and each column only once")
         columns = self._ones + chosen
@@ -147,10 +146,8 @@ class TurnstileSketch:
         rows, weights = self._rows(list(range(len(self._names))))
         planes, axes = [], self._others(None)
         for target in axes:
-            x = solve_program(
-                Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)
-            ).x
-            normal = np.insert(-x, target, 1)
+            program = Program.quantile(np.delete(rows, target, 0), rows[target], weights, 0.5)
+            normal = np.insert(-solve_program(program).x, target, 1)
             norm = float(np.abs(normal @ rows) @ weights)
             planes.append(scaled_plane(normal, norm, axes, certified=False))
         best = min(planes, key=lambda each: each.distance)
@@ -187,11 +184,8 @@ def read_updates(
             places = _whole(as_numbers(columns, "column"), "column")
             if ((places < 0) | (places >= len(names))).any():
                 raise InputError(f"column numbers must be from 0 to {len(names) - 1}")
-        numbers = (
-            rows.to_numpy()
-            if pa.types.is_integer(rows.type)
-            else _whole(as_numbers(rows, "row"), "row")
-        )
+        is_exact = pa.types.is_integer(rows.type)
+        numbers = rows.to_numpy() if is_exact else _whole(as_numbers(rows, "row"), "row")
         yield numbers.astype(np.int64).view(np.uint64), places.astype(int), deltas
 
 

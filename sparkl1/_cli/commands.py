@@ -81,9 +81,8 @@ def lp(path: str, options: Options) -> int:
 
 def turnstile(path: str, options: Options) -> int:
     report, shape = _Report(path, options), _split(options, "megabytes", "seed")
-    sketch = sparkl1.TurnstileSketch(
-        options.pop("columns"), intercept=options.pop("ones", None), **shape
-    )
+    columns, ones = options.pop("columns"), options.pop("ones", None)
+    sketch = sparkl1.TurnstileSketch(columns, intercept=ones, **shape)
     question = _split(options, "label", "features")
     return report.deliver([sketch.update_from(path, **options).fit(**question)])
 

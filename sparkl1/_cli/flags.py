@@ -24,10 +24,8 @@ def _numbers(text: str) -> list[float]:
 def _bounds(text: str) -> dict[str, tuple[float | None, ...]]:
     try:
         pairs = dict(each.rsplit("=", 1) for each in split_names(text))
-        return {
-            name: tuple(float(x) if x else None for x in ends.split(":"))
-            for name, ends in pairs.items()
-        }
+        texts = {name: ends.split(":") for name, ends in pairs.items()}
+        return {name: tuple(float(x) if x else None for x in own) for name, own in texts.items()}
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like a=0:,b=-1:1") from None
 
@@ -82,19 +80,13 @@ FLAGS: dict[str, dict[str, Any]] = {
     "bounds": {"type": _bounds, "help": "on coefficients, such as a=0:,b=-1:1"},
     "method": {"help": "exact (default) or coreset; for `lp` also sketch"},
     "standard-errors": {**_SWITCH, "help": "add standard errors, for one more pass"},
-    "bootstrap": {
-        **_SWITCH,
-        "help": "find them by the bootstrap; also --standard-errors=bootstrap",
-    },
+    "bootstrap": {**_SWITCH, "help": "find them by the bootstrap (--standard-errors=bootstrap)"},
     "replicates": {"type": int, "help": "of the bootstrap (default: 200)"},
     "cluster": {"help": "a column within whose groups rows may be correlated; implies errors"},
     "table": {"help": "write the coefficients with their intervals: .csv, .tsv, .xlsx or .parquet"},
     "level": {"type": float, "help": "of the intervals in --table (default: 0.95)"},
     "interval": {"type": float, "help": "add an interval for the fitted quantile, such as 0.95"},
-    "evaluate": {
-        **_SWITCH,
-        "help": "spend a pass on an approximate fit's objective (default: yes)",
-    },
+    "evaluate": {**_SWITCH, "help": "spend a pass on an approximation's objective (default: yes)"},
     "missing": {"choices": ["drop", "error"], "help": "rows with null or NaN (default: drop)"},
     "sample-size": {"type": int, "help": "rows that a pass may bring to the driver"},
     "sketch": {"choices": SKETCHES, "help": "default: fct1"},

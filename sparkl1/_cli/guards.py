@@ -97,9 +97,8 @@ class _Output:
 
     def _takes(self, data: _Input) -> bool:
         origin, pattern = data.store, data.pattern
-        holds_a_link = (
-            self.store.is_local and origin.is_local and is_within(pattern.base, self.target)
-        )
+        are_local = self.store.is_local and origin.is_local
+        holds_a_link = are_local and is_within(pattern.base, self.target)
         if holds_a_link or _holds(self.place, data.place):
             return True
         files, folder_place = origin.files(pattern), cache(partial(_place, origin))

@@ -54,9 +54,8 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         path = stack.enter_context(_spooled(path))
         others = [options[key] for key in ("model", "output", "plot", "table") if key in options]
         on_spark = wants_spark([path, *others], options)
-        _, master, properties = (
-            options.pop(k, None) for k in ("engine", "master", "properties_file")
-        )
+        options.pop("engine", None)
+        master, properties = options.pop("master", None), options.pop("properties_file", None)
         if not on_spark:
             sys.meta_path.insert(0, finder := _NoPandas())
             stack.callback(sys.meta_path.remove, finder)
@@ -75,8 +74,9 @@ def _spooled(path: str) -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder:
         copy = os.path.join(folder, "stdin" if path == "-" else os.path.basename(path))
+        is_stdin = path == "-"
         with (
-            open(0 if path == "-" else path, "rb", closefd=path != "-") as pipe,
+            open(0 if is_stdin else path, "rb", closefd=not is_stdin) as pipe,
             open(copy, "wb") as file,
         ):
             shutil.copyfileobj(pipe, file)
@@ -94,10 +94,8 @@ class _NoPandas:
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """Treat SIGTERM as Ctrl-C, so that jobs are cancelled and staged output is removed."""
-    before = {
-        each: signal.signal(each, signal.default_int_handler)
-        for each in (signal.SIGINT, signal.SIGTERM)
-    }
+    stops = signal.SIGINT, signal.SIGTERM
+    before = {each: signal.signal(each, signal.default_int_handler) for each in stops}
     try:
         yield
     finally:
@@ -141,9 +139,8 @@ def _explain(error: BaseException) -> tuple[str, int]:
         return found[1] or found[2], 2
     if "No module named 'sparkl1'" in text:
         return "the executors lack sparkl1: install it there, or pass it with --py-files", 1
-    lines = [
-        line.strip() for line in text.splitlines() if line.strip() and not line.startswith("\tat ")
-    ]
+    untraced = (line for line in text.splitlines() if not line.startswith("\tat "))
+    lines = [line.strip() for line in untraced if line.strip()]
     causes = [line for line in lines if re.search(r"(Error|Exception): \S", line)]
     cause = (causes or lines or [""])[-1 if causes else 0]
     return f"{type(error).__name__}: {cause[:400]} (--verbose shows more)", 1

@@ -47,11 +47,8 @@ class TableOutput:
     def named(cls, path: str, spark: Any) -> "TableOutput":
         """Infer the format from the name. The default, Parquet, compresses inside: a.gz.parquet."""
         _, *suffixes = os.path.basename(path.rstrip("/")).lower().split(".")
-        outer = (
-            _COMPRESSIONS.get(suffixes.pop())
-            if suffixes and suffixes[-1] in _COMPRESSIONS
-            else None
-        )
+        is_compressed = bool(suffixes) and suffixes[-1] in _COMPRESSIONS
+        outer = _COMPRESSIONS[suffixes.pop()] if is_compressed else None
         *_, before, last = "", "", *suffixes
         form = SUFFIXES.get(last, "parquet")
         is_text = form in ("csv", "json")

@@ -73,11 +73,7 @@ def spark_session(master: str | None, properties_file: str | None, verbose: bool
                 spark = builder.getOrCreate()
         except Exception as error:
             log.seek(0)
-            lines = [
-                line
-                for line in f"{log.read()}\n{error}".splitlines()
-                if re.search("Error|Exception", line)
-            ]
+            lines = re.findall(".*(?:Error|Exception).*", f"{log.read()}\n{error}")
             raise Sparkl1Error(f"Spark did not start: {(lines or [str(error)])[0]}") from error
         stack.callback(spark.stop)
         if submitted and not remote and not verbose:

@@ -45,9 +45,8 @@ def allot(counts: Sequence[Array], needs: Sequence[Array], rows: float) -> list[
     """Share out the rows in proportion to the needs, but to none more than its count."""
     limits, wishes = np.concatenate(counts), np.concatenate(needs)
     rate = rate_for(rows, wishes / or_one(limits), limits)
-    return np.split(
-        np.minimum(limits, rate * wishes), np.cumsum([len(each) for each in counts])[:-1]
-    )
+    ends = np.cumsum([len(each) for each in counts])
+    return np.split(np.minimum(limits, rate * wishes), ends[:-1])
 
 
 @dataclass(frozen=True)
@@ -76,9 +75,7 @@ class Strata:
         return tuple(map(len, self.chances))
 
     def scores(self, rows: Matrix) -> Array:
-        return np.sum(
-            [chances.take(codes) for chances, codes in zip(self.chances, rows.codes)], axis=0
-        )
+        return np.sum([own.take(codes) for own, codes in zip(self.chances, rows.codes)], axis=0)
 
     def emphasis(self, rows: Matrix, weights: Array | None) -> Array | float:
         """Return each weight over its level's mean, but at least 1: proofs need light rows too."""

@@ -39,9 +39,8 @@ class Traits:
         types = {each.name: str(each.type) for each in schema if kind_of(each.type) == "other"}
         with suppress(KeyError, TypeError, ValueError):
             saved = json.loads((schema.metadata or {})[b"pandas"])
-            factors = (
-                c["field_name"] for c in saved["columns"] if c["pandas_type"] == "categorical"
-            )
+            columns = saved["columns"]
+            factors = (c["field_name"] for c in columns if c["pandas_type"] == "categorical")
             index = (name for name in saved["index_columns"] if isinstance(name, str))
             return cls(frozenset(factors), frozenset(index), types)
         return cls(types=types)
@@ -96,14 +95,8 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
     types = pa.types
     if types.is_dictionary(arrow_type):
         return kind_of(arrow_type.value_type)
-    numeric = (
-        types.is_integer,
-        types.is_floating,
-        types.is_decimal,
-        types.is_duration,
-        types.is_null,
-    )
-    if any(test(arrow_type) for test in numeric):
+    numeric = types.is_integer, types.is_floating, types.is_decimal, types.is_duration
+    if types.is_null(arrow_type) or any(test(arrow_type) for test in numeric):
         return "number"
     if types.is_boolean(arrow_type):
         return "boolean"

@@ -24,9 +24,8 @@ def _written(decimal: str) -> str:
 
 # What people write, for each decimal mark; and that with a currency or a percent sign.
 WRITTEN = {decimal: f"^{_written(decimal)}$" for decimal in ".,"}
-ANY_AMOUNT = (
-    rf"\(?[-+−]?({CURRENCY})? ?({_written('.')}|{_written(',')})[{SPACERS}]?(%|{CURRENCY})?\)?"
-)
+_EITHER = f"({_written('.')}|{_written(',')})"
+ANY_AMOUNT = rf"\(?[-+−]?({CURRENCY})? ?{_EITHER}[{SPACERS}]?(%|{CURRENCY})?\)?"
 
 # What programs print. 007 and 12E3 are codes of another kind. A decimal zero is 0E-10 or 0.E-10.
 DIGITS = "(0|[1-9][0-9]*)"

@@ -66,9 +66,8 @@ class LocalEngine(Engine):
         if self.folder is None:
             yield from items
             return
-        with Path(self.folder.name, str(number)).open(
-            "rb" if number in self.cached else "wb"
-        ) as file:
+        path = Path(self.folder.name, str(number))
+        with path.open("rb" if number in self.cached else "wb") as file:
             if number in self.cached:
                 while file.peek(1):  # type: ignore[attr-defined]
                     yield pickle.load(file)

@@ -16,6 +16,7 @@ from sparkl1._passes.tally import Tallied, Tally
 
 FIRST_SECONDS, NEXT_SECONDS = 1.0, 0.5
 ERASE_LINE = "\r\x1b[K"
+log = logging.getLogger("sparkl1")
 
 
 class PassLog:
@@ -28,14 +29,11 @@ class PassLog:
     def run(self, engine: Engine, work: Pass[Item, State]) -> State:
         start, number = time.perf_counter(), len(self.entries) + 1
         engine.title = f"sparkl1: pass {number}: {work.name}"
-        with (
-            showing(engine.title, engine.progress) if self.level >= logging.INFO else nullcontext()
-        ):
+        is_shown = self.level >= logging.INFO
+        with showing(engine.title, engine.progress) if is_shown else nullcontext():
             state = engine.run(work)
         self.entries.append((work.name, time.perf_counter() - start))
-        logging.getLogger("sparkl1").log(
-            self.level, "pass %d: %s, %.1f s", number, *self.entries[-1]
-        )
+        log.log(self.level, "pass %d: %s, %.1f s", number, *self.entries[-1])
         return state
 
 

@@ -136,9 +136,8 @@ class Relaxation:
     def _balanced(self, duals: Array) -> bool:
         """Check Aᵀy = 0 to rounding, in aliased columns too, so as to trust no rank decision."""
         regression, matrix = self.regression, self.rows.matrix
-        size = (
-            abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1]) + regression.magnitudes
-        )
+        size = abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1])
+        size += regression.magnitudes
         size[list(regression.target.penalised)] += regression.lasso_weight
         if not is_balanced(self.program.imbalance(duals), size[regression.kept]):
             return False

@@ -94,9 +94,8 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
         estimate = Relaxation.whole(regression, rows, solution.x).judge(solution.x, duals)
         if not estimate.certified:
             return replace(estimate, beyond_precision=True)
-        return replace(
-            estimate, ambiguous=ambiguous_columns(Pool(regression, rows, solution), problem)
-        )
+        pool = Pool(regression, rows, solution)
+        return replace(estimate, ambiguous=ambiguous_columns(pool, problem))
 
     return list(in_threads(solve, regressions))
 
@@ -154,10 +153,8 @@ class Refinement:
 
     @cached_property
     def _examples(self) -> Array:
-        pilot = self.context.pilot
-        return self.context.centred(
-            pilot.take(slice(None, None, 1 + len(pilot) // EXAMPLES))
-        ).values
+        pilot, step = self.context.pilot, 1 + len(self.context.pilot) // EXAMPLES
+        return self.context.centred(pilot.take(slice(None, None, step))).values
 
     def finish(self) -> list[Estimate]:
         """Run passes until every search ends or the budget is spent, and return the estimates."""
@@ -172,7 +169,6 @@ class Refinement:
 def _without_features(context: FitContext, regression: Regression) -> Estimate:
     """Measure the loss of a fit whose features all seem to be zero. If they are, it is optimal."""
     planes = np.eye(context.data.columns)[[regression.target.label, *regression.target.features]]
-    loss, *sizes = context.run(
-        LossPass(planes, [regression.quantile] * len(planes), context.centre)
-    )
+    quantiles = [regression.quantile] * len(planes)
+    loss, *sizes = context.run(LossPass(planes, quantiles, context.centre))
     return Estimate(regression, np.zeros(0), loss, 0.0 if any(sizes) else loss, not any(sizes))

@@ -122,12 +122,8 @@ class Search:
         others = self.guide.rows_for_next_pool(sampled, band, self.loss)
         pool = self._next_pool(Sample.join([*sure_parts, *others, band.witnesses.sample()]))
         sure = pool.sample.take(slice(sum(map(len, sure_parts))))
-        anchor = pool.solution.x
-        return (
-            pool,
-            Relaxation(pool.regression, sure, sums, band.misplaced, anchor, precision),
-            sampled,
-        )
+        regression, anchor = pool.regression, pool.solution.x
+        return pool, Relaxation(regression, sure, sums, band.misplaced, anchor, precision), sampled
 
     def _next_pool(self, rows: Sample) -> Pool:
         """Place the new rows around the old solution, in coordinates that suit them too."""

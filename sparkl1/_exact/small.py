@@ -106,17 +106,14 @@ class _Vertices:
         self.white, self.held = white, (np.arange(len(basis))[:, None], basis)
         square = white.transpose(0, 2, 1)[self.held]
         is_regular = np.abs(np.linalg.det(square)) > 0
-        self.inverse = np.linalg.inv(
-            np.where(is_regular[:, None, None], square, np.eye(basis.shape[1]))
-        )
+        square = np.where(is_regular[:, None, None], square, np.eye(basis.shape[1]))
+        self.inverse = np.linalg.inv(square)
         exact = rows.transpose(0, 2, 1)[self.held].astype(np.longdouble)
         solver, x = whitener @ self.inverse, np.zeros(basis.shape, np.longdouble)
         for _ in range(3):
             x += _summed(solver, (labels[self.held] - _summed(exact, x)).astype(np.float64))
-        self.smallest_label = np.where(labels == 0, np.inf, np.abs(labels)).min(
-            axis=1, keepdims=True
-        )
-        self.smallest_label[np.isinf(self.smallest_label)] = 0
+        least = np.where(labels == 0, np.inf, np.abs(labels)).min(axis=1, keepdims=True)
+        self.smallest_label = np.where(least < np.inf, least, 0)
         is_noise = np.abs(x) * np.abs(exact).max(axis=1) < EPS * self.smallest_label
         self.x = np.where(is_noise, 0.0, x.astype(np.float64))
 
@@ -127,10 +124,8 @@ class _Vertices:
         for _ in range(2):
             duals[self.held] -= _combined(_summed(self.white, duals), self.inverse)
         duals = np.clip(duals, self.lower, self.upper)
-        balanced = [
-            is_balanced(_summed(each, duals), _summed(np.abs(each), width))
-            for each in (rows, self.white)
-        ]
+        forms = rows, self.white
+        balanced = [is_balanced(_summed(own, duals), _summed(np.abs(own), width)) for own in forms]
         residuals = (labels - _combined(self.x.astype(np.longdouble), rows)).astype(np.float64)
         slopes = np.where(residuals > 0, self.upper, self.lower)
         sizes = _combined(np.abs(self.x), np.abs(rows))

@@ -28,9 +28,8 @@ def _along_edge(pool: Pool, step: Array) -> Indices:
         return np.zeros(0, int)
     moves, largest = moves / moves.max(), moves.max()
     rows = (pool.counts @ moves) ** 2 / (pool.counts @ moves**2)
-    far = largest * (mass @ moves**2) * np.sqrt(rows) > FAR * (mass * moves) @ np.abs(
-        pool.residuals
-    )
+    usual = (mass * moves) @ np.abs(pool.residuals)
+    far = largest * (mass @ moves**2) * np.sqrt(rows) > FAR * usual
     changes = np.abs(step) * pool.regression.magnitudes[pool.regression.kept]
     return np.flatnonzero(far & (changes >= NOTABLE * changes.max()))
 

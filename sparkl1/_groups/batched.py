@@ -79,9 +79,8 @@ class BatchFitter:
         cells.insert(len(design.features) + 1, pa.array(np.repeat(np.arange(len(sizes)), sizes)))
         labels = *design.labels, Term("group", "number")
         batch = pa.record_batch(cells, [str(place) for place in range(len(cells))])
-        blocks = list(
-            read_blocks(replace(design, labels=labels, coded={}, derive=None), 0, [batch])
-        )
+        plain = replace(design, labels=labels, coded={}, derive=None)
+        blocks = list(read_blocks(plain, 0, [batch]))
         table = np.hstack([each.values for each in blocks])
         weights = np.concatenate([each.weights_at(np.arange(len(each))) for each in blocks])
         counts = np.bincount(table[-1].astype(int), minlength=len(sizes))

@@ -34,10 +34,8 @@ class GroupFitter:
         self, design: Design, layout: GroupLayout, options: FitOptions, by: Sequence[int]
     ) -> None:
         self.columns, self.cells, self.by = list(design.columns), layout.cells, by
-        self.alone, self.together = (
-            Alone(design, layout, options),
-            BatchFitter(design, layout, options),
-        )
+        self.alone = Alone(design, layout, options)
+        self.together = BatchFitter(design, layout, options)
 
     def fit_sorted(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Yield the coefficients of groups, from batches sorted by their first column, the key."""

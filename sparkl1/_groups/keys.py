@@ -54,10 +54,8 @@ def matched_text(cells: pa.Array, known: Spellings | None) -> pa.Array:
 
 def group_keys(texts: Sequence[pa.Array]) -> pa.Array:
     """Join each row's `key_text` values into one key, with its length before each value."""
-    counted = (
-        pc.binary_join_element_wise(pc.utf8_length(each).cast(pa.string()), each, ":")
-        for each in texts
-    )
+    lengths = (pc.utf8_length(each).cast(pa.string()) for each in texts)
+    counted = (pc.binary_join_element_wise(*pair, ":") for pair in zip(lengths, texts))
     return pc.binary_join_element_wise(*(each.fill_null("null") for each in counted), ",")
 
 

@@ -113,11 +113,8 @@ class Groups:
 
     def _stream(self, data: Any, column: str, unseen: str, spark: Any, options: ReadOptions) -> Any:
         quantiles, strict = self._layout.quantiles, is_strict(unseen)
-        names = (
-            [f"{column}_{quantile_suffix(each)}" for each in quantiles]
-            if quantiles[1:]
-            else [column]
-        )
+        suffixed = [f"{column}_{quantile_suffix(each)}" for each in quantiles]
+        names = suffixed if quantiles[1:] else [column]
         table = load_table(data, self._layout.used, spark, options)
         if is_spark_frame(table):
             return as_given(data, self._on_spark(table, names, strict))

@@ -174,11 +174,8 @@ def predict(
         for each in layout.quantiles
     )
     entries = (sql.map_from_entries(sql.collect_list(each)) for each in pairs)
-    models = (
-        rows.groupBy("key")
-        .agg(*(e.alias(name) for e, name in zip(entries, maps)))
-        .toDF(known, *maps)
-    )
+    collected = (each.alias(name) for each, name in zip(entries, maps))
+    models = rows.groupBy("key").agg(*collected).toDF(known, *maps)
     names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
     lookup, kinds = Lookup(frame, {}), dict(frame_schema(frame))
     texts = [
@@ -191,10 +188,8 @@ def predict(
     frame = frame.join(
         models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
     )
-    labelled = (
-        sql.concat(sql.lit(f"{name}="), sql.coalesce(text, sql.lit("null")))
-        for name, text in zip(names, texts)
-    )
+    shown = (sql.coalesce(text, sql.lit("null")) for text in texts)
+    labelled = (sql.concat(sql.lit(f"{name}="), text) for name, text in zip(names, shown))
     refusal = sql.raise_error(
         sql.concat(sql.lit(UNSEEN_GROUP), sql.concat_ws(", ", *labelled), sql.lit(UNSEEN_ADVICE))
     )
@@ -215,11 +210,8 @@ def predict(
         ]
         return sql.nanvl(total(parts), sql.lit(None).cast("double"))
 
-    return (
-        frame,
-        [prediction(sql.col(name)) for name in maps],
-        [*lookup.added, *added, known, *maps],
-    )
+    predictions = [prediction(sql.col(name)) for name in maps]
+    return frame, predictions, [*lookup.added, *added, known, *maps]
 
 
 def _texts(frame: Any, names: Sequence[str]) -> list[Any]:

@@ -92,9 +92,8 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     target = store.absolute(path)
     try:
         files = _local_files(target) if store.is_local else []
-        is_here = files and (
-            not spark or sum(each.metadata.num_rows for each in files) <= MOST_ON_DRIVER
-        )
+        count = sum(each.metadata.num_rows for each in files or ())
+        is_here = files and (not spark or count <= MOST_ON_DRIVER)
         header, _, rows = (
             _newest_table(files) if is_here or not spark else _newest_frame(path, spark)
         )
@@ -142,10 +141,8 @@ def _local_files(path: str) -> list[Any]:
 
     paths = sorted(Path(path).iterdir()) if os.path.isdir(path) else []
     own = [each for each in paths if is_visible(each.name)] if paths else [Path(path)]
-    return [
-        ParquetFile(pa.BufferReader(_mapped(each)), coerce_int96_timestamp_unit="us")
-        for each in own
-    ]
+    buffers = (pa.BufferReader(_mapped(each)) for each in own)
+    return [ParquetFile(each, coerce_int96_timestamp_unit="us") for each in buffers]
 
 
 def _mapped(path: Path) -> pa.Buffer:

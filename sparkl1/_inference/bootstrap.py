@@ -218,9 +218,8 @@ def _in_passes(
     for turn, numbers in enumerate(shares):
         for _ in range(PASS_ATTEMPTS):
             capacity = context.shared_rows(len(firsts))
-            states = run(
-                ReplicatePass(aims, weights, numbers, context.centre, matrix.sizes, capacity)
-            )
+            work = ReplicatePass(aims, weights, numbers, context.centre, matrix.sizes, capacity)
+            states = run(work)
             found = [
                 replace(first, sample=state.pool.sample()).of_pool(numbers, state.gradients)
                 for first, state in zip(firsts, states)
@@ -250,9 +249,5 @@ def _errors(first: Replicator, steps: Array, noise: float, cells: int) -> Errors
     not_pivot = known & ~np.isin(columns, largest_factor(first.sample.matrix))
     tiers = map(np.flatnonzero, (known, not_pivot, known & (columns < len(regression.centre))))
     covariance = affordable(columns, root, list(tiers), cells)
-    return Errors(
-        values,
-        covariance and replace(covariance, family=""),
-        noise,
-        len(first.failures) / len(steps),
-    )
+    failed = len(first.failures) / len(steps)
+    return Errors(values, covariance and replace(covariance, family=""), noise, failed)

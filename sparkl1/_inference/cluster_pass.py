@@ -128,9 +128,8 @@ class ClusterPass(Pass[Block, ClusterMeat]):
     @staticmethod
     def buckets_for(rows: int, cells: int, partitions: int) -> int:
         """Return the number of shuffle buckets for rows that each have `cells` nonzero scores."""
-        return int(
-            np.clip(8 * rows * (2 + cells) // BUCKET_BYTES, min(partitions, 8), MOST_BUCKETS)
-        )
+        needed = 8 * rows * (2 + cells) // BUCKET_BYTES
+        return int(np.clip(needed, min(partitions, 8), MOST_BUCKETS))
 
     def start(self) -> ClusterMeat:
         return ClusterMeat()
@@ -187,9 +186,8 @@ class ClusterPass(Pass[Block, ClusterMeat]):
                 products += [levels.T @ parts[-1]] if self.level_products else []
             rest = np.hstack(parts)
         grams = [each.T @ each for each in np.hsplit(rest, self.groups)]
-        return ClusterMeat(
-            0, count, float(weights @ weights), *map(np.array, (grams, squares, products))
-        )
+        sums = map(np.array, (grams, squares, products))
+        return ClusterMeat(0, count, float(weights @ weights), *sums)
 
 
 def _bundles(parts: Iterable[Sums], least_bytes: int) -> Iterator[list[Sums]]:

@@ -52,10 +52,8 @@ class EvidencePass(Pass[Block, Evidence]):
         )
 
     def add(self, state: Evidence, block: Block) -> Evidence:
-        rows, usage = (
-            block.centred(self.centre).matrix,
-            _ColumnUsage(block, self.usual, self.dummies),
-        )
+        rows = block.centred(self.centre).matrix
+        usage = _ColumnUsage(block, self.usual, self.dummies)
         ties, lean, kernel_rows = [], [], []
         for plane, width in zip(self.planes, self.bandwidths):
             residuals = rows.matvec(plane.normal)

@@ -55,9 +55,8 @@ def kernel_errors(
     cluster_meat = None
     if options.clustered:
         sums, breads, cluster_meat = _with_clusters(context, estimates, work, pivot, joint, run)
-        meats = cluster_meats(
-            cluster_meat.checked(context.data.tally.weighted_rows), len(estimates)
-        )
+        checked = cluster_meat.checked(context.data.tally.weighted_rows)
+        meats = cluster_meats(checked, len(estimates))
     else:
         sums = run(work)
         breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
@@ -65,9 +64,8 @@ def kernel_errors(
         meats = row_meats(sums.grams[0], pivot, breads, quantiles, joint, work.levels is None)
     basis = work.basis
     if context.settings.intercept:  # its error is wanted for the uncentred data
-        basis = np.vstack(
-            [basis[0] - context.centre[work.columns[: len(basis)]] @ basis, basis[1:]]
-        )
+        centre = context.centre[work.columns[: len(basis)]]
+        basis = np.vstack([basis[0] - centre @ basis, basis[1:]])
     unknown = np.zeros(sample.matrix.columns, bool)
     if work.levels is not None:
         unknown = level_sampling.unknown(
@@ -122,7 +120,7 @@ def _with_clusters(
     """Sum H and the clusters' scores in one pass, or two if scores need a factor's level means."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
     cells = len(planes) * (len(kernel.basis) + 2 * len(context.factors))
-    others = len(kernel.columns) - len(pivot)
+    others, data = len(kernel.columns) - len(pivot), context.data
     work = ClusterPass(
         Scores(planes, context.centre, kernel.columns, kernel.basis),
         kernel.unit_weight,
@@ -130,9 +128,7 @@ def _with_clusters(
         means=(),
         groups=1 if joint else len(planes),
         level_products=len(planes) * len(pivot) * others <= MOST_LEVEL_CELLS,
-        shuffle_buckets=ClusterPass.buckets_for(
-            context.data.tally.rows, cells, context.data.partitions
-        ),
+        shuffle_buckets=ClusterPass.buckets_for(data.tally.rows, cells, data.partitions),
     )
     if not len(pivot):
         sums, cluster_meat = run(CombinedPass(kernel, work))

@@ -54,9 +54,7 @@ def remaining_space(rest: Array, row_scales: Array, magnitudes: Array) -> Column
 
 def _space(rows: Array, factor: Array, scale: Array, magnitude: Array) -> ColumnSpace:
     kept, upper, relations = _orthogonalise(factor, magnitude)
-    relations = {
-        column: relation * (scale[column] / scale) for column, relation in relations.items()
-    }
+    relations = {column: own * (scale[column] / scale) for column, own in relations.items()}
     whitener = levelled(invert_triangle(upper) / scale[kept, None], rows[kept])
     columns = np.array(kept, int)
     doubtful = columns[upper.diagonal() < NEARLY_ALIASED * column_norms(upper)]

@@ -87,10 +87,8 @@ def factor_space(rows: Matrix, mass: Array, order: Indices, centre: Array) -> Sp
     for relation in dense.relations.values():
         effects = -relation @ projection
         effects[np.abs(effects) <= NEGLIGIBLE * (np.abs(relation) @ scale)] = 0
-        columns, values = (
-            np.append(np.arange(count), independent + count),
-            np.append(relation, effects),
-        )
+        columns = np.append(np.arange(count), independent + count)
+        values = np.append(relation, effects)
         null_vectors.append((columns[values != 0], values[values != 0]))
     coordinates = Coordinates(dense.whitener, projection[dense.kept])
     kept = np.append(dense.kept, independent + count)

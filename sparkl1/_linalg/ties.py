@@ -30,9 +30,8 @@ class TieRule:
 
     def tolerance(self, labels: Array | float, fitted_sizes: Array | float) -> Array:
         """Return the largest residual that counts as a tie. `fitted_sizes` is |a|·|x|."""
-        return TIE * (
-            np.maximum(np.abs(labels), (labels == 0) * self.smallest_label) + fitted_sizes
-        )
+        label_sizes = np.maximum(np.abs(labels), (labels == 0) * self.smallest_label)
+        return TIE * (label_sizes + fitted_sizes)
 
     def all_rounding(self, residuals: Array, labels: Array, fitted_sizes: Array) -> bool:
         limits = PERFECT_MARGIN * self.tolerance(labels, fitted_sizes)

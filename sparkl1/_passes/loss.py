@@ -46,9 +46,8 @@ class ConstantsPass(Sum):
                 for each in (weights[near], weights[near] * labels[near])
             )
             slope = weights @ (labels <= 0) - plane.quantile * weights.sum()
-            losses.append(
-                pinball(labels, plane.quantile) @ weights + (slope + mass) * rises - moment
-            )
+            at_first = pinball(labels, plane.quantile) @ weights
+            losses.append(at_first + (slope + mass) * rises - moment)
         return np.array(losses)
 
 

@@ -44,10 +44,8 @@ class Sample:
 
     def as_block(self) -> Block:
         """Return the sample as a block. If the data has no clusters, each row is its own."""
-        rows = self.matrix
-        return Block(
-            rows.dense, self.weights, 0, codes=rows.codes, sizes=rows.sizes, clusters=self.units
-        )
+        codes, sizes = self.matrix.codes, self.matrix.sizes
+        return Block(self.values, self.weights, 0, codes=codes, sizes=sizes, clusters=self.units)
 
     @classmethod
     def join(cls, parts: Sequence["Sample"]) -> "Sample":

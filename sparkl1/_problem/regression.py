@@ -129,9 +129,8 @@ class Regression:
 
     def problem(self, program: Program, draws: Array, step_bound_rows: int = 0) -> Problem:
         preference = self._preference if is_pivoted(program.rows) else self._scaled_preference
-        return Problem(
-            program, self.space.coordinates, self.ties, draws, preference, step_bound_rows
-        )
+        coordinates = self.space.coordinates
+        return Problem(program, coordinates, self.ties, draws, preference, step_bound_rows)
 
     def solve(
         self, problem: Problem, start: Array | None = None, is_bounded: bool = True

@@ -17,7 +17,8 @@ from sparkl1._problem.regression import Regression, Target, cell_sizes
 def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
     """Pose several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
-    slopes = _row_slopes(context, magnitudes[: len(context.centre)])
+    centre = context.centre
+    slopes = _row_slopes(context, magnitudes[: len(centre)])
     regressions: list[Regression] = []
     for target in targets:
         if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
@@ -25,11 +26,10 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
             space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
         lasso = target.alpha * context.data.tally.weight
-        regression = Regression(
-            target, space, context.centre, magnitudes, weight, ties, slopes, lasso
+        regressions.append(
+            Regression(target, space, centre, magnitudes, weight, ties, slopes, lasso)
         )
-        regression.check_bounds()
-        regressions.append(regression)
+        regressions[-1].check_bounds()
     return regressions
 
 

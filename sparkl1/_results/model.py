@@ -103,12 +103,9 @@ def predictor(
     models: Sequence[Model], column: str, unseen: str, sort: bool, interval: float | None
 ) -> Predictor:
     labels = list(dict.fromkeys(model.label for model in models))
+    by_label, by_quantile = len(labels) > 1, len(models) > len(labels)
     names = [
-        "_".join(
-            [column]
-            + [model.label] * (len(labels) > 1)
-            + [_suffix(model)] * (len(models) > len(labels))
-        )
+        "_".join([column] + [model.label] * by_label + [_suffix(model)] * by_quantile)
         for model in models
     ]
     if not names or repeated(names):

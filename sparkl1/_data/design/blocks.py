@@ -28,11 +28,8 @@ def read_blocks(
     # A block costs time for each level as well as for each row, so it should have more rows.
     least = min(ROWS_PER_LEVEL * sum(design.sizes), LARGEST_BLOCK_CELLS // width)
     usual = max(least, int(np.clip(BLOCK_CELLS // width, 2048, 65536)))
-    levels = {
-        place: Spellings(term.levels)
-        for place, term in enumerate(design.features)
-        if term.levels is not None
-    }
+    terms = enumerate(design.features)
+    levels = {place: Spellings(term.levels) for place, term in terms if term.levels is not None}
     # Each block has a fixed cost, so short batches, such as Spark's, are joined.
     for cells in _columns(design, batches, 3 * usual // 4):
         for place, known in levels.items():
@@ -41,9 +38,7 @@ def read_blocks(
         count = len(cells[0])
         step = 64 * (-(-count // (64 * max(1, round(count / usual)))) | 1)
         for start in range(0, count, step):
-            yield _block(
-                design, [column[start : start + step] for column in cells], identity + start
-            )
+            yield _block(design, [each[start : start + step] for each in cells], identity + start)
         identity += count
 
 
@@ -102,9 +97,8 @@ def _block(design: Design, cells: list[Array], identity: int) -> Block:
     weights = table[end] if design.weight else None
     clusters = None if design.cluster is None else table[-1]
     values, codes = _with_factors(design, table[:end])
-    return Block(
-        values, weights, identity, dropped, weightless, codes, design.sizes, gaps, clusters
-    )
+    sizes = design.sizes
+    return Block(values, weights, identity, dropped, weightless, codes, sizes, gaps, clusters)
 
 
 def _missing_cells(design: Design, table: Array) -> Mask:

@@ -41,6 +41,5 @@ def _measure(levels: pa.Array) -> str | None:
 
     if all_match(_WHOLE_NUMBER):
         return None
-    return next(
-        (what for what, shape in _MEASURES.items() if all_match(rf"^\s*(?:{shape})\s*$")), None
-    )
+    matching = (what for what, shape in _MEASURES.items() if all_match(rf"^\s*(?:{shape})\s*$"))
+    return next(matching, None)

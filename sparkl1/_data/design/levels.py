@@ -47,14 +47,8 @@ class LevelCounts:
         cells = np.hstack([np.vstack([p.counts, p.weights, p.label_sizes]) for p in parts])
         sums = np.array([level_sums(codes, size, each) for each in cells])
         guessed = min((part.guessed for part in parts if part.guessed), default=None)
-        return cls(
-            found.dictionary,
-            sums[0],
-            sums[1],
-            sums[2:],
-            guessed,
-            max((each.declared for each in parts), key=len),
-        )
+        declared = max((each.declared for each in parts), key=len)
+        return cls(found.dictionary, sums[0], sums[1], sums[2:], guessed, declared)
 
     def unified(self, name: str) -> "LevelCounts":
         levels = plainest(name, self.levels)
@@ -124,10 +118,8 @@ class LevelsPass(Pass[Levels, Levels]):
         for name, more in block.items():
             parts = state.setdefault(name, [])
             parts += more
-            if (
-                sum(len(part.levels) for part in parts[1:]) >= len(parts[0].levels)
-                or len(parts) > 64
-            ):
+            waiting = sum(len(part.levels) for part in parts[1:])
+            if waiting >= len(parts[0].levels) or len(parts) > 64:
                 parts[:] = [self._checked(name, parts)]
         return state
 

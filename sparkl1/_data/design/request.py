@@ -48,10 +48,8 @@ class Design:
         own = batch if self.derive is None else self.derive(batch)
         if self.cluster is None:
             return own
-        keys, count = (
-            hashed(batch.column(self.columns.index(self.cluster)), self.cluster),
-            len(self.terms) - 1,
-        )
+        keys = hashed(batch.column(self.columns.index(self.cluster)), self.cluster)
+        count = len(self.terms) - 1
         schema = pa.schema([*list(own.schema)[:count], pa.field("cluster", pa.float64())])
         return pa.RecordBatch.from_arrays([*own.columns[:count], pa.array(keys)], schema=schema)
 
@@ -92,10 +90,9 @@ class Design:
         for place, term in enumerate(self.features):
             if place in self.coded:
                 references += [level] * term.has_reference
-                features += range(
-                    level + term.has_reference, level + term.has_reference + term.width
-                )
-                level += term.has_reference + term.width
+                level += term.has_reference
+                features += range(level, level + term.width)
+                level += term.width
             else:
                 features += range(dense, dense + term.width)
                 dense += term.width

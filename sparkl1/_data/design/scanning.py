@@ -31,14 +31,12 @@ def open_for(
         as_text = [each for each in keys if folded(each) not in map(folded, expected)]
         named, text = [*expected, *levels], [*request.categorical, *as_text]
         others = [*keys, *request.categorical, *request.labels, request.weight or ""]
-        return open_source(
-            data, spark, reading, named, text, used=named + others if is_all else None
-        )
+        used = named + others if is_all else None
+        return open_source(data, spark, reading, named, text, used=used)
 
     def plainly() -> Source:
-        return opened(
-            [*request.labels, *(request.features or ())], (), request.features is not None
-        )
+        features = request.features
+        return opened([*request.labels, *(features or ())], (), features is not None)
 
     refuse_wide(len(request.features or ()))
     if len(request.labels) != 1 or "~" not in (text := request.labels[0]):

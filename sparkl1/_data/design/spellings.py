@@ -42,9 +42,8 @@ def merging_keys(levels: pa.Array) -> pa.Array:
     whole = numbers == np.floor(numbers)
     if not whole.any():
         return keys
-    return pc.if_else(
-        whole, pa.array(np.where(whole, numbers, 0).astype(int)).cast(pa.string()), keys
-    )
+    integers = pa.array(np.where(whole, numbers, 0).astype(int))
+    return pc.if_else(whole, integers.cast(pa.string()), keys)
 
 
 def plainest(name: str, spellings: pa.Array) -> pa.Array:

@@ -22,9 +22,7 @@ _NARROW_TYPES = {"number": (pa.int32(), pa.int64()), "timestamp": (pa.timestamp(
 def partition_values(relative: str) -> dict[str, str | None]:
     """Parse a path's `key=value` folders. Split before unquoting, as a value may hold a slash."""
     pairs = (folder.split("=", 1) for folder in relative.split("/")[:-1] if "=" in folder)
-    return {
-        unquote(key): None if value == NULL_PARTITION else unquote(value) for key, value in pairs
-    }
+    return {unquote(key): None if text == NULL_PARTITION else unquote(text) for key, text in pairs}
 
 
 def partition_column(name: str, values: Values) -> Column:

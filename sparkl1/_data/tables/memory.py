@@ -73,9 +73,8 @@ class MemoryShard:
 
 def _contiguous(cells: Any) -> pa.Array:
     if isinstance(cells, np.ndarray):
-        return pa.array(
-            np.ascontiguousarray(cells, np.float64 if cells.dtype.kind == "f" else None)
-        )
+        dtype = np.float64 if cells.dtype.kind == "f" else None
+        return pa.array(np.ascontiguousarray(cells, dtype))
     if isinstance(cells, pa.ChunkedArray):
         return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     return cells
@@ -103,10 +102,8 @@ def _from_pandas(series: Any) -> Any:
     if hasattr(series.dtype, "fill_value"):  # sparse
         return _from_pandas(series.sparse.to_dense())
     if series.dtype == "category" and series.cat.categories.inferred_type in _NAMED_AS_PRINTED:
-        codes, names = (
-            series.cat.codes.to_numpy(),
-            pa.array(map(str, series.cat.categories), pa.string()),
-        )
+        codes = series.cat.codes.to_numpy()
+        names = pa.array(map(str, series.cat.categories), pa.string())
         return pa.DictionaryArray.from_arrays(codes, names, mask=codes < 0, ordered=True)
     if series.dtype == "category" and not series.cat.categories.is_monotonic_increasing:
         series = series.cat.as_ordered()  # the user has chosen their order

@@ -60,9 +60,8 @@ def plain_scan(frame: Any) -> FileSet | None:
 def _planned(frame: Any) -> tuple[Any, list[str]] | None:
     """Return Spark's file index and the columns. Classes must match exactly: Delta extends them."""
     plan = frame._jdf.queryExecution().optimizedPlan()
-    cells, leaf = (
-        (plan.projectList(), plan.child()) if _is(plan, "Project") else (plan.output(), plan)
-    )
+    is_project = _is(plan, "Project")
+    cells, leaf = (plan.projectList(), plan.child()) if is_project else (plan.output(), plan)
     if _class(leaf) != _SOURCES + "LogicalRelation":
         return None
     if _class(relation := leaf.relation()) != _SOURCES + "HadoopFsRelation":

@@ -132,9 +132,8 @@ class FileSource(_PathSource):
         from sparkl1._engines.classic import ClassicEngine
 
         if needs_spark(self.spark, self.table, columns) and (scan := self._scan(columns)):
-            return FrameSource.of(scan.with_partitions(self.table, columns)).engine(
-                columns, reader, cache
-            )
+            frame = scan.with_partitions(self.table, columns)
+            return FrameSource.of(frame).engine(columns, reader, cache)
         shards = self._for_executors.shards(self.spark.sparkContext.defaultParallelism)
         return ClassicEngine.on_shards(self.spark, shards, columns, reader, is_cached)
 

@@ -131,22 +131,18 @@ def _is_time(own: Column) -> bool:
 def needs_spark(spark: Any, table: FileSet, names: Sequence[str]) -> bool:
     """Return whether a footer or a setting makes Spark read these dates or times differently."""
     used = [each for each in table.columns if each.name in names]
-    if not isinstance(table.form, Parquet) or not {each.kind for each in used} & {
-        "date",
-        "timestamp",
-    }:
-        return any(each.needs_spark for each in used)
+    if any(each.needs_spark for each in used):
+        return True
+    has_times = any(each.kind in ("date", "timestamp") for each in used)
+    if not (has_times and isinstance(table.form, Parquet)):
+        return False
     settings = (spark.conf.get(f"spark.sql.parquet.{key}", None) for key in _TIME_SETTINGS)
-    return any(each.needs_spark for each in used) or not {"legacy", "true"}.isdisjoint(
-        str(each).lower() for each in settings
-    )
+    return any(str(each).lower() in ("legacy", "true") for each in settings)
 
 
 def in_session_zone(spark: Any, table: FileSet) -> FileSet:
     """Interpret timestamp partitions in the session's time zone, as Spark writes and reads them."""
-    for key in (
-        each for each in table.columns if each.name in table.keys and each.kind == "timestamp"
-    ):
+    for key in (c for c in table.columns if c.name in table.keys and c.kind == "timestamp"):
         if table.is_declared:
             if key.arrow_type.tz and spark.conf.get("spark.sql.session.timeZone") not in UTC_NAMES:
                 warn(
@@ -169,9 +165,8 @@ def in_session_zone(spark: Any, table: FileSet) -> FileSet:
             for file in table.files
         ]
         zoned = replace(key, type=ARROW_TYPES["timestamp"])
-        table = replace(
-            table, files=files, columns=[zoned if c is key else c for c in table.columns]
-        )
+        columns = [zoned if each is key else each for each in table.columns]
+        table = replace(table, files=files, columns=columns)
     return table
 
 
@@ -215,12 +210,14 @@ def parsed_frame(spark: Any, table: FileSet, is_local: bool) -> Any:
         parse = partial(_parse_shards, shards, names)
     else:
         tasks, parse = SparkStore(spark).contents(table.files), partial(parse_fetched, table, names)
-    notes = [{VERBATIM.decode(): ""} if c.verbatim and not c.type else {} for c in table.columns]
-    fields = [
-        StructField(f"c{k}", _spark_type(c), True, notes[k]) for k, c in enumerate(table.columns)
-    ]
+    fields = [_field(f"c{place}", each) for place, each in enumerate(table.columns)]
     schema = pa.schema((field.name, arrow_type_of(field.dataType)) for field in fields)
     return in_python(tasks, partial(_cast, schema, parse), StructType(fields)).toDF(*names)
+
+
+def _field(name: str, own: Column) -> StructField:
+    notes = {VERBATIM.decode(): ""} if own.verbatim and not own.type else {}
+    return StructField(name, _spark_type(own), True, notes)
 
 
 def _spark_type(own: Column) -> Any:

@@ -26,10 +26,8 @@ from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array
 
 _KINDS: dict[str, Kind] = {
-    **dict.fromkeys(
-        ["byte", "short", "integer", "long", "float", "double", "decimal", "void"], "number"
-    ),
-    "daytimeinterval": "number",
+    **dict.fromkeys(["byte", "short", "integer", "long", "float", "double"], "number"),
+    **dict.fromkeys(["decimal", "void", "daytimeinterval"], "number"),
     **dict.fromkeys(["string", "char", "varchar", "binary"], "text"),
     **dict.fromkeys(["timestamp", "timestamp_ntz"], "timestamp"),
     "boolean": "boolean",
@@ -110,17 +108,12 @@ def to_arrow(frame: Any) -> pa.Table:
 
 def from_arrow(spark: Any, table: pa.Table) -> Any:
     """Make a DataFrame. Executors unpack a long table, since rows in a plan slow Spark's rules."""
-    schema = StructType(
-        [
-            StructField(f"c{k}", spark_type(each.name, each.type))
-            for k, each in enumerate(table.schema)
-        ]
-    )
+    types = (spark_type(each.name, each.type) for each in table.schema)
+    schema = StructType([StructField(f"c{place}", each) for place, each in enumerate(types)])
     own = table.rename_columns(schema.names).cast(_arrow_schema(schema), safe=False)
     if len(own) <= LISTED_ROWS:
-        return spark.createDataFrame(list(zip(*own.to_pydict().values())), schema).toDF(
-            *table.column_names
-        )
+        rows = list(zip(*own.to_pydict().values()))
+        return spark.createDataFrame(rows, schema).toDF(*table.column_names)
 
     def unpacked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Unpack batches. A local function is pickled by value, so executors need no sparkl1."""
@@ -128,11 +121,8 @@ def from_arrow(spark: Any, table: pa.Table) -> Any:
             yield from pa.ipc.open_stream(cell.as_buffer())
 
     cells = [(_packed(own.slice(start, LISTED_ROWS)),) for start in range(0, len(own), LISTED_ROWS)]
-    return (
-        spark.createDataFrame(cells, "cell binary")
-        .mapInArrow(unpacked, schema)
-        .toDF(*table.column_names)
-    )
+    packed = spark.createDataFrame(cells, "cell binary")
+    return packed.mapInArrow(unpacked, schema).toDF(*table.column_names)
 
 
 def _arrow_schema(schema: Any) -> pa.Schema:
@@ -140,10 +130,8 @@ def _arrow_schema(schema: Any) -> pa.Schema:
 
 
 def _packed(table: pa.Table) -> bytearray:
-    options = pa.ipc.IpcWriteOptions(compression="zstd")
-    with pa.ipc.new_stream(
-        sink := pa.BufferOutputStream(), table.schema, options=options
-    ) as writer:
+    options, sink = pa.ipc.IpcWriteOptions(compression="zstd"), pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table.combine_chunks())
     return bytearray(sink.getvalue())
 
@@ -167,9 +155,8 @@ def _extend(
     names: list[str], compute: Callable[[pa.RecordBatch], Array], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        cells = pa.array(
-            compute(pa.RecordBatch.from_arrays(batch.columns, names)), from_pandas=True
-        )
+        values = compute(pa.RecordBatch.from_arrays(batch.columns, names))
+        cells = pa.array(values, from_pandas=True)
         yield pa.RecordBatch.from_arrays([*batch.columns, cells], [*batch.schema.names, "computed"])
 
 

@@ -130,10 +130,8 @@ class BandPass(Pass[Block, list[Band]]):
 
     def _empty_band(self, spec: BandSpec) -> Band:
         columns, length = len(self.centre), len(spec.plane.normal) + 1
-        off, on = (
-            Reservoir(columns, zone.capacity, zone.rate, self.sizes)
-            for zone in (spec.off_plane, spec.on_plane)
-        )
+        zones = spec.off_plane, spec.on_plane
+        off, on = (Reservoir(columns, zone.capacity, zone.rate, self.sizes) for zone in zones)
         most = int(MOST_WITNESSES * (off.capacity + on.capacity))
         witnesses = Reservoir(columns, most, sizes=self.sizes)
         return Band((off, on), witnesses, np.zeros((2, length)), np.zeros(length))

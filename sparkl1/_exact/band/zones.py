@@ -75,9 +75,8 @@ class NearnessProfile:
 
     def nearness(self, sides: Indices, distance: Array) -> Array:
         tail = self.tail.take(sides) / distance
-        return np.where(
-            distance < self.edge.take(sides), self.height.take(sides) + PEAK * tail, tail
-        )
+        is_on_plateau = distance < self.edge.take(sides)
+        return np.where(is_on_plateau, self.height.take(sides) + PEAK * tail, tail)
 
 
 def level_distance(residuals: Array, emphasis: Array | float) -> Array:

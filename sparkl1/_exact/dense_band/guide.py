@@ -143,9 +143,8 @@ class _Uncertainty:
 
         side, reach = _thin_side(pool, capacity), rough_norms(self.spread, pool.rows.dense)[chosen]
         distance = with_thin_side(np.abs(offsets) / np.maximum(reach, 1e-200), offsets, side)
-        self.radius = self._radius(
-            distance, pool.counts[chosen], smallest * capacity, FULL_BAND * capacity
-        )
+        fewest, most = smallest * capacity, FULL_BAND * capacity
+        self.radius = self._radius(distance, pool.counts[chosen], fewest, most)
         near = distance[some] < self.radius
         inside = few.take(np.flatnonzero(near), share[near])
         scaled = regression.rows(inside).dense * (inside.weights / np.sqrt(inside.chance))

@@ -53,9 +53,8 @@ def thin_out(
     sizes: Array, slope_variance: Array, columns: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
     """Sample enough well-conditioned rows, by size, for an estimate. Return indices and chances."""
-    chance = np.minimum(
-        1, sizes * (max(FEWEST_ROWS, rows_for_covariance(columns)) / (sizes.sum() or 1))
-    )
+    wanted = max(FEWEST_ROWS, rows_for_covariance(columns))
+    chance = np.minimum(1, sizes * (wanted / (sizes.sum() or 1)))
     chance[slope_variance == 1] = 1
     chosen = np.flatnonzero(rng.random(len(sizes)) < chance)
     return chosen, chance[chosen]
@@ -123,6 +122,5 @@ def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Arra
     noise, directions = np.linalg.eigh(white @ white.T)
     factor = whitener @ (directions * np.sqrt(np.abs(noise)))
     axes, lengths, _ = np.linalg.svd(factor, full_matrices=False)
-    return np.hstack(
-        [axes * np.clip(lengths, 1 / LARGEST_CHANGE, LARGEST_CHANGE), vectors[:, ~seen]]
-    )
+    lengths = np.clip(lengths, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
+    return np.hstack([axes * lengths, vectors[:, ~seen]])

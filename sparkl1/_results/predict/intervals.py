@@ -48,9 +48,8 @@ class Margin:
         probes, places = [], []
         for term in model._terms:
             is_number = term.levels is None
-            probes.append(
-                Linear([term], {term.name: 1.0} if is_number else rows, 0.0, model._formula)
-            )
+            coefficients = {term.name: 1.0} if is_number else rows
+            probes.append(Linear([term], coefficients, 0.0, model._formula))
             places.append(int(rows[term.name]) if is_number else None)
         known = dict(zip(names, own.tolist()))
         constant = known["intercept"] if model._has_intercept else 0.0

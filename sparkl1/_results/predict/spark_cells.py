@@ -32,10 +32,8 @@ def level_text(name: str, kind: Kind, sql_type: str) -> Any:
     if kind == "timestamp":
         seconds = as_number(name, sql_type)
         day = sql.date_from_unix_date(sql.floor(seconds / DAY).cast("int")).cast("string")
-        hours, minutes = (
-            sql.floor(sql.pmod(seconds, DAY) / 3600),
-            sql.floor(sql.pmod(seconds, 3600) / 60),
-        )
+        hours = sql.floor(sql.pmod(seconds, DAY) / 3600)
+        minutes = sql.floor(sql.pmod(seconds, 3600) / 60)
         clock = sql.format_string(" %02d:%02d:%09.6f", hours, minutes, sql.pmod(seconds, 60))
         return sql.concat(day, sql.regexp_replace(clock, r"( 00:00:00)?\.0+$", ""))
     if kind == "number" and sql_type.startswith("interval"):  # Arrow prints the microseconds

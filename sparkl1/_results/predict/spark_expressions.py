@@ -63,9 +63,7 @@ def in_order(cells: Any) -> Any:
         return sql.size(sql.filter(sql.slice(cells, 1, place), lambda each: each.isNotNull()))
 
     ordered = sql.array_sort(cells)
-    spread = sql.transform(
-        cells, lambda each, k: sql.when(each.isNotNull(), sql.get(ordered, rank(k)))
-    )
+    spread = sql.transform(cells, lambda x, k: sql.when(x.isNotNull(), sql.get(ordered, rank(k))))
     return sql.when(sql.exists(cells, lambda each: each.isNull()), spread).otherwise(ordered)
 
 

@@ -34,10 +34,8 @@ def evaluated(
         frame = frame.select("*", *(cells.alias(name) for name, cells in derived.items()))
         added += [*more, *names.values(), *derived]
     lookup = look_up(frame, linears)
-    found = {
-        key: linear_expression(each, frame, lookup.effects[key], strict)
-        for key, each in linears.items()
-    }
+    effects = lookup.effects
+    found = {k: linear_expression(each, frame, effects[k], strict) for k, each in linears.items()}
     return lookup.frame, found, added + lookup.added
 
 

@@ -64,10 +64,8 @@ def _panels(models: Sequence[Record]) -> list[tuple[Any, ...]]:
         return [each for each in entries(model, most) if not isinstance(each, Reference)]
 
     sizes = {len(term.levels or ()) for term in models[0]._terms}
-    limits = [
-        LISTED_LEVELS,
-        *sorted((k - 1 for k in sizes if 2 < k <= LISTED_LEVELS), reverse=True),
-    ]
+    fewer = sorted((k - 1 for k in sizes if 2 < k <= LISTED_LEVELS), reverse=True)
+    limits = [LISTED_LEVELS, *fewer]
     most = next((k for k in limits if len(drawn(models[0], k)) <= USUAL_PANELS), limits[-1])
     panels = list(zip(*(drawn(each, most) for each in models)))
     if left_out := [panel[0].name for panel in panels[MOST_PANELS:]]:

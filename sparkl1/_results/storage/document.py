@@ -82,9 +82,7 @@ def attributes(record: Record) -> dict[str, Any]:
     entry = {name: getattr(record, name) for name in _FIELDS if not name.startswith("_")}
     if record.standard_errors is not None:
         errors = record.standard_errors.items()
-        entry["standard_errors"] = {
-            name: None if math.isnan(each) else each for name, each in errors
-        }
+        entry["standard_errors"] = {name: None if math.isnan(own) else own for name, own in errors}
     return entry
 
 
@@ -111,9 +109,8 @@ def _lines(entries: Iterable[dict[str, Any]]) -> str:
 def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> dict[str, Any]:
     names, errors = _names(record._terms), None
     if record.standard_errors is not None:
-        known = map(
-            record.standard_errors.__getitem__, _with_intercept(names, record._has_intercept)
-        )
+        estimated = _with_intercept(names, record._has_intercept)
+        known = map(record.standard_errors.__getitem__, estimated)
         errors = [None if math.isnan(each) else each for each in known]
     plain = {name.lstrip("_"): each.write(getattr(record, name)) for name, each in _FIELDS.items()}
     return plain | {

@@ -25,9 +25,7 @@ def term_entry(term: Term) -> dict[str, Any]:
 
 def read_terms(features: Any) -> list[Term]:
     require("features", list_of(_is_term)(features))
-    return [
-        Term(**each | {"levels": each["levels"] and tuple(each["levels"])}) for each in features
-    ]
+    return [Term(**own | {"levels": own["levels"] and tuple(own["levels"])}) for own in features]
 
 
 def _is_term(value: Any) -> bool:
@@ -37,16 +35,10 @@ def _is_term(value: Any) -> bool:
         return False
     levels = value["levels"]
     if value["kind"] in ("text", "boolean"):
-        return (
-            is_text(value["name"])
-            and list_of(is_text)(levels)
-            and len(set(levels)) == len(levels) > 0
-        )
-    return (
-        is_text(value["name"])
-        and value["kind"] in ("number", "date", "timestamp")
-        and levels is None
-    )
+        are_distinct = list_of(is_text)(levels) and len(set(levels)) == len(levels) > 0
+        return is_text(value["name"]) and are_distinct
+    is_numeric = value["kind"] in ("number", "date", "timestamp")
+    return is_text(value["name"]) and is_numeric and levels is None
 
 
 def formula_entry(formula: Formula) -> dict[str, Any]:
@@ -90,9 +82,7 @@ def check_formula(formula: Formula, terms: Sequence[Term]) -> None:
         )
         require("formula", all(term.has_reference for term in formula.inputs.values()))
         require("formula", sum(map(formula.width, formula.pieces)) == len(terms))
-        derived = [
-            (name, piece.is_factor) for piece in formula.pieces for name in formula.names(piece)
-        ]
+        derived = [(name, own.is_factor) for own in formula.pieces for name in formula.names(own)]
         require("formula", derived == [(term.name, term.levels is not None) for term in terms])
         require("parameters", formula.has_parameters)
     except (InputError, KeyError):

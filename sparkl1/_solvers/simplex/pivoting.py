@@ -65,9 +65,8 @@ class Simplex:
         held = self.basis[self.basis != FREE]
         self.step, self.residuals, self.tolerance = 0 * self.step, residuals, tolerance
         self.residuals[held] = 0
-        self.shift += np.linalg.solve(
-            self.matrix, self.on_basis(self.draws - self.shift @ self.rows)
-        )
+        breaks = self.on_basis(self.draws - self.shift @ self.rows)
+        self.shift += np.linalg.solve(self.matrix, breaks)
         self.breaks = self.draws - self.shift @ self.rows
         self.side = np.where(np.where(residuals == 0, self.breaks, residuals) > 0, 1.0, -1.0)
         self.side[held] = 0
@@ -165,9 +164,8 @@ class Simplex:
             together[first[-1]] = True
         passed = (times < walk) & ~together
         met = ahead[together]
-        order = _first_until(
-            self.breaks[met] / change[together], rises[together], climb - rises @ passed
-        )
+        distances = self.breaks[met] / change[together]
+        order = _first_until(distances, rises[together], climb - rises @ passed)
         if order is None:  # the climb ends with the last of them, but for rounding
             order = np.argsort(self.breaks[met] / change[together])
         return walk, np.concatenate([ahead[passed], met[order]]), met

@@ -45,9 +45,8 @@ def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Est
     norm, least = found.found.norm, found.predicted_norm
     # At a high power one step shows only that the way is long. The coreset's norm shows how long.
     if least < norm * LONG_WAY ** (1 / p):
-        least = min(
-            least, p_norm(estimate.regression.plane(estimate.x) @ coreset.values, p, coreset.mass)
-        )
+        residuals = estimate.regression.plane(estimate.x) @ coreset.values
+        least = min(least, p_norm(residuals, p, coreset.mass))
     return replace(estimate, objective=norm, estimated_optimum=least)
 
 
@@ -73,11 +72,8 @@ def _on_coreset(
         rows = regression.whitener.T @ coreset.values[regression.kept]
         plane, none = regression.plane(x), Taylor.zero(p, len(x))
         residuals, smoothing = plane @ coreset.values, smoothing_at(coreset, plane)
-        x = (
-            x
-            + regression.whitener
-            @ minimise_power(rows, residuals, coreset.mass, none, smoothing).step
-        )
+        solved = minimise_power(rows, residuals, coreset.mass, none, smoothing)
+        x = x + regression.whitener @ solved.step
     return context, coreset, Estimate(regression, x)
 
 
@@ -94,9 +90,8 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     columns = data.columns
     size = min(settings.sample_size, 2000 * columns, max(SKETCH_CELLS // columns, 20 * columns))
     context = sketch_data(data, settings, Sketch(count_sketch, lambda _: size), 2)
-    rows = (
-        context.pilot.values * np.sqrt(context.pilot.weights) if context.whole else context.sketch
-    )
+    pilot = context.pilot
+    rows = pilot.values * np.sqrt(pilot.weights) if context.whole else context.sketch
     space = column_space(rows[:-1])
     x = np.zeros(columns - 1)
     white = space.whitener.T @ rows[space.kept]
@@ -104,9 +99,8 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     if space.relations:
         null = np.linalg.qr(np.array(list(space.relations.values())).T)[0]
         x -= null @ (null.T @ x)
-    every = Space.of_dense(
-        ColumnSpace(np.arange(columns - 1), np.eye(columns - 1), {}, np.arange(0))
-    )
+    space = ColumnSpace(np.arange(columns - 1), np.eye(columns - 1), {}, np.arange(0))
+    every = Space.of_dense(space)
     zeros = np.zeros(columns)
     regression = Regression(_last_on_others(data), every, zeros, zeros, 0, TieRule(0), zeros)
     estimate = Estimate(regression, x)

@@ -102,9 +102,8 @@ def smoothing_at(coreset: Sample, plane: Array) -> float:
     """Return the width over which the kink of |r| is rounded, so that a tie has its own slope."""
     shares = coreset.mass / coreset.mass.sum()
     residuals, terms = np.abs(plane @ coreset.values), np.abs(plane) @ np.abs(coreset.values)
-    return max(
-        SMOOTHING * float(shares @ residuals), LEAST_SMOOTHING * float(shares @ terms), 1e-140
-    )
+    least = max(LEAST_SMOOTHING * float(shares @ terms), 1e-140)
+    return max(SMOOTHING * float(shares @ residuals), least)
 
 
 def _ranking(coreset: Sample, regression: Regression, x: Array, p: float, capacity: int) -> Ranking:

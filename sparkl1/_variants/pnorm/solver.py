@@ -63,9 +63,8 @@ class _Newton:
 
     def __init__(self, loss: _SmoothLoss, step: Array, residuals: Array) -> None:
         self.loss, self.residuals, p = loss, residuals, loss.others.p
-        self.unit = unit = max(
-            float(np.abs(residuals).max(initial=loss.smoothing)), loss.others.unit
-        )
+        largest = float(np.abs(residuals).max(initial=loss.smoothing))
+        self.unit = unit = max(largest, loss.others.unit)
         self.others = loss.others.in_unit(unit).after(step)
         values, self.slopes, curvatures = derivatives(residuals / unit, p, loss.smoothing / unit)
         gradient = loss.rows @ (loss.weights * self.slopes) + self.others.gradient
@@ -118,9 +117,8 @@ class _Newton:
             moved = (self.residuals - length * self.moves) / unit
             slopes = derivatives(moved, self.others.p, loss.smoothing / unit)[1]
             own = (loss.weights * slopes) @ self.moves
-        return (
-            float(own + self.others.after(length * self.direction).gradient @ self.direction) / unit
-        )
+        gradient = self.others.after(length * self.direction).gradient
+        return float(own + gradient @ self.direction) / unit
 
 
 def _solve(hessian: Array, gradient: Array) -> Array:

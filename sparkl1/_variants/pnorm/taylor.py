@@ -50,9 +50,8 @@ class Taylor:
     def __add__(self, other: "Taylor") -> "Taylor":
         unit = max(self.unit, other.unit)
         a, b = self.in_unit(unit), other.in_unit(unit)
-        return Taylor(
-            self.p, unit, a.value + b.value, a.gradient + b.gradient, a.hessian + b.hessian
-        )
+        gradient, hessian = a.gradient + b.gradient, a.hessian + b.hessian
+        return Taylor(self.p, unit, a.value + b.value, gradient, hessian)
 
 
 def derivatives(residuals: Array, p: float, smoothing: float) -> tuple[Array, Array, Array]:

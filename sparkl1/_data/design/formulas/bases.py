@@ -25,10 +25,8 @@ def splines(x: Any, knots: tuple[float, ...], degree: int, backend: Backend) -> 
             if (is_zero := not table[k, column].any()) and was_zero:
                 continue
             own = zero if is_zero else _horner(table[k, column].tolist(), offsets[k])
-            cells, was_zero = (
-                backend.where(is_after[k], own, cells) if k in is_after else own,
-                is_zero,
-            )
+            cells = backend.where(is_after[k], own, cells) if k in is_after else own
+            was_zero = is_zero
         columns.append(cells)
     return columns
 

@@ -79,9 +79,8 @@ class _Binder:
         self, formula: Formula
     ) -> tuple[Formula, dict[str, LevelCounts], dict[str, object]]:
         """Return the formula with its levels, and each factor's counts and reference or None."""
-        variables = [
-            each for each in formula.syntax.variables if each.name in dict(formula.factors)
-        ]
+        factor_names = dict(formula.factors)
+        variables = [each for each in formula.syntax.variables if each.name in factor_names]
         crossed = [each for each in formula.derived if each.is_factor]
         terms = [replace(self._factor(str(each.column)), name=each.name) for each in variables]
         counting = self._counting(formula, variables, terms, crossed)
@@ -230,6 +229,5 @@ def _respelt(formula: Formula, piece: Piece, found: LevelCounts) -> LevelCounts:
 def _crossed_reference(formula: Formula, piece: Piece, found: LevelCounts) -> str:
     """Return the level that joins the factors' references if it occurs, and else the first."""
     own = formula.crossed(piece, [np.zeros(1)] * len(piece.factors))[0].as_py()
-    return (
-        own if own == REFERENCE or found.levels.index(own).as_py() >= 0 else found.levels[0].as_py()
-    )
+    is_known = own == REFERENCE or found.levels.index(own).as_py() >= 0
+    return own if is_known else found.levels[0].as_py()

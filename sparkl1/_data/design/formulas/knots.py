@@ -64,9 +64,8 @@ class Quadrature:
 
     def with_more(self, other: "Quadrature", count: int) -> "Quadrature":
         """Merge two quadratures into Gauss's rule of `count` nodes, after Golub and Welsch."""
-        both = Quadrature(
-            np.append(self.nodes, other.nodes), np.append(self.weights, other.weights)
-        )
+        nodes, weights = np.append(self.nodes, other.nodes), np.append(self.weights, other.weights)
+        both = Quadrature(nodes, weights)
         if len(both.nodes) <= count:
             return both
         centres, norms = both.recurrence(count)
@@ -176,10 +175,8 @@ class _QuantileSelection:
         if self.count not in (0, ends[-1]):
             raise DataChangedError("the data changed while the knots were sought; fit a snapshot")
         self.count, brackets = int(ends[-1]), []
-        samples = {
-            cell: np.sort(each.sample().values[0])
-            for cell, each in zip(search.watched, histogram.samples)
-        }
+        values = (np.sort(each.sample().values[0]) for each in histogram.samples)
+        samples = dict(zip(search.watched, values))
         limits = np.concatenate([[-np.inf], search.edges, [np.inf]])
         for rank in {
             int(end(each)) for each in self._places() for end in (np.floor, np.ceil)
@@ -202,9 +199,8 @@ class _QuantileSelection:
     def knots(self) -> tuple[float, ...]:
         """Return the knots, with quantiles interpolated as numpy does."""
         places = self._places()
-        low, high = (
-            [self.values[int(end(each))] for each in places] for end in (np.floor, np.ceil)
-        )
+        low = [self.values[int(np.floor(each))] for each in places]
+        high = [self.values[int(np.ceil(each))] for each in places]
         knots = [float(np.quantile(pair, place % 1)) for *pair, place in zip(low, high, places)]
         given = sorted(self.variable.options.get("knots", ()))
         if knots[0] == knots[-1] or any(not knots[0] < each < knots[-1] for each in given):

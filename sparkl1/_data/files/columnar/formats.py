@@ -97,9 +97,8 @@ class Orc:
     def describe(self, file: File) -> Sequence[Column]:
         schema = self._open(file).schema
         footer = SparkFooter.of_orc(schema)
-        return _describe(
-            schema, footer, [each.name for each in schema if footer.needs_spark(each.type)]
-        )
+        for_spark = [each.name for each in schema if footer.needs_spark(each.type)]
+        return _describe(schema, footer, for_spark)
 
     def parts(self, file: File) -> list[int]:
         orc = self._open(file)

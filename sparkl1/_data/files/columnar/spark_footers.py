@@ -67,11 +67,8 @@ class SparkFooter:
         if stored.type == pa.date32() and self.is_julian:
             return _from_julian(stored, pa.int32(), 1)
         is_julian = self.has_julian_int96 if is_int96 else self.is_julian
-        if (
-            not is_julian
-            or not pa.types.is_timestamp(wanted)
-            or self.types.get(name) == "timestamp_ntz"
-        ):
+        is_instant = pa.types.is_timestamp(wanted) and self.types.get(name) != "timestamp_ntz"
+        if not (is_julian and is_instant):
             return stored
         times = stored.cast(pa.timestamp("us", wanted.tz), safe=False)
         if (pc.min(times.cast(pa.int64())).as_py() or 0) >= FIRST_STANDARD_DAY * DAY_MICROS:

@@ -28,9 +28,8 @@ def committed_files(store: Store, files: Sequence[File]) -> list[File]:
 def _dead(store: Store, folder: str, jobs: dict[str, list[File]]) -> list[File]:
     markers = [f"{folder}/_{state}_{job}" for job in jobs for state in ("started", "committed")]
     present = {path.rpartition("/")[2] for path in store.existing(markers)}
-    failed = [
-        job for job in jobs if f"_started_{job}" in present and f"_committed_{job}" not in present
-    ]
+    started = (job for job in jobs if f"_started_{job}" in present)
+    failed = [job for job in started if f"_committed_{job}" not in present]
     dead = [file for job in failed for file in jobs[job]]
     if (commits := store.hidden_files(folder, "_committed_")) is None:
         if len(jobs) - len(failed) > 1:

@@ -40,9 +40,8 @@ class DeltaSelection:
     @classmethod
     def of(cls, root: str, pattern: Pattern) -> "DeltaSelection":
         choices = [_choice(root, glob) for glob in pattern.seen_from(root).globs]
-        return cls(
-            root, choices, list(_choice(root, Pattern(pattern.base).seen_from(root).globs[0]))
-        )
+        fixed = _choice(root, Pattern(pattern.base).seen_from(root).globs[0])
+        return cls(root, choices, list(fixed))
 
     def check(self, keys: Sequence[str]) -> None:
         for key in {key for choice in self.choices for key in choice} - set(keys):
@@ -82,9 +81,7 @@ def snapshot(store: Store, selection: DeltaSelection) -> tuple[list[File], list[
     if vectors and vectors.null_count < len(chosen):
         raise _refusal(root, "has deletion vectors")
     wanted = [paths[k] if split_root(paths[k])[0] else f"{root}/{paths[k]}" for k in chosen]
-    files = store.named(
-        [path if path.startswith(root) else store.absolute(path) for path in wanted]
-    )
+    files = store.named([own if own.startswith(root) else store.absolute(own) for own in wanted])
     columns = [
         Column(field.name, kind_of(field.type), field.type, optional=True)
         for field in schema
@@ -117,9 +114,8 @@ def _read_log(store: Store, root: str) -> tuple[pa.Schema, list[str], pa.Table]:
             f"{root} is a Delta table: install sparkl1 with the extra `delta`, or use a Spark "
             "session that has Delta Lake"
         ) from None
-    sidecars = (
-        [] if store.is_local else store.files(Pattern(f"{root}/{DELTA_LOG}/_sidecars", (("*",),)))
-    )
+    sidecar_files = Pattern(f"{root}/{DELTA_LOG}/_sidecars", (("*",),))
+    sidecars = [] if store.is_local else store.files(sidecar_files)
     with store.copied(_log_files(store, root) + sidecars, root) as folder:
         try:
             table = DeltaTable(folder)

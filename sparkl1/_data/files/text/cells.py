@@ -140,11 +140,9 @@ class TextParser:
 def _without(numbers: pa.Array, null_values: Sequence[str]) -> pa.Array:
     """Replace numeric missing-value codes with null, since -999 may be written -999.0."""
     codes = [float(word) for word in null_values if re.fullmatch(r"-?\d+(\.\d+)?", word)]
-    return (
-        pc.if_else(pc.is_in(numbers, value_set=pa.array(codes)), None, numbers)
-        if codes
-        else numbers
-    )
+    if not codes:
+        return numbers
+    return pc.if_else(pc.is_in(numbers, value_set=pa.array(codes)), None, numbers)
 
 
 def _is_raw(cells: pa.Array) -> bool:

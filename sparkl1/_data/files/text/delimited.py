@@ -156,15 +156,12 @@ class Delimited:
                 stream = stream.get_stream(start, end - start)
             else:
                 read_up_to(stream, dialect.offset)
-            chunks = (
-                map(squeezed, whole_lines(stream)) if dialect.is_aligned else whole_lines(stream)
-            )
+            lines = whole_lines(stream)
+            chunks = map(squeezed, lines) if dialect.is_aligned else lines
             is_last = parts.stop == len(self.parts(file))
-            yield (
-                without_notes(chunks, dialect.delimiter, self._numeric(dialect))
-                if is_last
-                else chunks
-            )
+            if is_last:
+                chunks = without_notes(chunks, dialect.delimiter, self._numeric(dialect))
+            yield chunks
 
     def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
         """Yield batches whose cells are still bytes, so that Arrow infers no types."""

@@ -35,9 +35,8 @@ class Dialect:
     @property
     def agreement(self) -> float:
         """Return the share of the sampled rows that have as many cells as the header."""
-        return sum(len(cells) == len(self.names) for cells in self.sample) / max(
-            1, len(self.sample)
-        )
+        regular = sum(len(cells) == len(self.names) for cells in self.sample)
+        return regular / max(1, len(self.sample))
 
 
 _Reading = tuple[tuple[float, ...], Dialect]  # the file as one delimiter reads it, after a score

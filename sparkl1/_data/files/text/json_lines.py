@@ -107,9 +107,7 @@ def _typed_columns(chunk: bytes) -> list[Column]:
             with suppress(pa.ArrowException, OverflowError):
                 types[name] = pa.array(values).type
     types = {k: pa.string() if "timestamp[" in str(each) else each for k, each in types.items()}
-    return [
-        Column(k, None if each == pa.null() else kind_of(each), each) for k, each in types.items()
-    ]
+    return [Column(k, None if own == pa.null() else kind_of(own), own) for k, own in types.items()]
 
 
 def _records(chunk: bytes) -> list[dict[str, Any]]:

@@ -71,15 +71,10 @@ class QuoteCheck:
 
     def __init__(self, delimiter: str, numeric: Sequence[bool], reopen: Callable[[], Any]) -> None:
         mark = re.escape(delimiter) if delimiter != "\t" else r"\t"
-        cells = (
-            r"[-+\d.,eE ]+" if each else rf"[^{mark}\r\n]*" for each in numeric[:COMPARED_CELLS]
-        )
+        cells = (r"[-+\d.,eE ]+" if own else rf"[^{mark}\r\n]*" for own in numeric[:COMPARED_CELLS])
         ending = r"([\r\n]|$)" if len(numeric) <= COMPARED_CELLS else ""
-        self.row, self.delimiter, self.reopen = (
-            rf"[\r\n]{mark.join(cells)}{ending}",
-            delimiter,
-            reopen,
-        )
+        self.row = rf"[\r\n]{mark.join(cells)}{ending}"
+        self.delimiter, self.reopen = delimiter, reopen
         self.texts = [place for place, each in enumerate(numeric) if any(numeric) and not each]
 
     def __call__(self, batch: pa.RecordBatch) -> None:

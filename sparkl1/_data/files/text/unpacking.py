@@ -95,11 +95,9 @@ def _start(file: File, options: ReadOptions) -> bytes:
 def _unpacked(file: File, options: ReadOptions) -> pa.NativeFile:
     start = file.head(8)
     if start.startswith(_ZIP):
-        return (
-            pa.BufferReader(sheet_text(file, options.sheet))
-            if is_workbook(file)
-            else _from_zip(file)
-        )
+        if is_workbook(file):
+            return pa.BufferReader(sheet_text(file, options.sheet))
+        return _from_zip(file)
     if start.startswith(b"\xfd7zXZ\x00"):
         return pa.PythonFile(lzma.LZMAFile(_for_python(file)), "r")
     for magic, name in _COMPRESSIONS.items():

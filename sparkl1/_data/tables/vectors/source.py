@@ -97,9 +97,7 @@ class _Rows:
         for start in self.rows[::BATCH_ROWS]:
             own = slice(start, min(start + BATCH_ROWS, self.rows.stop))
             count, size = (part := self.matrix[own]).shape
-            lists = (
-                pa.LargeListArray.from_arrays(part.indptr, each)
-                for each in (part.indices, part.data)
-            )
+            entries = part.indices, part.data
+            lists = (pa.LargeListArray.from_arrays(part.indptr, each) for each in entries)
             arrays = [np.full(count, size), *lists, *(each[own] for each in self.others)]
             yield pa.record_batch(arrays, [str(place) for place in range(len(arrays))])
