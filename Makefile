@@ -17,7 +17,8 @@ $(VENV)/ready: pyproject.toml
 	@touch $@
 
 demo: $(VENV)/ready
-	@$(BIN)/spark-submit --properties-file conf/laptop.conf jobs/demo.py
+	@$(BIN)/spark-submit --properties-file conf/laptop.conf \
+		--driver-java-options -Dlog4j2.configurationFile=conf/errors.log4j2.properties jobs/demo.py
 
 # A process can hold a classic session or a Connect one. Here Connect gets only its own tests.
 test: $(VENV)/ready

@@ -46,6 +46,11 @@ def hashed_uniform(words: Words) -> Array:
     return bits.view(np.int64) * 2.0**-53  # signed ones convert faster
 
 
+def unrelated_numbers(count: int) -> Array:
+    """Return the weights with which every solver chooses the same one of several optima."""
+    return np.sqrt(np.arange(2, count + 2))
+
+
 def column_norms(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 

@@ -173,14 +173,9 @@ class QuantileRegression(Estimator, _RegressionParams):
         source = of_frame(dataset, self.getFeaturesCol(), others, options.cluster)
         fitted, layout = fit_vectors(source, options), source.layout
         attributes = attribute_names(dataset, self.getFeaturesCol(), layout.size)
-        model = (
-            QuantileRegressionModel()
-            ._resetUid(self.uid)
-            ._set(
-                _document=document.dumps([fitted]),
-                _captions=json.dumps(captions_of(layout, attributes)),
-            )
-        )
+        captions = json.dumps(captions_of(layout, attributes))
+        model = QuantileRegressionModel()._resetUid(self.uid)
+        model._set(_document=document.dumps([fitted]), _captions=captions)
         return self._copyValues(model)
 
 

@@ -76,13 +76,8 @@ class FitOptions(Options):
         if not labels:
             raise InputError("name at least one label")
         request = self.request(labels, features, self.intercept)
-        request = replace(
-            request,
-            large_factors=True,
-            exact=self.method == "exact",
-            cluster=self.cluster,
-            one_label=one_label,
-        )
+        request = replace(request, large_factors=True, cluster=self.cluster, one_label=one_label)
+        request = replace(request, exact=self.method == "exact")
         with self.scan(data, request) as (design, runner, settings):
             try:
                 return self._fit(design, runner, settings)

@@ -39,7 +39,7 @@ def models_of(
     absorbed = _absorbed(estimates[0].regression, design)
     if aliased:
         few = runner.tally.rows < len(estimates[0].regression.target.features)
-        message = f"{listing(aliased, 50)}: linearly dependent on earlier columns, so set to 0"
+        message = aliasing_notice(aliased)
         message += " (there are fewer rows than columns)" * few
         for factor in dict.fromkeys(absorbed.values()):
             own = [columns[column] for column, name in absorbed.items() if name == factor]
@@ -59,11 +59,8 @@ def models_of(
         if model.lower_bound is not None and not model.certified:
             gap = (model.objective or 0) - model.lower_bound
             advice = _RESCALE if estimate.beyond_precision else _GO_ON
-            findings.add(
-                model,
-                f"{{fit}} is not certified after {model.passes} passes",
-                f"the loss is within {gap:.3g} of the optimum; {advice}",
-            )
+            cause = f"the loss is within {gap:.3g} of the optimum; {advice}"
+            findings.add(model, f"{{fit}} is not certified after {model.passes} passes", cause)
         if estimate.estimated_optimum is not None:
             _warn_if_far(_named([model]), model.objective, estimate.estimated_optimum)
         if estimate.ambiguous:
@@ -83,6 +80,10 @@ def models_of(
             models[place] = _with_errors(model, reliability, sentences)
     findings.warn()
     return models
+
+
+def aliasing_notice(columns: Sequence[str]) -> str:
+    return f"{listing(columns, 50)}: linearly dependent on earlier columns, so set to 0"
 
 
 class _Findings:
@@ -119,8 +120,9 @@ def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
     if not regression.aliased:
         return {}
     terms = (term for term in design.features for _ in range(term.width))
-    owners, aliased, found = dict(zip(design.feature_columns()[0], terms)), regression.aliased, {}
-    kept = owners.keys() - aliased
+    owners = dict(zip(design.feature_columns()[0], terms))
+    found: dict[int, str] = {}
+    kept = owners.keys() - regression.aliased
     for relation in regression.space.relations:
         if relation.column not in kept and (factor := owners.get(relation.column)):
             columns = kept.intersection(relation.columns.tolist())

@@ -186,9 +186,8 @@ class Reliability:
     def _df(self) -> float:
         tally, assessment = self.tally, self.assessment
         spare = tally.weighted_rows - len(self._estimated)
-        samples = [
-            each - 1 for each in (assessment.clusters, assessment.options.replicates) if each
-        ]
+        counts = assessment.clusters, assessment.options.replicates
+        samples = [each - 1 for each in counts if each]
         return min([round(spare * tally.effective_rows / tally.weighted_rows, 3), *samples])
 
     @property

@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._api.geometry import Hyperplane
+from sparkl1._api.naming import aliasing_notice
 from sparkl1._api.options import names, real_number, whole_number
-from sparkl1._data.columns import as_numbers, find_column, kind_of, listing, repeated
+from sparkl1._data.columns import as_numbers, find_column, kind_of, repeated
 from sparkl1._data.design.blocks import LARGEST
 from sparkl1._data.design.terms import Term
 from sparkl1._data.files.options import ReadOptions
@@ -119,7 +120,7 @@ class TurnstileSketch:
         rows, weights = self._rows([*columns, target])
         aliased = tuple(self._names[columns[k]] for k in column_space(rows[:-1]).relations)
         if aliased:
-            warn(f"{listing(aliased)}: linearly dependent on earlier columns, so set to 0")
+            warn(aliasing_notice(aliased))
         x = solve_program(Program.quantile(rows[:-1], rows[-1], weights, 0.5)).x.tolist()
         return Model(
             label=self._names[target],

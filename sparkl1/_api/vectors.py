@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._api.fitting import FitOptions
-from sparkl1._data.columns import listing
+from sparkl1._api.naming import aliasing_notice
 from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.source import VectorSource
@@ -35,7 +35,7 @@ def by_position(fitted: Model, layout: VectorLayout, earlier: Sequence[tuple[str
     if set(names.values()) != set(fitted.coefficients):
         raise layout.changed()
     if (left_out := [key for key in keys if key not in names]) and not fitted.alpha:
-        warn(f"{listing(left_out, 50)}: linearly dependent on earlier columns, so set to 0")
+        warn(aliasing_notice(left_out))
     values = {key: fitted.coefficients[name] for key, name in names.items()}
     aliased = set(fitted._aliased)
     zeroed = () if fitted.alpha else (k for k in keys if k not in names or names[k] in aliased)

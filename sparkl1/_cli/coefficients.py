@@ -51,14 +51,8 @@ def as_text(table: Any) -> Any:
 
         from sparkl1._data.tables.spark_frames import column
 
-        return table.select(
-            *(
-                sql.regexp_replace(column(name), _FORMULA, "'$1").alias(name)
-                if kind == "string"
-                else column(name)
-                for name, kind in table.dtypes
-            )
-        )
+        texts = (name for name, kind in table.dtypes if kind == "string")
+        return table.withColumns({k: sql.regexp_replace(column(k), _FORMULA, "'$1") for k in texts})
     guarded = [
         pc.replace_substring_regex(cells, _FORMULA, r"'\1") if cells.type == pa.string() else cells
         for cells in table.columns

@@ -68,9 +68,8 @@ def fit_by(path: str, options: Options) -> int:
         groups.save(saved, spark=spark)
     if table:
         coefficients = groups.table()
-        destination.write(
-            as_text(coefficients) if destination.form == "csv" else coefficients, spark
-        )
+        is_csv = destination.form == "csv"
+        destination.write(as_text(coefficients) if is_csv else coefficients, spark)
     print(f"{count:,} groups: {failed:,} failed, {unproven:,} more are not certified")
     return UNCERTIFIED if failed or unproven else 0
 

@@ -59,9 +59,8 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         if not on_spark:
             sys.meta_path.insert(0, finder := _NoPandas())
             stack.callback(sys.meta_path.remove, finder)
-        options["spark"] = on_spark and stack.enter_context(
-            spark_session(master, properties, verbose)
-        )
+        session = spark_session(master, properties, verbose)
+        options["spark"] = on_spark and stack.enter_context(session)
         stack.enter_context(_interruptible())  # again, since Spark sets a handler of its own
         return command(path, options)
 
@@ -74,11 +73,8 @@ def _spooled(path: str) -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder:
         copy = os.path.join(folder, "stdin" if path == "-" else os.path.basename(path))
-        is_stdin = path == "-"
-        with (
-            open(0 if is_stdin else path, "rb", closefd=not is_stdin) as pipe,
-            open(copy, "wb") as file,
-        ):
+        origin = 0 if path == "-" else path
+        with open(origin, "rb", closefd=bool(origin)) as pipe, open(copy, "wb") as file:
             shutil.copyfileobj(pipe, file)
         yield copy
 

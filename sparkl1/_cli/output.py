@@ -90,9 +90,8 @@ class TableOutput:
             }
         if self.compression or self.form in ("csv", "json"):  # whatever Hadoop's settings say
             options["compression"] = (self.compression or "none").replace("bz2", "bzip2")
-        write_frame(
-            frame if self.form == "csv" else typed_frame(frame), self.path, self.form, options
-        )
+        written = frame if self.form == "csv" else typed_frame(frame)
+        write_frame(written, self.path, self.form, options)
 
     def _write_batches(self, batches: Iterator[pa.RecordBatch], path: str) -> None:
         schema, batches = _peeked(batches)

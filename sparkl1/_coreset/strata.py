@@ -75,13 +75,13 @@ class Strata:
         return tuple(map(len, self.chances))
 
     def scores(self, rows: Matrix) -> Array:
-        return np.sum([own.take(codes) for own, codes in zip(self.chances, rows.codes)], axis=0)
+        return np.sum([own.take(f.codes) for own, f in zip(self.chances, rows.factors)], axis=0)
 
     def emphasis(self, rows: Matrix, weights: Array | None) -> Array | float:
         """Return each weight over its level's mean, but at least 1: proofs need light rows too."""
         if weights is None:
             return 1.0
-        return np.maximum(1, weights / self.mean_weights[rows.codes[rows.pivot]])
+        return np.maximum(1, weights / self.mean_weights[rows.pivot.codes])
 
     def of_block(self, block: Block) -> Array:
         return self.scores(block.matrix) * self.emphasis(block.matrix, block.weights)

@@ -10,9 +10,9 @@ from contextlib import contextmanager, nullcontext, suppress
 
 from sparkl1._engines.base import Engine
 from sparkl1._errors import DataChangedError
-from sparkl1._passes.base import Item, Pass, State
+from sparkl1._passes.base import CombinedPass, Item, Pass, State
 from sparkl1._passes.block import Block
-from sparkl1._passes.tally import Tallied, Tally
+from sparkl1._passes.tally import Tally, TallyPass
 
 FIRST_SECONDS, NEXT_SECONDS = 1.0, 0.5
 ERASE_LINE = "\r\x1b[K"
@@ -55,7 +55,7 @@ class PassRunner:
         return self.first or Tally()
 
     def run(self, work: Pass[Block, State]) -> State:
-        tally, state = self.log.run(self.engine, Tallied(work))
+        tally, state = self.log.run(self.engine, CombinedPass(TallyPass(), work))
         if self.first is None:
             self.engine.confirm_all_was_read()
         self.first = self.first or tally

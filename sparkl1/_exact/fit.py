@@ -15,7 +15,7 @@ from sparkl1._exact.band.band_pass import BandPass, screen_for
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.search import Search
-from sparkl1._exact.small import fit_reweighted, suits
+from sparkl1._exact.small import unique_optimum
 from sparkl1._exact.uniqueness import ambiguous_columns
 from sparkl1._numeric import Array, column_norms, or_one, stream
 from sparkl1._passes.loss import LossPass
@@ -86,7 +86,7 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
     """Solve and prove with no further pass, since these rows are all the data."""
 
     def solve(regression: Regression) -> Estimate:
-        if estimate := _as_small(regression, rows):
+        if estimate := unique_optimum(regression, rows):
             return estimate
         problem = regression.sample_problem(rows)
         solution = regression.solve(problem)
@@ -98,16 +98,6 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
         return replace(estimate, ambiguous=ambiguous_columns(pool, problem))
 
     return list(in_threads(solve, regressions))
-
-
-def _as_small(regression: Regression, rows: Sample) -> Estimate | None:
-    """Try the batched simplex. Return None unless it proves a unique optimum of full rank."""
-    if regression.space.relations or not suits(regression, rows):
-        return None
-    fits = fit_reweighted(regression, rows, rows.weights[None])
-    if not (fits.certified[0] and fits.is_unique[0]):
-        return None
-    return Estimate(regression, fits.x[0], fits.objective[0], fits.lower_bound[0], True)
 
 
 class Refinement:

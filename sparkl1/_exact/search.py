@@ -31,6 +31,7 @@ class Search:
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that linear part plus the pool's estimate of the kinks, where a row's loss
     changes its slope. Only rows that cross the plane add a kink, so only they add sampling noise.
+    A row's draw is a fixed pseudorandom number, which gives it a side when it lies on the plane.
     """
 
     def __init__(
@@ -101,16 +102,15 @@ class Search:
         self._record(Estimate(regression, x, self.loss, 0.0, perfect))
 
     def _check_rank(self, band: Band) -> bool:
-        """Return whether the rank holds. If rows refute a dependence among columns, pose anew."""
+        """Return whether the rank holds. If rows refute a dependence, find the columns anew."""
         if not len(witnesses := band.witnesses.sample()):
             return True
         self.evidence = Sample.join([self.evidence, witnesses])
         old, solution = self.pool.regression, self.pool.solution
         (new,) = pose(self.context, self.evidence, [old.target])
-        x, shift = (
-            new.space.coordinates.fit(new.rows(self.evidence), old.rows(self.evidence).matvec(each))
-            for each in (solution.x, solution.shift)
-        )
+        before, after = old.rows(self.evidence), new.rows(self.evidence)
+        x = new.space.coordinates.fit(after, before.matvec(solution.x))
+        shift = new.space.coordinates.fit(after, before.matvec(solution.shift))
         self.pool = Pool(new, self.pool.sample, Solution(solution.status, new.clipped(x), shift))
         return False
 
@@ -210,7 +210,7 @@ class Search:
                 return
 
     def _doubted_relation(self) -> Array | None:
-        """Mix the relations among factors at random, for the pass to test. A sample can err."""
+        """Mix the linear dependences that the sample showed at random, for the pass to test."""
         regression = self.pool.regression
         if not self.context.factors or not regression.aliased:
             return None

@@ -7,9 +7,9 @@ import numpy as np
 from sparkl1._exact.certificate import is_balanced, judge_gap
 from sparkl1._linalg.rank import NEARLY_ALIASED
 from sparkl1._linalg.ties import TIE
-from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
+from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.regression import Regression
+from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._solvers.simplex.batched import Programs, pivot_together
 from sparkl1._solvers.simplex.pivoting import FREE
 
@@ -39,8 +39,17 @@ def is_small(rows: Indices | int, columns: int) -> Mask:
 def suits(regression: Regression, rows: Sample) -> bool:
     """Tell whether the batched simplex suits this regression. `rows` must be all the data."""
     target = regression.target
-    is_plain = not (target.bounds or target.alpha or rows.matrix.codes)
+    is_plain = not (target.bounds or target.alpha or rows.matrix.factors)
     return is_plain and bool(is_small(len(rows), len(regression.kept)))
+
+
+def unique_optimum(regression: Regression, rows: Sample) -> Estimate | None:
+    """Fit all the data as a batch of one. Return None unless a unique optimum is proven."""
+    if regression.space.relations or not suits(regression, rows):
+        return None
+    fits = fit_reweighted(regression, rows, rows.weights[None])
+    estimate = Estimate(regression, fits.x[0], fits.objective[0], fits.lower_bound[0], True)
+    return estimate if fits.certified[0] and fits.is_unique[0] else None
 
 
 def fit_reweighted(regression: Regression, rows: Sample, weights: Array) -> SmallFits:
@@ -63,7 +72,7 @@ def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> Sm
         draws = hashed_uniform(np.arange(labels.shape[1], dtype=np.uint64)) - 0.5
         size = (JITTER * np.abs(residuals) + EPS * np.abs(labels)).mean(axis=1, keepdims=True)
         residuals += np.where(size > 0, size, 1) * draws
-        tilt = np.sqrt(np.arange(2, rows.shape[1] + 2)) @ whitener
+        tilt = unrelated_numbers(rows.shape[1]) @ whitener
         tilt *= (TILT * weights.mean(axis=1) / np.linalg.norm(tilt, axis=1))[:, None]
         basis, above = pivot_together(Programs(white, residuals, lower, upper, tilt))
         usable &= (basis != FREE).all(axis=1)

@@ -17,7 +17,7 @@ NOTABLE = 0.1  # of the largest change along an edge, for another column to be n
 def ambiguous_columns(pool: Pool, problem: Problem) -> list[int]:
     """Return the block columns that can move far along a flat edge, or as one level alone."""
     columns = [_along_edge(pool, step) for step in pool.solution.flat_edges]
-    if problem.program.rows.codes:
+    if problem.program.rows.factors:
         columns.append(_of_levels(pool, problem))
     return pool.regression.kept[np.unique(np.concatenate([[], *columns])).astype(int)].tolist()
 
@@ -40,10 +40,10 @@ def _of_levels(pool: Pool, problem: Problem) -> Indices:
     flat_up = program.imbalance(program.slopes(signs > 0)) > -FLAT * weights
     flat_down = program.imbalance(program.slopes(signs >= 0)) < FLAT * weights
     counts, lengths = rows.rmatvec(pool.counts), np.zeros(rows.columns)
-    for codes, span in zip(rows.codes, rows.spans):
+    for codes, size, span in rows.factors:
         for flat, side in ((flat_up, pool.residuals > 0), (flat_down, pool.residuals < 0)):
             free = np.append(flat[span] & (counts[span] >= FEWEST_ROWS), False)
-            chosen, nearest = side & free[codes], np.full(span.stop - span.start, np.inf)
+            chosen, nearest = side & free[codes], np.full(size, np.inf)
             np.minimum.at(nearest, codes[chosen], sizes[chosen])
             lengths[span] += np.where(nearest < np.inf, nearest, 0)
     typical = rows.rmatvec(pool.sample.mass * sizes) / or_one(weights)

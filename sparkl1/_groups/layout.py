@@ -115,11 +115,10 @@ class GroupLayout:
         parts = []
         for each in self.by:
             length, _, rest = key.partition(":")
-            text, key = (
-                ("null", key[5:])
-                if key.startswith("null")
-                else (rest[: int(length)], rest[int(length) + 1 :])
-            )
+            if key.startswith("null"):
+                text, key = "null", key[5:]
+            else:
+                text, key = rest[: int(length)], rest[int(length) + 1 :]
             parts.append(f"{each.name}={text}")
         return ", ".join(parts)
 

@@ -141,10 +141,8 @@ def shown(layout: GroupLayout, rows: Any) -> Any:
 
 def troubles(rows: Any) -> dict[str, Any]:
     """Compute on Spark the counts and examples that `in_memory.troubles` returns."""
-    groups = rows.groupBy("key").agg(
-        sql.min("certified").alias("certified"),
-        *(sql.max(name).alias(name) for name in ("error", "warning", "dropped")),
-    )
+    worst = (sql.max(name).alias(name) for name in ("error", "warning", "dropped"))
+    groups = rows.groupBy("key").agg(sql.min("certified").alias("certified"), *worst)
     found = groups.selectExpr(
         "count(*) as groups",
         "count_if(not certified and error is null) as unproven",
@@ -166,13 +164,8 @@ def predict(
     if isinstance(rows, pa.Table):
         rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
     known, *maps = (f"groups_{uuid.uuid4().hex}" for _ in range(1 + len(layout.quantiles)))
-    pairs = (
-        sql.when(
-            (sql.col("quantile") == each) & sql.col("slot").isNotNull(),
-            sql.struct("slot", "estimate"),
-        )
-        for each in layout.quantiles
-    )
+    has_slot, pair = sql.col("slot").isNotNull(), sql.struct("slot", "estimate")
+    pairs = (sql.when((sql.col("quantile") == each) & has_slot, pair) for each in layout.quantiles)
     entries = (sql.map_from_entries(sql.collect_list(each)) for each in pairs)
     collected = (each.alias(name) for each, name in zip(entries, maps))
     models = rows.groupBy("key").agg(*collected).toDF(known, *maps)

@@ -92,11 +92,10 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     target = store.absolute(path)
     try:
         files = _local_files(target) if store.is_local else []
-        count = sum(each.metadata.num_rows for each in files or ())
+        count = sum(each.metadata.num_rows for each in files)
         is_here = files and (not spark or count <= MOST_ON_DRIVER)
-        header, _, rows = (
-            _newest_table(files) if is_here or not spark else _newest_frame(path, spark)
-        )
+        as_table = is_here or not spark
+        header, _, rows = _newest_table(files) if as_table else _newest_frame(path, spark)
     except _unreadable(spark):
         raise InputError(
             f"{path} cannot be read, or holds more or other than saved groups"
@@ -154,9 +153,8 @@ def _mapped(path: Path) -> pa.Buffer:
 def _newest_table(files: list[Any]) -> tuple[str, int, pa.Table]:
     """Return the newest whole version's header, stamp and rows. Others may differ in columns."""
     marks = [each.read([STAMP, HEADER]) for each in files]
-    stamp, header = max(
-        pair for each in marks for pair in zip(*each.drop_null().to_pydict().values())
-    )
+    pairs = (pair for each in marks for pair in zip(*each.drop_null().to_pydict().values()))
+    stamp, header = max(pairs)
     own = (each for each, mark in zip(files, marks) if pc.any(pc.equal(mark[STAMP], stamp)).as_py())
     rows = pa.concat_tables(map(_as_spark_wrote, own), promote_options="default")
     return header, stamp, rows.filter(rows[HEADER].is_null())

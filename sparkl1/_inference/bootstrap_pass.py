@@ -8,7 +8,7 @@ import numpy as np
 
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.ties import Plane
-from sparkl1._numeric import Array, Indices, Words, column_norms, scramble, stream
+from sparkl1._numeric import Array, Words, column_norms, scramble, stream
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import Reservoir
@@ -112,19 +112,9 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
     def _gradients(self, rows: Matrix, units: Array, slopes: Array) -> Array:
         """Return the rows' gradient sums, indexed by plane, replicate and column."""
         sums = np.zeros((len(slopes), rows.columns, len(self.replicates)))
-        step = max(64, CHUNK_CELLS // self.weights.replicates) * (16 if rows.codes else 1)
+        step = max(64, CHUNK_CELLS // self.weights.replicates) * (16 if rows.factors else 1)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             weights = self.weights.of(units[part], self.replicates)
-            sums[:, : len(rows.dense)] += (slopes[:, None, part] * rows.dense[:, part]) @ weights
-            for codes, span in zip(rows.codes, rows.spans):
-                _add_by_level(sums[:, span], codes[part], slopes[:, part], weights)
+            rows.take(part).add_products(sums, slopes[:, part], weights)
         return sums.transpose(0, 2, 1)
-
-
-def _add_by_level(sums: Array, codes: Indices, slopes: Array, weights: Array) -> None:
-    from scipy.sparse import csc_array
-
-    levels, places = np.unique(codes, return_inverse=True)
-    for total, own in zip(sums, slopes):
-        total[levels] += csc_array((own, places, np.arange(len(codes) + 1))) @ weights

@@ -87,13 +87,13 @@ class Scores:
     basis: Array
 
     def of(self, block: Block, weights: Array) -> Any:
-        rows = block.centred(self.centre).matrix
+        rows = (block := block.centred(self.centre)).matrix
         slopes = [weights * each.slopes(each.residuals(rows)) for each in self.planes]
-        if rows.codes and slopes:
+        if rows.factors and slopes:
             return self._sparse(rows.select(self.columns), weights, slopes)
-        basis = np.zeros((len(rows.dense), len(self.basis)))
+        basis = np.zeros((rows.dense_columns, len(self.basis)))
         basis[self.columns[: len(self.basis)]] = self.basis
-        white, table = rows.dense.T @ basis, np.empty((len(block), self.width))
+        white, table = block.values.T @ basis, np.empty((len(block), self.width))
         table[:, 0] = weights
         for own, start in zip(slopes, itertools.count(1, len(self.columns))):
             np.multiply(white, own[:, None], out=table[:, start : start + len(self.columns)])
@@ -106,7 +106,7 @@ class Scores:
     def _sparse(self, rows: Matrix, weights: Array, slopes: Sequence[Array]) -> Any:
         from scipy import sparse
 
-        white = rows.with_dense(self.basis.T @ rows.dense).as_sparse()
+        white = rows.in_basis(self.basis).as_sparse()
         parts = [sparse.csr_array(white.multiply(own[:, None])) for own in slopes]
         return sparse.hstack([sparse.csr_array(weights[:, None]), *parts], "csr")
 

@@ -11,7 +11,7 @@ from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
 MARKS = 64
-KERNEL_END = 4.0  # bandwidths; rows beyond would add little to a count
+COUNTED_BANDWIDTHS = 4.0  # bandwidths; rows beyond would add little to a count
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class EvidencePass(Pass[Block, Evidence]):
         for plane, width in zip(self.planes, self.bandwidths):
             residuals = rows.matvec(plane.normal)
             ties.append(len(plane.tied(rows, residuals)))
-            near, kernel = np.abs(residuals) < KERNEL_END * width, np.zeros(len(block))
+            near, kernel = np.abs(residuals) < COUNTED_BANDWIDTHS * width, np.zeros(len(block))
             kernel[near] = np.exp(-((residuals[near] / width) ** 2) / 2)
             lean.append(kernel @ np.sign(residuals))
             kernel_rows.append(usage.sums(kernel))
@@ -83,16 +83,14 @@ class _ColumnUsage:
 
     def __init__(self, block: Block, usual: Array, dummies: Sequence[slice]) -> None:
         used = block.values != usual[:, None]
-        self.levels = block.matrix.with_dense(block.values[:0])
+        self.levels = block.matrix.levels
         self.dense = [None if each.all() else each for each in used]
         self.last: list[Mask | None] = [*(~used[span].any(axis=0) for span in dummies), None]
 
     def sums(self, values: Array) -> Array:
         total = values.sum()
-        dense, last = (
-            [total if own is None else values @ own for own in masks]
-            for masks in (self.dense, self.last)
-        )
+        dense = [total if own is None else values @ own for own in self.dense]
+        last = [total if own is None else values @ own for own in self.last]
         return np.concatenate([dense, self.levels.rmatvec(values), last])
 
     def marks(self, units: Array) -> Words:
@@ -102,7 +100,7 @@ class _ColumnUsage:
             np.array([total if own is None else np.bitwise_or.reduce(bits * own) for own in masks])
             for masks in (self.dense, self.last)
         )
-        levels = [np.zeros(size, np.uint64) for size in self.levels.sizes]
-        for own, codes in zip(levels, self.levels.codes):
-            np.bitwise_or.at(own, codes, bits)
-        return np.concatenate([dense, *levels, last])
+        levels = np.zeros(self.levels.columns, np.uint64)
+        for codes, _, span in self.levels.factors:
+            np.bitwise_or.at(levels[span], codes, bits)
+        return np.concatenate([dense, levels, last])

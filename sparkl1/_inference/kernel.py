@@ -68,9 +68,8 @@ def kernel_errors(
         basis = np.vstack([basis[0] - centre @ basis, basis[1:]])
     unknown = np.zeros(sample.matrix.columns, bool)
     if work.levels is not None:
-        unknown = level_sampling.unknown(
-            sample.matrix, estimated, work.levels, sums.coverage, context.settings.intercept
-        )
+        intercept = context.settings.intercept
+        unknown = level_sampling.unknown(sample, estimated, work.levels, sums.coverage, intercept)
 
     def errors(place: int, bread: Bread, meat: Meat) -> Errors:
         values = np.full(sample.matrix.columns, np.nan)
@@ -102,7 +101,9 @@ def _kernel_pass(
             "cluster-robust sandwich; standard_errors='bootstrap' has no such limit"
         )
     layout, tally = sample.matrix.select(columns), context.data.tally
-    basis = regular_inverse(layout.dense) if context.factors else estimates[0].regression.whitener
+    basis = estimates[0].regression.whitener
+    if context.factors:
+        basis = regular_inverse(sample.values[columns[: layout.dense_columns]])
     planes = np.array([each.regression.plane(each.x) for each in estimates])
     cells = len(basis) * len(columns) + 2 * min(most, sum(layout.sizes) ** 2)
     unit = tally.weight / tally.weighted_rows

@@ -20,16 +20,16 @@ class LevelSample:
     usual: Array  # for each dense column, a value that may fill nearly all of it
 
     def weights_of(self, rows: Matrix) -> Array:
-        return self.weights[rows.codes[rows.pivot]]
+        return self.weights[rows.pivot.codes]
 
-    def coverage(self, rows: Matrix) -> Array:
+    def coverage(self, block: Block) -> Array:
         """Count each column's rows three ways: all, those sampled, and the sample's estimate.
 
         A dense column's rows are those without its usual value.
         """
-        weights = self.weights_of(rows)
-        marks = rows.with_dense(1.0 * (rows.dense != self.usual[:, None]))
-        return marks.rmatvec(np.array([np.ones(len(rows)), weights > 0, weights]))
+        marks = block.matrix.with_dense(1.0 * (block.values != self.usual[:, None]))
+        weights = self.weights_of(marks)
+        return marks.rmatvec(np.array([np.ones(len(block)), weights > 0, weights]))
 
 
 @dataclass
@@ -60,21 +60,20 @@ class KernelPass(Pass[Block, KernelSums]):
         return KernelSums([], np.zeros(self._coverage_shape))
 
     def add(self, state: KernelSums, block: Block) -> KernelSums:
-        rows = block.centred(self.centre).matrix
+        rows = (block := block.centred(self.centre)).matrix
         counts: Array = np.ones(len(block))
         weights = block.weights_at(np.arange(len(block))) / self.unit_weight
         coverage: Array = np.zeros(self._coverage_shape)
         if self.levels is not None:
-            counts, coverage = self.levels.weights_of(rows), self.levels.coverage(rows)
+            counts, coverage = self.levels.weights_of(rows), self.levels.coverage(block)
             used = np.flatnonzero(counts)
             rows, weights, counts = rows.take(used), weights[used], counts[used]
         deviations = rows.matvec(self.planes) / self.bandwidths[:, None]
-        rows = rows.select(self.columns)
-        rows = rows.with_dense(self.basis.T @ rows.dense)
+        rows = rows.select(self.columns).in_basis(self.basis)
         grams = [rows.gram(counts * weights**2)]
         for own, width in zip(np.abs(deviations), self.bandwidths):
             # A level's mean needs some weight even if all its rows are far.
-            near = np.flatnonzero((own < KERNEL_END) | bool(rows.codes))
+            near = np.flatnonzero((own < KERNEL_END) | bool(rows.factors))
             kernel = counts[near] * np.exp(-(np.minimum(own[near], KERNEL_END) ** 2) / 2)
             density = weights[near] * kernel / (width * np.sqrt(2 * np.pi))
             grams.append(rows.take(near).gram(density))

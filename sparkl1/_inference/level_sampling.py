@@ -18,8 +18,7 @@ MOST_MISCOUNT = 0.3  # of a column's rows; its error is off by about half as muc
 
 def largest_factor(rows: Matrix) -> Indices:
     """Return the columns of the largest factor, or no columns if there are no factors."""
-    span = rows.spans[rows.pivot] if rows.codes else slice(0)
-    return np.arange(rows.columns)[span]
+    return np.arange(rows.columns)[rows.pivot.span if rows.factors else slice(0)]
 
 
 def choose(
@@ -28,7 +27,7 @@ def choose(
     """Return the columns that remain, and the sample of levels, which is None if all levels fit."""
     if not factors:
         return columns, None
-    counts = factors[sample.matrix.pivot].counts
+    counts = max((each.counts for each in factors), key=len)
     levels = largest_factor(sample.matrix)
     has_own = np.isin(levels, columns)
     dense, others = np.count_nonzero(columns < len(sample.values)), len(columns) - has_own.sum()
@@ -43,22 +42,22 @@ def choose(
 
 
 def unknown(
-    rows: Matrix, columns: Indices, levels: LevelSample, coverage: Array, intercept: bool
+    sample: Sample, columns: Indices, levels: LevelSample, coverage: Array, intercept: bool
 ) -> Mask:
     """Mark the block columns that the sample misrepresents, and those measured against them."""
-    count, sampled, estimate = coverage
+    rows, (count, sampled, estimate) = sample.matrix, coverage
     thin = sampled < np.minimum(count, FEWEST_ROWS)
     thin |= np.abs(estimate - count) > MOST_MISCOUNT * count
     thin[largest_factor(rows)] = False
-    dense, has_own = len(rows.dense), np.isin(np.arange(rows.columns), columns)
+    dense, has_own = rows.dense_columns, np.isin(np.arange(rows.columns), columns)
     # Where a dummy is nearly always 1, the constant rests on its few zeros.
     constant_is_thin = (thin & has_own)[:dense] @ (levels.usual != 0)
-    for span in rows.spans:
+    for *_, span in rows.factors:
         if (thin & ~has_own)[span].any():
             thin[span], constant_is_thin = True, True
     if constant_is_thin and intercept:
         thin[0] = True
     elif constant_is_thin:  # any dummies may stand in for the intercept
-        thin[:dense] |= np.isin(rows.dense, (0, 1)).all(axis=1)
+        thin[:dense] |= np.isin(sample.values, (0, 1)).all(axis=1)
         thin[dense:] = True
     return thin

@@ -17,7 +17,8 @@ from sparkl1._inference.cluster_pass import ClusterMeat
 from sparkl1._inference.errors import affordable
 from sparkl1._linalg.covariance import Covariance, narrowed
 from sparkl1._linalg.matrix import Gram
-from sparkl1._numeric import Array, Indices, Mask, as_dense, column_norms, or_one
+from sparkl1._linalg.normal import eliminate_pivot
+from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
 
 MOST_LEVEL_CELLS = 1 << 24  # levels times other columns, for the largest factor's own variances
 FEWEST_SHARED = 30  # sampled levels of the largest factor, in which another level must have rows
@@ -34,9 +35,9 @@ class Bread:
 
     @classmethod
     def of(cls, density: Gram, pivot: Indices) -> "Bread":
-        own, cross, rest = _blocks(density, pivot)
-        means = _scaled(cross, 1 / or_one(own))
-        return cls(own, means, _inverse(rest - as_dense(cross.T @ means)), rest.diagonal() > 0)
+        own, cross, rest = density.blocks(pivot)
+        means, explained = eliminate_pivot(own, cross)
+        return cls(own, means, _inverse(rest - explained), rest.diagonal() > 0)
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,12 @@ def row_meats(
 
     Joint roots leave out the correlation of two quantiles' slopes, which the quantiles give.
     """
-    own, cross, rest = _blocks(gram, pivot)
+    own, cross, rest = gram.blocks(pivot)
     variances = [tau * (1 - tau) for tau in quantiles]
     if not len(pivot):
         root = _root(rest)
         return [Meat(np.sqrt(each) * root, is_joint=True) for each in variances]
-    couplings = [cross - _scaled(each.means, own) for each in breads]
+    couplings = [cross - each.means.multiply(own[:, None]).tocsr() for each in breads]
 
     def product(left: int, right: int) -> Array:
         explained = cross.T @ breads[right].means + breads[left].means.T @ couplings[right]
@@ -167,25 +168,6 @@ class Sandwich:
 
     def _unbased(self, root: Array) -> Array:
         return np.vstack([self.basis @ root[: len(self.basis)], root[len(self.basis) :]])
-
-
-def _blocks(gram: Gram, pivot: Indices) -> tuple[Array, Any, Array]:
-    """Split a Gram matrix into the pivot's diagonal, the cross block, and the remaining block."""
-    dense, columns = gram.dense.shape
-    if dense == columns:
-        return np.zeros(0), np.zeros((0, dense)), gram.dense
-    from scipy.sparse import csr_array, hstack
-
-    others, levels = np.delete(np.arange(columns), pivot), csr_array(gram.levels)
-    own, rest = pivot - dense, others[dense:] - dense
-    cross = csr_array(hstack([csr_array(gram.dense[:, pivot].T), levels[own][:, rest]]))
-    top = gram.dense[:, others]
-    bottom = np.hstack([top[:, dense:].T, levels[rest][:, rest].toarray()])
-    return levels.diagonal()[own], cross, np.vstack([top, bottom])
-
-
-def _scaled(table: Any, factors: Array) -> Any:
-    return table.multiply(factors[:, None]).tocsr() if len(factors) else table
 
 
 def _inverse(matrix: Array) -> Array:

@@ -19,13 +19,17 @@ class Coordinates:
     whitener: Array  # W
     projection: Array  # P: a row for each dense column, and a column for each level
 
+    @classmethod
+    def without_factors(cls, whitener: Array) -> "Coordinates":
+        return cls(whitener, np.zeros((len(whitener), 0)))
+
     def rows(self, rows: Matrix) -> Matrix:
         return rows.with_dense(self.whitener.T @ self.unexplained(rows))
 
     def unexplained(self, rows: Matrix) -> Array:
         if not rows.codes:
             return rows.dense
-        return rows.dense - rows.with_dense(rows.dense[:0]).matvec(self.projection)
+        return rows.dense - rows.levels.matvec(self.projection)
 
     def norms(self, rows: Matrix) -> Array:
         """Estimate the length of each row's dense part in the new coordinates."""
@@ -52,4 +56,4 @@ class Coordinates:
         """Return the rows that the new coordinates turn into these rows of the identity matrix."""
         units = like.unit_rows(columns)
         dense = np.linalg.solve(self.whitener.T, units.dense) if len(units.dense) else units.dense
-        return units.with_dense(dense + units.with_dense(dense[:0]).matvec(self.projection))
+        return units.with_dense(dense + units.levels.matvec(self.projection))

@@ -4,11 +4,17 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparkl1._numeric import Array, Indices, pieces, row_products
+from sparkl1._numeric import Array, Indices, column_norms, pieces, row_products
+
+
+class Factor(NamedTuple):
+    codes: Indices
+    size: int
+    span: slice  # its columns in the matrix
 
 
 @dataclass(frozen=True)
@@ -30,21 +36,30 @@ class Matrix:
     def columns(self) -> int:
         return len(self.dense) + sum(self.sizes)
 
+    @property
+    def dense_columns(self) -> int:
+        return len(self.dense)
+
     @cached_property
-    def spans(self) -> list[slice]:
-        """Return the slice of columns that each factor occupies."""
+    def factors(self) -> list[Factor]:
         starts = itertools.accumulate(self.sizes, initial=len(self.dense))
-        return [slice(*pair) for pair in itertools.pairwise(starts)]
+        spans = itertools.starmap(slice, itertools.pairwise(starts))
+        return list(map(Factor, self.codes, self.sizes, spans))
 
     @property
-    def pivot(self) -> int:
-        """Return the largest factor's index. Its block of AᵀDA is diagonal, and is eliminated."""
-        return self.sizes.index(max(self.sizes))
+    def pivot(self) -> Factor:
+        """Return the largest factor. Its block of AᵀDA is diagonal, and is eliminated."""
+        return self.factors[self.sizes.index(max(self.sizes))]
+
+    @property
+    def levels(self) -> "Matrix":
+        """Return the factors' columns alone."""
+        return self.with_dense(self.dense[:0])
 
     def matvec(self, x: Array) -> Array:
         """Compute A·x, for a vector x or for each row of a matrix of them."""
         product = x[..., : len(self.dense)] @ self.dense
-        for codes, span in zip(self.codes, self.spans):
+        for codes, _, span in self.factors:
             effects = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
             product += effects.take(codes, axis=-1, mode="clip")
         return product
@@ -56,6 +71,16 @@ class Matrix:
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
         return np.concatenate([self.dense @ y, *sums])
 
+    def add_products(self, sums: Array, scales: Array, right: Array) -> None:
+        """Add Aᵀ·diag(scales[k])·right to each sums[k], touching only the levels with rows."""
+        sums[:, : len(self.dense)] += (scales[:, None] * self.dense) @ right
+        for codes, _, span in self.factors:
+            from scipy.sparse import csc_array
+
+            levels, places = np.unique(codes, return_inverse=True)
+            for total, own in zip(sums[:, span], scales):
+                total[levels] += csc_array((own, places, np.arange(len(codes) + 1))) @ right
+
     def gram(self, weights: Array) -> "Gram":
         """Compute AᵀDA, where D is the diagonal matrix of the weights."""
         if not self.codes:
@@ -63,16 +88,32 @@ class Matrix:
             return Gram(scaled @ scaled.T)
         from scipy.sparse import coo_array
 
-        levels = self.with_dense(self.dense[:0])
+        levels = self.levels
         size, places = levels.columns, np.arange(levels.columns)
         block = coo_array((levels.rmatvec(weights), (places, places)), (size, size)).tocsr()
-        factors = zip(levels.codes, levels.sizes, levels.spans)
-        for (left, height, down), (right, width, across) in itertools.combinations(factors, 2):
-            both = (left < height) & (right < width)
-            pairs = left[both] + down.start, right[both] + across.start
+        for one, other in itertools.combinations(levels.factors, 2):
+            both = (one.codes < one.size) & (other.codes < other.size)
+            pairs = one.codes[both] + one.span.start, other.codes[both] + other.span.start
             table = coo_array((weights[both], pairs), (size, size)).tocsr()
             block = block + table + table.T
         return Gram(self.rmatvec(self.dense * weights).reshape(-1, self.columns), block)
+
+    def norms(self, basis: Array | None = None) -> Array:
+        """Return the length of each row's dense part, in the basis if one is given."""
+        return column_norms(self.dense if basis is None else basis.T @ self.dense)
+
+    def squares(self, weights: Array) -> Array:
+        """Return the diagonal of AᵀDA for the dense columns."""
+        return self.dense**2 @ weights
+
+    def largest_cells(self) -> Array:
+        """Return a bound on the size of each column's cells."""
+        cells = np.maximum(self.dense.max(axis=1, initial=0), -self.dense.min(axis=1, initial=0))
+        return np.append(cells, np.ones(sum(self.sizes)))
+
+    def in_basis(self, basis: Array) -> "Matrix":
+        """Replace the dense columns by the combinations of them in the columns of `basis`."""
+        return self.with_dense(basis.T @ self.dense)
 
     def __abs__(self) -> "Magnitudes":
         return Magnitudes(self)
@@ -89,10 +130,10 @@ class Matrix:
     def select(self, columns: Indices) -> "Matrix":
         """Keep the given columns, which must be in rising order. A factor with none disappears."""
         codes, sizes = [], []
-        for old, span in zip(self.codes, self.spans):
+        for old, size, span in self.factors:
             levels = columns[(span.start <= columns) & (columns < span.stop)] - span.start
             if len(levels):
-                renumbered = np.full(span.stop - span.start + 1, len(levels))
+                renumbered = np.full(size + 1, len(levels))
                 renumbered[levels] = np.arange(len(levels))
                 codes.append(renumbered.take(old))
                 sizes.append(len(levels))
@@ -101,14 +142,18 @@ class Matrix:
         dense = self.dense[: len(own)] if are_first else self.dense[own]
         return Matrix(dense, tuple(codes), tuple(sizes))
 
-    def unit_rows(self, columns: Indices) -> "Matrix":
-        """Return the given rows of the identity matrix, in this matrix's column layout."""
-        dense = 1.0 * (np.arange(len(self.dense))[:, None] == columns)
+    def unit_rows(self, columns: Indices, cells: Array | float = 1.0) -> "Matrix":
+        """Return these rows of the identity matrix, with `cells` for the ones in dense columns."""
+        dense = cells * (np.arange(len(self.dense))[:, None] == columns)
         codes = tuple(
             np.where((span.start <= columns) & (columns < span.stop), columns - span.start, size)
-            for span, size in zip(self.spans, self.sizes)
+            for _, size, span in self.factors
         )
         return Matrix(dense, codes, self.sizes)
+
+    def as_array(self) -> Array:
+        """Return an array with each column in a row. Any dummies are formed."""
+        return self.matvec(np.eye(self.columns)) if self.codes else self.dense
 
     def as_sparse(self) -> Any:
         from scipy.sparse import csr_array, hstack
@@ -136,6 +181,20 @@ class Gram:
 
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.dense + other.dense, self.levels + other.levels)
+
+    def blocks(self, pivot: Indices) -> tuple[Array, Any, Array]:
+        """Return the diagonal of the pivot's columns, their cross block, and all the rest."""
+        dense, columns = self.dense.shape
+        if dense == columns:
+            return np.zeros(0), np.zeros((0, dense)), self.dense
+        from scipy.sparse import csr_array, hstack
+
+        others, levels = np.delete(np.arange(columns), pivot), csr_array(self.levels)
+        own, rest = pivot - dense, others[dense:] - dense
+        cross = csr_array(hstack([csr_array(self.dense[:, pivot].T), levels[own][:, rest]]))
+        top = self.dense[:, others]
+        bottom = np.hstack([top[:, dense:].T, levels[rest][:, rest].toarray()])
+        return levels.diagonal()[own], cross, np.vstack([top, bottom])
 
 
 @dataclass(frozen=True)

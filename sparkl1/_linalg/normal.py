@@ -16,6 +16,20 @@ DENSE_ADVANTAGE = 100
 MOST_DENSE_CELLS = 1 << 24
 
 
+def eliminate_pivot(totals: Array, cross: Any) -> tuple[Any, Array]:
+    """Return T⁻¹C and CᵀT⁻¹C, for the pivot's block T = diag(totals) and its cross block C.
+
+    C is an array, which is overwritten, or a CSR table.
+    """
+    if isinstance(cross, np.ndarray):
+        roots = np.sqrt(or_one(totals))[:, None]
+        explained = np.divide(cross, roots, out=cross).T @ cross
+        return np.divide(cross, roots, out=cross), explained
+    cells = cross.data / np.repeat(or_one(totals), np.diff(cross.indptr))
+    shares = type(cross)((cells, cross.indices, cross.indptr), cross.shape)
+    return shares, (cross.T @ shares).toarray()
+
+
 @dataclass(frozen=True)
 class Elimination:
     """This is AᵀDA with its pivot, the largest factor, eliminated. Other columns stay in order."""
@@ -66,12 +80,11 @@ class NormalEquations:
 
     def __init__(self, rows: Matrix) -> None:
         self.rows = rows
-        factors = list(zip(rows.codes, rows.sizes))
-        if not factors:
-            return
-        self.pivot, (self.codes, self.size) = rows.spans[rows.pivot], factors.pop(rows.pivot)
-        self.others = Matrix(rows.dense[:0], *map(tuple, zip(*factors)))
-        self.with_pivot = _CrossTable(self.codes, self.size, self.others)
+        if rows.factors:
+            self.codes, self.size, self.pivot = rows.pivot
+            others = (each[:2] for each in rows.factors if each is not rows.pivot)
+            self.others = Matrix(rows.dense[:0], *map(tuple, zip(*others)))
+            self.with_pivot = _CrossTable(self.codes, self.size, self.others)
 
     def eliminate(self, weights: Array) -> Elimination:
         dense = self.rows.dense
@@ -94,7 +107,7 @@ class NormalEquations:
         self._tabulate_others(weights, complement[count:, count:])
         diagonal = complement.diagonal().copy()
         diagonal[:count] += means**2 @ totals
-        shares, explained = self.with_pivot.eliminate(weights, totals)
+        shares, explained = eliminate_pivot(totals, self.with_pivot.of(weights))
         complement[count:, count:] -= explained
         return Elimination(self.pivot, totals, means, shares, complement, diagonal)
 
@@ -106,13 +119,12 @@ class NormalEquations:
         return elimination.factor()
 
     def _tabulate_others(self, weights: Array, gram: Array) -> None:
-        factors = list(zip(self.others.codes, self.others.sizes, self.others.spans))
-        for place, (codes, size, span) in enumerate(factors):
+        """Write the other levels' block into a dense array, faster than `gram` builds its own."""
+        for place, (codes, size, span) in enumerate(self.others.factors):
             gram[span, span] = np.diag(level_sums(codes, size, weights))
-            for earlier, count, across in factors[:place]:
-                cells = np.bincount(
-                    codes * (count + 1) + earlier, weights, (size + 1) * (count + 1)
-                )
+            for earlier, count, across in self.others.factors[:place]:
+                pairs = codes * (count + 1) + earlier
+                cells = np.bincount(pairs, weights, (size + 1) * (count + 1))
                 gram[span, across] = cells.reshape(size + 1, -1)[:-1, :-1]
                 gram[across, span] = gram[span, across].T
 
@@ -123,11 +135,10 @@ class _CrossTable:
     def __init__(self, codes: Any, size: int, others: Matrix) -> None:
         self.shape = size, others.columns
         spare = size * others.columns  # the cell of rows that lack either level
+        first = codes * others.columns
         cells = [
-            np.where(
-                (codes < size) & (own < count), codes * others.columns + span.start + own, spare
-            )
-            for own, count, span in zip(others.codes, others.sizes, others.spans)
+            np.where((codes < size) & (own < count), first + span.start + own, spare)
+            for own, count, span in others.factors
         ]
         self.factors, self.cells = len(cells), np.concatenate([codes[:0], *cells])
         filled = np.minimum(level_sums(codes, size) * len(cells), others.columns)
@@ -138,20 +149,11 @@ class _CrossTable:
             self.levels, self.columns = np.divmod(pairs[pairs < spare], others.columns)
             self.starts = np.searchsorted(self.levels, np.arange(size + 1))
 
-    def eliminate(self, weights: Array, totals: Array) -> tuple[Any, Array]:
-        """Return T⁻¹C and CᵀT⁻¹C, where C is the table and T = diag(totals)."""
-        weights, roots = np.tile(weights, self.factors), np.sqrt(or_one(totals))
+    def of(self, weights: Array) -> Any:
+        weights = np.tile(weights, self.factors)
         if self.is_dense:
-            table = level_sums(self.cells, int(np.prod(self.shape)), weights).reshape(self.shape)
-            table /= roots[:, None]
-            explained = table.T @ table
-            table /= roots[:, None]
-            return table, explained
+            return level_sums(self.cells, int(np.prod(self.shape)), weights).reshape(self.shape)
         from scipy.sparse import csr_array
 
         sums = level_sums(self.cells, len(self.levels), weights)
-        table = csr_array((sums, self.columns, self.starts), self.shape)
-        shares = csr_array(
-            (sums / or_one(totals)[self.levels], self.columns, self.starts), self.shape
-        )
-        return shares, (table.T @ shares).toarray()
+        return csr_array((sums, self.columns, self.starts), self.shape)

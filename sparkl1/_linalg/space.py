@@ -45,7 +45,7 @@ class Space:
             Relation(column, np.flatnonzero(values), values[values != 0])
             for column, values in reversed(space.relations.items())
         )
-        coordinates = Coordinates(space.whitener, np.zeros((len(space.kept), 0)))
+        coordinates = Coordinates.without_factors(space.whitener)
         return cls(space.kept, coordinates, relations, space.doubtful)
 
     def renumbered(self, columns: Indices) -> "Space":
@@ -76,7 +76,7 @@ def factor_space(rows: Matrix, mass: Array, order: Indices, centre: Array) -> Sp
 
     The rank is decided among the levels first, and then among what they leave of the dense columns.
     """
-    count, levels = len(rows.dense), rows.with_dense(rows.dense[:0])
+    count, levels = len(rows.dense), rows.levels
     independent, null_vectors = _level_rank(levels, mass)
     null_vectors = [(columns + count, values) for columns, values in null_vectors]
     scale = typical_sizes(rows.dense, np.ones(count))
@@ -129,13 +129,11 @@ def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
 
     Such a factor has a redundant level. The rest are measured from it, so it should be well known.
     """
-    full = [bool((codes < size).all()) for codes, size in zip(levels.codes, levels.sizes)]
-    pivot, weights = levels.pivot, levels.rmatvec(mass)
-    return [
-        span.start + int(np.argmax(weights[span]))
-        for place, span in enumerate(levels.spans)
-        if full[pivot] and full[place] and place != pivot
-    ]
+    full = [each for each in levels.factors if (each.codes < each.size).all()]
+    others, weights = [each.span for each in full if each is not levels.pivot], levels.rmatvec(mass)
+    if len(others) == len(full):
+        return []
+    return [span.start + int(np.argmax(weights[span])) for span in others]
 
 
 def _whole(values: Array) -> Array:

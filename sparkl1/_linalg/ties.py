@@ -49,9 +49,8 @@ class Plane:
 
     def tied(self, rows: Matrix, residuals: Array) -> Indices:
         """Find the tied rows. Most are ruled out first, by the largest tolerance of any row."""
-        sizes = self._sizes()
-        cells = np.maximum(rows.dense.max(axis=1, initial=0), -rows.dense.min(axis=1, initial=0))
-        largest = sizes[: len(cells)] @ cells + sum(sizes[span].max() for span in rows.spans)
+        sizes, cells, dense = self._sizes(), rows.largest_cells(), rows.dense_columns
+        largest = sizes[:dense] @ cells[:dense] + sum(sizes[f.span].max() for f in rows.factors)
         label = max(cells[self.label], self.ties.smallest_label)
         suspects = np.flatnonzero(np.abs(residuals) <= self.ties.tolerance(label, largest))
         if not residuals[suspects].any():

@@ -21,6 +21,7 @@ class Pass(Generic[Item, State]):
 
     name: str
     shuffle_buckets: int = 0
+    takes_empty_blocks = False  # whose rows were all dropped
 
     def start(self) -> State:
         raise NotImplementedError
@@ -53,7 +54,10 @@ class CombinedPass(Pass[Block, list[Any]]):
         return [part.start() for part in self.parts]
 
     def add(self, state: list[Any], block: Block) -> list[Any]:
-        return [part.add(own, block) for part, own in zip(self.parts, state)]
+        return [
+            part.add(own, block) if len(block) or part.takes_empty_blocks else own
+            for part, own in zip(self.parts, state)
+        ]
 
     def merge(self, state: list[Any], other: list[Any]) -> list[Any]:
         return [part.merge(*pair) for part, *pair in zip(self.parts, state, other)]
@@ -62,7 +66,7 @@ class CombinedPass(Pass[Block, list[Any]]):
         return sum(part.state_bytes() for part in self.parts)
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Any]]:
-        return self.parts[-1].scatter(blocks)
+        return self.parts[-1].scatter(filter(len, blocks))
 
     def gather(self, pieces: Iterable[Any]) -> list[Any]:
         return [*self.start()[:-1], self.parts[-1].gather(pieces)]

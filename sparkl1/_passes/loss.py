@@ -41,10 +41,8 @@ class ConstantsPass(Sum):
             # As the constant rises, the slope grows by the weight of each row that it passes.
             near = np.flatnonzero((labels > 0) & (labels < rises[-1]))
             passed = np.searchsorted(rises, labels[near])
-            mass, moment = (
-                np.cumsum(np.bincount(passed, each, len(rises)))
-                for each in (weights[near], weights[near] * labels[near])
-            )
+            mass = np.cumsum(np.bincount(passed, weights[near], len(rises)))
+            moment = np.cumsum(np.bincount(passed, weights[near] * labels[near], len(rises)))
             slope = weights @ (labels <= 0) - plane.quantile * weights.sum()
             at_first = pinball(labels, plane.quantile) @ weights
             losses.append(at_first + (slope + mass) * rises - moment)

@@ -2,14 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Generic
 
 import numpy as np
 
 from sparkl1._numeric import Array, scramble
-from sparkl1._passes.base import Pass, State
+from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
 NAMED_GAPS = 8
@@ -73,28 +71,20 @@ class Tally:
         )
 
 
-class Tallied(Pass[Block, tuple[Tally, State]], Generic[State]):
-    def __init__(self, inner: Pass[Block, State]) -> None:
-        self.inner, self.name, self.shuffle_buckets = inner, inner.name, inner.shuffle_buckets
+class TallyPass(Pass[Block, Tally]):
+    name, takes_empty_blocks = "count", True
 
-    def start(self) -> tuple[Tally, State]:
-        return Tally(), self.inner.start()
+    def start(self) -> Tally:
+        return Tally()
 
-    def add(self, state: tuple[Tally, State], block: Block) -> tuple[Tally, State]:
-        inner = self.inner.add(state[1], block) if len(block) else state[1]
-        return state[0] + Tally.of(block), inner
+    def add(self, state: Tally, block: Block) -> Tally:
+        return state + Tally.of(block)
 
-    def merge(self, state: tuple[Tally, State], other: tuple[Tally, State]) -> tuple[Tally, State]:
-        return state[0] + other[0], self.inner.merge(state[1], other[1])
+    def merge(self, state: Tally, other: Tally) -> Tally:
+        return state + other
 
     def state_bytes(self) -> int:
-        return self.inner.state_bytes()
-
-    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Any]]:
-        return self.inner.scatter(filter(len, blocks))
-
-    def gather(self, pieces: Iterable[Any]) -> tuple[Tally, State]:
-        return Tally(), self.inner.gather(pieces)
+        return 0
 
 
 @dataclass(frozen=True)

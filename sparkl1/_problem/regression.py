@@ -10,7 +10,7 @@ from sparkl1._errors import InputError
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.space import Space
 from sparkl1._linalg.ties import Plane, TieRule
-from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one
+from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.problem import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution
@@ -168,8 +168,7 @@ class Regression:
     def _penalty_rows(self, like: Matrix) -> Program:
         """Write each penalty |x| as a row with the label 0, as large as the column's cells."""
         own = self._penalised
-        rows, price = like.unit_rows(own), self.lasso_weight / self._units[own]
-        rows = rows.with_dense(rows.dense * self._units[own])
+        rows, price = like.unit_rows(own, self._units[own]), self.lasso_weight / self._units[own]
         return Program.of(rows, np.zeros(len(own)), -price, price)
 
     @cached_property
@@ -199,11 +198,11 @@ class Regression:
 
     @cached_property
     def _preference(self) -> Array:
-        """Weight the reported coefficients to choose among optima. Any unrelated numbers serve."""
+        """Weight the reported coefficients to choose among optima."""
         features = np.asarray(self.target.features, int)
         reported = features[~np.isin(features, self.aliased)]
         functional = np.zeros(len(self.magnitudes))
-        functional[reported] = np.sqrt(np.arange(2, len(reported) + 2))
+        functional[reported] = unrelated_numbers(len(reported))
         return self.space.on_kept(functional)
 
     @cached_property

@@ -15,20 +15,17 @@ from sparkl1._problem.regression import Regression, Target, cell_sizes
 
 
 def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
-    """Pose several regressions on one centred sample (Clarkson et al., section 4.3.1)."""
+    """Find each target's independent columns, coordinates and scales from a centred sample."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
-    centre = context.centre
-    slopes = _row_slopes(context, magnitudes[: len(centre)])
+    slopes = _row_slopes(context, magnitudes[: len(context.centre)])
     regressions: list[Regression] = []
     for target in targets:
         if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
             units = cell_sizes(magnitudes, weight, len(context.centre))
             space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
-        lasso = target.alpha * context.data.tally.weight
-        regressions.append(
-            Regression(target, space, centre, magnitudes, weight, ties, slopes, lasso)
-        )
+        scales = magnitudes, weight, ties, slopes, target.alpha * context.data.tally.weight
+        regressions.append(Regression(target, space, context.centre, *scales))
         regressions[-1].check_bounds()
     return regressions
 
@@ -45,15 +42,15 @@ def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
     if not target.alpha:
         return sample
     own = np.asarray(target.penalised, int)
-    rows, ones = sample.matrix.unit_rows(own), np.ones(len(own))
+    rows, ones = sample.matrix.unit_rows(own, units[own]), np.ones(len(own))
     weights = ones * sample.weights.mean()
-    extra = Sample(rows.with_dense(rows.dense * units[own]), weights, ones, ones, ones, ones)
+    extra = Sample(rows, weights, ones, ones, ones, ones)
     return Sample.join([sample, extra])
 
 
 def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     features = np.asarray(target.features, int)
-    if not sample.matrix.codes:
+    if not sample.matrix.factors:
         hints = None if context.whole else context.centred_sketch()[features]
         dense = column_space(sample.values[features], context.centre[features], hints)
         return Space.of_dense(dense).renumbered(features)
@@ -71,7 +68,7 @@ def _space(context: FitContext, sample: Sample, target: Target) -> Space:
 
 def _free_references(sample: Sample, target: Target) -> Indices:
     """Return the reference levels of the factors that have no bounded level."""
-    starts = [span.start for span in sample.matrix.spans]
+    starts = [each.span.start for each in sample.matrix.factors]
     references = np.array(target.references, int)
     factors, bounded = (np.digitize(each, starts) for each in (references, list(target.bounds)))
     return references[~np.isin(factors, bounded)]
@@ -81,5 +78,5 @@ def _factor_space(context: FitContext, sample: Sample, features: Indices) -> Spa
     order = np.argsort(features)
     columns = features[order]
     rows = sample.matrix.select(columns)
-    centre = context.centre[columns[: len(rows.dense)]]
+    centre = context.centre[columns[: rows.dense_columns]]
     return factor_space(rows, sample.mass, order, centre).renumbered(columns)

@@ -61,10 +61,8 @@ def _distinct(captions: dict[int, Caption]) -> list[Caption]:
     """Make the names unique by appending its position to each repeated one."""
     while twice := set(repeated(["intercept", *(each.name for each in captions.values())])):
         captions = {
-            position: each._replace(name=f"{each.name} [{position}]")
-            if each.name in twice
-            else each
-            for position, each in captions.items()
+            place: each._replace(name=f"{each.name} [{place}]") if each.name in twice else each
+            for place, each in captions.items()
         }
     return list(captions.values())
 

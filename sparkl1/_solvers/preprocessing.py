@@ -33,7 +33,7 @@ def solve_shortened(
 ) -> Solution | None:
     """Solve with the near rows. Return None on failure, several optima, or a tied summed row."""
     program, count = problem.program, max(FEWEST_ROWS, ROWS_PER_COLUMN * len(start))
-    if program.rows.codes or not len(start) or len(program) < LEAST_SAVING * count:
+    if program.rows.factors or not len(start) or len(program) < LEAST_SAVING * count:
         return None
     if not program.width.sum() < WIDEST_WEIGHTS * program.width.min():
         return None
@@ -96,7 +96,7 @@ def neighbourhood(problem: Problem, start: Array, count: int) -> Neighbourhood |
             return None
         widths = distances.max() * norms
         gradient = coordinates.gradient(program.imbalance(_slopes(program, residuals, widths)))
-        white = coordinates.rows(program.rows.take(near)).dense
+        white = coordinates.rows(program.rows.take(near)).as_array()
         scaled = white * np.sqrt(program.width[near] / (2 * widths[near]))
         curvature = scaled @ scaled.T
         mean = curvature.diagonal().mean()

@@ -56,8 +56,7 @@ class Problem:
 
     def without_noise(self, x: Array, ties: Indices) -> Array:
         """Round coefficients such as 1e-33 to zero, if the tied rows fit as well without them."""
-        rows = self.program.rows.take(ties)
-        largest = np.append(np.abs(rows.dense).max(axis=1, initial=0), np.ones(sum(rows.sizes)))
+        largest = self.program.rows.take(ties).largest_cells()
         noise = np.abs(x) * largest < self.ties.tolerance(np.zeros(1), np.zeros(1)) / 8
         clean = np.where(noise & (largest > 0), 0.0, x)
         return x if (clean != x).any() and self.residuals(clean)[ties].any() else clean
@@ -74,8 +73,8 @@ class Problem:
         program, rows, sizes = self.program, self.program.rows, self.column_weights
         lightest = np.full(rows.columns, np.inf)
         light = np.flatnonzero(LIGHTEST_SHARE * program.width < BALANCED * sizes.max(initial=0))
-        for codes, span in zip(rows.codes, rows.spans):
-            own = light[codes[light] < span.stop - span.start]
+        for codes, size, span in rows.factors:
+            own = light[codes[light] < size]
             np.minimum.at(lightest[span], codes[own], program.width[own])
         return np.clip(LIGHTEST_SHARE * lightest, SUM_ROUNDING * sizes, BALANCED * sizes)
 
@@ -101,7 +100,7 @@ def step_bounds(
 
 def _typical_slopes(program: Program, coordinates: Coordinates) -> Array:
     """Estimate what one row adds to the slope of each new coordinate."""
-    dense, levels = len(coordinates.whitener), program.rows.with_dense(program.rows.dense[:0])
+    dense, levels = len(coordinates.whitener), program.rows.levels
     each = coordinates.norms(program.rows) @ program.width / len(program) / max(1, dense) ** 0.5
     counts = np.maximum(levels.rmatvec(np.ones(len(program))), 1)
     return np.append(np.full(dense, each), levels.rmatvec(program.width) / counts)

@@ -8,7 +8,7 @@ from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.rank import column_space
 from sparkl1._linalg.ties import TieRule
-from sparkl1._numeric import Array, hashed_uniform
+from sparkl1._numeric import Array, hashed_uniform, unrelated_numbers
 from sparkl1._solvers.interior.crossover import solve_to_face
 from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
@@ -20,7 +20,7 @@ MOST_RESCUED_COLUMNS, MOST_RESCUED_CELLS = 1200, 20_000_000  # a minute's work
 
 
 def is_pivoted(rows: Matrix) -> bool:
-    return not rows.codes and rows.columns <= MOST_PIVOTED_COLUMNS
+    return not rows.factors and rows.columns <= MOST_PIVOTED_COLUMNS
 
 
 def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -> Solution:
@@ -52,10 +52,10 @@ def _rescued(problem: Problem, failed: Solution) -> Solution:
     rows = problem.program.rows
     if rows.columns > MOST_RESCUED_COLUMNS or rows.columns * len(rows) > MOST_RESCUED_CELLS:
         return failed
-    dummies = rows.matvec(np.eye(rows.columns))
+    dummies = rows.as_array()
     if len((space := column_space(dummies)).kept) < rows.columns:
         return failed
-    coordinates = Coordinates(space.whitener, np.zeros((rows.columns, 0)))
+    coordinates = Coordinates.without_factors(space.whitener)
     program = replace(problem.program, rows=Matrix(dummies))
     dense = replace(problem, program=program, coordinates=coordinates)
     solution = solve_to_vertex(dense, failed.x, warm=False)
@@ -65,11 +65,11 @@ def _rescued(problem: Problem, failed: Solution) -> Solution:
 
 def solve_program(program: Program) -> Solution:
     """Solve a dense program from no guess. Columns that depend on earlier ones get 0."""
-    space, columns = column_space(program.rows.dense), program.rows.columns
+    space, columns = column_space(program.rows.as_array()), program.rows.columns
     kept = Program.of(program.rows.select(space.kept), program.target, program.lower, program.upper)
-    coordinates = Coordinates(space.whitener, np.zeros((len(space.kept), 0)))
+    coordinates = Coordinates.without_factors(space.whitener)
     draws = hashed_uniform(np.arange(len(program), dtype=np.uint64)) - 0.5
-    preference = np.sqrt(np.arange(2, len(space.kept) + 2)) * is_pivoted(kept.rows)
+    preference = unrelated_numbers(len(space.kept)) * is_pivoted(kept.rows)
     problem = Problem(kept, coordinates, TieRule.of(program.target), draws, preference)
     solution = solve_all_rows(problem, np.zeros(len(space.kept)), warm=False)
     x, shift = np.zeros((2, columns))

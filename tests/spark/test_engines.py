@@ -12,7 +12,7 @@ from sparkl1._data.tables.sources import frame_engine
 from sparkl1._engines import base
 from sparkl1._engines.runner import PassLog
 from sparkl1._passes.loss import NormPass
-from sparkl1._passes.tally import Tallied
+from sparkl1._passes.tally import TallyPass
 from tests import problems
 from tests.problems import vector
 
@@ -57,8 +57,8 @@ def test_one_partition_and_empty_partitions_work(frame, problem):
 def test_a_deep_tree_leaves_the_driver_two_states_and_gives_the_same_answer(
     frame, problem, monkeypatch
 ):
-    merge, on_driver = Tallied.merge, []  # workers import the class afresh
-    monkeypatch.setattr(Tallied, "merge", lambda *both: on_driver.append(1) or merge(*both))
+    merge, on_driver = TallyPass.merge, []  # workers import the class afresh
+    monkeypatch.setattr(TallyPass, "merge", lambda *both: on_driver.append(1) or merge(*both))
 
     def merges_in_a_pass():
         on_driver.clear()

@@ -120,6 +120,4 @@ def _coded(censuses: dict[int, Census], uneven: set[int], exact: bool) -> dict[i
     few = FEWER_DUMMIES if exact and rows in SOLVER_BOUND_ROWS else FEW_DUMMIES
     many = sum(len(each.counts) - 1 for each in censuses.values()) > few
     # Two levels are one dummy, which costs less than a table against every other factor.
-    return {
-        k: each for k, each in censuses.items() if k in uneven or (many and len(each.counts) > 2)
-    }
+    return {k: own for k, own in censuses.items() if k in uneven or (many and len(own.counts) > 2)}

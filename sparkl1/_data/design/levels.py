@@ -86,14 +86,8 @@ def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> It
             for term, field in zip(design.terms, batch.schema)
         }
         orders = {term.name: _declared(own) for term, own in zip(design.terms, batch.columns)}
-        yield {
-            name: [
-                LevelCounts.merged(
-                    [LevelCounts(text.filter(mask), *sums, guessed[name], orders[name])]
-                )
-            ]
-            for name, text in texts.items()
-        }
+        found = {k: LevelCounts(texts[k].filter(mask), *sums, guessed[k], orders[k]) for k in texts}
+        yield {name: [LevelCounts.merged([counts])] for name, counts in found.items()}
 
 
 def _declared(cells: pa.Array) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparkl1._data.columns import MAX_COLUMNS, Kind, Schema, Traits, find_column, listing, repeated
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.keys import hashed
-from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SKETCHED, Term
+from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SKETCHED, Term, coefficient_names
 from sparkl1._errors import InputError, warn
 from sparkl1._passes.tally import Census
 
@@ -67,20 +67,19 @@ class Design:
 
     @property
     def feature_names(self) -> list[str]:
-        return [name for term in self.features for name in term.expanded()]
+        return coefficient_names(self.features)
 
     @cached_property
     def names(self) -> list[str]:
         """Return the names of the dense block columns."""
         dense = (term for place, term in enumerate(self.features) if place not in self.coded)
-        features = [name for term in dense for name in term.expanded()]
-        return ["intercept"] * self.intercept + features + [term.name for term in self.labels]
+        return ["intercept"] * self.intercept + coefficient_names([*dense, *self.labels])
 
     @property
     def column_names(self) -> list[str]:
         """Return the names of all the block columns, including the levels of coded factors."""
         coded = (replace(self.features[place], has_reference=False) for place in self.coded)
-        return self.names + [name for term in coded for name in term.expanded()]
+        return self.names + coefficient_names(coded)
 
     def feature_columns(self) -> tuple[list[int], list[int]]:
         """Return the block columns of `feature_names`, and those of coded reference levels."""

@@ -1,5 +1,6 @@
 """A term is a column as a model knows it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sparkl1._data.columns import Kind
@@ -27,3 +28,7 @@ class Term:
         if self.levels is None:
             return [self.name]
         return [f"{self.name}={level}" for level in self.levels[self.has_reference :]]
+
+
+def coefficient_names(terms: Iterable[Term]) -> list[str]:
+    return [name for term in terms for name in term.expanded()]

@@ -59,13 +59,8 @@ def _wider(first: Column, second: Column) -> Column:
     kind = _WIDER_KINDS.get(frozenset([first.kind, second.kind]))
     kind = kind or (second.kind if first.kind == "text" else first.kind)
     shared = first.type and second.type and _wider_type(first.type, second.type)
-    return replace(
-        first,
-        kind=kind,
-        type=shared,
-        style=first.style & second.style,
-        needs_spark=first.needs_spark or second.needs_spark,
-    )
+    style, needs_spark = first.style & second.style, first.needs_spark or second.needs_spark
+    return replace(first, kind=kind, type=shared, style=style, needs_spark=needs_spark)
 
 
 def _wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:

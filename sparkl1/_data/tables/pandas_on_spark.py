@@ -4,8 +4,10 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyspark
 from pyspark.sql import functions as sql
 
+from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import column
 
 
@@ -27,10 +29,8 @@ def from_spark(frame: Any, like: Any) -> Any:
         frame = frame.withColumn(name, sql.try_element_at(values, column(name)))
     scored = frame.pandas_api(_index_columns(like))
     scored.index.names = like.index.names
-    try:
-        return scored.astype(categorical) if categorical else scored
-    except TypeError:  # Spark 3.5 cannot make categories on Connect, so the values stay plain
-        return scored
+    lacks_categories = is_connect(frame) and pyspark.__version__.startswith("3.")
+    return scored.astype(categorical) if categorical and not lacks_categories else scored
 
 
 def _categorical(data: Any) -> dict[str, Any]:

@@ -109,10 +109,8 @@ class Scan:
         texts = [partition_cells(key, table.values(key.name)).cast(pa.string()) for key in keys]
         rows = list(zip((file.address for file in self.files), *(t.to_pylist() for t in texts)))
         fields = ", ".join(f"{name} string" for name in (known, *added))
-        values = self.frame.sparkSession.createDataFrame(rows, fields).select(
-            known,
-            *(sql.col(name).cast(_spark_type(key)).alias(name) for name, key in zip(added, keys)),
-        )
+        typed = (sql.col(name).cast(_spark_type(key)).alias(name) for name, key in zip(added, keys))
+        values = self.frame.sparkSession.createDataFrame(rows, fields).select(known, *typed)
         joined = self.frame.select("*", sql.col("_metadata.file_path").alias(own)).join(
             values.hint("broadcast"), sql.col(own) == sql.col(known), "left"
         )

@@ -32,13 +32,9 @@ class Parcel:
     rows: int = 0  # of the DataFrame that the tasks read
 
     def merged(self, work: Pass[Any, Any], other: "Parcel") -> "Parcel":
-        return Parcel(
-            merge(work, self.state, other.state),
-            self.first_row,
-            max(self.last_partition, other.last_partition),
-            self.tasks + other.tasks,
-            self.rows + other.rows,
-        )
+        state = merge(work, self.state, other.state)
+        last = max(self.last_partition, other.last_partition)
+        return Parcel(state, self.first_row, last, self.tasks + other.tasks, self.rows + other.rows)
 
 
 def encode(node: int, parcel: Parcel) -> Iterator[pa.RecordBatch]:

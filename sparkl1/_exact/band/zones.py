@@ -6,7 +6,7 @@ import numpy as np
 
 from sparkl1._coreset.strata import Strata
 from sparkl1._linalg.matrix import Matrix
-from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
+from sparkl1._numeric import Array, Indices, Mask, or_one
 
 CLEARANCE = 0.99  # of the radius: the rest is a margin for the rounding of residuals and reaches
 TAIL_POWER = 1.5  # a row's chance falls with this power of its distance
@@ -46,10 +46,10 @@ class Ellipsoid(Zone):
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         """Score a row by its leverage times roughly the root of its chance to cross the plane."""
         distance = with_thin_side(np.abs(residuals), residuals, self.thin_side)
-        reach = column_norms(self.spread.T @ rows.dense)
+        reach = rows.norms(self.spread)
         inside = distance < self.radius * reach
         deviations = np.where(inside, distance, 0) / or_one(reach)
-        scores = inside * column_norms(self.leverage.T @ rows.dense) / (1 + deviations**2 / 2) ** 2
+        scores = inside * rows.norms(self.leverage) / (1 + deviations**2 / 2) ** 2
         return scores if weights is None else scores * weights
 
     def contains(self, step: Array) -> bool:
@@ -111,9 +111,9 @@ class ByLevel(Zone):
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         above, emphasis = residuals > 0, self.strata.emphasis(rows, weights)
         distance = level_distance(residuals, emphasis)
-        leverage = or_one(column_norms(self.leverage.T @ rows.dense))
+        leverage = or_one(rows.norms(self.leverage))
         nearness = self.dense.nearness(above.astype(np.intp), distance / leverage)
-        for reach, codes in zip(self.levels, rows.codes):
+        for reach, (codes, *_) in zip(self.levels, rows.factors):
             np.maximum(nearness, reach.nearness(side_codes(codes, above), distance), out=nearness)
         if self.step is not None:
             np.maximum(nearness, np.abs(rows.matvec(self.step)) / distance, out=nearness)

@@ -78,11 +78,9 @@ class CovarianceGuide(Guide):
         old, new = before.solution, after.solution
         self.slope_variance = 1.0 * (before.above != after.above)
         same_ties = np.array_equal(before.tied, after.tied)
-        lengths = (
-            self.off_plane.stepped(new.x - old.x),
-            self.on_plane.stepped(new.shift - old.shift if same_ties else None),
-        )
-        self.misled |= max(lengths) > 2 * _ample_radius(len(old.x))
+        step = self.off_plane.stepped(new.x - old.x)
+        tie_step = self.on_plane.stepped(new.shift - old.shift if same_ties else None)
+        self.misled |= max(step, tie_step) > 2 * _ample_radius(len(old.x))
 
     def _far_rows(self, pool: Pool, distance: Array, capacity: int) -> Sample:
         """Subsample the pool's rows that lie outside their zone, at a distance of 1 or more."""
@@ -131,7 +129,7 @@ class _Uncertainty:
         offsets, slope_variance = offsets[chosen], slope_variance[chosen]
         some, share = thin_out(pool.norms[chosen], slope_variance, pool.rows.columns, self.rng)
         few = pool.sample.take(chosen[some])
-        rows = regression.rows(few).dense
+        rows = regression.rows(few).as_array()
         if self.spread is None:  # as in least squares
             usual = np.median(np.abs(offsets[offsets != 0]) if offsets.any() else 1)
             white = regression.whitener.T @ rows / np.sqrt(share)
@@ -141,13 +139,14 @@ class _Uncertainty:
         if self.was_whole and self.was_overtaken and self.last_step is not None:
             self.spread = _stretched(self.spread, self.last_step)
 
-        side, reach = _thin_side(pool, capacity), rough_norms(self.spread, pool.rows.dense)[chosen]
+        side = _thin_side(pool, capacity)
+        reach = rough_norms(self.spread, pool.rows.as_array())[chosen]
         distance = with_thin_side(np.abs(offsets) / np.maximum(reach, 1e-200), offsets, side)
         fewest, most = smallest * capacity, FULL_BAND * capacity
         self.radius = self._radius(distance, pool.counts[chosen], fewest, most)
         near = distance[some] < self.radius
         inside = few.take(np.flatnonzero(near), share[near])
-        scaled = regression.rows(inside).dense * (inside.weights / np.sqrt(inside.chance))
+        scaled = regression.rows(inside).as_array() * (inside.weights / np.sqrt(inside.chance))
         counts, wanted = pool.counts[chosen[some[near]]] / share[near], OVERSAMPLING * capacity
         is_sampled = counts.sum() >= HOPELESS * wanted
         may_prove = not is_sampled and self.radius > len(rows) ** 0.5 / 2

@@ -13,7 +13,7 @@ from sparkl1._exact.factor_band.trust import POOR_MODEL, LevelTrust
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import regular_inverse
-from sparkl1._numeric import Array, Mask, column_norms, or_one
+from sparkl1._numeric import Array, Mask, or_one
 from sparkl1._passes.reservoir import Sample, rate_for
 from sparkl1._passes.tally import Census
 
@@ -80,9 +80,9 @@ class LevelGuide(Guide):
         return self.strata.emphasis(rows.matrix, rows.weights) / rows.chance
 
     def _groupings(self, pool: Pool) -> list[Grouping]:
-        codes, count = pool.sample.matrix.codes, len(pool.sample)
+        factors, count = zip(pool.sample.matrix.factors, self.factors), len(pool.sample)
         dense = Grouping(np.zeros(count, int), pool.counts.sum()[None], self.leverage.shape[1])
-        return [*(Grouping(own, each.counts) for own, each in zip(codes, self.factors)), dense]
+        return [*(Grouping(own.codes, census.counts) for own, census in factors), dense]
 
     def _zone(
         self, pool: Pool, members: Mask, capacity: int, quotas: list[Quota], step: Array | None
@@ -95,10 +95,10 @@ class LevelGuide(Guide):
         sample, offsets = pool.sample.take(chosen), pool.offsets[chosen]
         rows, above, counts = sample.matrix, offsets > 0, pool.counts[chosen]
         distance = level_distance(offsets, self.strata.emphasis(rows, sample.weights))
-        leverage = or_one(column_norms(self.leverage.T @ rows.dense))
+        leverage = or_one(rows.norms(self.leverage))
         factors = [
             profile_for(quota, side_codes(codes, above), distance, counts)
-            for codes, quota in zip(rows.codes, quotas)
+            for (codes, *_), quota in zip(rows.factors, quotas)
         ]
         if step is not None:
             crossing = np.minimum(np.abs(rows.matvec(step)) / distance, 1e100) ** TAIL_POWER

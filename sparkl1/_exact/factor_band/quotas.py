@@ -110,10 +110,8 @@ def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Ne
     next_value = exposure**2 * (ties + other_side(ties))
 
     urgency = SETTLED_SHARE + np.repeat(level_sums(codes, size, 1.0 * noise.crossed) > 0, 2)
-    return (
-        _Need((exposed_depth + next_value) / WITHIN_DEPTH, exposed_depth, others, urgency),
-        _Need(depth / WITHIN_DEPTH, depth, ties, urgency),
-    )
+    off_plane = _Need((exposed_depth + next_value) / WITHIN_DEPTH, exposed_depth, others, urgency)
+    return off_plane, _Need(depth / WITHIN_DEPTH, depth, ties, urgency)
 
 
 def profile_for(

@@ -59,7 +59,7 @@ class LevelTrust:
     def _farthest(self, pool: Pool) -> Array:
         """Return each side's largest |residual| in the pool, or infinity for a complete level."""
         matrix, parts = pool.sample.matrix, []
-        for codes, size, census in zip(matrix.codes, matrix.sizes, self.factors):
+        for (codes, size, _), census in zip(matrix.factors, self.factors):
             farthest = np.zeros(2 * size)
             np.maximum.at(farthest, side_codes(codes, pool.residuals > 0), np.abs(pool.residuals))
             whole = level_sums(codes, size, 1.0 * (pool.sample.chance == 1)) == census.counts

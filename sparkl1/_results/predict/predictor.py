@@ -46,11 +46,8 @@ class Predictor:
     @property
     def _linears(self) -> dict[Any, Linear]:
         """Return the outputs keyed by name, and their margins' inputs keyed by (name, index)."""
-        needed = {
-            (name, place): each
-            for name, margin in self.margins.items()
-            for place, each in enumerate(margin.linears)
-        }
+        margins = self.margins.items()
+        needed = {(name, k): each for name, own in margins for k, each in enumerate(own.linears)}
         return {**self.outputs, **needed}
 
     def _in_memory(self, data: Any) -> Any:

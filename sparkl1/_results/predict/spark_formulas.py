@@ -70,7 +70,6 @@ class _OnSpark:
         return cells.isNull()
 
     def refusing(self, is_bad: Any, cells: Any, message: str) -> Any:
-        text = sql.concat(
-            sql.lit(f"{message}, at "), cells.cast("string"), sql.lit(UNDEFINED_SUFFIX)
-        )
+        parts = sql.lit(f"{message}, at "), cells.cast("string"), sql.lit(UNDEFINED_SUFFIX)
+        text = sql.concat(*parts)
         return sql.when(is_bad, sql.raise_error(text)).otherwise(cells)

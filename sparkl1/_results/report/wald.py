@@ -155,10 +155,8 @@ def _places(model: Record, terms: str | Iterable[str] | None) -> Indices:
             raise InputError(f"{name!r} is its factor's reference, and has no coefficient")
         spellings = {_unordered(each): each for each in model._formula_terms}
         found = (
-            each
-            if each in groups
-            else spellings.get(_unordered(each)) or keys[find_column(each, keys)]
-            for each in given
+            own if own in groups else spellings.get(_unordered(own)) or keys[find_column(own, keys)]
+            for own in given
         )
         names = [name for each in found for name in groups[each]]
     tested = set(names) - set(model._aliased)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from sparkl1._data.design.formulas.formula import Formula
-from sparkl1._data.design.terms import Term
+from sparkl1._data.design.terms import Term, coefficient_names
 from sparkl1._errors import InputError
 from sparkl1._results.record import Record
 from sparkl1._results.storage import saved_inference
@@ -107,7 +107,7 @@ def _lines(entries: Iterable[dict[str, Any]]) -> str:
 
 
 def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> dict[str, Any]:
-    names, errors = _names(record._terms), None
+    names, errors = coefficient_names(record._terms), None
     if record.standard_errors is not None:
         estimated = _with_intercept(names, record._has_intercept)
         known = map(record.standard_errors.__getitem__, estimated)
@@ -120,10 +120,6 @@ def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> 
         "formula": record._formula and formulas.index(record._formula),
         "inference": record._inference and saved_inference.entry(record._inference),
     }
-
-
-def _names(terms: Sequence[Term]) -> list[str]:
-    return [name for term in terms for name in term.expanded()]
 
 
 def _with_intercept(names: list[str], has_intercept: bool) -> list[str]:
@@ -173,7 +169,7 @@ def _arguments(
     if (formula := entry.get("formula")) is not None:
         require("formula", is_count(formula) and formula < len(formulas))
         check_formula(formula := formulas[formula], terms)
-    names, errors = _names(terms), entry["standard_errors"]
+    names, errors = coefficient_names(terms), entry["standard_errors"]
     coefficients = _by_name("coefficients", names, entry["coefficients"])
     require("aliased", set(entry["aliased"]) <= set(names) | {"intercept"})
     objective, bound = entry["objective"], entry["lower_bound"]
@@ -209,7 +205,7 @@ def _upgraded(entry: dict[str, Any]) -> tuple[dict[str, Any], list[Term]]:
     require("features", list_of(is_object)(entry.get("features")))
     require("has_intercept", is_flag(entry.get("has_intercept")))
     terms = read_terms([each | {"has_reference": True} for each in entry["features"]])
-    names = _names(terms)
+    names = coefficient_names(terms)
     changes = {"features": list(range(len(terms))), "coefficients": listed("coefficients", names)}
     if entry.get("standard_errors") is not None:
         estimated = _with_intercept(names, entry["has_intercept"])

@@ -40,7 +40,7 @@ def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
     """Add to the near rows the next on each side of each level, which may lie in a wide gap."""
     rows, near = method.program.rows, near.copy()
     beyond = np.where(near, np.inf, np.abs(method.point.positive - method.point.negative))
-    for codes, size in zip(rows.codes, rows.sizes):
+    for codes, size, _ in rows.factors:
         sides, nearest = 2 * codes + method.above, np.full(2 * size + 2, np.inf)
         np.minimum.at(nearest, sides, beyond)
         near |= beyond == nearest[sides]

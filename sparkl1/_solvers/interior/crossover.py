@@ -17,7 +17,7 @@ import numpy as np
 
 from sparkl1._linalg.normal import NormalEquations
 from sparkl1._linalg.ties import TieRule
-from sparkl1._numeric import EPS, Array, Indices, Mask, column_norms, hashed_uniform
+from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
 from sparkl1._solvers.interior.active_set import Narrowed, approach_plane
 from sparkl1._solvers.interior.frisch_newton import InteriorPoint
 from sparkl1._solvers.problem import Problem, step_bounds
@@ -59,9 +59,9 @@ def _break_ties(problem: Problem, x: Array) -> Solution:
     ties = replace(problem.program.reduced_to(tied, above), target=problem.draws[tied])
     if not len(tied) or _is_plainly_unbounded(problem, ties):
         return Solution(Status.NO_PROGRESS, x, 0 * x)
-    white = problem.white.rows.dense
+    white, dense = problem.white.rows, problem.white.rows.dense_columns
     limits = np.full(len(x), FARTHEST_SHIFT)
-    limits[: len(white)] /= np.median(column_norms(white)) or 1
+    limits[:dense] /= np.median(white.norms()) or 1
     bounds = step_bounds(ties, problem.coordinates, 0 * x, limits, limits)
     whole = Program.join([ties, bounds])
     inner = Problem(whole, problem.coordinates, TieRule(1.0), 0 * whole.target, 0 * x, len(bounds))
@@ -132,7 +132,7 @@ def _finish(problem: Problem, whole: InteriorPoint, origin: Array) -> Solution |
 def _least_diagonal(whole: InteriorPoint) -> Array:
     """Return a floor for the diagonal, so that the ties do not fit a column that is rounding."""
     program = whole.program
-    return program.rows.dense**2 @ (program.width / whole.scales) / len(program)
+    return program.rows.squares(program.width / whole.scales) / len(program)
 
 
 def _guesses(
@@ -188,9 +188,9 @@ def _hides_rows(problem: Problem, guess: _Guess) -> bool:
     rows, width = problem.white.rows, problem.program.width
     signs = np.sign(hashed_uniform(np.arange(rows.columns, dtype=np.uint64)) - 0.5)
     noise = EPS * problem.column_weights * signs
-    noise[: len(rows.dense)] = 0
+    noise[: rows.dense_columns] = 0
     if not (light := np.flatnonzero(HIDDEN * width < np.abs(noise).sum())).size:
         return False
-    least = rows.dense**2 @ width / len(rows)
+    least = rows.squares(width) / len(rows)
     absorbed = NormalEquations(rows.take(guess.ties)).factor(width[guess.ties], least).solve(noise)
     return bool((np.abs(rows.take(light).matvec(absorbed)) > HIDDEN).any())

@@ -243,10 +243,10 @@ def _typical(rows: Matrix, sizes: Array) -> Array:
     """
     clear = sizes > 0
     median = np.median(sizes[clear]) if clear.any() else 1.0
-    if not rows.codes:
+    if not rows.factors:
         return np.full(len(sizes), median)
     logs, fitted = np.log(np.where(clear, sizes / median, 1)), np.zeros(len(sizes))
-    for codes, size in zip(rows.codes, rows.sizes):
+    for codes, size, _ in rows.factors:
         excess = level_sums(codes, size, (logs - fitted) * clear)
         fitted += np.append(excess / or_one(level_sums(codes, size, 1.0 * clear)), 0)[codes]
     return median * np.exp(fitted)

@@ -36,7 +36,7 @@ class Simplex:
     def __init__(
         self, program: Program, draws: Array, preference: Array, step_bound_rows: int
     ) -> None:
-        self.program, self.rows, self.width = program, program.rows.dense, program.width
+        self.program, self.rows, self.width = program, program.rows.as_array(), program.width
         self.draws, self.preference, self.firm = draws, preference, len(program) - step_bound_rows
         self.shift = np.zeros(len(self.rows))
         self.basis: Indices = np.full(len(self.rows), FREE)

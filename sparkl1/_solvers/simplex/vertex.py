@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._linalg.matrix import Matrix
-from sparkl1._numeric import Array, Indices, column_norms, hashed_uniform, or_one
+from sparkl1._numeric import Array, Indices, hashed_uniform, or_one
 from sparkl1._solvers.interior.frisch_newton import frisch_newton
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution, Status
@@ -34,9 +34,9 @@ class _Walk:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, white = problem, problem.white
-        self.norms = or_one(column_norms(white.rows.dense))
+        self.norms = or_one(white.rows.norms())
         slopes = white.lower * self.norms, white.upper * self.norms
-        rows = Matrix(white.rows.dense / self.norms)
+        rows = Matrix(white.rows.as_array() / self.norms)
         self.unit = Program(rows, white.target, *slopes, white.linear)
         draws = problem.draws / self.norms
         preference = problem.coordinates.gradient(problem.preference)
@@ -91,7 +91,7 @@ class _Walk:
         """Return the x that fits the basis rows exactly, refined against the original rows."""
         simplex, program = self.simplex, self.problem.program
         held = simplex.basis != FREE
-        rows = program.rows.dense[:, simplex.basis].astype(np.longdouble) * held
+        rows = program.rows.as_array()[:, simplex.basis].astype(np.longdouble) * held
         target, inverse = simplex.on_basis(program.target), self._inverse()
         x = (np.zeros_like(guess) if held.all() else guess).astype(np.longdouble)
         for _ in range(4):
@@ -116,8 +116,9 @@ class _Walk:
 
     def _is_precise(self, edges: Edges) -> bool:
         """Tell whether no direction rests on rows so light that the others' rounding hides them."""
-        doubtful = edges.noise > PRECISE * np.tile(self.simplex.on_basis(self.unit.width), 2)
-        moved = np.abs(edges.directions[:, doubtful].T @ self.unit.rows.dense) @ self.unit.width
+        simplex = self.simplex
+        doubtful = edges.noise > PRECISE * np.tile(simplex.on_basis(self.unit.width), 2)
+        moved = np.abs(edges.directions[:, doubtful].T @ simplex.rows) @ self.unit.width
         return bool(((edges.noise[doubtful] <= PRECISE * moved) | (moved == 0)).all())
 
     def _inverse(self) -> Array:

@@ -87,9 +87,8 @@ class _Binder:
         declared = [v.name for v in variables if v.wrapper or self._is_declared(str(v.column))]
         request = replace(self.request, categorical=declared, reference=self._references(variables))
         found = count_levels(self.source, counting, request, self.log, [p.name for p in crossed])
-        ordered = with_factors(
-            replace(counting, features=tuple(terms), intercept=True), request, found
-        )
+        with_terms = replace(counting, features=tuple(terms), intercept=True)
+        ordered = with_factors(with_terms, request, found)
         levels = {each.name: each for each in ordered.features}
         if not all(each.levels for each in ordered.features):
             raise InputError("there are no rows to fit: each has a missing value, or no weight")

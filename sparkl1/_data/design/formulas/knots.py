@@ -88,13 +88,10 @@ class BasesPass(Pass[Columns, Shapes]):
     name = "knots"
 
     def start(self) -> Shapes:
-        histograms = {
-            name: Histogram(
-                np.zeros(2 * len(each.edges) + 1),
-                [Reservoir(1, each.capacity) for _ in each.watched],
-            )
-            for name, each in self.searches.items()
-        }
+        histograms = {}
+        for name, each in self.searches.items():
+            samples = [Reservoir(1, each.capacity) for _ in each.watched]
+            histograms[name] = Histogram(np.zeros(2 * len(each.edges) + 1), samples)
         return Shapes(histograms, dict.fromkeys(self.degrees, Quadrature(np.zeros(0), np.zeros(0))))
 
     def add(self, state: Shapes, block: Columns) -> Shapes:

@@ -50,9 +50,7 @@ class Parquet:
     def describe(self, file: File) -> Sequence[Column]:
         with self._open(file) as parquet:
             schema, (footer, int96) = parquet.schema_arrow, self._footer(parquet)
-            own = [
-                each.name for each in schema if footer.needs_spark(each.type, each.name in int96)
-            ]
+            own = [f.name for f in schema if footer.needs_spark(f.type, f.name in int96)]
             return _describe(schema, footer, own)
 
     def parts(self, file: File) -> list[int]:

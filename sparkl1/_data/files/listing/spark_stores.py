@@ -217,12 +217,8 @@ class HadoopPath:
     @contextmanager
     def staged(self) -> Iterator[Any]:
         """Yield a hidden path that replaces this one on success. Failure keeps the old one."""
-        stage, old = (
-            self.hadoop.Path(
-                self.path.getParent(), f".{self.path.getName()}.{uuid.uuid4().hex}.{end}"
-            )
-            for end in ("new", "old")
-        )
+        names = (f".{self.path.getName()}.{uuid.uuid4().hex}.{end}" for end in ("new", "old"))
+        stage, old = (self.hadoop.Path(self.path.getParent(), name) for name in names)
         try:
             yield stage
             replacing = self.exists() and self.system.rename(self.path, old)

@@ -144,11 +144,8 @@ def _visible_names(folder: str) -> Iterator[str]:
 def _logged_paths(log: Path) -> Iterator[str]:
     """Yield the paths in a streaming log. A compacted batch repeats all the batches before it."""
     try:
-        batches = {
-            int(found[1]): file
-            for file in log.iterdir()
-            if (found := re.fullmatch(r"(\d+)(\.compact)?", file.name))
-        }
+        matches = ((re.fullmatch(r"(\d+)(\.compact)?", file.name), file) for file in log.iterdir())
+        batches = {int(found[1]): file for found, file in matches if found}
         first = max((number for number, file in batches.items() if file.suffix), default=0)
         for number in range(first, max(batches, default=-1) + 1):
             version, *lines = batches[number].read_bytes().splitlines()

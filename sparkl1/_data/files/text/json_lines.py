@@ -48,10 +48,8 @@ class JsonLines:
         options = replace(self.options, decimal=".")
         parse = TextParser(columns, options, None, guesses_encoding(file, options))
         fields = [(key, self._read_as(column)) for key, column in zip(keys, columns)]
-        strict = arrow_json.ParseOptions(
-            explicit_schema=pa.schema(fields or [("", pa.string())]),
-            unexpected_field_behavior="ignore",
-        )
+        schema = pa.schema(fields or [("", pa.string())])
+        strict = arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
         for chunk in self._chunks(file):
             try:
                 table = _read(chunk, strict)

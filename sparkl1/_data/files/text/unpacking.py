@@ -22,10 +22,8 @@ _COMPRESSIONS = {
     rb"\x28\xb5\x2f\xfd": "zstd",
 }
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    **dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32"),
+    **dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16"),
 }
 _FOREIGN = {
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": "a Stata file; read it with pandas.read_stata",
