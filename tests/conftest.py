@@ -14,13 +14,15 @@ from tests.servers import connect_server
 os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
 os.environ["PYSPARK_PYTHON"] = sys.executable
 
+# The jobs are so short that the optimising compiler costs more than it saves.
+SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 SETTINGS = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": "4",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.session.timeZone": "America/New_York",  # so that a time zone slip shows
-    "spark.driver.extraJavaOptions": "-Duser.timezone=Asia/Tokyo",
+    "spark.driver.extraJavaOptions": f"-Duser.timezone=Asia/Tokyo {SHORT_LIVED_JVM}",
 }
 
 

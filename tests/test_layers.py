@@ -66,3 +66,9 @@ def test_modules_import_each_other_in_no_circle():
 def test_no_folder_is_a_heap():
     folders = Counter(name.rpartition(".")[0] for name in SOURCES)
     assert max(folders.values()) <= 12
+
+
+def test_only_the_linear_algebra_and_the_stores_of_rows_read_a_matrixs_fields():
+    field = re.compile(r"\b(rows|matrix|levels|white|layout)\.(dense|codes)\b")
+    readers = {name.split(".")[0] for name, text in SOURCES.items() if field.search(text)}
+    assert readers == {"_linalg", "_passes"}

@@ -39,6 +39,7 @@ def test_coefficients_and_zeros_are_scikit_learns(alpha, sample_size, rng):
 
 @pytest.mark.filterwarnings("ignore:.*far from unique")
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_random_tables_reach_the_penalised_optimum_with_exact_zeros(seed):
     table, rng = tables.random_table(seed, 2000), np.random.default_rng(seed)
     alpha = 10 ** rng.uniform(-5, -1)
@@ -83,6 +84,7 @@ def test_a_bad_penalty_is_refused(options, cause, rng):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_the_scikit_learn_class_passes_its_checks():
     check_estimator(QuantileRegressor(alpha=0.01))
     check_estimator(QuantileRegressor())

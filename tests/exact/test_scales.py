@@ -112,6 +112,7 @@ def exact_loss(table, model):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("sizes", [[], [40]], ids=["dense", "coded"])
 @pytest.mark.filterwarnings("ignore:.*nearly dependent")
+@pytest.mark.slow
 def test_the_lower_bound_is_below_the_exact_loss_beside_a_float32_total(sizes, seed, sample_size):
     table = tables.panel(np.random.default_rng(seed), 3000, sizes, numbers=3)
     parts = table.frame[["x0", "x1", "x2"]]

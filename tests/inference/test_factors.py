@@ -88,6 +88,7 @@ def test_errors_equal_the_sandwich_of_explicit_dummies(case, sample_size, tolera
 @pytest.mark.parametrize("few_columns", [0, 300])
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("case", [each for each in CASES if "one row" not in each])
+@pytest.mark.slow
 def test_errors_and_intervals_equal_those_of_explicit_dummies_with_or_without_elimination(
     case, clustered, few_columns, rng, monkeypatch
 ):

@@ -31,6 +31,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.ml
+@pytest.mark.slow
 def test_the_readmes_python_runs(spark, folder):
     names = {"spark": spark}
     for block in blocks("python"):

@@ -30,6 +30,7 @@ def test_only_a_reference_has_no_effect(has_reference):
 
 
 @pytest.mark.parametrize("kind", ["pandas", "category", "file"])
+@pytest.mark.slow
 def test_many_levels_are_matched_in_large_batches_for_all_models(kind, rng, tmp_path, monkeypatch):
     shops = [None, "new", *(f"L{k}" for k in rng.integers(100_000, size=270_000))]
     data = table = pd.DataFrame({"shop": shops, "x": rng.normal(size=len(shops))})

@@ -63,6 +63,7 @@ def test_groups_small_large_and_bad_are_fitted_saved_and_joined(spark, tmp_path,
 
 
 @pytest.mark.ml
+@pytest.mark.slow
 def test_the_lasso_penalises_every_position_of_a_one_hot_run(spark, rng):
     from pyspark.ml.linalg import Vectors
 

@@ -78,6 +78,7 @@ def test_cross_validation_finds_the_quantile_that_the_evaluator_scores(frame):
     )
 
 
+@pytest.mark.slow
 def test_arrays_of_another_length_are_refused(spark):
     frame = spark.createDataFrame(
         [([1.0], 1.0), ([2.0], 3.0), ([1.0, 2.0], 2.0)], ["features", "label"]

@@ -48,6 +48,7 @@ def test_groups_outlive_their_table(may_cache, spark, monkeypatch):
     assert pickle.loads(pickle.dumps(groups)).table()["estimate"].to_pylist() == [0, 2, 0, 2]
 
 
+@pytest.mark.slow
 def test_loaded_groups_outlive_the_next_save_which_may_have_other_keys(spark, mounted, tmp_path):
     path = mounted(tmp_path / "g")
     sparkl1.fit_by(day(spark, 2), "g", "y ~ x").save(path)
@@ -59,6 +60,7 @@ def test_loaded_groups_outlive_the_next_save_which_may_have_other_keys(spark, mo
     assert sparkl1.load_groups(tmp_path / "g", spark=False).table()["h"].to_pylist() == ["a"] * 4
 
 
+@pytest.mark.slow
 def test_groups_too_many_for_the_driver_say_how_they_are_kept(
     spark, mounted, tmp_path, monkeypatch
 ):

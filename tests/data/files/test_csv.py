@@ -118,6 +118,7 @@ def test_dates_times_booleans_and_codes_are_read_as_in_a_typed_table(tmp_path, r
 
 
 @pytest.mark.parametrize("seed", range(150))
+@pytest.mark.slow
 def test_fuzzed_dialects_give_the_clean_model(seed, tmp_path):
     assert_clean_model(fit(tmp_path / "d.csv", random_form(np.random.default_rng(seed)), FEATURES))
 

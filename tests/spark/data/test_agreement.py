@@ -87,6 +87,7 @@ def test_a_setting_for_another_writers_old_dates_leaves_the_read_to_spark(spark,
         )
 
 
+@pytest.mark.slow
 def test_nanoseconds_that_spark_takes_for_integers_stay_times(spark, reach, tmp_path):
     put(
         tmp_path / "t.parquet",
@@ -99,6 +100,7 @@ def test_nanoseconds_that_spark_takes_for_integers_stay_times(spark, reach, tmp_
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_a_folders_time_is_in_the_sessions_zone(spark, reach, tmp_path):
     rows = spark.range(0, 3, 1, 1).selectExpr("timestamp_seconds(1e7 * id) as t", "1e3d * id as y")
     rows.write.partitionBy("t").parquet(str(tmp_path / "t"))
@@ -120,6 +122,7 @@ def test_databricks_markers_count_behind_a_scheme(spark, mounted, tmp_path, recw
     assert (rows, is_told) == ((512, True) if is_connect(spark) else (12, False))
 
 
+@pytest.mark.slow
 def test_a_remote_delta_checkpoint_may_have_sidecars(spark, mounted, tmp_path):
     put(tmp_path / "t/p.parquet", line(5))
     log, size = tmp_path / "t/_delta_log", os.path.getsize(tmp_path / "t/p.parquet")
@@ -187,6 +190,7 @@ def test_padding_bytes_and_a_decimal_zero_are_known_levels(spark):
     spark.sql("drop table padded")
 
 
+@pytest.mark.slow
 def test_a_collation_that_merges_levels_is_pointed_out_and_changes_no_prediction(spark):
     if version("pyspark") < "4":
         pytest.skip("collations came with Spark 4")

@@ -43,6 +43,7 @@ def test_many_numeric_codes_match_through_a_join(spark):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_fit_and_predict_agree_wherever_the_table_is_held(seed, spark, mounted, tmp_path):
     rng, rows = np.random.default_rng(seed), 41
     frame = pd.DataFrame(

@@ -46,6 +46,7 @@ def test_random_layouts_give_the_same_rows_and_predictions(seed, spark, reach, t
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_orc_times_are_sparks_in_a_session_and_else_the_writers_clock(spark, reach, tmp_path):
     """The test session and its JVM have two zones, and neither is UTC."""
     spark.range(40).selectExpr(
@@ -63,6 +64,7 @@ def test_orc_times_are_sparks_in_a_session_and_else_the_writers_clock(spark, rea
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_files_that_spark_cannot_merge_are_read_by_our_rules(spark, reach, tmp_path):
     days = [dt.datetime(2024, 1, k) for k in range(1, 7)]
     put(tmp_path / "t/0.parquet", {"x": [day.date() for day in days[:3]], "y": [1, 2, 3]})
@@ -74,6 +76,7 @@ def test_files_that_spark_cannot_merge_are_read_by_our_rules(spark, reach, tmp_p
     assert [row.prediction for row in scored] == pytest.approx(range(1, 7))
 
 
+@pytest.mark.slow
 def test_one_wider_file_among_many_is_not_rounded(spark, mounted, tmp_path):
     for number in range(34):
         labels = np.full(99, 123456789.25) if number == 1 else np.float32([number])
