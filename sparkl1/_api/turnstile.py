@@ -112,8 +112,9 @@ class TurnstileSketch:
     def fit(self, label: str, features: Iterable[str] | None = None) -> Model:
         """Fit an L1 regression. The model's `rows` counts the rows that the sketch recovered."""
         target = find_column(label, self._names)
-        places = (find_column(name, self._names) for name in names("features", features or ()))
-        chosen = self._others(target) if features is None else list(places)
+        chosen = self._others(target)
+        if features is not None:
+            chosen = [find_column(name, self._names) for name in names("features", features)]
         if repeated(map(str, [*self._ones, *chosen, target])) or not self._ones + chosen:
             raise InputError("use at least one feature, and each column only once")
         columns = self._ones + chosen

@@ -31,7 +31,10 @@ class Search:
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that linear part plus the pool's estimate of the kinks, where a row's loss
     changes its slope. Only rows that cross the plane add a kink, so only they add sampling noise.
-    A row's draw is a fixed pseudorandom number, which gives it a side when it lies on the plane.
+
+    A row on the plane takes the side of draw - shift·row, where its draw is a fixed pseudorandom
+    number and the shift is part of the solution. A sure row is one that had the chance 1 to be
+    collected. A witness is a row that refutes a linear dependence among the columns.
     """
 
     def __init__(
@@ -197,7 +200,7 @@ class Search:
     def _settle_for_a_bound(
         self, pool: Pool, relaxation: Relaxation, sampled: Sample, spec: BandSpec
     ) -> None:
-        """Any band gives a lower bound, if the summed slopes are scaled to what it balances."""
+        """Find a lower bound, by shrinking the summed slopes until the band's duals cancel them."""
         rest = relaxation.sums - summed(sampled, spec.plane.normal)
         relaxation = replace(relaxation, rows=Sample.join([relaxation.rows, sampled]), sums=rest)
         regression = pool.regression

@@ -82,7 +82,7 @@ class NormalEquations:
         self.rows = rows
         if rows.factors:
             self.codes, self.size, self.pivot = rows.pivot
-            others = (each[:2] for each in rows.factors if each is not rows.pivot)
+            others = (each[:2] for each in rows.factors if each.span != self.pivot)
             self.others = Matrix(rows.dense[:0], *map(tuple, zip(*others)))
             self.with_pivot = _CrossTable(self.codes, self.size, self.others)
 

@@ -130,7 +130,8 @@ def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
     Such a factor has a redundant level. The rest are measured from it, so it should be well known.
     """
     full = [each for each in levels.factors if (each.codes < each.size).all()]
-    others, weights = [each.span for each in full if each is not levels.pivot], levels.rmatvec(mass)
+    others = [each.span for each in full if each.span != levels.pivot.span]
+    weights = levels.rmatvec(mass)
     if len(others) == len(full):
         return []
     return [span.start + int(np.argmax(weights[span])) for span in others]

@@ -21,7 +21,7 @@ class Pass(Generic[Item, State]):
 
     name: str
     shuffle_buckets: int = 0
-    takes_empty_blocks = False  # whose rows were all dropped
+    takes_empty_blocks = False  # a block is empty if all its rows were dropped
 
     def start(self) -> State:
         raise NotImplementedError

@@ -84,3 +84,9 @@ def test_the_hyperplane_is_near_the_exact_one(rng):
 def test_bad_updates_are_refused(action, cause):
     with pytest.raises(sparkl1.InputError, match=cause):
         action(sparkl1.TurnstileSketch(["x", "y"], megabytes=1))
+
+
+def test_features_may_be_an_array_of_names():
+    sketch = sparkl1.TurnstileSketch(["a", "b", "y"], megabytes=1)
+    sketch.update([0, 0, 1, 1], ["a", "y", "b", "y"], [1, 3, 2, 8])
+    assert sketch.fit("y", np.array(["a", "b"])).coefficients == pytest.approx({"a": 3, "b": 4})

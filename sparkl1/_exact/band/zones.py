@@ -41,7 +41,7 @@ class Ellipsoid(Zone):
     spread: Array
     radius: float
     leverage: Array  # a basis in which the zone's rows are well conditioned
-    thin_side: int = 0  # 1 or -1: all rows above, or below, are in the zone too
+    thin_side: int = 0  # 1 or -1 takes all the few rows above, or below, an extreme quantile
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         """Score a row by its leverage times roughly the root of its chance to cross the plane."""
@@ -113,8 +113,8 @@ class ByLevel(Zone):
         distance = level_distance(residuals, emphasis)
         leverage = or_one(rows.norms(self.leverage))
         nearness = self.dense.nearness(above.astype(np.intp), distance / leverage)
-        for reach, (codes, *_) in zip(self.levels, rows.factors):
-            np.maximum(nearness, reach.nearness(side_codes(codes, above), distance), out=nearness)
+        for level, (codes, *_) in zip(self.levels, rows.factors):
+            np.maximum(nearness, level.nearness(side_codes(codes, above), distance), out=nearness)
         if self.step is not None:
             np.maximum(nearness, np.abs(rows.matvec(self.step)) / distance, out=nearness)
         np.minimum(nearness, NEAREST, out=nearness)
