@@ -22,6 +22,7 @@ import sparkl1
 
 # A DataFrame would be cached on disk, all 670 GB of it. Only this much is not public.
 from sparkl1._data.tables.sources import Source
+from sparkl1._engines.base import Shard
 from sparkl1._engines.classic import ClassicEngine
 
 GROUPS = 15
@@ -32,7 +33,7 @@ SIGNAL = np.random.default_rng(0).normal(size=GROUPS)
 
 
 @dataclass(frozen=True)
-class Measurements:
+class Measurements(Shard):
     """A range of the rows. Each measures one entry of the signal, the first entry most often."""
 
     total: int

@@ -9,12 +9,12 @@ import numpy as np
 
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
-from sparkl1._coreset.algorithm import fast_cauchy_regression, sketch_data, solve_coreset
+from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.request import Design
 from sparkl1._engines.runner import PassRunner
-from sparkl1._errors import InputError
+from sparkl1._errors import DataChangedError, InputError
 from sparkl1._exact.fit import fit_exact
 from sparkl1._inference.assessment import assess, passes_for
 from sparkl1._inference.bootstrap import check_size
@@ -80,12 +80,22 @@ class FitOptions(Options):
         request = replace(request, exact=self.method == "exact")
         with self.scan(data, request) as (design, runner, settings):
             try:
-                return self._fit(design, runner, settings)
+                return self._fit_one_snapshot(design, runner, settings)
             except BoundedAliasError as error:
                 raise InputError(
                     f"column {design.column_names[error.args[0]]!r} depends linearly on others, "
                     "and bounds keep it from being dropped; leave one of those columns out"
                 ) from None
+
+    def _fit_one_snapshot(
+        self, design: Design, runner: PassRunner, settings: Settings
+    ) -> list[Model]:
+        try:
+            return self._fit(design, runner, settings)
+        except DataChangedError:
+            if not runner.start_again_from_a_copy():
+                raise
+        return self._fit(design, runner, settings)
 
     def _fit(self, design: Design, runner: PassRunner, settings: Settings) -> list[Model]:
         inference, assessment = self.inference, None
@@ -125,13 +135,7 @@ class FitOptions(Options):
             context = sample_levels(runner, settings, factors)
             sample = context.centred(context.pilot)
             return context, sample, solve_coreset(context, sample, targets)
-        if factors:  # among many optima, the sample must not choose by the seed
-            context = sample_levels(runner, replace(settings, seed=0), factors)
-        else:
-            context = sketch_data(runner, settings)
-        with context.budget.reserving(later_passes):
-            estimates, sample = fit_exact(context, targets)
-        return context, sample, estimates
+        return fit_exact(runner, settings, targets, factors, later_passes)
 
 
 def _penalised(target: Target, design: Design, alpha: float) -> Target:

@@ -29,8 +29,8 @@ class Options(ReadOptions):
     reference: Mapping[str, Any] | None = None
     missing: str = "drop"
     sample_size: int | None = None
-    sketch: str = "fct1"
-    scores: str = "exact"
+    sketch: str | None = None
+    scores: str | None = None
     seed: int = 0
     max_passes: int = 20
     spark: Any = None
@@ -38,8 +38,10 @@ class Options(ReadOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("missing", self.missing, ("drop", "error"))
-        one_of("sketch", self.sketch, SKETCHES)
-        one_of("scores", self.scores, SCORES)
+        if self.sketch is not None:
+            one_of("sketch", self.sketch, SKETCHES)
+        if self.scores is not None:
+            one_of("scores", self.scores, SCORES)
         whole_number("seed", self.seed, 0)
         whole_number("max_passes", self.max_passes, 1)
         if self.sample_size is not None:
@@ -81,12 +83,13 @@ class Options(ReadOptions):
         return Settings(
             size,
             design.intercept,
-            self.sketch,
-            self.scores,
+            self.sketch or Settings.sketch,
+            self.scores or Settings.scores,
             int(self.seed),
             int(self.max_passes),
             len(design.labels),
-            self.sample_size is None,
+            is_default_size=self.sample_size is None,
+            wants_coreset=bool(self.sketch or self.scores),
         )
 
 

@@ -20,8 +20,11 @@ from sparkl1._coreset.sketch_pass import SketchPass
 from sparkl1._coreset.sketches.registry import SKETCHES, Sketch
 from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array
+from sparkl1._passes.base import CombinedPass
+from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Data, FitContext, Settings, run_first_pass
+from sparkl1._passes.uniform import UniformPass
+from sparkl1._problem.context import FitContext, Settings, run_first_pass
 from sparkl1._problem.regression import Estimate, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
@@ -61,10 +64,10 @@ def sketch_data(
 ) -> FitContext:
     """Run pass 1. Beside ΠX it draws a uniform pilot sample, which is all of X if that fits."""
     kind = kind or SKETCHES[settings.sketch]
-    rows, size = kind.rows(data.columns), settings.sample_size
-    work = SketchPass(kind.transform, data.columns, rows, size, data.partitions, settings.seed, p)
-    found = run_first_pass(data, settings, work)
-    return FitContext(data, settings, found.sketch, found.pilot.sample(), found.pilot.complete)
+    uniform = UniformPass(data.columns, settings.sample_size, data.partitions)
+    work = SketchPass(kind.transform, (data.columns, kind.rows(data.columns)), settings.seed, p)
+    drawn, sketch = run_first_pass(data, settings, CombinedPass(uniform, work))
+    return FitContext(data, settings, sketch, drawn.reservoir.sample(), drawn.reservoir.complete)
 
 
 def draw_coreset(context: FitContext, r_inverse: Array | None = None) -> Sample:

@@ -10,9 +10,10 @@ from sparkl1._errors import DataChangedError
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, or_one
 from sparkl1._passes.block import Block
+from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import rate_for
 from sparkl1._passes.tally import Census
-from sparkl1._problem.context import Data, FitContext, Settings, pass_rows, run_first_pass
+from sparkl1._problem.context import FitContext, Settings, pass_rows, run_first_pass
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
 SMALLEST_PASS = 30_000  # rows; fewer would save no time

@@ -1,9 +1,10 @@
 """This module defines the engine interface, and the steps that all engines run in their workers."""
 
+import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Protocol, Self
+from typing import Any, Generic, Self
 
 import numpy as np
 import pyarrow as pa
@@ -17,12 +18,29 @@ Reader = Callable[[int, Iterable[pa.RecordBatch]], Iterator[Any]]
 
 # Under the 1 GB of Spark's default `spark.driver.maxResultSize`, and of a serverless worker.
 MERGE_BYTES = 600 << 20
+# Later passes that pay for a copy. Text is slow to parse, and a copy of a frame costs about a read.
+COPY_TEXT_FROM, COPY_FRAME_FROM = 1, 2
 
 
-class Shard(Protocol):
+class Shard:
     """A shard is a picklable part of the data that a worker can read by itself."""
 
-    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]: ...
+    rows: range  # or for text, an estimate
+    is_in_memory = False
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        raise NotImplementedError
+
+    def preview(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Yield about so many rows, spread as widely as can be done cheaply."""
+        return first_rows(self.batches(columns), rows)
+
+
+def first_rows(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        yield batch.slice(0, rows)
+        if (rows := rows - len(batch)) <= 0:
+            return
 
 
 class Engine:
@@ -30,6 +48,26 @@ class Engine:
 
     partitions: int
     title = "sparkl1"  # of the running pass, for Spark's UI
+    # A pass stores a copy of all the rows if it is `expected` to be followed by so many more.
+    copy_pays_from: float = math.inf
+    expected: float = 1000
+    has_previews = True
+    is_whole = False  # of a preview, after its pass: the source has no other rows
+
+    @property
+    def wants_copy(self) -> bool:
+        return self.expected >= self.copy_pays_from
+
+    @property
+    def can_keep(self) -> bool:
+        return True
+
+    def expected_rows(self) -> int | None:
+        return None
+
+    def preview(self, rows: int) -> "Engine | None":
+        """Return an engine over about so many of the rows, if they are cheap to reach."""
+        return None
 
     def progress(self) -> str:
         """Describe the running pass's progress, if it is known. Another thread calls this."""
@@ -37,6 +75,10 @@ class Engine:
 
     def run(self, work: Pass[Item, State]) -> State:
         return raising(self._reduce(work))
+
+    def keep(self, work: Pass[Item, State]) -> "tuple[State, Engine]":
+        """Run a pass, and return also an engine over what it sifts, which the caller must close."""
+        raise NotImplementedError
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
         raise NotImplementedError
@@ -122,10 +164,12 @@ class Folding(Generic[Item, State]):
         self.error: Sparkl1Error | None = None
 
     def passing(self, items: Iterable[Item]) -> Iterator[Item]:
+        """Yield what the pass sifts from each item."""
         try:
-            for item in items:
-                self.state = self.work.add(self.state, item)
-                yield item
+            with single_threaded_blas():
+                for item in items:
+                    self.state, kept = self.work.sift(self.state, item)
+                    yield kept
         except Sparkl1Error as error:
             self.error = error
             raise

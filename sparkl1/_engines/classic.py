@@ -2,17 +2,32 @@
 
 import math
 import pickle
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
-from py4j.protocol import Py4JNetworkError
+from py4j.protocol import Py4JError, Py4JNetworkError
 from pyspark import RDD, StorageLevel
 from pyspark.serializers import NoOpSerializer
 
-from sparkl1._engines.base import Engine, Reader, Shard, fan_in, fold, merge, packed, raising
+from sparkl1._engines.base import (
+    COPY_FRAME_FROM,
+    COPY_TEXT_FROM,
+    Engine,
+    Folding,
+    Reader,
+    Shard,
+    fan_in,
+    fold,
+    merge,
+    packed,
+    raising,
+)
+from sparkl1._engines.local import LocalEngine, of_batches
 from sparkl1._engines.packing import arrow_type_of, bundle, pack
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
@@ -21,14 +36,17 @@ from sparkl1._passes.block import first_row_number
 
 Opener = Callable[[int, Iterable[Any]], Iterable[Any]]
 _DESCRIPTION = "spark.job.description"
+_STATE = b"S"  # no pickle begins so
+USUAL_BATCH_ROWS = 10_000
 
 
 class ClassicEngine(Engine):
     """This engine runs passes on an RDD. `opener` turns a numbered partition of it into items."""
 
-    def __init__(self, rdd: Any, opener: Opener, cache: bool) -> None:
-        # The page cache serves these files faster than the heap, and the user's caches stay put.
-        self.rdd = rdd.persist(StorageLevel.DISK_ONLY) if cache else rdd
+    def __init__(self, rdd: Any, opener: Opener, copy_pays_from: float = math.inf) -> None:
+        self.rdd, self.copy_pays_from = rdd, copy_pays_from
+        self.here: Engine | None = None  # over the same shards, for what the driver reads itself
+        self.previewer: Callable[[int], Engine | None] = lambda _: None
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
         self.tag = f"sparkl1-{uuid.uuid4()}"
 
@@ -53,13 +71,15 @@ class ClassicEngine(Engine):
         if "toArrowBatchRdd" in dir(java) and large.lower() == "false":
             cells = java.toArrowBatchRdd().toJavaRDD()
             schema = pa.schema((each.name, arrow_type_of(each.dataType)) for each in frame.schema)
-            opener: Opener = partial(_read_batches, schema, reader)
+            engine = cls(_of_bytes(spark, cells), partial(_read_batches, schema, reader))
+            engine.previewer = partial(engine._first_batches, spark, cells, schema, reader)
         else:
             binary = spark._jvm.org.apache.spark.sql.Encoders.BINARY()
             cells = getattr(pack(*bundle(frame, reader))._jdf, "as")(binary).javaRDD()
-            opener = _read_packed
-        # `.rdd` would pickle each cell into a Row. As byte arrays they go straight to the socket.
-        return cls(RDD(cells, spark.sparkContext, NoOpSerializer()), opener, cache)
+            engine = cls(_of_bytes(spark, cells), _read_packed)
+            engine.previewer = lambda rows: cls.on_frame(frame.limit(rows), reader, cache=False)
+        engine.copy_pays_from = COPY_FRAME_FROM if cache else math.inf
+        return engine
 
     @classmethod
     def on_shards(
@@ -71,27 +91,83 @@ class ClassicEngine(Engine):
         cache: bool,
     ) -> "ClassicEngine":
         rdd = spark.sparkContext.parallelize(shards, max(1, len(shards)))
-        opener = partial(_read_shards, columns, reader)
-        if not cache:
-            return cls(rdd, opener, cache)
-        cells = rdd.mapPartitionsWithIndex(lambda number, own: packed(opener(number, own)))
-        cells._jrdd_deserializer = NoOpSerializer()
-        return cls(cells, _read_packed, cache)
+        engine = cls(rdd, partial(_read_shards, columns, reader))
+        if cache:
+            engine = cls(
+                _as_bytes(rdd, partial(_pack, engine.opener)), _read_packed, COPY_TEXT_FROM
+            )
+        engine.here = LocalEngine(shards, columns, reader, cache=False)
+        engine.previewer = engine.here.preview
+        return engine
+
+    def expected_rows(self) -> int | None:
+        return self.here.expected_rows() if self.here else None
+
+    def preview(self, rows: int) -> Engine | None:
+        return self.previewer(rows)
+
+    def _first_batches(
+        self, spark: Any, cells: Any, schema: pa.Schema, reader: Reader, rows: int
+    ) -> Engine | None:
+        """Take batches from the RDD that the passes read, so that no shuffle is run twice."""
+        size = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch"))
+        if not 0 < size <= max(rows, USUAL_BATCH_ROWS):
+            return None
+        count = rows // size + 1
+        while True:
+            with self._job():
+                received = _fetched(spark, cells.take(count))
+            batches = [pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in received]
+            found = sum(map(len, batches))
+            if len(batches) < count or found > rows:
+                return of_batches(batches, reader, rows)
+            count = max(count + 1, min(4 * count, math.ceil(1.1 * count * rows / max(1, found))))
+
+    def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
+        """Store each task's kept items with its state, and merge the states from that store."""
+        if not self.rdd.getNumPartitions():
+            return work.start(), LocalEngine([], (), lambda *_: iter(()), cache=False)
+        self._copy_if_wanted()
+        cells = _as_bytes(self.rdd, partial(_sift, work, self.opener))
+        kept = ClassicEngine(cells.persist(StorageLevel.DISK_ONLY), _read_kept)
+        try:
+            return raising(self._tree(work, lambda _: cells.mapPartitions(_read_state))), kept
+        except BaseException:
+            kept.__exit__()
+            raise
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
         if not self.rdd.getNumPartitions():
             return work.start()
-        context, tag = self.rdd.context, self.tag
+        self._copy_if_wanted()
+        return self._tree(work, partial(self._states, buckets=work.shuffle_buckets))
+
+    def _copy_if_wanted(self) -> None:
+        if self.wants_copy and not self.rdd.is_cached:
+            # The page cache serves these files faster than the heap, and users' caches stay put.
+            self.rdd.persist(StorageLevel.DISK_ONLY)
+
+    def _tree(self, work: Pass[Item, State], leaves: Callable[[Any], Any]) -> State | Sparkl1Error:
         depth = math.ceil(math.log(max(2, work.shuffle_buckets or self.partitions), fan_in(work)))
-        shared = context.broadcast(work)
+        shared = self.rdd.context.broadcast(work)
+        try:
+            with self._job():
+                states = leaves(shared)
+                if fan_in(work) < 6:  # treeReduce hands the driver two states more than planned
+                    states = _merged_down(states, partial(_merge, shared), fan_in(work))
+                return states.treeReduce(partial(_merge, shared), depth)
+        finally:
+            shared.destroy()
+
+    @contextmanager
+    def _job(self) -> Iterator[None]:
+        """Name the block's jobs in Spark's UI, and cancel them if it is interrupted."""
+        context, tag = self.rdd.context, self.tag
         context.addJobTag(tag)
         description = context.getLocalProperty(_DESCRIPTION)
         context.setLocalProperty(_DESCRIPTION, " | ".join(filter(None, [description, self.title])))
         try:
-            states = self._states(shared, work.shuffle_buckets)
-            if fan_in(work) < 6:  # treeReduce hands the driver up to two states more than planned
-                states = _merged_down(states, partial(_merge, shared), fan_in(work))
-            return states.treeReduce(partial(_merge, shared), depth)
+            yield
         except BaseException as error:
             # Right after an interrupt, py4j's next connection can fail, and hide the interrupt.
             try:
@@ -104,7 +180,6 @@ class ClassicEngine(Engine):
         finally:
             context.setLocalProperty(_DESCRIPTION, description)
             context.removeJobTag(tag)
-            shared.destroy()
 
     def _states(self, shared: Any, buckets: int) -> Any:
         if not buckets:
@@ -115,6 +190,47 @@ class ClassicEngine(Engine):
     def close(self) -> None:
         if self.rdd.is_cached:
             self.rdd.unpersist(blocking=False)
+
+
+def _of_bytes(spark: Any, java_rdd: Any) -> Any:
+    """Wrap an RDD of byte arrays, which go straight to the socket. `.rdd` would pickle each Row."""
+    return RDD(java_rdd, spark.sparkContext, NoOpSerializer())
+
+
+def _fetched(spark: Any, cells: Any) -> list[bytes]:
+    """Fetch a Java list of byte arrays. py4j decodes them byte by byte, so try Spark's socket."""
+    with suppress(AttributeError, TypeError, Py4JError), ExitStack() as stack:  # it is private
+        iterator = spark._jvm.scala.collection.JavaConverters.asScalaIterator(cells.iterator())
+        served = spark._jvm.PythonRDD.serveIterator(iterator, "sparkl1 preview")
+        stream = sys.modules[RDD.__module__]._load_from_socket(served, NoOpSerializer())
+        return list(stack.enter_context(stream) if hasattr(stream, "__enter__") else stream)
+    return list(cells)
+
+
+def _as_bytes(rdd: Any, function: Callable[[int, Iterable[Any]], Iterable[bytes]]) -> Any:
+    cells = rdd.mapPartitionsWithIndex(function)
+    cells._jrdd_deserializer = NoOpSerializer()
+    return cells
+
+
+def _pack(opener: Opener, number: int, partition: Iterable[Any]) -> Iterator[bytes]:
+    return packed(opener(number, partition))
+
+
+def _sift(
+    work: Pass[Any, Any], opener: Opener, number: int, partition: Iterable[Any]
+) -> Iterator[bytes]:
+    folding = Folding(work)
+    yield from packed(folding.passing(opener(number, partition)))
+    yield _STATE + pickle.dumps(folding.outcome, protocol=5)
+
+
+def _read_state(cells: Iterable[bytes]) -> Iterator[Any]:
+    return (pickle.loads(memoryview(cell)[1:]) for cell in cells if cell.startswith(_STATE))
+
+
+def _read_kept(number: int, cells: Iterable[bytes]) -> Iterator[Any]:
+    return _read_packed(number, (cell for cell in cells if not cell.startswith(_STATE)))
 
 
 def _read_batches(

@@ -1,19 +1,36 @@
 """The local engine runs passes on threads in this process."""
 
 import itertools
+import math
 import pickle
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sparkl1._engines.base import Engine, Reader, Shard, fold, merge
+import pyarrow as pa
+
+from sparkl1._engines.base import (
+    COPY_TEXT_FROM,
+    Engine,
+    Folding,
+    Reader,
+    Shard,
+    first_rows,
+    fold,
+    merge,
+    raising,
+)
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
 from sparkl1._passes.block import Block, first_row_number
 from sparkl1._threads import in_threads
+
+PREVIEWED_SHARDS = 32
 
 
 class LocalEngine(Engine):
@@ -24,8 +41,8 @@ class LocalEngine(Engine):
     ) -> None:
         self.shards, self.columns, self.reader = shards, columns, reader
         self.partitions = max(1, len(shards))
-        self.folder = tempfile.TemporaryDirectory(prefix="sparkl1-") if cache else None
-        self.cached: set[int] = set()
+        self.copy_pays_from = COPY_TEXT_FROM if cache else math.inf
+        self.copies: dict[int, _Store] = {}
         self.finished: list[int] = []  # shards, in the running pass
         self.rows_read = [0] * len(shards)
 
@@ -33,7 +50,34 @@ class LocalEngine(Engine):
         parts = f"{len(self.finished)} of {len(self.shards)} parts"
         return f"{rows:,} rows, {parts}" if (rows := sum(self.rows_read)) else parts
 
-    def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
+    def expected_rows(self) -> int:
+        return sum(len(shard.rows) for shard in self.shards)
+
+    def preview(self, rows: int) -> Engine:
+        some = self.shards[:: max(1, -(-len(self.shards) // PREVIEWED_SHARDS))]
+        total = sum(len(shard.rows) for shard in some) or 1
+        previews = [_Preview(shard, 1 + rows * len(shard.rows) // total) for shard in some]
+        return LocalEngine(previews, self.columns, self.reader, cache=False)
+
+    def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
+        items, stop = self._begin()
+        kept = LocalEngine(self.shards, self.columns, self.reader, cache=False)
+
+        def sift(number: int) -> State | Sparkl1Error:
+            folding, store = Folding(work), _Store(self.shards[number].is_in_memory)
+            kept.copies[number] = store
+            with suppress(Sparkl1Error):  # it is the outcome
+                deque(store.storing(folding.passing(items(number))), maxlen=0)
+            return folding.outcome
+
+        try:
+            return raising(_merged(work, in_threads(sift, range(len(self.shards)), stop))), kept
+        except BaseException:
+            kept.close()
+            raise
+
+    def _begin(self) -> tuple[Callable[[int], Iterator[Any]], threading.Event]:
+        """Return what yields each shard's items for a new pass, and the event that stops that."""
         stop, self.finished, self.rows_read = threading.Event(), [], [0] * len(self.shards)
 
         def items(number: int) -> Iterator[Any]:
@@ -42,6 +86,10 @@ class LocalEngine(Engine):
                 yield item
             self.finished.append(number)
 
+        return items, stop
+
+    def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
+        items, stop = self._begin()
         if work.shuffle_buckets:
             return self._shuffled(work, items, stop)
         states = in_threads(lambda each: fold(work, items(each)), range(len(self.shards)), stop)
@@ -62,20 +110,71 @@ class LocalEngine(Engine):
             return _merged(work, in_threads(lambda each: receive(work, each.cells()), buckets))
 
     def _items(self, number: int) -> Iterator[Any]:
-        items = self.reader(first_row_number(number), self.shards[number].batches(self.columns))
-        if self.folder is None:
-            yield from items
+        if number in self.copies:
+            yield from self.copies[number].items()
             return
-        path = Path(self.folder.name, str(number))
-        with path.open("rb" if number in self.cached else "wb") as file:
-            if number in self.cached:
-                while file.peek(1):  # type: ignore[attr-defined]
+        items = self.reader(first_row_number(number), self.shards[number].batches(self.columns))
+        if self.wants_copy:
+            yield from (copy := _Store(is_in_memory=False)).storing(items)
+            self.copies[number] = copy
+        else:
+            yield from items
+
+    def close(self) -> None:
+        while self.copies:
+            self.copies.popitem()[1].close()
+
+
+class _Preview(Shard):
+    def __init__(self, whole: Shard, rows: int) -> None:
+        self.whole, self.rows = whole, range(rows)
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return self.whole.preview(columns, len(self.rows))
+
+
+class _Batches(Shard):
+    def __init__(self, batches: Sequence[pa.RecordBatch]) -> None:
+        self.held, self.rows = batches, range(sum(map(len, batches)))
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return iter(self.held)
+
+
+def of_batches(batches: Sequence[pa.RecordBatch], reader: Reader, rows: int) -> Engine:
+    """Return a preview of a source's first batches, which have more than `rows` or are all."""
+    engine = LocalEngine([_Batches([*first_rows(batches, rows)])], (), reader, cache=False)
+    engine.is_whole = sum(map(len, batches)) <= rows
+    return engine
+
+
+class _Store:
+    """A store holds one shard's items: in a temporary file, unless the data is in memory anyway."""
+
+    def __init__(self, is_in_memory: bool) -> None:
+        self.held: list[Any] = []
+        self.folder = None if is_in_memory else tempfile.TemporaryDirectory(prefix="sparkl1-")
+
+    def storing(self, items: Iterable[Any]) -> Iterator[Any]:
+        if self.folder is None:
+            self.held = list(items)
+            yield from self.held
+            return
+        try:
+            with Path(self.folder.name, "items").open("wb") as file:
+                for item in items:
+                    pickle.dump(item, file, protocol=5)
+                    yield item
+        except BaseException:
+            self.close()
+            raise
+
+    def items(self) -> Iterator[Any]:
+        yield from self.held
+        if self.folder:
+            with Path(self.folder.name, "items").open("rb") as file:
+                while file.peek(1):
                     yield pickle.load(file)
-                return
-            for item in items:
-                pickle.dump(item, file, protocol=5)
-                yield item
-        self.cached.add(number)
 
     def close(self) -> None:
         if self.folder:

@@ -7,11 +7,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any
 
-from sparkl1._engines.base import Engine
+from sparkl1._engines.base import COPY_FRAME_FROM, Engine
 from sparkl1._errors import DataChangedError
 from sparkl1._passes.base import CombinedPass, Item, Pass, State
 from sparkl1._passes.block import Block
+from sparkl1._passes.data import Data
+from sparkl1._passes.keeping import KeepingPass
 from sparkl1._passes.tally import Tally, TallyPass
 
 FIRST_SECONDS, NEXT_SECONDS = 1.0, 0.5
@@ -20,27 +24,47 @@ log = logging.getLogger("sparkl1")
 
 
 class PassLog:
-    """The log runs each pass over the data, and records its name and its duration in seconds."""
+    """The log records the name and seconds of each step that reads rows, and counts the passes."""
 
     def __init__(self, level: int = logging.INFO) -> None:
         self.entries: list[tuple[str, float]] = []
-        self.level = level
+        self.level, self.passes = level, 0
 
     def run(self, engine: Engine, work: Pass[Item, State]) -> State:
-        start, number = time.perf_counter(), len(self.entries) + 1
-        engine.title = f"sparkl1: pass {number}: {work.name}"
+        with self.step(engine, work.name):
+            return engine.run(work)
+
+    @contextmanager
+    def step(self, engine: Engine, name: str, is_pass: bool = True) -> Iterator["_Step"]:
+        start, step = time.perf_counter(), _Step(name, is_pass)
+        engine.title = f"sparkl1: {step.title(self.passes + 1)}"
         is_shown = self.level >= logging.INFO
         with showing(engine.title, engine.progress) if is_shown else nullcontext():
-            state = engine.run(work)
-        self.entries.append((work.name, time.perf_counter() - start))
-        log.log(self.level, "pass %d: %s, %.1f s", number, *self.entries[-1])
-        return state
+            yield step
+        self.passes += step.is_pass
+        self.entries.append((step.name, time.perf_counter() - start))
+        log.log(self.level, "%s, %.1f s", step.title(self.passes), self.entries[-1][1])
 
 
-class PassRunner:
+@dataclass
+class _Step:
+    name: str
+    is_pass: bool  # over all the rows
+
+    def title(self, number: int) -> str:
+        return f"pass {number}: {self.name}" if self.is_pass else self.name
+
+
+class PassRunner(Data):
     def __init__(self, engine: Engine, columns: int, log: PassLog | None = None) -> None:
-        self.engine, self.columns, self.log = engine, columns, log or PassLog()
+        self.engine, self._columns, self.log = engine, columns, log or PassLog()
         self.first: Tally | None = None
+        self.kept: Engine | None = None
+        self.may_start_again = False
+
+    @property
+    def columns(self) -> int:
+        return self._columns
 
     @property
     def partitions(self) -> int:
@@ -48,25 +72,99 @@ class PassRunner:
 
     @property
     def passes(self) -> int:
-        return len(self.log.entries)
+        return self.log.passes
 
     @property
     def tally(self) -> Tally:
         return self.first or Tally()
 
+    @property
+    def can_keep(self) -> bool:
+        return self.engine.can_keep
+
+    def expect(self, later_passes: int) -> None:
+        if self.engine.has_previews:
+            self.engine.expected = later_passes
+
+    def expected_rows(self) -> int | None:
+        return self.engine.expected_rows() if self.engine.has_previews else None
+
+    def preview(self, work: Pass[Block, Any], rows: int) -> tuple[Tally, Any] | None:
+        if not self.engine.has_previews:
+            return None
+        with self.log.step(self.engine, "pilot", is_pass=False) as step:
+            if (engine := self.engine.preview(rows)) is None:
+                return None
+            engine.title = self.engine.title
+            tally, state = engine.run(CombinedPass(TallyPass(), work))
+            step.name, step.is_pass = f"pilot of {tally.rows:,} rows", engine.is_whole
+            if engine.is_whole:
+                step.name = work.name
+                self._check(engine, tally)
+        self.may_start_again = self.engine.copy_pays_from == COPY_FRAME_FROM and self.can_keep
+        return tally, state
+
     def run(self, work: Pass[Block, State]) -> State:
         tally, state = self.log.run(self.engine, CombinedPass(TallyPass(), work))
-        if self.first is None:
-            self.engine.confirm_all_was_read()
-        self.first = self.first or tally
-        if tally != self.first:
-            counts = f"{self.first.rows:,} rows became {tally.rows:,}"
-            raise DataChangedError(
-                f"the data changed before pass {self.passes}: "
-                f"{'the values differ' if tally.rows == self.first.rows else counts}; "
-                "fit a snapshot, such as a table version or a saved copy"
-            )
+        self._check(self.engine, tally)
         return state
+
+    def run_keeping(self, work: Pass[Block, State], most: float) -> tuple[State, Data | None]:
+        self.close()
+        with self.log.step(self.engine, work.name) as step:
+            found, self.kept = self.engine.keep(KeepingPass(work, most))
+            share = found.kept.rows / max(1, found.all.rows)
+            step.name += " (too many rows to keep)" if found.overflows else f" (kept {share:.1%})"
+        self._check(self.engine, found.all)
+        if found.overflows:
+            self.close()
+        return found.state, _KeptRows(self, self.kept, found.kept) if self.kept else None
+
+    def start_again_from_a_copy(self) -> bool:
+        """Prepare to fit a DataFrame whose rows differ from read to read, if that can be done."""
+        if not self.may_start_again:
+            return False
+        log.info("the rows differ from one read to the next: starting again, from a copy")
+        self.first, self.may_start_again = None, False
+        self.engine.close()
+        self.engine.has_previews, self.engine.expected = False, Engine.expected
+        return True
+
+    def close(self) -> None:
+        """Free the kept rows."""
+        if self.kept:
+            self.kept.__exit__()
+        self.kept = None
+
+    def _check(self, engine: Engine, tally: Tally) -> None:
+        if self.first is None:
+            engine.confirm_all_was_read()
+        self.first = self.first or tally
+        require_same(self.first, tally, f"before pass {self.passes}")
+
+
+class _KeptRows(Data):
+    """A lost executor's rows are read and sifted again, so each pass checks their fingerprint."""
+
+    def __init__(self, runner: PassRunner, engine: Engine, tally: Tally) -> None:
+        self.runner, self.engine, self.first = runner, engine, tally
+
+    def run(self, work: Pass[Block, State]) -> State:
+        with self.runner.log.step(self.engine, f"{work.name} in the kept rows", is_pass=False):
+            tally, state = self.engine.run(CombinedPass(TallyPass(), work))
+        self.runner.may_start_again &= tally == self.first
+        require_same(self.first, tally, "before some lost rows were read again")
+        return state
+
+
+def require_same(first: Tally, tally: Tally, when: str) -> None:
+    if tally != first:
+        counts = f"{first.rows:,} rows became {tally.rows:,}"
+        cause = "the values differ" if tally.rows == first.rows else counts
+        raise DataChangedError(
+            f"the data changed {when}: {cause}; "
+            "fit a snapshot, such as a table version or a saved copy"
+        )
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparkl1._errors import Sparkl1Error
+from sparkl1._exact.band.settled import Settled
 from sparkl1._linalg.rank import ALIASED
 from sparkl1._numeric import EPS, Array, or_one
 from sparkl1._passes.reservoir import Sample
@@ -91,6 +92,7 @@ class Relaxation:
     anchor: Array  # the x at which they were summed
     precision: type[np.floating]
     has_all_rows: bool = False
+    settled: Settled | None = None  # some of the others, which an earlier pass summed
 
     @classmethod
     def whole(cls, regression: Regression, rows: Sample, x: Array) -> "Relaxation":
@@ -121,6 +123,8 @@ class Relaxation:
             return Estimate(regression, x, loss, 0.0)
         slack = self.misplaced + _rounding(regression, x, self.precision)
         slack += _rounding(regression, step, np.float64)
+        if self.settled:
+            slack += self.settled.rounding(regression.plane(x), regression.magnitudes)
         ties, size = regression.ties.tolerance(program.target, sizes), _label_size(regression)
         bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, slack, size)
         return Estimate(regression, x, loss, float(bound), bool(is_proven))

@@ -7,7 +7,7 @@ import numpy as np
 from sparkl1._exact import certificate
 from sparkl1._exact.band.band_pass import Band, BandSpec, summed
 from sparkl1._exact.band.guide import Guide
-from sparkl1._exact.band.zones import Zone
+from sparkl1._exact.band.settled import Settled
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._exact.dense_band.guide import CovarianceGuide
 from sparkl1._exact.factor_band.guide import LevelGuide
@@ -44,10 +44,11 @@ class Search:
         sample: Sample,
         capacity: int,
         rng: np.random.Generator,
+        start: Solution | None = None,
     ) -> None:
         self.context, self.rng = context, rng
         self.evidence = sample  # the rows that the rank was judged from
-        self.pool = Pool(regression, sample, regression.solve_sample(sample))
+        self.pool = Pool(regression, sample, start or regression.solve_sample(sample))
         self.guide: Guide = (
             LevelGuide(self.pool, context.factors, capacity)
             if context.factors
@@ -56,20 +57,29 @@ class Search:
         self.best = Estimate(regression, self.pool.solution.x, np.inf, 0.0)
         self.loss = float(pinball(self.pool.residuals, regression.quantile) @ sample.mass)
         self.fruitless, self.least_measured, self.is_descending = 0, np.inf, False
+        self.settled: Settled | None = None  # while passes read only the kept rows
 
     @property
     def finished(self) -> bool:
         return self.best.certified or self.best.beyond_precision
 
     @property
+    def is_within_kept_rows(self) -> bool:
+        """Tell whether the kept rows can serve the next pass. Only all rows can end in failure."""
+        regression, solution = self.pool.regression, self.pool.solution
+        plane, shift = regression.plane(solution.x), regression.embed(solution.shift)
+        is_hopeful = self.fruitless < PATIENCE - 1
+        return is_hopeful and self.settled is not None and self.settled.suits(plane, shift)
+
+    @property
     def needs_extended_precision(self) -> bool:
         pool = self.pool
         return certificate.needs_extended_precision(pool.regression, pool.solution.x, self.loss)
 
-    def next_band(self, capacity: int) -> BandSpec:
+    def next_band(self, capacity: int, room: float) -> BandSpec:
         """Say which rows the next pass is to collect, around the current solution."""
         regression, solution = self.pool.regression, self.pool.solution
-        off_plane, on_plane = self.guide.plan(self.pool, capacity)
+        off_plane, on_plane = self.guide.plan(self.pool, capacity, room)
         return BandSpec(
             plane=regression.as_plane(solution.x),
             shift=regression.embed(solution.shift),
@@ -80,6 +90,8 @@ class Search:
 
     def absorb(self, spec: BandSpec, band: Band, precision: type[np.floating], last: bool) -> None:
         """Prove the optimum from the band if it can be done, and else move closer."""
+        if self.settled:
+            band = self.settled.completed(band, spec.plane.normal)
         self._note_loss(band)
         if self.finished:
             return
@@ -90,10 +102,10 @@ class Search:
             self._prove(relaxation, spec, band, at_new_x.solution)
         if self.best.certified:
             self._check_uniqueness(at_new_x, problem)
-        elif not last and not self.finished:
-            self._move(at_old_x, at_new_x, problem)
-        elif rank_holds:
+            return
+        if rank_holds and (last or self.finished):
             self._settle_for_a_bound(at_old_x, relaxation, sampled, spec)
+        self._move(at_old_x, at_new_x, problem)
 
     def _note_loss(self, band: Band) -> None:
         """Record the exact loss that the pass measured at the current solution."""
@@ -115,6 +127,7 @@ class Search:
         x = new.space.coordinates.fit(after, before.matvec(solution.x))
         shift = new.space.coordinates.fit(after, before.matvec(solution.shift))
         self.pool = Pool(new, self.pool.sample, Solution(solution.status, new.clipped(x), shift))
+        self.guide.forget_columns()
         return False
 
     def _take_in(
@@ -125,8 +138,8 @@ class Search:
         others = self.guide.rows_for_next_pool(sampled, band, self.loss)
         pool = self._next_pool(Sample.join([*sure_parts, *others, band.witnesses.sample()]))
         sure = pool.sample.take(slice(sum(map(len, sure_parts))))
-        regression, anchor = pool.regression, pool.solution.x
-        return pool, Relaxation(regression, sure, sums, band.misplaced, anchor, precision), sampled
+        parts = pool.regression, sure, sums, band.misplaced, pool.solution.x, precision
+        return pool, Relaxation(*parts, settled=self.settled), sampled
 
     def _next_pool(self, rows: Sample) -> Pool:
         """Place the new rows around the old solution, in coordinates that suit them too."""
@@ -177,8 +190,9 @@ class Search:
         """
         regression = relaxation.regression
         step = regression.embed(solution.x - relaxation.anchor)
-        every_tie = type(spec.on_plane) is Zone
-        contained = band.complete and every_tie and spec.off_plane.contains(step)
+        contained = band.complete and spec.on_plane.takes_all and spec.off_plane.contains(step)
+        if self.settled:
+            contained = contained and self.settled.holds(regression.plane(solution.x))
         for x in [solution.x] * contained + [relaxation.anchor]:
             if solution.duals is not None and not self.best.certified:
                 self._record(relaxation.judge(x, solution.duals))
@@ -215,7 +229,7 @@ class Search:
     def _doubted_relation(self) -> Array | None:
         """Mix the linear dependences that the sample showed at random, for the pass to test."""
         regression = self.pool.regression
-        if not self.context.factors or not regression.aliased:
+        if self.context.sketch.size or not regression.aliased:
             return None
         mix = np.zeros(len(regression.magnitudes))
         for each in regression.space.relations:

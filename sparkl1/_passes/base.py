@@ -29,6 +29,10 @@ class Pass(Generic[Item, State]):
     def add(self, state: State, block: Item) -> State:
         raise NotImplementedError
 
+    def sift(self, state: State, block: Item) -> tuple[State, Item]:
+        """Add the block, and return also the rows of it that later passes will need."""
+        return self.add(state, block), block
+
     def merge(self, state: State, other: State) -> State:
         raise NotImplementedError
 
@@ -44,7 +48,7 @@ class Pass(Generic[Item, State]):
 
 
 class CombinedPass(Pass[Block, list[Any]]):
-    """This runs several passes in one read. The last gives its name, and alone may shuffle."""
+    """This runs several passes in one read. The last names it, and alone sifts or shuffles."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:
         self.parts = parts
@@ -54,10 +58,14 @@ class CombinedPass(Pass[Block, list[Any]]):
         return [part.start() for part in self.parts]
 
     def add(self, state: list[Any], block: Block) -> list[Any]:
-        return [
-            part.add(own, block) if len(block) or part.takes_empty_blocks else own
-            for part, own in zip(self.parts, state)
-        ]
+        return self.sift(state, block)[0]
+
+    def sift(self, state: list[Any], block: Block) -> tuple[list[Any], Block]:
+        kept = block
+        for place, part in enumerate(self.parts):
+            if len(block) or part.takes_empty_blocks:
+                state[place], kept = part.sift(state[place], block)
+        return state, kept
 
     def merge(self, state: list[Any], other: list[Any]) -> list[Any]:
         return [part.merge(*pair) for part, *pair in zip(self.parts, state, other)]

@@ -26,6 +26,7 @@ class Block:
     sizes: tuple[int, ...] = ()
     gaps: Counter[str] = field(default_factory=Counter)  # the missing cells of each column
     clusters: Array | None = None  # for each row a number in [-1/2, 1/2), a hash of its cluster
+    places: Indices | None = None  # of its rows in the block that they were taken from
 
     def __len__(self) -> int:
         return self.values.shape[1]
@@ -38,9 +39,9 @@ class Block:
         codes = tuple(each.astype(np.intp) for each in state["codes"])
         vars(self).update(state, values=restored(state["values"]), codes=codes)
 
-    @property
-    def partition(self) -> int:
-        return self.identity // first_row_number(1)
+    def least_partitions(self, known: int) -> int:
+        """Return the number of partitions, or where the engine cannot count them, a lower bound."""
+        return max(known, self.identity // first_row_number(1) + 1)
 
     @property
     def matrix(self) -> Matrix:
@@ -48,6 +49,13 @@ class Block:
 
     def centred(self, centre: Array) -> "Block":
         return replace(self, values=centred(self.values, centre))
+
+    def take(self, rows: Indices) -> "Block":
+        """Return some of the rows, which keep their draws."""
+        matrix, places = self.matrix.take(rows), self._places_of(rows).astype(np.int32)
+        weights = None if self.weights is None else self.weights[rows]
+        codes, sizes = matrix.codes, self.sizes
+        return Block(matrix.dense, weights, self.identity, codes=codes, sizes=sizes, places=places)
 
     def weighted(self, p: float = 1) -> Array:
         """Return the dense values, scaled so that their p-norm loss is the weighted one."""
@@ -58,11 +66,15 @@ class Block:
 
     def draws_at(self, rows: Indices) -> Array:
         """Return a tie-breaking number in [-1/2, 1/2) for each row, whatever the pass or seed."""
-        return hashed_uniform(rows.astype(np.uint64) + np.uint64(self.identity)) - 0.5
+        numbers = self._places_of(rows).astype(np.uint64) + np.uint64(self.identity)
+        return hashed_uniform(numbers) - 0.5
 
     def units(self) -> Array:
         """Return a pseudorandom number for each row, which only rows of one cluster share."""
         return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters
+
+    def _places_of(self, rows: Indices) -> Indices:
+        return rows if self.places is None else self.places[rows]
 
 
 def first_row_number(partition: int) -> int:

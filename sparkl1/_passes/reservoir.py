@@ -12,6 +12,7 @@ from sparkl1._passes.block import Block
 
 _KEY, _SCORE, _WEIGHT, _DRAW, _UNIT, _SLOPE, _VALUES = range(7)
 _LEAST_SCORE = 1e-280  # so that keys stay finite
+SKEW = 3  # even shares of a sample that one task may ship
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,25 @@ class Reservoir:
         if len(taken := np.flatnonzero(keys < self.rate)) > self.capacity:
             self._lower_rate([keys[taken]])  # before rows are copied that could not stay
             taken = taken[keys[taken] < self.rate]
-        rows = taken if rows is None else rows[taken]
+        self._store(
+            block, taken if rows is None else rows[taken], keys[taken], scores[taken], slopes
+        )
+
+    def offer_all(self, block: Block, rng: np.random.Generator) -> None:
+        """Offer every row with the score 1. Keys are drawn only for the few that can stay."""
+        if len(block) > 2 * self.capacity:
+            self.rate = min(self.rate, 1.25 * self.capacity / len(block))
+        if self.rate >= 1:
+            self.offer(block, np.ones(len(block)), rng)
+            return
+        rows = np.sort(rng.choice(len(block), rng.binomial(len(block), self.rate), replace=False))
+        self._store(block, rows, self.rate * rng.random(len(rows)), np.ones(len(rows)), None)
+
+    def _store(
+        self, block: Block, rows: Indices, keys: Array, scores: Array, slopes: Array | None
+    ) -> None:
         chunk: Array = np.empty((self.first_code + len(self.sizes), len(rows)))
-        chunk[:_UNIT] = keys[taken], scores[taken], block.weights_at(rows), block.draws_at(rows)
+        chunk[:_UNIT] = keys, scores, block.weights_at(rows), block.draws_at(rows)
         chunk[_UNIT] = chunk[_DRAW] if block.clusters is None else block.clusters[rows]
         chunk[_SLOPE] = 0 if slopes is None else slopes[rows]
         block.values.take(rows, axis=1, out=chunk[_VALUES : self.first_code], mode="clip")
@@ -105,6 +122,10 @@ class Reservoir:
     def absorb(self, other: "Reservoir") -> None:
         self.rate = min(self.rate, other.rate)
         self._append(other.chunks)
+
+    def sample_rate(self) -> float:
+        self._thin()
+        return self.rate
 
     def sample(self) -> Sample:
         table = self._thin()
@@ -143,6 +164,11 @@ class Reservoir:
     def __getstate__(self) -> dict[str, Any]:
         self._thin()
         return self.__dict__
+
+
+def task_share(rows: int, skew: int, partitions: int) -> int:
+    """Limit a task's part of a sample. Else each of 10,000 short tasks would ship all its rows."""
+    return min(rows, max(64, skew * rows // partitions))
 
 
 def rate_for(wanted: float, scores: Array, counts: Array) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block, centred
+from sparkl1._passes.data import Data
 from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Census, Tally
@@ -58,20 +58,6 @@ class PassBudget:
             self.reserved -= passes
 
 
-class Data(Protocol):
-    """A data source runs passes over its rows. With an intercept, column 0 is all ones."""
-
-    @property
-    def columns(self) -> int: ...
-    @property
-    def partitions(self) -> int: ...
-    @property
-    def passes(self) -> int: ...
-    @property
-    def tally(self) -> Tally: ...
-    def run(self, work: Pass[Block, State]) -> State: ...
-
-
 @dataclass(frozen=True)
 class Settings:
     sample_size: int
@@ -82,20 +68,27 @@ class Settings:
     max_passes: int = 20
     labels: int = 0  # so many last dense columns are never features
     is_default_size: bool = False
+    wants_coreset: bool = False  # as the start of an exact fit
 
 
 @dataclass(frozen=True)
 class FitContext:
     data: Data
     settings: Settings
-    sketch: Array  # (ΠX)ᵀ; empty with factors
+    sketch: Array  # (ΠX)ᵀ; empty with factors, or if a preview planned the first pass
     pilot: Sample  # uniform, or with factors stratified
     whole: bool  # the pilot is all the data
     factors: tuple[Census, ...] = ()
+    guess: Tally | None = None  # before the first pass
+    known_centre: Array | None = None
 
-    def shared_rows(self, regressions: int) -> int:
+    @property
+    def tally(self) -> Tally:
+        return self.guess or self.data.tally
+
+    def shared_rows(self, regressions: int, other_passes: int = 0) -> int:
         """Return how many rows the next pass may collect for each of so many regressions."""
-        rows = pass_rows(self.data, self.settings, self.factors)
+        rows = pass_rows(self.data, self.settings, self.factors, other_passes)
         if self.factors:  # a level's few rows are no less needed for there being more models
             return rows
         affordable = SHARED_BYTES // Reservoir.bytes_for(self.data.columns, 1)
@@ -119,6 +112,8 @@ class FitContext:
     @cached_property
     def centre(self) -> Array:
         """Return each column's offset: its median if far from zero, as for timestamps, or 0."""
+        if self.known_centre is not None:
+            return self.known_centre
         values = self.pilot.values
         middle, high = values.shape[1] // 2, int(0.9 * values.shape[1])
         median = np.partition(values, middle, axis=1)[:, middle]
@@ -146,24 +141,30 @@ class FitContext:
 
 
 def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> State:
-    """Run the first pass. Fail if levels and knots spent the budget, or no rows can be fitted."""
-    PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
+    require_first_pass(data, settings)
     state = data.run(work)
-    _require_rows(data.tally)
+    require_rows(data.tally)
     return state
 
 
-def pass_rows(data: Data, settings: Settings, factors: tuple[Census, ...]) -> int:
-    """Say how many rows the next pass may bring to the driver."""
+def require_first_pass(data: Data, settings: Settings, later_passes: int = 0) -> None:
+    """Fail if levels and knots have spent the budget."""
+    PassBudget(settings.max_passes, lambda: data.passes, False, later_passes).require(1)
+
+
+def pass_rows(
+    data: Data, settings: Settings, factors: tuple[Census, ...], other_passes: int = 0
+) -> int:
+    """Say how many rows the next pass may bring to the driver, after those over kept rows too."""
     columns = data.columns + sum(len(each.counts) for each in factors)
     cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + len(factors), 1)
     wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
-    wanted *= LATE_GROWTH ** max(0, data.passes + 1 - USUAL_PASSES)
+    wanted *= LATE_GROWTH ** max(0, data.passes + other_passes + 1 - USUAL_PASSES)
     worthwhile = min(int(WORTHWHILE_SHARE * data.tally.rows), MOST_TRIFLES * cheap)
     return max(settings.sample_size, min(wanted, cheap), worthwhile * settings.is_default_size)
 
 
-def _require_rows(tally: Tally) -> None:
+def require_rows(tally: Tally) -> None:
     if not tally.rows:
         why = f": all {tally.dropped:,} have a missing value, in {tally.where_missing()}"
         raise InputError("there are no rows to fit" + why * bool(tally.dropped))

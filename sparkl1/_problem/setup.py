@@ -24,15 +24,16 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
             units = cell_sizes(magnitudes, weight, len(context.centre))
             space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
-        scales = magnitudes, weight, ties, slopes, target.alpha * context.data.tally.weight
+        scales = magnitudes, weight, ties, slopes, target.alpha * context.tally.weight
         regressions.append(Regression(target, space, context.centre, *scales))
-        regressions[-1].check_bounds()
+        if context.guess is None:  # a column that a preview shows as aliased may not be
+            regressions[-1].check_bounds()
     return regressions
 
 
 def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
     """Return each column's mean w·|a|, rounded to a power of 4 where a sample estimated it."""
-    powers = np.round(np.log2(or_one(dense_magnitudes / context.data.tally.rows)) / 2)
+    powers = np.round(np.log2(or_one(dense_magnitudes / context.tally.rows)) / 2)
     levels = (each.weights / or_one(each.counts) for each in context.factors)
     return np.concatenate([4.0**powers, *levels])
 
@@ -51,7 +52,8 @@ def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
 def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     features = np.asarray(target.features, int)
     if not sample.matrix.factors:
-        hints = None if context.whole else context.centred_sketch()[features]
+        has_hints = context.sketch.size and not context.whole
+        hints = context.centred_sketch()[features] if has_hints else None
         dense = column_space(sample.values[features], context.centre[features], hints)
         return Space.of_dense(dense).renumbered(features)
     # With its reference, each level of the largest factor has a coefficient of its own, which no

@@ -12,8 +12,9 @@ from sparkl1._linalg.rank import column_space, regular_inverse
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
+from sparkl1._passes.data import Data
 from sparkl1._passes.tally import Tally
-from sparkl1._problem.context import Data, Settings
+from sparkl1._problem.context import Settings
 from sparkl1._variants.pnorm.ellipsoid import lp_basis
 from sparkl1._variants.pnorm.fit import begin_lp
 
@@ -36,7 +37,7 @@ def find_basis(data: Data, settings: Settings, p: float) -> Array:
 
 
 @dataclass
-class InBasis:
+class InBasis(Data):
     """This presents the data X as X·T, computed block by block, where T is `basis`."""
 
     inner: Data

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._coreset.algorithm import draw_coreset, solve_coreset
-from sparkl1._exact.fit import fit_exact
+from sparkl1._exact.fit import from_first_sample
 from sparkl1._numeric import Array
 from sparkl1._passes.loss import LossPass
 from sparkl1._problem.context import FitContext
@@ -29,7 +29,7 @@ def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
     labels = columns[context.settings.intercept :]
     targets = [Target(j, [k for k in columns if k != j]) for j in labels]
     if exact:
-        estimates, _ = fit_exact(context, targets)
+        estimates, _ = from_first_sample(context, targets)
     else:
         with context.budget.reserving(1):
             coreset = context.centred(draw_coreset(context))

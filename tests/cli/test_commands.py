@@ -33,7 +33,7 @@ def test_json_is_all_that_goes_to_stdout(cli, data):
     expected = sparkl1.fit(data, "y", ["x0", "x1", "x2"], quantile=0.1)
     first, second = json.loads(out)["models"]
     assert (code, second["quantile"], first["certified"]) == (0, 0.5, True)
-    assert first["coefficients"] == pytest.approx(expected.coefficients) and "pass 1: sketch" in err
+    assert first["coefficients"] == pytest.approx(expected.coefficients) and "pass 1: refine" in err
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def first_samples(monkeypatch):
         samples.append(context.pilot.values[1])
         return context
 
-    monkeypatch.setattr("sparkl1._api.fitting.sample_levels", spy)
+    monkeypatch.setattr("sparkl1._exact.fit.sample_levels", spy)
     return samples
 
 

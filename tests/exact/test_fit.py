@@ -10,6 +10,7 @@ import sparkl1
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._engines.runner import PassRunner
 from sparkl1._exact.dense_band import guide
+from sparkl1._passes.reservoir import Reservoir
 from sparkl1._problem import setup
 from tests import problems
 from tests.problems import Problem, vector
@@ -36,7 +37,7 @@ def assert_honest(problem, model, optimum):
 def test_several_passes_end_at_the_optimum_of_highs(family, seed):
     problem = family(np.random.default_rng(seed), 4000)
     model = fit(problem, seed=seed)
-    assert model.certified and 2 <= model.passes <= 10
+    assert model.certified and model.passes <= 10
     assert_honest(problem, model, problem.optimum())
 
 
@@ -85,7 +86,7 @@ def test_the_proof_does_not_trust_the_rank_decision(rng, monkeypatch):
 
     def blind(rows, centre, hints):
         hidden = np.array([[1], [1], [1], [0]])
-        return true_space(rows * hidden, centre, hints * hidden)
+        return true_space(rows * hidden, centre, None if hints is None else hints * hidden)
 
     monkeypatch.setattr(setup, "column_space", blind)
     problem = problems.plain(rng, 4000)
@@ -213,19 +214,12 @@ def test_quantiles_and_labels_share_their_passes(rng):
 
 
 def test_no_pass_brings_more_than_the_sample_size_even_when_all_rows_tie(rng, monkeypatch):
-    run, sizes = PassRunner.run, []
-
-    def measured(self, work):
-        state = run(self, work)
-        kept = state[0].reservoirs if work.name == "refine" else [getattr(state, "pilot", state)]
-        sizes.append(sum(len(each.sample()) for each in kept))
-        return state
-
-    monkeypatch.setattr(PassRunner, "run", measured)
+    sample, sizes = Reservoir.sample, []
+    monkeypatch.setattr(Reservoir, "sample", lambda self: sizes.append(len(s := sample(self))) or s)
     model = fit(
         Problem(rng.normal(size=(300_000, 2)), 1.0 * (rng.random(300_000) < 0.01)), sample_size=1000
     )
-    assert model.certified and len(sizes) == model.passes and max(sizes) <= 1000
+    assert model.certified and 500 < max(sizes) <= 1000
 
 
 @pytest.mark.parametrize("sketch", SKETCHES)
@@ -246,7 +240,7 @@ def test_data_that_changes_between_passes_is_an_error(rng, monkeypatch):
 
     monkeypatch.setattr(PassRunner, "run", then_change)
     with pytest.raises(sparkl1.DataChangedError, match="the values differ"):
-        sparkl1.fit(pd.DataFrame({"y": label}, copy=False), "y", sample_size=400)
+        sparkl1.fit(pd.DataFrame({"y": label}, copy=False), "y", sample_size=400, sketch="fct1")
 
 
 @pytest.mark.parametrize("sample_size", [400, 10_000])

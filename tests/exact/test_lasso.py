@@ -32,7 +32,7 @@ def test_coefficients_and_zeros_are_scikit_learns(alpha, sample_size, rng):
     options = {"quantile": 0.3, "alpha": alpha, "weight": "w", "sample_size": sample_size}
     model = sparkl1.fit(pd.DataFrame(x).assign(y=y, w=weights), "y", **options)
     found = np.array(list(model.coefficients.values()))
-    assert model.certified and (model.passes > 1) == bool(sample_size)
+    assert model.certified and ("refine" in model.summary()) == bool(sample_size)
     np.testing.assert_allclose(found, expected.coef_, 1e-7, 1e-10)
     np.testing.assert_array_equal(found == 0, expected.coef_ == 0)
 

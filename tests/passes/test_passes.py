@@ -6,8 +6,6 @@ import pytest
 
 from sparkl1._coreset.sampling_pass import SamplingPass
 from sparkl1._coreset.scoring import Scorer
-from sparkl1._coreset.sketch_pass import SketchPass
-from sparkl1._coreset.sketches.fast_cauchy import fct1
 from sparkl1._engines.base import fold
 from sparkl1._exact.band.band_pass import BandPass, BandSpec, screen_for
 from sparkl1._exact.band.screen import Screen
@@ -15,6 +13,7 @@ from sparkl1._exact.band.zones import Ellipsoid, Zone
 from sparkl1._linalg.ties import Plane, TieRule
 from sparkl1._passes.block import Block, first_row_number
 from sparkl1._passes.tally import Tally
+from sparkl1._passes.uniform import UniformPass
 
 
 def shipped(work, values, weights, partitions):
@@ -53,7 +52,7 @@ def test_rows_are_kept_with_the_papers_chance_and_sum_without_bias(partitions, r
 
 def test_many_short_tasks_do_not_each_ship_all_their_rows(rng):
     values, weights = rng.normal(size=(3, 500_000)), np.ones(500_000)
-    states = shipped(SketchPass(fct1, 3, 7, 2000, 500, 0), values, weights, 500)
+    states = shipped(UniformPass(3, 2000, 500), values, weights, 500)
     assert sum(map(len, states)) < values.nbytes / 4
 
 

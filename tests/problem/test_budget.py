@@ -51,7 +51,7 @@ def test_rows_that_change_after_their_levels_were_counted_are_reported(factor, m
         earlier = tuple(type(each)(np.ceil(factor * each.counts), each.weights) for each in factors)
         return sample_levels(data, settings, earlier)
 
-    monkeypatch.setattr("sparkl1._api.fitting.sample_levels", with_an_earlier_count)
+    monkeypatch.setattr("sparkl1._exact.fit.sample_levels", with_an_earlier_count)
     with pytest.raises(sparkl1.DataChangedError, match="after its levels were counted"):
         sparkl1.fit(FRAME, "y ~ a + C(c)", sample_size=3000)
 

@@ -1,7 +1,7 @@
 """Open data for a fit: resolve the columns, find the levels, and start an engine."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -87,8 +87,8 @@ def scanning(
     source: Source, request: Request, cache: bool = True
 ) -> Iterator[tuple[Design, PassRunner]]:
     design = design_of(source, request, log := PassLog(source.log_level))
-    with source.engine(design.columns, partial(read_blocks, design), cache) as engine:
-        runner = PassRunner(engine, len(design.names), log)
+    engine = source.engine(design.columns, partial(read_blocks, design), cache)
+    with engine, closing(PassRunner(engine, len(design.names), log)) as runner:
         yield design, runner
     if (tally := runner.tally).dropped:
         warn(

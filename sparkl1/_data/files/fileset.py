@@ -20,9 +20,11 @@ from sparkl1._data.files.text.dates import date_style
 from sparkl1._data.files.text.delimited import Delimited
 from sparkl1._data.files.text.json_lines import JsonLines
 from sparkl1._data.files.widening import common_columns, conformed, plain
+from sparkl1._engines.base import Shard, first_rows
 from sparkl1._threads import in_threads
 
 SHARD_ROWS = (1 << 16, 1 << 23)
+PARTS_PER_PREVIEW, LEAST_PREVIEWED_ROWS = 4, 8192
 
 
 class Format(Protocol):
@@ -165,11 +167,12 @@ class FileSet:
         owners = ((np.cumsum(rows) - rows / 2) * count // max(1, rows.sum())).tolist()
         shards = []
         for _, owned in itertools.groupby(zip(owners, parts), lambda pair: pair[0]):
-            pieces = []
+            pieces, total = [], 0
             for number, group in itertools.groupby((part for _, part in owned), lambda p: p[0]):
                 places = [k for _, k in group]
                 pieces.append((files[number], range(places[0], places[-1] + 1)))
-            shards.append(FileShard(self.form, self.columns, pieces))
+                total += sum(sizes[number][k] for k in places)
+            shards.append(FileShard(self.form, self.columns, pieces, range(total)))
         return shards
 
     def _cut_files(self, workers: int) -> Sequence[File]:
@@ -191,10 +194,19 @@ class FileSet:
 
 
 @dataclass(frozen=True)
-class FileShard:
+class FileShard(Shard):
     form: Format
     columns: Sequence[Column]
     pieces: Sequence[tuple[File, range]]
+    rows: range = range(0)
+
+    def preview(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Yield the first rows of a few runs of parts. Opening a part may read it all."""
+        parts = [(file, range(k, k + 1)) for file, own in self.pieces for k in own]
+        runs = max(1, min(len(parts) // PARTS_PER_PREVIEW, rows // LEAST_PREVIEWED_ROWS))
+        for run in np.array_split(np.arange(len(parts)), runs):
+            batches = replace(self, pieces=[parts[k] for k in run]).batches(columns)
+            yield from first_rows(batches, -(-rows // runs))
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         by_name = {column.name: column for column in self.columns}

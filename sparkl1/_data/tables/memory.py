@@ -11,6 +11,8 @@ import pyarrow as pa
 from sparkl1._data.columns import Kind, Schema, Traits, folded, kind_of, stray_words
 from sparkl1._data.files.widening import readable
 from sparkl1._data.tables.kinds import is_pandas, is_polars
+from sparkl1._engines.base import Shard
+from sparkl1._numeric import Indices, stream
 
 BATCH_ROWS = 1 << 16
 SHARD_ROWS = 1 << 17
@@ -59,16 +61,36 @@ def row_ranges(rows: int) -> list[range]:
 
 
 @dataclass(frozen=True)
-class MemoryShard:
+class MemoryShard(Shard):
     table: MemoryTable
     rows: range
 
+    is_in_memory = True
+
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        arrays = self._arrays(columns)
+        for part in self._parts():
+            yield pa.RecordBatch.from_arrays([_contiguous(a[part]) for a in arrays], list(columns))
+
+    def preview(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Draw the rows at random, since any row is as cheap to reach as the first."""
+        arrays, share = self._arrays(columns), min(1, rows / len(self.rows))
+        for part in self._parts():
+            count, rng = part.stop - part.start, stream(5, part.start)
+            chosen = np.sort(rng.choice(count, round(share * count), replace=False))
+            own = (a[part] if isinstance(a, np.ndarray) else _contiguous(a[part]) for a in arrays)
+            yield pa.RecordBatch.from_arrays([_taken(a, chosen) for a in own], list(columns))
+
+    def _arrays(self, columns: Sequence[str]) -> list[Any]:
         by_name = dict(zip((name for name, _ in self.table.schema), self.table.arrays))
-        for start in self.rows[::BATCH_ROWS]:
-            stop = min(start + BATCH_ROWS, self.rows.stop)
-            arrays = [_contiguous(by_name[name][start:stop]) for name in columns]
-            yield pa.RecordBatch.from_arrays(arrays, list(columns))
+        return [by_name[name] for name in columns]
+
+    def _parts(self) -> list[slice]:
+        return [slice(k, min(k + BATCH_ROWS, self.rows.stop)) for k in self.rows[::BATCH_ROWS]]
+
+
+def _taken(cells: Any, rows: Indices) -> pa.Array:
+    return _contiguous(cells[rows]) if isinstance(cells, np.ndarray) else cells.take(rows)
 
 
 def _contiguous(cells: Any) -> pa.Array:

@@ -180,7 +180,9 @@ class RemoteSource(_PathSource):
             return FrameSource(frame, self.schema).engine(columns, reader, cache)
         parser = partial(parse_fetched, self.table, columns)
         contents = SparkStore(self.spark).contents(self.table.files)
-        return frame_engine(contents, partial(_parse_then_read, parser, reader), cache)
+        engine = frame_engine(contents, partial(_parse_then_read, parser, reader), cache)
+        engine.has_previews = False  # its rows are whole files
+        return engine
 
     def whole(self, used: Schema) -> Any:
         from sparkl1._data.tables.spark_files import describe_fetched, parsed_frame

@@ -1,10 +1,12 @@
 """On Spark Connect, passes run through DataFrames alone, with no RDD, broadcast or setting."""
 
+import copy
 import itertools
 import logging
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any
 
@@ -12,8 +14,16 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.errors import PySparkException
 
-from sparkl1._blas import single_threaded_blas
-from sparkl1._engines.base import Engine, Folding, Reader, fan_in, fold, packed
+from sparkl1._engines.base import (
+    COPY_FRAME_FROM,
+    Engine,
+    Folding,
+    Reader,
+    fan_in,
+    fold,
+    packed,
+    raising,
+)
 from sparkl1._engines.connect.parcels import (
     COLUMNS,
     ORDER,
@@ -25,7 +35,7 @@ from sparkl1._engines.connect.parcels import (
     rejoined,
 )
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.packing import Partition, bundle, numbered
+from sparkl1._engines.packing import ROW_BITS, Partition, bundle, numbered
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -39,11 +49,62 @@ class ConnectEngine(Engine):
         ship(frame.sparkSession)
         self.frame, self.reader = bundle(frame, reader)
         self.partitions, self.leaves, self.rows_read = 1, _ASSUMED_PARTITIONS, 0
-        self.may_cache, self.tasks = cache, ""
+        self.copy_pays_from, self.tasks = COPY_FRAME_FROM if cache else math.inf, ""
         self.cache: Any = None
+        self.counted: int | None = None  # the rows of `frame`
+        self.is_confirmed = False
+        self.limit: int | None = None  # of a preview's rows
+
+    @cached_property
+    def can_keep(self) -> bool:
+        probe = self.frame.sparkSession.range(0).selectExpr(f"'{uuid.uuid4()}'")
+        try:
+            probe.persist(StorageLevel.DISK_ONLY).unpersist(blocking=False)
+        except PySparkException:
+            logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
+            return False
+        return True
+
+    def expected_rows(self) -> int | None:
+        """Count the rows now if nothing can be cached, since the first pass will need that."""
+        if not self.can_keep and self.counted is None:
+            totals = numbered(self.frame).selectExpr("count(*)", "max(row_id)")
+            self.counted, last = self._interruptible(totals.first)
+            self.partitions = self.leaves = 1 + ((last or 0) >> ROW_BITS)
+        return self.counted
+
+    def preview(self, rows: int) -> Engine:
+        engine = self._over(self.frame.limit(rows), self.reader)
+        engine.limit, engine.leaves = rows, 1
+        return engine
+
+    def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
+        kept = self._over(self.frame, self.reader)
+        try:
+            state = raising(self._merge_tree(work, kept._begin_cache(work)))
+            kept.partitions, kept.leaves, kept.rows_read = (
+                self.partitions,
+                self.leaves,
+                self.rows_read,
+            )
+            kept.confirm_all_was_read()
+        except BaseException:
+            kept.__exit__()
+            raise
+        self.is_confirmed = True
+        return state, kept
+
+    def _over(self, frame: Any, reader: Reader) -> "ConnectEngine":
+        engine = copy.copy(self)
+        engine.frame, engine.reader, engine.cache, engine.counted = frame, reader, None, None
+        engine.copy_pays_from = math.inf
+        return engine
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
-        states, nodes, width = self._states(work), work.shuffle_buckets or self.leaves, fan_in(work)
+        return self._merge_tree(work, self._states(work))
+
+    def _merge_tree(self, work: Pass[Item, State], states: Any) -> State | Sparkl1Error:
+        nodes, width = work.shuffle_buckets or self.leaves, fan_in(work)
         while nodes > width:
             states = states.selectExpr("*", f"node div {width} as parent").repartition("parent")
             states = states.sortWithinPartitions(*ORDER).drop("parent")
@@ -53,34 +114,36 @@ class ConnectEngine(Engine):
         total = _merged(work, itertools.chain([(0, Parcel(work.start()))], found))
         if not work.shuffle_buckets:
             self.partitions, self.leaves = max(1, total.tasks), total.last_partition + 1
-            self.rows_read = total.rows
+            self.rows_read, self.is_confirmed = total.rows, False
+            self.is_whole = total.rows < (self.limit or 0)
         return total.state
 
     def _states(self, work: Pass[Any, Any]) -> Any:
         rows = numbered(self.frame)
         if not work.shuffle_buckets:
-            if self.may_cache and self._begin_cache(rows, work):
-                return self.cache.where("node is not null")
+            if self.cache is None and self.wants_copy and self.can_keep:
+                return self._begin_cache(work)
             return rows.mapInArrow(partial(_fold_partition, work, self.reader), COLUMNS)
         cells = rows.mapInArrow(partial(_send, work, self.reader), "bucket long, cell binary")
         cells = cells.repartition(work.shuffle_buckets, "bucket").sortWithinPartitions("bucket")
         return cells.mapInArrow(partial(_receive, work), COLUMNS)
 
-    def _begin_cache(self, rows: Any, work: Pass[Any, Any]) -> bool:
-        """Make this pass also cache its items for later passes. Return False if Spark refuses."""
-        self.may_cache = False
+    def _begin_cache(self, work: Pass[Any, Any]) -> Any:
+        """Return the states of a pass that also caches what it sifts, for this engine to read."""
         # Spark shares the caches of equal plans: with no token, one fit could free another's.
         packing = partial(_fold_and_pack, uuid.uuid4(), work, self.reader)
-        try:
-            self.cache = rows.mapInArrow(packing, COLUMNS).persist(StorageLevel.DISK_ONLY)
-        except PySparkException:
-            logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
-            return False
+        self.cache = (
+            numbered(self.frame).mapInArrow(packing, COLUMNS).persist(StorageLevel.DISK_ONLY)
+        )
         self.frame, self.reader = self.cache.where("node is null").select("bytes"), _read_cells
-        return True
+        self.counted = None
+        return self.cache.where("node is not null")
 
     def confirm_all_was_read(self) -> None:
-        if (rows := self._interruptible(self.frame.count)) != self.rows_read:
+        if self.is_confirmed:
+            return
+        rows = self._interruptible(self.frame.count) if self.counted is None else self.counted
+        if rows != self.rows_read:
             raise DataChangedError(
                 f"a pass returned {self.rows_read:,} {'rows' if self.cache is None else 'cells'}, "
                 f"but Spark counts {rows:,}: a partition was lost, or the data changed; fit a "
@@ -126,11 +189,9 @@ def _fold_and_pack(
     if (partition := Partition(batches)).is_empty:
         return
     folding, count = Folding(work), 0
-    with single_threaded_blas():
-        items = folding.passing(reader(partition.first_row, partition))
-        for cells in map(chopped, packed(items)):
-            count += len(cells)
-            yield beside_parcels(cells)
+    for cells in map(chopped, packed(folding.passing(reader(partition.first_row, partition)))):
+        count += len(cells)
+        yield beside_parcels(cells)
     parcel = Parcel(folding.outcome, partition.first_row, partition.number, 1, count)
     yield from encode(partition.number, parcel)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._exact.band.screen import Screen
-from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
+from sparkl1._exact.band.zones import Ellipsoid, Zone
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.ties import Plane
-from sparkl1._numeric import Array, Indices, stream
+from sparkl1._numeric import Array, Indices, Mask, stream
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
-from sparkl1._passes.reservoir import Reservoir, Sample
+from sparkl1._passes.reservoir import SKEW, Reservoir, Sample, task_share
 
 MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
 MOST_NEEDLESS = 0.08  # of the rows: a closer look at so many costs what a full screen does
@@ -34,6 +34,17 @@ class BandSpec:
     # A combination of the relations that the columns are believed to obey, if rows could tell more.
     relation: Array | None = None
 
+    @property
+    def zones(self) -> tuple[Zone, Zone]:
+        return self.off_plane, self.on_plane
+
+    def may_prove(self) -> bool:
+        return self.off_plane.is_ample if self.on_plane.takes_all else self.on_plane.is_ample
+
+    def needs_keeping(self) -> bool:
+        """Tell whether the zones have the rows that a proof needs, but too many for the driver."""
+        return self.may_prove() and any(zone.exceeds_capacity for zone in self.zones)
+
 
 @dataclass
 class Band:
@@ -43,8 +54,10 @@ class Band:
     witnesses: Reservoir  # rows that refute a linear dependence which a sample showed
     sure_sums: Array  # for each reservoir, over the rows that it was sure to keep at first
     rest_sums: Array
+    settled_sums: Array  # over the rows that a keeping pass did not keep
     misplaced: float = 0.0  # Σ w·|r| over the ties whose rounding is not on their side
     perfect: bool = True  # the plane fits every row
+    least_chance: float = 0.0  # a row sampled with less is left out, as another sample has more
 
     @property
     def loss(self) -> float:
@@ -60,14 +73,23 @@ class Band:
         The sums omit the sure rows, which were summed apart to keep a heavy one's rounding out.
         """
         sure, sampled, sums = [], [], self.rest_sums.copy()
-        zones = spec.off_plane, spec.on_plane
-        for reservoir, zone, own_sums in zip(self.reservoirs, zones, self.sure_sums):
+        for reservoir, zone, own_sums in zip(self.reservoirs, spec.zones, self.sure_sums):
             rows = reservoir.sample()
             sure.append(rows.where(rows.chance == 1))
-            sampled.append(rows.where(rows.chance < 1))
+            sampled.append(rows.where((self.least_chance <= rows.chance) & (rows.chance < 1)))
             if reservoir.rate < zone.rate:
                 sums += own_sums - summed(sure[-1], spec.plane.normal)
         return sure, Sample.join(sampled), sums
+
+    def chances(self, spec: BandSpec, rows: Sample) -> Array:
+        """Return the chance that each of these centred rows had to be collected."""
+        residuals = spec.plane.residuals(rows.matrix)
+        offsets = residuals, rows.draws - rows.matrix.matvec(spec.shift)
+        off, on = (
+            min(reservoir.sample_rate(), 1e100) * zone.scores(rows.matrix, rows.weights, own)
+            for reservoir, zone, own in zip(self.reservoirs, spec.zones, offsets)
+        )
+        return np.where(residuals == 0, on, off)
 
 
 def summed(rows: Sample, plane: Array) -> Array:
@@ -87,6 +109,8 @@ class BandPass(Pass[Block, list[Band]]):
     seed: int
     number: int
     screen: Screen | None = None  # of the specs' ellipsoids
+    keeps: bool = False  # `sift` returns the rows of all the zones, and the others are summed apart
+    partitions: int | None = None  # limits each task's rows, if the zones' rates are only guesses
 
     name = "refine"
 
@@ -94,47 +118,72 @@ class BandPass(Pass[Block, list[Band]]):
         return [self._empty_band(spec) for spec in self.specs]
 
     def add(self, state: list[Band], block: Block) -> list[Band]:
-        block = block.centred(self.centre)
+        return self.sift(state, block)[0]
+
+    def sift(self, state: list[Band], given: Block) -> tuple[list[Band], Block]:
+        block, is_member = given.centred(self.centre), np.zeros(len(given), bool)
+        if self.partitions:
+            self._limit(state, block.least_partitions(self.partitions))
         planes = np.array([spec.plane.normal for spec in self.specs], self.precision)
         residuals = block.matrix.matvec(planes).astype(np.float64, copy=False)
         rng = stream(self.seed, self.number, block.identity)
-        slopes = np.empty_like(residuals)
-        close_rows = _close_rows(self.specs, self.screen, block.values, residuals)
-        for spec, band, own, close, r in zip(self.specs, state, slopes, close_rows, residuals):
+        slopes, summed_apart = np.empty((1 + self.keeps, *residuals.shape)), []
+        close_rows = _close_rows(self.specs, self.screen, block, residuals)
+        for spec, band, own, close, r in zip(self.specs, state, slopes[0], close_rows, residuals):
             np.subtract(spec.plane.quantile, r <= 0, out=own)
             if block.weights is not None:
                 own *= block.weights
-            _collect(spec, band, block, close, r, own, rng)
+            summed_apart.append(_collect(spec, band, block, close, r, own, rng, is_member))
             band.perfect = band.perfect and spec.plane.fits(block.matrix, r)
             if spec.relation is not None:
                 _collect_witnesses(spec.relation, band, block, rng)
-        for band, sums, own, r in zip(state, block.matrix.rmatvec(slopes), slopes, residuals):
-            band.rest_sums += np.append(sums, own @ r)
-        return state
+        if self.keeps:
+            np.multiply(slopes[0], ~is_member, out=slopes[1])
+        for own, sure in zip(slopes[0], summed_apart):
+            own[sure] = 0
+        _add_sums(state, block.matrix, residuals, slopes)
+        return state, given.take(np.flatnonzero(is_member)) if self.keeps else given
 
     def merge(self, state: list[Band], other: list[Band]) -> list[Band]:
+        self._limit(state, 1)
         for band, more in zip(state, other):
             for reservoir, rows in zip(band.reservoirs, more.reservoirs):
                 reservoir.absorb(rows)
             band.witnesses.absorb(more.witnesses)
             band.sure_sums = band.sure_sums + more.sure_sums
             band.rest_sums = band.rest_sums + more.rest_sums
+            band.settled_sums = band.settled_sums + more.settled_sums
             band.misplaced += more.misplaced
             band.perfect &= more.perfect
         return state
 
     def state_bytes(self) -> int:
         rows = sum(each.off_plane.capacity + each.on_plane.capacity for each in self.specs)
-        sums = 3 * 8 * len(self.specs[0].plane.normal) * len(self.specs)
+        if (self.partitions or 1) > 1:  # all the states together have only so many even shares
+            rows = rows * SKEW // 32
+        sums = 4 * 8 * len(self.specs[0].plane.normal) * len(self.specs)
         return Reservoir.bytes_for(len(self.centre) + len(self.sizes), rows) + sums
+
+    def _limit(self, state: list[Band], partitions: int) -> None:
+        for spec, band in zip(self.specs, state):
+            for zone, reservoir in zip(spec.zones, band.reservoirs):
+                reservoir.capacity = task_share(zone.capacity, SKEW, partitions)
 
     def _empty_band(self, spec: BandSpec) -> Band:
         columns, length = len(self.centre), len(spec.plane.normal) + 1
-        zones = spec.off_plane, spec.on_plane
-        off, on = (Reservoir(columns, zone.capacity, zone.rate, self.sizes) for zone in zones)
+        off, on = (Reservoir(columns, zone.capacity, zone.rate, self.sizes) for zone in spec.zones)
         most = int(MOST_WITNESSES * (off.capacity + on.capacity))
         witnesses = Reservoir(columns, most, sizes=self.sizes)
-        return Band((off, on), witnesses, np.zeros((2, length)), np.zeros(length))
+        return Band((off, on), witnesses, np.zeros((2, length)), *np.zeros((2, length)))
+
+
+def _add_sums(state: list[Band], rows: Matrix, residuals: Array, slopes: Array) -> None:
+    """Add each plane's first set of slopes to its rest, and any second to its settled sums."""
+    gradients = rows.rmatvec(slopes.reshape(-1, len(rows))).reshape(*slopes.shape[:2], -1)
+    for place, band in enumerate(state):
+        sums = np.column_stack([gradients[:, place], slopes[:, place] @ residuals[place]])
+        band.rest_sums += sums[0]
+        band.settled_sums += sums[1:].sum(axis=0)
 
 
 def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
@@ -144,7 +193,7 @@ def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
     residuals = np.array([spec.plane.normal for spec in specs]) @ examples
 
     def passed(screen: Screen) -> int:
-        found = _close_rows(specs, screen, examples, residuals)
+        found = _close_rows(specs, screen, Block(examples, None, 0), residuals)
         return sum(len(rows) for rows in found if rows is not None)
 
     diagonal, full = Screen(spreads, is_diagonal=True), Screen(spreads, is_diagonal=False)
@@ -153,16 +202,17 @@ def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
 
 
 def _close_rows(
-    specs: Sequence[BandSpec], screen: Screen | None, values: Array, residuals: Array
+    specs: Sequence[BandSpec], screen: Screen | None, block: Block, residuals: Array
 ) -> list[Indices | None]:
     """Return for each spec the rows that may be in its zones, or None if any row may be."""
     close: list[Indices | None] = [None] * len(specs)
     if screen is None:
         return close
-    sizes = screen.sizes(values)
+    sizes = screen.sizes(block.values)
     for (place, zone), scale in zip(_ellipsoids(specs).items(), screen.scales):
-        distance = with_thin_side(np.abs(residuals[place]), residuals[place], zone.thin_side)
-        close[place] = np.flatnonzero(distance <= zone.radius * scale * sizes)
+        reach = scale * sizes  # or more than that
+        distance = zone.distances(block.matrix, block.weights, residuals[place], reach)
+        close[place] = np.flatnonzero(distance <= zone.radius * reach)
     return close
 
 
@@ -179,8 +229,9 @@ def _collect(
     residuals: Array,
     slopes: Array,
     rng: np.random.Generator,
-) -> None:
-    """Give the ties their slopes, offer the zones' rows, and zero the slopes of those summed."""
+    is_member: Mask,
+) -> Indices:
+    """Give the ties their slopes, and offer and mark the zones' rows. Return the sure ones."""
     rows = block.matrix if close is None else block.matrix.take(close)
     close = np.arange(len(block)) if close is None else close
     own = spec.plane.tied(rows, residuals[close])
@@ -194,15 +245,19 @@ def _collect(
     off_scores = spec.off_plane.scores(rows, near_weights, residuals[close])
     off_scores[own] = 0
     on_scores = spec.on_plane.scores(tied_rows, weights, breaks)
+    all_sure = []
     for place, (zone, members, scores) in enumerate(
         [(spec.off_plane, close, off_scores), (spec.on_plane, tied, on_scores)]
     ):
         if not scores.all():
             members, scores = members[scores > 0], scores[scores > 0]
+        if place or spec.on_plane.takes_all:  # once ties are settled, the plane cannot move
+            is_member[members] = True
         band.reservoirs[place].offer(block, scores, rng, members, slopes)
-        if len(sure := members[zone.rate * scores >= 1]):
+        all_sure.append(sure := members[zone.rate * scores >= 1])
+        if len(sure):
             band.sure_sums[place] += _sums(block.matrix.take(sure), residuals[sure], slopes[sure])
-            slopes[sure] = 0
+    return np.concatenate(all_sure)
 
 
 def _collect_witnesses(relation: Array, band: Band, block: Block, rng: np.random.Generator) -> None:

@@ -15,8 +15,14 @@ class Guide(Protocol):
 
     misled: bool  # the first sample has proved poor, and a coreset would be a better start
 
-    def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
-        """Choose the rows that the next pass collects, off the plane and on it."""
+    def plan(self, pool: Pool, capacity: int, room: float) -> tuple[Zone, Zone]:
+        """Choose the rows that the next pass collects, off the plane and on it.
+
+        Beyond the `capacity` of the driver, the workers can keep the share `room` of all the rows.
+        """
+
+    def forget_columns(self) -> None:
+        """Drop what is known of the coefficients, since the pass has revealed another column."""
 
     def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """Return the rows that the pass sampled, and after them any others for the next pool."""

@@ -21,6 +21,12 @@ class Zone:
 
     capacity: int
     rate: float = np.inf
+    exceeds_capacity: bool = False  # as far as the guide can tell
+    is_ample: bool = True  # it is likely to hold all the rows that the next step crosses
+
+    @property
+    def takes_all(self) -> bool:
+        return type(self) is Zone
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         """Return each row's sampling score, which is 0 outside the zone."""
@@ -45,20 +51,67 @@ class Ellipsoid(Zone):
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         """Score a row by its leverage times roughly the root of its chance to cross the plane."""
-        distance = with_thin_side(np.abs(residuals), residuals, self.thin_side)
         reach = rows.norms(self.spread)
+        distance = self.distances(rows, weights, residuals, reach)
         inside = distance < self.radius * reach
         deviations = np.where(inside, distance, 0) / or_one(reach)
         scores = inside * rows.norms(self.leverage) / (1 + deviations**2 / 2) ** 2
         return scores if weights is None else scores * weights
 
+    def distances(
+        self, rows: Matrix, weights: Array | None, residuals: Array, reach: Array
+    ) -> Array:
+        """Return |r|, or 0 for a row that is in the zone whatever its residual."""
+        return with_thin_side(np.abs(residuals), residuals, self.thin_side)
+
     def contains(self, step: Array) -> bool:
         """Test the step by the Cauchy-Schwarz bound |a·step| ≤ h·‖spread⁻¹·step‖₂."""
         used = self.spread.any(axis=1)
-        if used.sum() > self.spread.shape[1]:  # it was mixed down, and bounds nothing
+        if used.sum() > self.spread.shape[1] or step[~used].any():  # mixed down, or a new column
             return False
         length = np.linalg.norm(np.linalg.solve(self.spread[used], step[used]))
         return bool(length <= CLEARANCE * self.radius)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaryEllipsoid(Ellipsoid):
+    """This zone also holds the rows unlike any that its pilot saw, whatever their residuals.
+
+    Those pull much harder, by their weight times their reach, or break a linear dependence among
+    the pilot's columns. A step of up to half a column of `relations` moves any other row by less
+    than the margin that `CLEARANCE` leaves.
+    """
+
+    aliased: Indices
+    relations: Array  # with a column for each of those
+    hardest_pull: float
+    stranger_score: float  # for a weight of 1, if the row breaks a relation
+
+    def distances(
+        self, rows: Matrix, weights: Array | None, residuals: Array, reach: Array
+    ) -> Array:
+        distance = super().distances(rows, weights, residuals, reach)
+        distance[(reach if weights is None else reach * weights) > self.hardest_pull] = 0
+        if len(self.aliased):
+            distance[self._break_relations(rows, residuals)] = 0
+        return distance
+
+    def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
+        scores = super().scores(rows, weights, residuals)
+        if not len(self.aliased):
+            return scores
+        least = self.stranger_score * self._break_relations(rows, residuals)
+        return np.maximum(scores, least if weights is None else least * weights)
+
+    def _break_relations(self, rows: Matrix, residuals: Array) -> Mask:
+        moves = np.abs(rows.matvec(self.relations.T)).sum(axis=0)
+        return moves > (1 - CLEARANCE) / 2 * np.abs(residuals)
+
+    def contains(self, step: Array) -> bool:
+        lengths = step[self.aliased] / self.relations[self.aliased].diagonal()
+        rest = step - self.relations @ lengths
+        rest[self.aliased] = 0
+        return bool((np.abs(lengths) <= 0.5).all()) and super().contains(rest)
 
 
 def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:
@@ -107,6 +160,7 @@ class ByLevel(Zone):
     usual_leverage: float
     step: Array | None
     strata: Strata
+    is_ample: bool = False
 
     def scores(self, rows: Matrix, weights: Array | None, residuals: Array) -> Array:
         above, emphasis = residuals > 0, self.strata.emphasis(rows, weights)

@@ -26,6 +26,7 @@ HOPELESS = 1.5  # times the rows wanted: with fewer in the band, try for all of 
 THIN_SIDE = 0.25  # of the capacity, for all the rows beyond an extreme quantile
 STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
 FAR_ROWS_SHARE = 0.1
+PROVING_MARGIN = 1.12  # times the 99.9% point of a step's length, as the spread is an estimate
 
 
 class CovarianceGuide(Guide):
@@ -38,7 +39,7 @@ class CovarianceGuide(Guide):
         self.slope_variance = (pool.regression.quantile - ~pool.above) ** 2
         self.misled = False  # a step was far longer than the sample had let us expect
 
-    def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
+    def plan(self, pool: Pool, capacity: int, room: float) -> tuple[Zone, Zone]:
         self.passes += 1
         smallest = min(FULL_BAND, SMALLEST_BAND * GROWTH ** min(max(0, self.passes - 2), 9))
         # The rows that hold the vertex tell most of its uncertainty, though they are ties.
@@ -46,16 +47,25 @@ class CovarianceGuide(Guide):
         off_capacity = capacity - _room_for_ties(pool, capacity)
         distance = np.zeros(len(off_rows))
         off, distance[off_rows] = self.off_plane.zone(
-            pool, off_rows, pool.residuals, self.slope_variance, off_capacity, smallest
+            pool, off_rows, pool.residuals, self.slope_variance, off_capacity, smallest, room
         )
         needed = SPARE * pool.counts[(distance < 1) & off_rows].sum() + SMALLEST_BAND * capacity
         if pool.counts @ pool.tied > FULL_BAND * (capacity - off_capacity):
             off = replace(off, capacity=int(min(off_capacity, needed)))
         on, distance[pool.tied] = self.on_plane.zone(
-            pool, pool.tied, pool.offsets, self.slope_variance, capacity - off.capacity, smallest
+            pool,
+            pool.tied,
+            pool.offsets,
+            self.slope_variance,
+            capacity - off.capacity,
+            smallest,
+            room,
         )
         self.far_rows = self._far_rows(pool, distance, capacity)
         return off, on
+
+    def forget_columns(self) -> None:
+        self.off_plane, self.on_plane = _Uncertainty(self.rng), _Uncertainty(self.rng)
 
     def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         for known, reservoir in zip((self.off_plane, self.on_plane), band.reservoirs):
@@ -118,13 +128,15 @@ class _Uncertainty:
         slope_variance: Array,
         capacity: int,
         smallest: float,
+        room: float,
     ) -> tuple[Zone, Array]:
         """Return a zone, and the members' distances in units of its radius. The zone is wide
-        enough for a proof if its rows fit the capacity, and otherwise it is sampled.
+        enough for a proof if its rows fit the capacity or the room, and else it is sampled.
         """
-        if pool.counts @ members <= FULL_BAND * capacity:
-            self.spread = None
-            return Zone(capacity=capacity), np.zeros(np.count_nonzero(members))
+        count, room = float(pool.counts @ members), room * float(pool.counts.sum())
+        if count <= max(FULL_BAND * capacity, room / 2):
+            self.spread, exceeds = None, count > FULL_BAND * capacity
+            return Zone(capacity=capacity, exceeds_capacity=exceeds), np.zeros(members.sum())
         chosen, regression = np.flatnonzero(members), pool.regression
         offsets, slope_variance = offsets[chosen], slope_variance[chosen]
         some, share = thin_out(pool.norms[chosen], slope_variance, pool.rows.columns, self.rng)
@@ -144,14 +156,21 @@ class _Uncertainty:
         distance = with_thin_side(np.abs(offsets) / np.maximum(reach, 1e-200), offsets, side)
         fewest, most = smallest * capacity, FULL_BAND * capacity
         self.radius = self._radius(distance, pool.counts[chosen], fewest, most)
+        proving = proving_radius(len(rows))
+        is_kept = 0 < float(pool.counts[chosen] @ (distance < proving)) <= room
+        if is_kept and pool.counts[chosen] @ (distance < self.radius) > 2 * fewest:
+            self.radius = proving
         near = distance[some] < self.radius
         inside = few.take(np.flatnonzero(near), share[near])
         scaled = regression.rows(inside).as_array() * (inside.weights / np.sqrt(inside.chance))
         counts, wanted = pool.counts[chosen[some[near]]] / share[near], OVERSAMPLING * capacity
         is_sampled = counts.sum() >= HOPELESS * wanted
         may_prove = not is_sampled and self.radius > len(rows) ** 0.5 / 2
+        may_prove |= is_kept and self.radius >= proving
         zone = Ellipsoid(
             capacity=capacity,
+            exceeds_capacity=counts.sum() > 1.1 * most,
+            is_ample=may_prove,
             spread=regression.embed(self.spread if may_prove else mixed_down(self.spread)),
             radius=self.radius,
             leverage=regression.embed(mixed_down(regular_inverse(scaled))),
@@ -201,6 +220,11 @@ def _room_for_ties(pool: Pool, capacity: int) -> int:
     ties, others = (SPARE * float(pool.counts @ each) for each in (pool.tied, ~pool.tied))
     least, most = (share * capacity for share in TIE_SHARES)
     return int(min(np.clip(ties, least, max(most, capacity - others)), capacity - least))
+
+
+def proving_radius(columns: int) -> float:
+    """Return the least radius that nearly always holds a step, whose square is χ² distributed."""
+    return PROVING_MARGIN * (columns**0.5 + 2.3)
 
 
 def _ample_radius(columns: int) -> float:

@@ -41,7 +41,7 @@ class LevelGuide(Guide):
         self.step: Array | None = None  # the last one
         self.poor_step: Array | None = None  # the last whose descent fell short of the prediction
 
-    def plan(self, pool: Pool, capacity: int) -> tuple[Zone, Zone]:
+    def plan(self, pool: Pool, capacity: int, room: float) -> tuple[Zone, Zone]:
         self.passes += 1
         most = min(PLANNED * capacity, self.enough * GROWTH ** np.clip(self.passes - 2, 0, 30))
         off_quotas, on_quotas = share_out(pool, self._groupings(pool), self.noise, most)
@@ -54,6 +54,9 @@ class LevelGuide(Guide):
         )
         on_plane, _ = self._zone(pool, pool.tied & ~pool.basic, for_ties, on_quotas, None)
         return off_plane, on_plane
+
+    def forget_columns(self) -> None:
+        """Keep all, since it is known by block column."""
 
     def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """Compare the last step's descent with its prediction, and return only the sampled rows."""

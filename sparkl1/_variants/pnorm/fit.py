@@ -13,9 +13,10 @@ from sparkl1._linalg.rank import ColumnSpace, column_space
 from sparkl1._linalg.space import Space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import p_norm
+from sparkl1._passes.data import Data
 from sparkl1._passes.loss import NormPass
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import Data, FitContext, Settings
+from sparkl1._problem.context import FitContext, Settings
 from sparkl1._problem.regression import Estimate, Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._variants.pnorm.ellipsoid import lp_basis
@@ -52,7 +53,7 @@ def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Est
 
 def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
     if p == 1:  # twice the loss at the median
-        (median,), _ = fit_exact(sketch_data(data, settings), [_last_on_others(data)])
+        _, _, (median,) = fit_exact(data, settings, [_last_on_others(data)])
         loss, bound = median.objective or 0.0, median.lower_bound or 0.0
         return replace(median, objective=2 * loss, lower_bound=2 * bound)
     return descend(*_on_coreset(data, settings, p, 1), p)

@@ -14,7 +14,7 @@ from sparkl1._data.tables.sources import Source
 from sparkl1._data.tables.vectors.entries import Entries, read_entries
 from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.runs import RunsPass
-from sparkl1._engines.base import Engine, Reader
+from sparkl1._engines.base import Engine, Reader, Shard
 from sparkl1._engines.local import LocalEngine
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
@@ -88,10 +88,12 @@ def of_matrix(matrix: Any, name: str, others: Mapping[str, Array]) -> VectorSour
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Rows(Shard):
     matrix: Any
     others: Sequence[Array]
     rows: range
+
+    is_in_memory = True
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         for start in self.rows[::BATCH_ROWS]:
