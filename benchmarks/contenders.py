@@ -19,6 +19,7 @@ import sparkl1
 from benchmarks import datasets, floors, groups
 
 NINE = [0.5, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.9]
+PERCENTILES = sorted(np.arange(1, 100) / 100, key=lambda each: each != 0.5)
 INFERENCE = {
     "errors": {"standard_errors": True},
     "clusters": {"standard_errors": True, "cluster": "firm"},
@@ -182,6 +183,7 @@ CONTENDERS = {
     "sparkl1 memory": from_memory,
     "coreset path": partial(from_path, method="coreset"),
     "coreset query": partial(from_query, method="coreset"),
+    "percentiles": partial(from_memory, quantiles=PERCENTILES),
     "nine path": partial(from_path, quantiles=NINE),
     "nine memory": partial(from_memory, quantiles=NINE),
     **{

@@ -27,7 +27,7 @@ least_workspace <- function(design) {
   list(tmpmax = tmpmax, warn.mesg = FALSE)
 }
 
-if (method == "pfn") x <- cbind(1, x)
+if (method %in% c("pfn", "pfnb")) x <- cbind(1, x)
 if (method == "sfn") {
   x <- sparse_design(x, as.integer(arguments[6]))
   control <- least_workspace(x)
@@ -36,6 +36,7 @@ for (run in seq_len(as.integer(arguments[5]))) {
   set.seed(run)
   seconds <- system.time(fitted <- switch(method,
     pfn = rq.fit.pfn(x, y, 0.5)$coefficients,
+    pfnb = rq.fit.pfnb(x, y, 1:99 / 100)$coefficients[, 50],
     sfn = rq.fit.sfn(x, y, 0.5, control = control)$coefficients,
     conquer = conquer::conquer(x, y, 0.5)$coeff
   ))[["elapsed"]]

@@ -52,7 +52,7 @@ class Engine:
     copy_pays_from: float = math.inf
     expected: float = 1000
     has_previews = True
-    is_whole = False  # of a preview, after its pass: the source has no other rows
+    is_whole = False  # a preview has all the rows of its source
 
     @property
     def wants_copy(self) -> bool:
@@ -65,9 +65,9 @@ class Engine:
     def expected_rows(self) -> int | None:
         return None
 
-    def preview(self, rows: int) -> "Engine | None":
-        """Return an engine over about so many of the rows, if they are cheap to reach."""
-        return None
+    def preview(self, rows: int) -> "Engine":
+        """Return an engine in this process, over about so many rows that are cheap to reach."""
+        raise NotImplementedError
 
     def progress(self) -> str:
         """Describe the running pass's progress, if it is known. Another thread calls this."""

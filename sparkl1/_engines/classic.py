@@ -28,7 +28,7 @@ from sparkl1._engines.base import (
     raising,
 )
 from sparkl1._engines.local import LocalEngine, of_batches
-from sparkl1._engines.packing import arrow_type_of, bundle, pack
+from sparkl1._engines.packing import arrow_type_of, bundle, collected, pack
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -46,7 +46,7 @@ class ClassicEngine(Engine):
     def __init__(self, rdd: Any, opener: Opener, copy_pays_from: float = math.inf) -> None:
         self.rdd, self.copy_pays_from = rdd, copy_pays_from
         self.here: Engine | None = None  # over the same shards, for what the driver reads itself
-        self.previewer: Callable[[int], Engine | None] = lambda _: None
+        self.previewer: Callable[[int], Engine]
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
         self.tag = f"sparkl1-{uuid.uuid4()}"
 
@@ -72,12 +72,12 @@ class ClassicEngine(Engine):
             cells = java.toArrowBatchRdd().toJavaRDD()
             schema = pa.schema((each.name, arrow_type_of(each.dataType)) for each in frame.schema)
             engine = cls(_of_bytes(spark, cells), partial(_read_batches, schema, reader))
-            engine.previewer = partial(engine._first_batches, spark, cells, schema, reader)
+            engine.previewer = partial(engine._first_batches, frame, cells, schema, reader)
         else:
             binary = spark._jvm.org.apache.spark.sql.Encoders.BINARY()
             cells = getattr(pack(*bundle(frame, reader))._jdf, "as")(binary).javaRDD()
             engine = cls(_of_bytes(spark, cells), _read_packed)
-            engine.previewer = lambda rows: cls.on_frame(frame.limit(rows), reader, cache=False)
+            engine.previewer = partial(_limited, frame, reader)
         engine.copy_pays_from = COPY_FRAME_FROM if cache else math.inf
         return engine
 
@@ -103,16 +103,17 @@ class ClassicEngine(Engine):
     def expected_rows(self) -> int | None:
         return self.here.expected_rows() if self.here else None
 
-    def preview(self, rows: int) -> Engine | None:
+    def preview(self, rows: int) -> Engine:
         return self.previewer(rows)
 
     def _first_batches(
-        self, spark: Any, cells: Any, schema: pa.Schema, reader: Reader, rows: int
-    ) -> Engine | None:
+        self, frame: Any, cells: Any, schema: pa.Schema, reader: Reader, rows: int
+    ) -> Engine:
         """Take batches from the RDD that the passes read, so that no shuffle is run twice."""
+        spark = frame.sparkSession
         size = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch"))
         if not 0 < size <= max(rows, USUAL_BATCH_ROWS):
-            return None
+            return _limited(frame, reader, rows)
         count = rows // size + 1
         while True:
             with self._job():
@@ -190,6 +191,10 @@ class ClassicEngine(Engine):
     def close(self) -> None:
         if self.rdd.is_cached:
             self.rdd.unpersist(blocking=False)
+
+
+def _limited(frame: Any, reader: Reader, rows: int) -> Engine:
+    return of_batches(collected(frame.limit(rows + 1)), reader, rows)
 
 
 def _of_bytes(spark: Any, java_rdd: Any) -> Any:

@@ -48,6 +48,16 @@ def arrow_type_of(sql_type: Any) -> pa.DataType:
     return to_arrow_type(sql_type, timezone="UTC") if takes_zone else to_arrow_type(sql_type)
 
 
+def collected(frame: Any) -> list[pa.RecordBatch]:
+    """Collect a DataFrame as Arrow batches. Spark 3.5 has `toArrow` only under private names."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow().to_batches()
+    if hasattr(type(frame), "_collect_as_arrow"):
+        return frame._collect_as_arrow()
+    client = frame.sparkSession.client
+    return client.to_table(frame._plan.to_proto(client))[0].to_batches()
+
+
 def pack(frame: Any, reader: Reader) -> Any:
     return numbered(frame).mapInArrow(partial(_pack_partition, reader), "block binary")
 

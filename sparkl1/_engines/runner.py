@@ -93,9 +93,7 @@ class PassRunner(Data):
         if not self.engine.has_previews:
             return None
         with self.log.step(self.engine, "pilot", is_pass=False) as step:
-            if (engine := self.engine.preview(rows)) is None:
-                return None
-            engine.title = self.engine.title
+            engine = self.engine.preview(rows)
             tally, state = engine.run(CombinedPass(TallyPass(), work))
             step.name, step.is_pass = f"pilot of {tally.rows:,} rows", engine.is_whole
             if engine.is_whole:

@@ -16,7 +16,8 @@ from sparkl1._exact.dense_band.guide import CovarianceGuide, proving_radius
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.refinement import KEPT_BY_ONE, Refinement
 from sparkl1._exact.search import Search
-from sparkl1._numeric import EPS, Array, mixed_down, stream
+from sparkl1._linalg.rank import regular_inverse
+from sparkl1._numeric import EPS, Array, mixed_down, rough_norms, stream
 from sparkl1._passes.base import CombinedPass
 from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import Reservoir, Sample
@@ -39,6 +40,7 @@ DRIVER_BYTES = 190 << 20  # of kept rows, by default, where the workers cannot k
 # Runs of neighbouring rows, and the variance of their gradients over that of shuffled rows.
 RUNS, MOST_DESIGN_EFFECT = 12, 3.0
 HARDER = 4.0  # times the pilot's hardest pull, for a row to be kept whatever its residual
+THINNED, FEWEST_ROWS = 0.25, 10_000  # of the capacity, for a sample of a band that is kept
 STRANGER = 10.0  # times the chance of a usual row on the plane, for a row unlike the pilot's
 UNNOTICED = 1e-5  # of the band's width: how far the longest step along a relation moves a usual row
 LEAST_EFFICIENCY = 0.25  # the share of its rows that a uniform sample must be worth
@@ -96,6 +98,8 @@ class FirstRead:
         partitions = data.partitions if is_risky else None
         specs = [_wary(spec, each.pool, knows_rows) for spec, each in zip(work.specs, searches)]
         work = replace(work, specs=specs, partitions=partitions, keeps=work.keeps and data.can_keep)
+        if work.keeps:
+            work = replace(work, specs=list(map(_thinned, specs)))
         share = UniformPass.share if is_trusted else 1
         both = CombinedPass(
             UniformPass(data.columns, settings.sample_size, data.partitions, share), work
@@ -131,8 +135,20 @@ class FirstRead:
 
     @cached_property
     def sample(self) -> Sample:
-        """Return a centred sample of all the rows, which has those that the pilot never saw too."""
-        return self._pooled(0)
+        """Return a centred sample of all the rows, which has those that the pilot never saw too.
+
+        It is as dense as the uniform one for a usual row, and denser for one of high leverage.
+        """
+        rows, uniform = self._pooled(0), self.context.centred(self.context.pilot)
+        features = np.unique(np.concatenate([each.features for each in self.targets])).astype(int)
+        basis = np.zeros((len(rows.values), len(features)))
+        basis[features] = regular_inverse(uniform.values[features, :: 1 + len(uniform) // 5000])
+        pulls = rough_norms(basis, rows.values) * rows.weights
+        share = np.minimum(
+            1, uniform.chance[0] * (1 + pulls / (np.median(pulls) or 1)) / rows.chance
+        )
+        chosen = np.flatnonzero(stream(0, 6).random(len(rows)) < share)
+        return rows.take(chosen, share[chosen])
 
     def _first_step(self, number: int, regression: Regression) -> Search:
         """Step from the pilot's plane. If many rows cross it, solve the sample instead."""
@@ -241,6 +257,16 @@ def _wary(spec: BandSpec, pool: Pool, knows_rows: bool) -> BandSpec:
             stranger_score=STRANGER * float(np.median(rows.matrix.norms(off.leverage)) or 1),
         )
     return replace(spec, off_plane=off, on_plane=on, relation=None)
+
+
+def _thinned(spec: BandSpec) -> BandSpec:
+    """Bring fewer rows to the driver, since the next step can have any that are kept."""
+    shares = (max(THINNED, min(1, FEWEST_ROWS / zone.capacity)) for zone in spec.zones)
+    off, on = (
+        replace(zone, capacity=int(share * zone.capacity), rate=share * zone.rate)
+        for share, zone in zip(shares, spec.zones)
+    )
+    return replace(spec, off_plane=off, on_plane=on)
 
 
 def _suits(centre: Array, values: Array) -> bool:

@@ -14,8 +14,9 @@ from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.block import Block
 
-# Smaller blocks stay in cache, but threads then wait for the interpreter lock.
-BLOCK_CELLS = 1 << 19
+# Threads wait for the interpreter lock if blocks are smaller. Short batches, such as Spark's, are
+# joined, but to only a fraction of a block, which stays in cache.
+BLOCK_CELLS, MOST_ROWS, JOINED_SHARE = 1 << 21, 1 << 17, 0.2
 LARGEST_BLOCK_CELLS = 1 << 24
 ROWS_PER_LEVEL = 3
 LARGEST = 1e100  # so that products of two cells, summed over any number of rows, are finite
@@ -27,11 +28,10 @@ def read_blocks(
     width, identity = len(design.names) + len(design.coded), first_row
     # A block costs time for each level as well as for each row, so it should have more rows.
     least = min(ROWS_PER_LEVEL * sum(design.sizes), LARGEST_BLOCK_CELLS // width)
-    usual = max(least, int(np.clip(BLOCK_CELLS // width, 2048, 65536)))
+    usual = max(least, int(np.clip(BLOCK_CELLS // width, 2048, MOST_ROWS)))
     terms = enumerate(design.features)
     levels = {place: Spellings(term.levels) for place, term in terms if term.levels is not None}
-    # Each block has a fixed cost, so short batches, such as Spark's, are joined.
-    for cells in _columns(design, batches, 3 * usual // 4):
+    for cells in _columns(design, batches, max(3 * least // 4, int(JOINED_SHARE * usual))):
         for place, known in levels.items():
             cells[place] = known.places(cells[place], is_number=False)
         # An odd multiple of 64 rows, since columns a power of two apart collide in cache.

@@ -14,7 +14,7 @@ from sparkl1._data.tables.kinds import is_pandas, is_polars
 from sparkl1._engines.base import Shard
 from sparkl1._numeric import Indices, stream
 
-BATCH_ROWS = 1 << 16
+BATCH_ROWS = 1 << 17
 SHARD_ROWS = 1 << 17
 MAX_SHARDS = 32
 _NAMED_AS_PRINTED = ("interval", "period", "timedelta64", "time", "mixed", "mixed-integer", "bytes")

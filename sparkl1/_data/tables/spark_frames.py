@@ -21,7 +21,7 @@ from sparkl1._data.files.partitions import NULL_PARTITION
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.packing import arrow_type_of
+from sparkl1._engines.packing import arrow_type_of, collected
 from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array
 
@@ -93,16 +93,8 @@ def spark_type(name: str, arrow_type: pa.DataType) -> Any:
 
 
 def to_arrow(frame: Any) -> pa.Table:
-    """Collect a DataFrame as an Arrow table. Spark 3.5 has `toArrow` only under private names."""
-    if hasattr(type(frame), "toArrow"):
-        batches = frame.toArrow().to_batches()
-    elif is_connect(frame):
-        client = frame.sparkSession.client
-        batches = client.to_table(frame._plan.to_proto(client))[0].to_batches()
-    else:
-        batches = frame._collect_as_arrow()
     schema = _arrow_schema(frame.schema)
-    tables = [pa.table(each.columns, schema.names).cast(schema) for each in batches]
+    tables = [pa.table(each.columns, schema.names).cast(schema) for each in collected(frame)]
     return pa.concat_tables(tables or [schema.empty_table()])
 
 

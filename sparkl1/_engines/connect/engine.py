@@ -35,7 +35,8 @@ from sparkl1._engines.connect.parcels import (
     rejoined,
 )
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.packing import ROW_BITS, Partition, bundle, numbered
+from sparkl1._engines.local import of_batches
+from sparkl1._engines.packing import ROW_BITS, Partition, bundle, collected, numbered
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -53,7 +54,6 @@ class ConnectEngine(Engine):
         self.cache: Any = None
         self.counted: int | None = None  # the rows of `frame`
         self.is_confirmed = False
-        self.limit: int | None = None  # of a preview's rows
 
     @cached_property
     def can_keep(self) -> bool:
@@ -74,31 +74,24 @@ class ConnectEngine(Engine):
         return self.counted
 
     def preview(self, rows: int) -> Engine:
-        engine = self._over(self.frame.limit(rows), self.reader)
-        engine.limit, engine.leaves = rows, 1
-        return engine
+        batches = self._interruptible(partial(collected, self.frame.limit(rows + 1)))
+        return of_batches(batches, self.reader, rows)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
-        kept = self._over(self.frame, self.reader)
+        kept = copy.copy(self)
+        kept.cache = None  # this engine's own is not for it to free
         try:
-            state = raising(self._merge_tree(work, kept._begin_cache(work)))
-            kept.partitions, kept.leaves, kept.rows_read = (
-                self.partitions,
-                self.leaves,
-                self.rows_read,
-            )
-            kept.confirm_all_was_read()
+            states = kept._begin_cache(work)
+            totals = kept.cache.selectExpr("count_if(node is null)", "max(node)")
+            cells, last = self._interruptible(totals.first)
+            self.leaves = 1 + (last or 0)
+            state = raising(self._merge_tree(work, states))
+            _require_all(self.rows_read, cells, "cells")
         except BaseException:
             kept.__exit__()
             raise
-        self.is_confirmed = True
+        kept.partitions, kept.leaves, self.is_confirmed = self.partitions, self.leaves, True
         return state, kept
-
-    def _over(self, frame: Any, reader: Reader) -> "ConnectEngine":
-        engine = copy.copy(self)
-        engine.frame, engine.reader, engine.cache, engine.counted = frame, reader, None, None
-        engine.copy_pays_from = math.inf
-        return engine
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
         return self._merge_tree(work, self._states(work))
@@ -115,7 +108,6 @@ class ConnectEngine(Engine):
         if not work.shuffle_buckets:
             self.partitions, self.leaves = max(1, total.tasks), total.last_partition + 1
             self.rows_read, self.is_confirmed = total.rows, False
-            self.is_whole = total.rows < (self.limit or 0)
         return total.state
 
     def _states(self, work: Pass[Any, Any]) -> Any:
@@ -143,12 +135,7 @@ class ConnectEngine(Engine):
         if self.is_confirmed:
             return
         rows = self._interruptible(self.frame.count) if self.counted is None else self.counted
-        if rows != self.rows_read:
-            raise DataChangedError(
-                f"a pass returned {self.rows_read:,} {'rows' if self.cache is None else 'cells'}, "
-                f"but Spark counts {rows:,}: a partition was lost, or the data changed; fit a "
-                "snapshot, such as a table version or a saved copy"
-            )
+        _require_all(self.rows_read, rows, "rows" if self.cache is None else "cells")
 
     def _interruptible(self, action: Callable[[], Any]) -> Any:
         """Run the action under a tag, which can cancel it and names the job in Spark's UI."""
@@ -177,6 +164,14 @@ class ConnectEngine(Engine):
     def close(self) -> None:
         if self.cache is not None:
             self.cache.unpersist(blocking=False)
+
+
+def _require_all(returned: int, counted: int, unit: str) -> None:
+    if returned != counted:
+        raise DataChangedError(
+            f"a pass returned {returned:,} {unit}, but Spark counts {counted:,}: a partition was "
+            "lost, or the data changed; fit a snapshot, such as a table version or a saved copy"
+        )
 
 
 def _read_cells(_: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
