@@ -46,6 +46,14 @@ def needs_extended_precision(regression: Regression, x: Array, loss: float) -> b
     return _rounding(regression, x, np.float64) > _allowed_gap(loss, _label_size(regression)) / 4
 
 
+def with_pooled_rounding(estimate: Estimate) -> Estimate | None:
+    """Allow for rows that were summed in double precision. Return None if that ends the proof."""
+    regression, loss = estimate.regression, estimate.objective or 0.0
+    slack = _rounding(regression, estimate.x, np.float64) + 2 * EPS * _label_size(regression)
+    bound = max(0.0, (estimate.lower_bound or 0.0) - slack)
+    return replace(estimate, lower_bound=bound) if loss - bound <= TOLERANCE * loss else None
+
+
 def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
     """Tell whether the loss is all rounding. If each row's is too, the bound 0 proves x optimal.
 

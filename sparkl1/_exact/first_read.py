@@ -41,6 +41,7 @@ DRIVER_BYTES = 190 << 20  # of kept rows, by default, where the workers cannot k
 RUNS, MOST_DESIGN_EFFECT = 12, 3.0
 HARDER = 4.0  # times the pilot's hardest pull, for a row to be kept whatever its residual
 THINNED, FEWEST_ROWS = 0.25, 10_000  # of the capacity, for a sample of a band that is kept
+MOST_BANDS = 12  # as wide as the median's
 STRANGER = 10.0  # times the chance of a usual row on the plane, for a row unlike the pilot's
 UNNOTICED = 1e-5  # of the band's width: how far the longest step along a relation moves a usual row
 LEAST_EFFICIENCY = 0.25  # the share of its rows that a uniform sample must be worth
@@ -63,18 +64,18 @@ class FirstRead:
         """Fit a pilot, and read the data. Return None, before any pass, if no pilot would serve."""
         require_first_pass(data, settings)
         rows, before = data.expected_rows(), data.passes
-        if rows is not None and rows <= settings.sample_size:
+        if settings.wants_coreset or (rows is not None and rows <= settings.sample_size):
             return None
         size = _pilot_size(data.columns, settings, rows)
         is_too_large = rows is None and size * data.columns > MOST_PREVIEWED_CELLS
-        if is_too_large or size < ROWS_PER_COLUMN * data.columns:
+        if is_too_large or size < ROWS_PER_COLUMN * data.columns or are_many(targets):
             return None
         found = data.preview(UniformPass(data.columns, settings.sample_size, 1, share=1), size)
         if found is None:
             return None
         tally, drawn = found
         if data.passes > before:
-            return cls(_context(data, settings, drawn))
+            return cls(context_of(data, settings, drawn))
         pilot = _fit_pilot(data, settings, targets, drawn.reservoir.sample(), tally, rows)
         return cls._after(pilot, targets, rows is not None, later_passes) if pilot else None
 
@@ -111,7 +112,7 @@ class FirstRead:
             )
         else:
             (drawn, bands), kept = data.run(both), None
-        context = _context(data, settings, drawn)
+        context = context_of(data, settings, drawn)
         if context.whole or not _suits(work.centre, context.pilot.values):
             return cls(context)
         return cls(replace(context, known_centre=work.centre), targets, work, bands, kept)
@@ -184,12 +185,17 @@ class FirstRead:
         return Sample.join([*sure, sampled, others])
 
 
+def are_many(targets: Sequence[Target]) -> bool:
+    """Tell whether the bands of these regressions would together hold nearly all the rows."""
+    return sum(2 * (each.quantile * (1 - each.quantile)) ** 0.5 for each in targets) > MOST_BANDS
+
+
 def are_uneven(scores: Array) -> bool:
     """Tell whether rows matter so unevenly that a uniform sample is worth few of its rows."""
     return bool(scores.sum() ** 2 < LEAST_EFFICIENCY * len(scores) * (scores @ scores))
 
 
-def _context(data: Data, settings: Settings, drawn: UniformSample) -> FitContext:
+def context_of(data: Data, settings: Settings, drawn: UniformSample) -> FitContext:
     require_rows(data.tally)
     return FitContext(data, settings, NO_SKETCH, drawn.reservoir.sample(), drawn.reservoir.complete)
 

@@ -13,16 +13,18 @@ import numpy as np
 from sparkl1._coreset.algorithm import draw_coreset, sketch_data
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._exact.certificate import Relaxation
-from sparkl1._exact.first_read import FirstRead, are_uneven
+from sparkl1._exact.first_read import DRIVER_BYTES, FirstRead, are_many, are_uneven, context_of
 from sparkl1._exact.pool import Pool
+from sparkl1._exact.process import fit_process, is_process
 from sparkl1._exact.refinement import Refinement
 from sparkl1._exact.small import unique_optimum
 from sparkl1._exact.uniqueness import ambiguous_columns
 from sparkl1._numeric import column_norms, or_one
 from sparkl1._passes.data import Data
-from sparkl1._passes.reservoir import Sample
+from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Census
-from sparkl1._problem.context import FitContext, Settings
+from sparkl1._passes.uniform import UniformPass
+from sparkl1._problem.context import FitContext, Settings, run_first_pass
 from sparkl1._problem.regression import Estimate, Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
@@ -45,11 +47,14 @@ def fit_exact(
     read = None
     if factors:  # among many optima, the sample must not choose by the seed
         context = sample_levels(data, replace(settings, seed=0), factors)
+    elif _suits_the_driver(data, settings, targets, data.expected_rows()):
+        context = _all_rows(data, settings)
     else:
-        read = (
-            None if settings.wants_coreset else FirstRead.run(data, settings, targets, later_passes)
-        )
+        read = FirstRead.run(data, settings, targets, later_passes)
         context = read.context if read else sketch_data(data, settings)
+        may_read_again = not (read or context.whole) and context.budget.allows(1)
+        if may_read_again and _suits_the_driver(data, settings, targets, data.tally.rows):
+            context = _all_rows(data, settings)
     with context.budget.reserving(later_passes):
         if read and (refinement := read.resume()):
             uniform = context.centred(context.pilot)
@@ -59,6 +64,28 @@ def fit_exact(
             estimates, sample = from_first_sample(context, targets)
     data.expect(later_passes - 1)
     return context, sample, estimates
+
+
+def _suits_the_driver(
+    data: Data, settings: Settings, targets: Sequence[Target], rows: int | None
+) -> bool:
+    """Tell whether to collect all the rows, since so many quantiles' bands would hold most."""
+    is_free = settings.is_default_size and not settings.wants_coreset
+    pays = is_process(targets) and are_many(targets)
+    return is_free and pays and rows is not None and settings.sample_size < rows <= _most_rows(data)
+
+
+def _most_rows(data: Data) -> int:
+    return DRIVER_BYTES // Reservoir.bytes_for(data.columns, 1)
+
+
+def _all_rows(data: Data, settings: Settings) -> FitContext:
+    """Collect the rows, or a sample of them if they are more than were expected."""
+    data.expect(0)
+    work = UniformPass(
+        data.columns, _most_rows(data), data.partitions, settings.sample_size / _most_rows(data)
+    )
+    return context_of(data, settings, run_first_pass(data, settings, work))
 
 
 def from_first_sample(
@@ -115,11 +142,14 @@ def serves_as_coreset(
 def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimate]:
     """Solve and prove with no further pass, since these rows are all the data."""
 
-    def solve(regression: Regression) -> Estimate:
+    found, guesses = fit_process(rows, regressions)
+
+    def solve(place: int) -> Estimate:
+        regression = regressions[place]
         if estimate := unique_optimum(regression, rows):
             return estimate
         problem = regression.sample_problem(rows)
-        solution = regression.solve(problem)
+        solution = regression.solve(problem, guesses.get(place))
         duals = np.zeros(len(problem.program)) if solution.duals is None else solution.duals
         estimate = Relaxation.whole(regression, rows, solution.x).judge(solution.x, duals)
         if not estimate.certified:
@@ -127,4 +157,6 @@ def solve_whole(rows: Sample, regressions: Sequence[Regression]) -> list[Estimat
         pool = Pool(regression, rows, solution)
         return replace(estimate, ambiguous=ambiguous_columns(pool, problem))
 
-    return list(in_threads(solve, regressions))
+    rest = [place for place in range(len(regressions)) if place not in found]
+    found |= zip(rest, in_threads(solve, rest))
+    return [found[place] for place in range(len(regressions))]

@@ -59,7 +59,9 @@ def fit_reweighted(regression: Regression, rows: Sample, weights: Array) -> Smal
     return fit_small(columns, labels, weights, regression.quantile)
 
 
-def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> SmallFits:
+def fit_small(
+    rows: Array, labels: Array, weights: Array, quantile: Array | float, start: Array | None = None
+) -> SmallFits:
     """Fit a batch. `rows` has the axes regression, column, row. All three arrays pad with zeros."""
     present = weights > 0
     unit = weights.max(axis=1, keepdims=True)
@@ -68,7 +70,10 @@ def fit_small(rows: Array, labels: Array, weights: Array, quantile: float) -> Sm
         white, whitener, usable = _whitened(rows)
         usable &= np.where(present, weights, 1).min(axis=1) * WIDEST_WEIGHTS > 1
         lower, upper = weights * (quantile - 1), weights * quantile
-        residuals = labels - _combined(_summed(white, labels), white)
+        fitted = (
+            _combined(_summed(white, labels), white) if start is None else _combined(start, rows)
+        )
+        residuals = labels - fitted
         draws = hashed_uniform(np.arange(labels.shape[1], dtype=np.uint64)) - 0.5
         size = (JITTER * np.abs(residuals) + EPS * np.abs(labels)).mean(axis=1, keepdims=True)
         residuals += np.where(size > 0, size, 1) * draws

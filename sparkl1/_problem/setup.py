@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._linalg.rank import column_space
+from sparkl1._linalg.rank import ColumnSpace, column_space, levelled
 from sparkl1._linalg.space import Space, factor_space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, Indices, or_one
@@ -54,7 +54,9 @@ def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     if not sample.matrix.factors:
         has_hints = context.sketch.size and not context.whole
         hints = context.centred_sketch()[features] if has_hints else None
-        dense = column_space(sample.values[features], context.centre[features], hints)
+        dense = _space_of_many(context, sample, features) or column_space(
+            sample.values[features], context.centre[features], hints
+        )
         return Space.of_dense(dense).renumbered(features)
     # With its reference, each level of the largest factor has a coefficient of its own, which no
     # other level's scale or weight disturbs.
@@ -66,6 +68,16 @@ def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     reported = features[~np.isin(features, [each.column for each in relations])]
     space = _factor_space(context, sample, reported)
     return replace(space, relations=space.relations + relations)
+
+
+def _space_of_many(context: FitContext, sample: Sample, features: Indices) -> ColumnSpace | None:
+    """Judge the rank of very many rows from a few, if those show every column as independent."""
+    if (stride := len(sample) // context.settings.sample_size) < 2 or not context.whole:
+        return None
+    space = column_space(sample.values[features, :: 4 * stride], context.centre[features])
+    if space.relations or len(space.doubtful):
+        return None
+    return replace(space, whitener=levelled(space.whitener, sample.values[features]))
 
 
 def _free_references(sample: Sample, target: Target) -> Indices:
