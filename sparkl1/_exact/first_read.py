@@ -52,7 +52,7 @@ class FirstRead:
     """This is what the read found. It has no bands if it had all the rows, or cannot use them."""
 
     context: FitContext
-    targets: Sequence[Target] = ()
+    pilots: Sequence[Search] = ()
     work: BandPass | None = None
     bands: Sequence[Band] = ()
     kept: Data | None = None
@@ -115,7 +115,11 @@ class FirstRead:
         context = context_of(data, settings, drawn)
         if context.whole or not _suits(work.centre, context.pilot.values):
             return cls(context)
-        return cls(replace(context, known_centre=work.centre), targets, work, bands, kept)
+        return cls(replace(context, known_centre=work.centre), searches, work, bands, kept)
+
+    @property
+    def targets(self) -> list[Target]:
+        return [each.pool.regression.target for each in self.pilots]
 
     def resume(self) -> Refinement | None:
         """Pose the regressions anew from the rows that were read, and take their first steps."""
@@ -169,6 +173,9 @@ class FirstRead:
         if guide.misled or noise @ guide.slope_variance > tau * (1 - tau) * noise.sum():
             search, best = Search(context, regression, self._pooled(number), 0, rng), search.best
             search.best = best
+        elif np.array_equal((pilot := self.pilots[number]).pool.regression.kept, regression.kept):
+            assert isinstance(pilot.guide, CovarianceGuide)
+            guide.off_plane.spread = pilot.guide.off_plane.spread  # wide data needs this start
         return search
 
     def _shared_out(self, number: int) -> tuple[Band, Sample]:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -51,13 +52,11 @@ def assert_optimal(model):
 
 
 def before_each_pass(monkeypatch, action):
-    reduce = ClassicEngine._reduce
+    def wrapped(run):
+        return lambda engine, work: (action(engine, work), run(engine, work))[1]
 
-    def wrapped(self, work):
-        action(self, work)
-        return reduce(self, work)
-
-    monkeypatch.setattr(ClassicEngine, "_reduce", wrapped)
+    for name in ("_reduce", "keep"):
+        monkeypatch.setattr(ClassicEngine, name, wrapped(getattr(ClassicEngine, name)))
 
 
 def kill_own_executor():
@@ -96,7 +95,6 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
         engine.opener = Sabotaged(engine.opener, tmp_path / work.name, fault)
 
     before_each_pass(monkeypatch, sabotage)
-    monkeypatch.setattr("sparkl1._exact.fit.serves_as_coreset", lambda *_: False)
     assert_optimal(sparkl1.fit(frame, "y", categorical=["x0"], standard_errors=True, **OPTIONS))
     rough = sparkl1.fit(frame, "y", method="coreset", **OPTIONS)
     assert rough.objective == pytest.approx(PROBLEM.loss(rough))
@@ -104,9 +102,44 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
     assert struck == {"levels", "sketch", "sample", "refine", "standard errors", "evaluate"}
 
 
+def executor_of_worker(_):
+    yield int(Path(f"/proc/{os.getppid()}/stat").read_text().rpartition(")")[2].split()[1])
+
+
+@pytest.mark.parametrize("change", [0, 1e-3])
+def test_kept_rows_are_read_again_and_checked_if_the_executors_die(
+    change, cluster, tmp_path, monkeypatch
+):
+    table = problems.plain(np.random.default_rng(0), 100_000).table()
+    table.to_parquet(tmp_path / "rows.parquet")
+    (shift := tmp_path / "shift").write_text("0")
+
+    def shifted(batches):
+        for batch in batches:
+            yield batch.assign(y=batch.y + float(shift.read_text()))
+
+    def kill_executors(engine, work):
+        if "kept" in engine.title and not killed:
+            tasks = cluster.sparkContext.parallelize(range(8), 8)
+            killed.extend(set(tasks.mapPartitions(executor_of_worker).collect()))
+            shift.write_text(str(change))
+            for each in killed:
+                assert b"CoarseGrainedExecutor" in Path(f"/proc/{each}/cmdline").read_bytes()
+                os.kill(each, signal.SIGKILL)
+
+    killed, rows = [], cluster.read.parquet(str(tmp_path / "rows.parquet")).repartition(4, "x0")
+    before_each_pass(monkeypatch, kill_executors)
+    with pytest.raises(sparkl1.DataChangedError, match="lost rows") if change else nullcontext():
+        model = sparkl1.fit(rows.mapInPandas(shifted, rows.schema), "y", sample_size=4000)
+        assert model.certified and model.passes == 1
+        assert model.objective == pytest.approx(sparkl1.fit(table, "y").objective, rel=1e-12)
+    assert killed
+
+
 def evict(engine, _):
-    level = engine.rdd.getStorageLevel()
-    engine.rdd.unpersist(blocking=True).persist(level)
+    if engine.rdd.is_cached:
+        level = engine.rdd.getStorageLevel()
+        engine.rdd.unpersist(blocking=True).persist(level)
 
 
 def test_evicted_blocks_that_come_back_in_another_order_change_nothing(cluster, frame, monkeypatch):
@@ -185,7 +218,7 @@ def test_a_signal_ends_the_command_and_spares_the_old_model(number, tmp_path):
     arguments = "fit data.parquet --label y --master local[1] --sample-size 100 --output model.json"
     command = [sys.executable, "-m", "sparkl1", *arguments.split()]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert "pass 1" in process.stderr.readline()
+        assert "pilot" in process.stderr.readline()
         process.send_signal(number)
         rest = process.stderr.read()
     assert (

@@ -1,0 +1,165 @@
+"""The first read is planned from a file's first rows, which these tables make a poor guide."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparkl1
+from sparkl1._data.files.fileset import FileShard
+from sparkl1._engines import local
+from sparkl1._exact.band.settled import Settled
+from sparkl1._exact.dense_band import guide
+from tests import problems
+from tests.exact.test_fit import assert_honest
+from tests.problems import Problem, vector
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far from unique")
+
+
+def drifting(rng, n):
+    problem = problems.plain(rng, n)
+    problem.label += rng.choice([0.3, 3, 300]) * np.linspace(0, 1, n) ** 2
+    return problem
+
+
+def trend(rng, n):
+    """A timestamp, whose centre in the first rows does or does not suit the others."""
+    time = rng.choice([0, 1.7e9]) + 60.0 * np.arange(n)
+    return Problem(np.c_[time, rng.normal(size=n)], 1e-5 * time + rng.laplace(size=n), 0.7)
+
+
+def late_column(rng, n):
+    """In the first rows the last column is zero, constant, or a copy of another."""
+    problem, first = problems.plain(rng, n), n - rng.choice([1, 5, n // 10, n // 2])
+    problem.features[:first, 2] = [0, 5, problem.features[:first, 0]][rng.integers(3)]
+    problem.label[first:] += rng.choice([0, 40])
+    return problem
+
+
+def late_giants(rng, n):
+    problem, rows = problems.plain(rng, n), rng.integers(n // 2, n, 4)
+    problem.weights = np.ones(n)
+    (problem.weights if rng.random() < 0.5 else problem.features[:, 0])[rows] = 1e5
+    return problem
+
+
+def large_then_small(rng, n):
+    """Subtracting the first rows' centre would round the others' values."""
+    problem = problems.plain(rng, n)
+    problem.features[: n // 5, 0] += 1e6
+    return problem
+
+
+def imbalanced(rng, n):
+    """The paper's problem: each group has half the rows of the one before, in that order."""
+    group = np.sort(np.minimum(rng.geometric(0.5, n) - 1, 7))
+    return Problem(np.eye(8)[group][:, 1:], rng.normal(size=8)[group] + rng.laplace(size=n), 0.3)
+
+
+TRAPS = [
+    drifting, trend, late_column, late_giants, large_then_small, imbalanced,
+    problems.sorted_by_label, problems.duplicate_rows, problems.zero_inflated,
+    problems.integer_ties, problems.mostly_exact, problems.wild_weights,
+]  # fmt: skip
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def from_a_file(problem, **options):
+        problem.table().to_parquet(tmp_path / "rows.parquet")
+        options = {"sample_size": 1000, "spark": False, **problem.options(), **options}
+        return sparkl1.fit(tmp_path / "rows.parquet", "y", problem.names, **options)
+
+    return from_a_file
+
+
+def steps(model):
+    return [name for name, _ in model._timings]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 12))]
+)
+@pytest.mark.parametrize("family", TRAPS)
+def test_a_poor_pilot_never_costs_the_proof(family, seed, fit):
+    problem = family(np.random.default_rng(seed), 12_000)
+    model = fit(problem, seed=seed, sample_size=[1000, 300][seed % 2])
+    assert model.certified and steps(model)[0].startswith("pilot")
+    assert_honest(problem, model, problem.optimum())
+
+
+@pytest.mark.parametrize("family", [problems.plain, drifting, late_column, problems.integer_ties])
+def test_a_band_that_is_too_narrow_is_never_believed(family, fit, monkeypatch):
+    monkeypatch.setattr(guide, "PROVING_MARGIN", 0.4)
+    holds, verdicts = Settled.holds, []
+    monkeypatch.setattr(Settled, "holds", lambda *a: verdicts.append(v := holds(*a)) or v)
+    for seed in range(4):
+        problem = family(np.random.default_rng(seed), 12_000)
+        model = fit(problem, sample_size=400)
+        assert model.certified
+        assert_honest(problem, model, problem.optimum())
+    assert verdicts and (family is not problems.plain or set(verdicts) == {False, True})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"alpha": 0.01}, {"bounds": {"x0": (None, 1.9)}}, {"intercept": False, "quantile": 0.9}],
+)
+@pytest.mark.parametrize("family", [problems.plain, problems.zero_inflated])
+def test_one_read_gives_the_model_of_all_rows_in_hand(family, options, fit, rng):
+    problem = family(rng, 60_000)
+    problem.weights = rng.uniform(1, 2, 60_000)
+    model = fit(problem, sample_size=4000, max_passes=1, **options)
+    whole = fit(problem, sample_size=60_000, **options)
+    assert model.certified and model.passes == 1 and "refine (kept " in model.summary()
+    assert model.objective == pytest.approx(whole.objective, rel=1e-12)
+    np.testing.assert_allclose(vector(model), vector(whole), 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize(("drift", "most_reads"), [(0, 1.25), (5, 2.3)])
+def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, fit, rng, monkeypatch):
+    batches, close, given, kept = FileShard.batches, local._Store.close, [], []
+
+    def counted(*arguments):
+        return (given.append(len(each)) or each for each in batches(*arguments))
+
+    def measured(store):
+        kept.extend(each.stat().st_size for each in local.Path(store.folder.name).glob("*"))
+        close(store)
+
+    monkeypatch.setattr(FileShard, "batches", counted)
+    monkeypatch.setattr(local._Store, "close", measured)
+    problem = problems.plain(rng, 600_000)
+    problem.label += np.linspace(0, drift, 600_000)
+    assert fit(problem, sample_size=10_000).certified
+    assert sum(given) <= most_reads * 600_000
+    assert 0 < sum(kept) <= problem.table().memory_usage().sum() / 4
+
+
+@pytest.mark.parametrize("option", [{"sketch": "fct1"}, {"scores": "exact"}])
+def test_naming_a_sketch_or_scores_makes_the_coreset_the_pilot(option, fit, rng):
+    assert steps(fit(problems.plain(rng, 12_000), **option))[:2] == ["sketch", "sample"]
+
+
+def test_very_uneven_rows_get_the_coreset_by_themselves(fit, rng):
+    assert steps(fit(problems.wild_weights(rng, 12_000)))[1:3] == ["sketch", "sample"]
+
+
+def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(fit, rng):
+    problem = problems.plain(rng, 12_000)
+    problem.features[:6000, 2] = 0
+    model = fit(problem, bounds={"x2": (1, 2)})
+    assert model.certified and model.coefficients["x2"] == 1
+    assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(1, 2)]))
+
+
+def test_a_table_that_changes_before_the_second_read_is_an_error(rng, monkeypatch):
+    label = rng.normal(size=50_000)
+
+    def never(*_):
+        label[17] += 1e-9
+        return False
+
+    monkeypatch.setattr(Settled, "holds", never)
+    with pytest.raises(sparkl1.DataChangedError, match="before pass 2: the values differ"):
+        sparkl1.fit(pd.DataFrame({"y": label}, copy=False), "y", sample_size=500)

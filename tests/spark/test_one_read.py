@@ -1,0 +1,93 @@
+import os
+
+import numpy as np
+import pytest
+
+import sparkl1
+from sparkl1._engines.runner import PassRunner
+from tests import problems
+from tests.problems import vector
+
+pytestmark = pytest.mark.runtime
+ROWS, OPTIONS = 400_000, {"sample_size": 10_000}
+
+
+def saved(spark, folder, drift=0):
+    """The table, and a DataFrame of it that Spark itself must read."""
+    table = problems.plain(np.random.default_rng(0), ROWS).table()
+    table["y"] += np.linspace(0, drift, ROWS)
+    for part in range(2):
+        table[part * ROWS // 2 :][: ROWS // 2].to_parquet(folder / f"{part}.parquet", index=False)
+    return table, spark.read.parquet(folder.as_uri()).where("y < 1e300")
+
+
+def assert_as_in_process(model, table):
+    expected = sparkl1.fit(table, "y", sketch="fct1")
+    assert model.certified and model.objective == pytest.approx(expected.objective, rel=1e-12)
+    np.testing.assert_allclose(vector(model), vector(expected), 1e-10)
+
+
+@pytest.mark.parametrize(("drift", "passes"), [(0, 1), (5, 2)])
+def test_a_dataframe_is_read_once_or_if_it_drifts_twice(drift, passes, spark, tmp_path):
+    table, frame = saved(spark, tmp_path, drift)
+    model = sparkl1.fit(frame, "y", **OPTIONS)
+    assert model.passes == passes and "refine in the kept rows" in model.summary()
+    assert_as_in_process(model, table)
+
+
+@pytest.mark.classic
+@pytest.mark.slow
+@pytest.mark.parametrize(("drift", "most_reads"), [(0, 1.25), (5, 2.3)])
+def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_path, monkeypatch):
+    (tmp_path / "rows").mkdir()
+    table, frame = saved(spark, tmp_path / "rows", drift)
+    ledger, close, kept = str(tmp_path / "ledger"), PassRunner.close, []
+
+    def counting(batches):
+        for batch in batches:
+            with open(ledger, "a") as file:
+                print(len(batch), file=file)
+            yield batch
+
+    def measured(runner):
+        kept.append(sum(each.diskSize() for each in spark._jsc.sc().getRDDStorageInfo()))
+        close(runner)
+
+    monkeypatch.setattr(PassRunner, "close", measured)
+    model = sparkl1.fit(frame.mapInArrow(counting, frame.schema), "y", **OPTIONS)
+    assert model.certified and ROWS < np.loadtxt(ledger).sum() <= most_reads * ROWS
+    assert 0 < max(kept) <= table.memory_usage().sum() / 4
+    assert not spark._jsc.getPersistentRDDs()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Arrow")
+def test_rows_that_differ_from_read_to_read_are_fitted_from_a_copy(spark):
+    def noisy(batches):
+        import pyarrow as pa
+
+        rng = np.random.default_rng(int.from_bytes(os.urandom(8)))
+        for batch in batches:
+            yield pa.record_batch([pa.array(rng.normal(3, 1, len(batch)))], ["y"])
+
+    frame = spark.range(0, 40_000, 1, 2).mapInArrow(noisy, "y double")
+    model = sparkl1.fit(frame, "y", standard_errors=True, sample_size=2000)
+    assert model.certified and model.intercept == pytest.approx(3, abs=0.05)
+    assert "sketch" in model.summary()
+
+
+@pytest.mark.connect
+@pytest.mark.parametrize(("options", "passes"), [({}, 1), (OPTIONS, 2)])
+def test_without_a_cache_the_kept_rows_come_to_the_driver_if_they_fit(
+    options, passes, spark, tmp_path, monkeypatch
+):
+    from pyspark.errors import AnalysisException
+
+    def refuse(*_):
+        raise AnalysisException("as on serverless compute")
+
+    table, frame = saved(spark, tmp_path)
+    monkeypatch.setattr(type(frame), "persist", refuse)
+    model = sparkl1.fit(frame, "y", **options)
+    assert model.passes == passes and "kept" not in model.summary()
+    assert_as_in_process(model, table)
