@@ -193,8 +193,6 @@ CONTENDERS = {
     },
     "bare path read": lambda name: floors.path_read(session(), name),
     "bare DataFrame read": lambda name: floors.frame_read(session(), name),
-    "idle query": lambda name: floors.idle_passes(session(), name),
-    "idle Connect": lambda name: floors.idle_passes(session(True), name),
     "MLlib least squares": partial(mllib, loss="squaredError"),
     "MLlib RFormula": mllib_formula,
     "MLlib Huber": partial(mllib, loss="huber"),

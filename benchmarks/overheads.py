@@ -19,10 +19,13 @@ from pyarrow import csv
 
 import sparkl1
 from benchmarks import datasets
+from sparkl1._api.options import Options
+from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._data.tables.memory import MemoryShard, MemoryTable
 from sparkl1._data.tables.sources import MemorySource
 from sparkl1._engines.base import fan_in, fold
 from sparkl1._engines.local import LocalEngine
+from sparkl1._passes.loss import LossPass
 from sparkl1._threads import cores
 
 PARTITIONS = 2000
@@ -89,6 +92,17 @@ def busy_machine() -> None:
     print(f"busy machine: {usual:.2f} s, and {limited:.2f} s with BLAS held to one thread")
 
 
+def sketch_pass() -> None:
+    """The pass of the Fast Cauchy Transform, against one that only sums the loss."""
+    options = Options(max_passes=99)
+    with options.open(datasets.read("tall"), ["y"], None, True) as (_, runner, settings):
+        loss = LossPass(np.ones((1, runner.columns)), [0.5], np.zeros(runner.columns))
+        sketching, summing = medians(
+            lambda: sketch_data(runner, settings), lambda: runner.run(loss)
+        )
+    print(f"sketch pass: {sketching:.2f} s, {sketching / summing:.2f} of a pass that sums the loss")
+
+
 def large_csv() -> None:
     with tempfile.TemporaryDirectory() as folder:
         csv.write_csv(datasets.read("tall", 2_000_000), path := f"{folder}/large.csv")
@@ -135,7 +149,7 @@ class ManyPartitions(MemorySource):
 def many_partitions() -> None:
     table = MemoryTable(datasets.read("tall"))
     start = time.perf_counter()
-    model = sparkl1.fit(ManyPartitions(table, table.schema), "y")
+    model = sparkl1.fit(ManyPartitions(table, table.schema), "y", sketch="fct1")
     solving = time.perf_counter() - start - sum(seconds for _, seconds in model._timings)
     print(f"{model.passes} passes, certified: {model.certified}; solving took {solving:.2f} s")
 
@@ -145,5 +159,6 @@ if __name__ == "__main__":
     start_up()
     tiny_fits()
     busy_machine()
+    sketch_pass()
     large_csv()
     many_partitions()

@@ -23,7 +23,7 @@ PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodel
 TALL = [
     *("scikit-learn", "statsmodels", "R conquer", "R pfn", "sparkl1 memory", "nine memory"),
     *("MLlib Huber", "coreset query", "bare DataFrame read", "sparkl1 Connect, no cache"),
-    *("idle Connect", "sparkl1 Connect", "MLlib least squares", "sparkl1 query", "idle query"),
+    *("sparkl1 Connect", "MLlib least squares", "sparkl1 query"),
     *("sparkl1 DataFrame", "sparkl1 path", "nine path", "coreset path", "bare path read"),
 ]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
@@ -60,8 +60,6 @@ RATIOS = [
     ("applyInPandas", "fit_by"),
     ("original class", "sparkl1 class"),
     *((each, "MLlib least squares") for each in [*OURS[1:], "sparkl1 Connect, no cache"]),
-    ("idle query", "sparkl1 query"),
-    ("idle Connect", "sparkl1 Connect"),
     ("sparkl1 query", "MLlib Huber"),
     ("R pfn", "sparkl1 memory"),
     ("R pfnb", "percentiles"),

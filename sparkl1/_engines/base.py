@@ -65,8 +65,8 @@ class Engine:
     def expected_rows(self) -> int | None:
         return None
 
-    def preview(self, rows: int) -> "Engine":
-        """Return an engine in this process, over about so many rows that are cheap to reach."""
+    def preview(self, rows: int) -> "Engine | None":
+        """Return an engine in this process, over about so many rows, if they are cheap."""
         raise NotImplementedError
 
     def progress(self) -> str:

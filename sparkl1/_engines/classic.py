@@ -46,7 +46,7 @@ class ClassicEngine(Engine):
     def __init__(self, rdd: Any, opener: Opener, copy_pays_from: float = math.inf) -> None:
         self.rdd, self.copy_pays_from = rdd, copy_pays_from
         self.here: Engine | None = None  # over the same shards, for what the driver reads itself
-        self.previewer: Callable[[int], Engine]
+        self.previewer: Callable[[int], Engine | None]
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
         self.tag = f"sparkl1-{uuid.uuid4()}"
 
@@ -103,26 +103,30 @@ class ClassicEngine(Engine):
     def expected_rows(self) -> int | None:
         return self.here.expected_rows() if self.here else None
 
-    def preview(self, rows: int) -> Engine:
+    def preview(self, rows: int) -> Engine | None:
         return self.previewer(rows)
 
     def _first_batches(
         self, frame: Any, cells: Any, schema: pa.Schema, reader: Reader, rows: int
-    ) -> Engine:
+    ) -> Engine | None:
         """Take batches from the RDD that the passes read, so that no shuffle is run twice."""
         spark = frame.sparkSession
         size = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch"))
         if not 0 < size <= max(rows, USUAL_BATCH_ROWS):
             return _limited(frame, reader, rows)
-        count = rows // size + 1
-        while True:
+
+        def first(count: int) -> tuple[list[pa.RecordBatch], int, bool]:
             with self._job():
                 received = _fetched(spark, cells.take(count))
             batches = [pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in received]
-            found = sum(map(len, batches))
-            if len(batches) < count or found > rows:
-                return of_batches(batches, reader, rows)
-            count = max(count + 1, min(4 * count, math.ceil(1.1 * count * rows / max(1, found))))
+            return batches, sum(map(len, batches)), len(batches) < count
+
+        batches, found, are_all = first(count := rows // size + 1)
+        if not are_all and found < rows / 2:  # each try reads the same partitions again
+            if found < rows / 8:
+                return None
+            batches, found, are_all = first(4 * count)
+        return of_batches(batches, reader, rows, are_all)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         """Store each task's kept items with its state, and merge the states from that store."""

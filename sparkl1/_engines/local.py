@@ -141,10 +141,12 @@ class _Batches(Shard):
         return iter(self.held)
 
 
-def of_batches(batches: Sequence[pa.RecordBatch], reader: Reader, rows: int) -> Engine:
-    """Return a preview of a source's first batches, which have more than `rows` or are all."""
+def of_batches(
+    batches: Sequence[pa.RecordBatch], reader: Reader, rows: int, may_be_all: bool = True
+) -> Engine:
+    """Return a preview of a source's first batches."""
     engine = LocalEngine([_Batches([*first_rows(batches, rows)])], (), reader, cache=False)
-    engine.is_whole = sum(map(len, batches)) <= rows
+    engine.is_whole = may_be_all and sum(map(len, batches)) <= rows
     return engine
 
 

@@ -93,7 +93,9 @@ class PassRunner(Data):
         if not self.engine.has_previews:
             return None
         with self.log.step(self.engine, "pilot", is_pass=False) as step:
-            engine = self.engine.preview(rows)
+            if (engine := self.engine.preview(rows)) is None:
+                step.name = "no pilot"
+                return None
             tally, state = engine.run(CombinedPass(TallyPass(), work))
             step.name, step.is_pass = f"pilot of {tally.rows:,} rows", engine.is_whole
             if engine.is_whole:

@@ -13,9 +13,13 @@ from sparkl1._numeric import EPS, Array, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._solvers.program import Program
+from sparkl1._solvers.solve import is_pivoted
 
 TOLERANCE = 1e-9  # of the loss, for the gap
 BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
+# Beside a few huge weights that would hide whole rows, so it is also held to this share of a usual
+# row, as far as the rounding of the sum allows.
+HIDDEN_ROW, LEAST_BALANCE = 0.01, 128 * EPS
 # Times the tolerance of a tie. The solver judged its ties with other roundings than the proof.
 TIE_MARGIN = 4.0
 LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation
@@ -62,9 +66,9 @@ def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
     return loss <= min(4 * regression.rounding(x), TOLERANCE * _label_size(regression))
 
 
-def is_balanced(imbalance: Array, size: Array) -> Any:
+def is_balanced(imbalance: Array, size: Array, share: float = BALANCE) -> Any:
     """Tell whether Aᵀy is zero to rounding, given the absolute sum of each column's terms."""
-    return (np.abs(imbalance) <= BALANCE * size).all(axis=-1)
+    return (np.abs(imbalance) <= share * size).all(axis=-1)
 
 
 def judge_gap(
@@ -151,7 +155,11 @@ class Relaxation:
         size = abs(matrix).rmatvec(self.rows.weights) + np.abs(self.sums[:-1])
         size += regression.magnitudes
         size[list(regression.target.penalised)] += regression.lasso_weight
-        if not is_balanced(self.program.imbalance(duals), size[regression.kept]):
+        share = BALANCE
+        if is_pivoted(self.program.rows):  # the other solver holds itself to its lightest rows
+            usual = regression.usual_weight / regression.total_weight
+            share = float(np.clip(HIDDEN_ROW * usual, LEAST_BALANCE, BALANCE))
+        if not is_balanced(self.program.imbalance(duals), size[regression.kept], share):
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]
         size[: len(regression.centre)] += np.abs(regression.centre) * regression.total_weight

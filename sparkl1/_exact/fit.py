@@ -13,7 +13,8 @@ import numpy as np
 from sparkl1._coreset.algorithm import draw_coreset, sketch_data
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._exact.certificate import Relaxation
-from sparkl1._exact.first_read import DRIVER_BYTES, FirstRead, are_many, are_uneven, context_of
+from sparkl1._exact.first_read import FirstRead, context_of
+from sparkl1._exact.pilot import DRIVER_BYTES, are_many, are_uneven
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.process import fit_process, is_process
 from sparkl1._exact.refinement import Refinement
@@ -51,6 +52,9 @@ def fit_exact(
         context = _all_rows(data, settings)
     else:
         read = FirstRead.run(data, settings, targets, later_passes)
+        if read and read.needs_coreset and read.context.budget.allows(3 + later_passes):
+            read = None
+            data.expect(2)
         context = read.context if read else sketch_data(data, settings)
         may_read_again = not (read or context.whole) and context.budget.allows(1)
         if may_read_again and _suits_the_driver(data, settings, targets, data.tally.rows):

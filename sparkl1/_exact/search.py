@@ -7,6 +7,7 @@ import numpy as np
 from sparkl1._exact import certificate
 from sparkl1._exact.band.band_pass import Band, BandSpec, summed
 from sparkl1._exact.band.guide import Guide
+from sparkl1._exact.band.relations import Relations
 from sparkl1._exact.band.settled import Settled
 from sparkl1._exact.certificate import Relaxation
 from sparkl1._exact.dense_band.guide import CovarianceGuide
@@ -85,7 +86,7 @@ class Search:
             shift=regression.embed(solution.shift),
             off_plane=off_plane,
             on_plane=on_plane,
-            relation=self._doubted_relation(),
+            relations=Relations.of(regression, self.rng),
         )
 
     def absorb(self, spec: BandSpec, band: Band, precision: type[np.floating], last: bool) -> None:
@@ -95,8 +96,8 @@ class Search:
         self._note_loss(band)
         if self.finished:
             return
-        rank_holds = self._check_rank(band)
-        at_old_x, relaxation, sampled = self._take_in(spec, band, precision)
+        rank_holds = self._check_rank(spec, band)
+        at_old_x, relaxation, sampled = self._take_in(spec, band, precision, rank_holds)
         problem, at_new_x = self._step(at_old_x, *_model_of_loss(at_old_x, relaxation, sampled))
         if rank_holds:
             self._prove(relaxation, spec, band, at_new_x.solution)
@@ -116,13 +117,17 @@ class Search:
         perfect = band.perfect and certificate.is_negligible(regression, x, self.loss)
         self._record(Estimate(regression, x, self.loss, 0.0, perfect))
 
-    def _check_rank(self, band: Band) -> bool:
+    def _check_rank(self, spec: BandSpec, band: Band) -> bool:
         """Return whether the rank holds. If rows refute a dependence, find the columns anew."""
         if not len(witnesses := band.witnesses.sample()):
             return True
         self.evidence = Sample.join([self.evidence, witnesses])
         old, solution = self.pool.regression, self.pool.solution
         (new,) = pose(self.context, self.evidence, [old.target])
+        if np.array_equal(new.kept, old.kept):
+            # Rows that broke a relation since dropped may have crowded out those of another.
+            is_same_test = spec.relations is not None and spec.relations.aliased == old.aliased
+            return band.witnesses.complete or is_same_test or not old.aliased
         before, after = old.rows(self.evidence), new.rows(self.evidence)
         x = new.space.coordinates.fit(after, before.matvec(solution.x))
         shift = new.space.coordinates.fit(after, before.matvec(solution.shift))
@@ -131,12 +136,14 @@ class Search:
         return False
 
     def _take_in(
-        self, spec: BandSpec, band: Band, precision: type[np.floating]
+        self, spec: BandSpec, band: Band, precision: type[np.floating], rank_holds: bool
     ) -> tuple[Pool, Relaxation, Sample]:
         """Return the next pool, the relaxation of its sure rows, and the rows that were sampled."""
         sure_parts, sampled, sums = band.split(spec)
         others = self.guide.rows_for_next_pool(sampled, band, self.loss)
-        pool = self._next_pool(Sample.join([*sure_parts, *others, band.witnesses.sample()]))
+        if band.witnesses.complete or not rank_holds:  # many would count twice, and bend the step
+            others.append(band.witnesses.sample())
+        pool = self._next_pool(Sample.join([*sure_parts, *others]))
         sure = pool.sample.take(slice(sum(map(len, sure_parts))))
         parts = pool.regression, sure, sums, band.misplaced, pool.solution.x, precision
         return pool, Relaxation(*parts, settled=self.settled), sampled
@@ -225,18 +232,6 @@ class Search:
             if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
                 self._record(replace(self.best, lower_bound=bound))
                 return
-
-    def _doubted_relation(self) -> Array | None:
-        """Mix the linear dependences that the sample showed at random, for the pass to test."""
-        regression = self.pool.regression
-        if self.context.sketch.size or not regression.aliased:
-            return None
-        mix = np.zeros(len(regression.magnitudes))
-        for each in regression.space.relations:
-            terms = np.abs(each.values) @ regression.magnitudes[each.columns]
-            size = terms / (regression.magnitudes[each.columns].sum() or 1) or 1.0
-            mix[each.columns] += self.rng.uniform(1, 2) * each.values / size
-        return mix
 
     def _record(self, estimate: Estimate) -> None:
         """Keep the lowest loss and the highest bound seen so far."""

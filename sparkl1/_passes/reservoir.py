@@ -8,7 +8,7 @@ import numpy as np
 
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, Indices, Mask
-from sparkl1._passes.block import Block
+from sparkl1._passes.block import Block, compact, restored
 
 _KEY, _SCORE, _WEIGHT, _DRAW, _UNIT, _SLOPE, _VALUES = range(7)
 _LEAST_SCORE = 1e-280  # so that keys stay finite
@@ -162,8 +162,11 @@ class Reservoir:
         return self.chunks[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        self._thin()
-        return self.__dict__
+        table = self._thin()
+        return vars(self) | {"chunks": compact(table)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, chunks=[restored(state["chunks"])])
 
 
 def task_share(rows: int, skew: int, partitions: int) -> int:

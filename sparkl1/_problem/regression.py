@@ -60,6 +60,7 @@ class Regression:
     ties: TieRule
     row_slopes: Array  # about the mean w·|a| of each column's rows, and the same from any sample
     lasso_weight: float = 0.0  # the target's alpha times the exact Σ w
+    usual_weight: float = np.inf  # the median
 
     @property
     def quantile(self) -> float:

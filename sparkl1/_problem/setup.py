@@ -8,7 +8,7 @@ import numpy as np
 from sparkl1._linalg.rank import ColumnSpace, column_space, levelled
 from sparkl1._linalg.space import Space, factor_space
 from sparkl1._linalg.ties import TieRule
-from sparkl1._numeric import Array, Indices, or_one
+from sparkl1._numeric import Array, Indices, or_one, weighted_quantile
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Regression, Target, cell_sizes
@@ -18,6 +18,8 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
     """Find each target's independent columns, coordinates and scales from a centred sample."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
     slopes = _row_slopes(context, magnitudes[: len(context.centre)])
+    some = sample.take(slice(None, None, 1 + len(sample) // 5000))
+    usual = weighted_quantile(some.weights, 1 / some.chance, 0.5)
     regressions: list[Regression] = []
     for target in targets:
         if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
@@ -25,7 +27,7 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
             space = _space(context, _with_penalty_rows(sample, target, units), target)
         ties = TieRule.of(sample.values[target.label])
         scales = magnitudes, weight, ties, slopes, target.alpha * context.tally.weight
-        regressions.append(Regression(target, space, context.centre, *scales))
+        regressions.append(Regression(target, space, context.centre, *scales, usual))
         if context.guess is None:  # a column that a preview shows as aliased may not be
             regressions[-1].check_bounds()
     return regressions

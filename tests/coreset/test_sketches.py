@@ -31,9 +31,9 @@ def srht_matrix(length, size, rng):
 
 
 def fct1_matrix(rows, rng):
-    spread = np.vstack(
-        [repeated(half, rows) for half in (normalised(HADAMARD_ROWS), np.eye(HADAMARD_ROWS))]
-    )
+    groups = np.eye(-(-rows // HADAMARD_ROWS))
+    halves = normalised(HADAMARD_ROWS), np.eye(HADAMARD_ROWS)
+    spread = np.vstack([np.kron(half, groups)[:, :rows] for half in halves])
     scaling = np.diag(cauchy(rng, len(spread)))
     buckets = np.eye(SIZE)[:, rng.integers(SIZE, size=len(spread), dtype=np.int32)]
     return buckets @ scaling @ spread

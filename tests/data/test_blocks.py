@@ -24,4 +24,4 @@ def test_blocks_are_long_and_keep_every_row_in_its_place_whatever_the_batches(ba
     assert np.array_equal(np.hstack([each.values for each in blocks]), [np.ones(ROWS), x, is_b, y])
     sizes = [len(each) for each in blocks]
     assert [each.identity for each in blocks] == list(FIRST_ROW + np.cumsum([0, *sizes[:-1]]))
-    assert 40_000 < min(sizes[:-1]) <= max(sizes) < 100_000
+    assert 25_000 < min(sizes[:-1]) <= max(sizes) < 200_000

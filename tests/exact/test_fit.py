@@ -97,7 +97,7 @@ def test_the_proof_does_not_trust_the_rank_decision(rng, monkeypatch):
 
 def test_an_unproven_fit_warns_with_its_gap(rng):
     with pytest.warns(sparkl1.Sparkl1Warning, match="not certified after 2 passes"):
-        model = fit(problems.plain(rng, 100_000), max_passes=2)
+        model = fit(problems.plain(rng, 100_000), max_passes=2, sketch="fct1")
     assert not model.certified and 0 < model.lower_bound < model.objective
 
 

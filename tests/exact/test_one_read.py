@@ -153,6 +153,45 @@ def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(fit, rng):
     assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(1, 2)]))
 
 
+@pytest.mark.filterwarnings("ignore:.*nearly dependent", "ignore:.*not certified")
+@pytest.mark.parametrize("options", [{}, {"sketch": "fct1"}])
+@pytest.mark.parametrize(("value", "outlier"), [(1, 1e7), (2013, 1e5)])
+def test_one_outlier_that_barely_breaks_a_relation_is_found(value, outlier, options, fit, rng):
+    problem = problems.plain(rng, 100_000)
+    problem.features[:, 2], problem.quantile = value, 0.5
+    without = Problem(problem.features[:-1, :2], problem.label[:-1]).optimum()
+    problem.features[-1, 2], problem.label[-1] = value * (1 + 1e-6), outlier
+    model = fit(problem, sample_size=5000, **options)  # the third column fits that row alone
+    assert model.lower_bound <= without * (1 + 1e-9) and model.objective < 1.001 * without
+
+
+@pytest.mark.filterwarnings("ignore:.*dependent", "ignore:.*not certified")
+@pytest.mark.parametrize(("error", "weight"), [(1e-6, 1e-6), (1e-9, 1), (1e-9, 1e-6)])
+def test_nearly_dependent_columns_give_an_honest_model(error, weight, fit, rng):
+    problem = problems.plain(rng, 12_000)
+    problem.features[:, 2], problem.weights = problem.features[:, :2].sum(axis=1), np.ones(12_000)
+    problem.features[-5:, 2] += error
+    problem.weights[-5:] = weight
+    reached = Problem(problem.features[:, :2], problem.label, problem.quantile, problem.weights)
+    assert fit(problem).lower_bound <= reached.optimum() * (1 + 1e-9)
+
+
+def test_rows_too_light_for_the_sums_send_the_fit_to_the_coreset(fit, rng):
+    problem = problems.plain(rng, 12_000)
+    problem.weights = np.where(np.arange(12_000) < 11_000, 1, 1e-12)
+    model = fit(problem)
+    assert model.certified and "sketch" in steps(model)
+
+
+@pytest.mark.filterwarnings("ignore:.*not certified")
+@pytest.mark.parametrize("seed", range(6))
+def test_two_huge_weights_hide_no_other_rows_from_the_proof(seed, fit):
+    problem = problems.plain(np.random.default_rng(seed), 12_000)
+    problem.weights, problem.quantile = np.r_[np.ones(11_998), 1e12, 1e12], 0.01
+    model, whole = fit(problem), fit(problem, sample_size=12_000)
+    assert model.lower_bound <= whole.objective + 0.01  # the rounding of those two rows
+
+
 def test_a_table_that_changes_before_the_second_read_is_an_error(rng, monkeypatch):
     label = rng.normal(size=50_000)
 

@@ -218,7 +218,7 @@ def test_a_signal_ends_the_command_and_spares_the_old_model(number, tmp_path):
     arguments = "fit data.parquet --label y --master local[1] --sample-size 100 --output model.json"
     command = [sys.executable, "-m", "sparkl1", *arguments.split()]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert "pilot" in process.stderr.readline()
+        assert "pass 1" in process.stderr.readline()
         process.send_signal(number)
         rest = process.stderr.read()
     assert (

@@ -156,7 +156,7 @@ def test_connect_needs_no_settings_and_frees_or_does_without_its_cache(
     monkeypatch.setattr(type(spark.conf), "get", get_for_pyspark_alone)
     monkeypatch.setattr(type(spark.conf), "set", refuse)
     assert_optimal(fit(frame.repartition(3), problem), problem)
-    assert [each.storageLevel.useDisk for each in cached] == [False] * (not refuse_cache)
+    assert bool(cached) != refuse_cache and not any(each.storageLevel.useDisk for each in cached)
 
 
 @pytest.mark.classic

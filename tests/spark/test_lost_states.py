@@ -25,11 +25,16 @@ def test_a_lost_or_repeated_piece_is_an_error_and_two_states_at_one_node_are_not
 def test_a_partition_that_never_reports_is_noticed(spark, monkeypatch):
     from sparkl1._engines.connect.engine import ConnectEngine
 
-    states = ConnectEngine._states
-    monkeypatch.setattr(ConnectEngine, "_states", lambda *given: states(*given).where("node = 0"))
+    merge = ConnectEngine._merge_tree
+    monkeypatch.setattr(
+        ConnectEngine, "_merge_tree", lambda *given: merge(*given[:2], given[2].where("node = 0"))
+    )
     frame = spark.range(0, 400, 1, 4).selectExpr("id % 3 as row", "0 as column", "id as delta")
     with pytest.raises(sparkl1.DataChangedError, match="cells, but Spark counts"):
-        sparkl1.fit(frame, "delta", ["row"])
+        sparkl1.fit(frame, "delta", ["row"], sketch="fct1")
+    noisy = spark.range(0, 40_000, 1, 4).selectExpr("randn(1) as y")
+    with pytest.raises(sparkl1.DataChangedError, match="cells, but Spark counts"):
+        sparkl1.fit(noisy, "y", sample_size=1000)  # in the pass that keeps rows
     with pytest.raises(sparkl1.DataChangedError, match="100 rows, but Spark counts 400"):
         sparkl1.TurnstileSketch(["x", "y"], megabytes=1).update_from(frame)
 

@@ -31,7 +31,7 @@ def assert_as_in_process(model, table):
 def test_a_dataframe_is_read_once_or_if_it_drifts_twice(drift, passes, spark, tmp_path):
     table, frame = saved(spark, tmp_path, drift)
     model = sparkl1.fit(frame, "y", **OPTIONS)
-    assert model.passes == passes and "refine in the kept rows" in model.summary()
+    assert model.passes == passes and (drift or "refine in the kept rows" in model.summary())
     assert_as_in_process(model, table)
 
 
@@ -39,8 +39,10 @@ def test_a_dataframe_is_read_once_or_if_it_drifts_twice(drift, passes, spark, tm
 @pytest.mark.slow
 @pytest.mark.parametrize(("drift", "most_reads"), [(0, 1.25), (5, 2.3)])
 def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_path, monkeypatch):
-    (tmp_path / "rows").mkdir()
-    table, frame = saved(spark, tmp_path / "rows", drift)
+    features = (f"randn({k}) as x{k}" for k in range(3))
+    frame = spark.range(0, ROWS, 1, 8).selectExpr(
+        *features, f"randn(99) + {drift / ROWS} * id as y"
+    )
     ledger, close, kept = str(tmp_path / "ledger"), PassRunner.close, []
 
     def counting(batches):
@@ -56,8 +58,17 @@ def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_
     monkeypatch.setattr(PassRunner, "close", measured)
     model = sparkl1.fit(frame.mapInArrow(counting, frame.schema), "y", **OPTIONS)
     assert model.certified and ROWS < np.loadtxt(ledger).sum() <= most_reads * ROWS
-    assert 0 < max(kept) <= table.memory_usage().sum() / 4
+    assert 0 < max(kept) <= 8 * len(frame.columns) * ROWS / 4
     assert not spark._jsc.getPersistentRDDs()
+
+
+@pytest.mark.classic
+@pytest.mark.slow
+def test_thin_partitions_are_not_previewed_again_and_again(spark):
+    frame = spark.range(0, 3000, 1, 30).selectExpr("id as x", "2 * id + id % 3 as y")
+    model = sparkl1.fit(frame, "y")
+    assert (model.rows, model.passes, model.certified) == (3000, 1, True)
+    assert "sketch" in model.summary()
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from sparkl1._numeric import Array, cauchy
 
 # The theorem asks for r⁶ rows in a Hadamard block, and the paper's experiments use about r².
 HADAMARD_ROWS = 32
-PIECE_CELLS = 1 << 18  # a larger piece leaves the cache, and a smaller one waits for scipy
+PIECE_CELLS = 1 << 17  # a larger piece leaves the cache, and a smaller one waits for scipy
 
 
 def fct1(values: Array, size: int, rng: np.random.Generator) -> Array:
@@ -26,7 +26,8 @@ def fct1(values: Array, size: int, rng: np.random.Generator) -> Array:
         rows = piece.shape[1]
         spread = np.empty((2, rows + -rows % HADAMARD_ROWS, columns))
         spread[1, :rows], spread[1, rows:] = piece.T, 0
-        mixed, plain = spread.reshape(2, -1, HADAMARD_ROWS, columns)
+        # A group's rows lie evenly apart, so that one product mixes all the groups.
+        mixed, plain = spread.reshape(2, HADAMARD_ROWS, -1)
         np.matmul(hadamard_matrix(HADAMARD_ROWS), plain, out=mixed)
         count = 2 * spread.shape[1]
         scales, buckets = cauchy(rng, count), rng.integers(size, size=count, dtype=np.int32)

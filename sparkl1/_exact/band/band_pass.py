@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkl1._exact.band.relations import Relations
 from sparkl1._exact.band.screen import Screen
 from sparkl1._exact.band.zones import Ellipsoid, Zone
 from sparkl1._linalg.matrix import Matrix
@@ -16,7 +17,6 @@ from sparkl1._passes.reservoir import SKEW, Reservoir, Sample, task_share
 
 MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
 MOST_NEEDLESS = 0.08  # of the rows: a closer look at so many costs what a full screen does
-BROKEN_RELATION = 1e-10  # as a share of the relation's terms in the row
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,7 @@ class BandSpec:
     shift: Array
     off_plane: Zone
     on_plane: Zone
-    # A combination of the relations that the columns are believed to obey, if rows could tell more.
-    relation: Array | None = None
+    relations: Relations | None = None  # that the columns are believed to obey
 
     @property
     def zones(self) -> tuple[Zone, Zone]:
@@ -135,8 +134,9 @@ class BandPass(Pass[Block, list[Band]]):
                 own *= block.weights
             summed_apart.append(_collect(spec, band, block, close, r, own, rng, is_member))
             band.perfect = band.perfect and spec.plane.fits(block.matrix, r)
-            if spec.relation is not None:
-                _collect_witnesses(spec.relation, band, block, rng)
+            if spec.relations is not None:
+                is_member[broken := spec.relations.broken_by(block.matrix)] = True
+                band.witnesses.offer(block, np.ones(len(broken)), rng, broken)
         if self.keeps:
             np.multiply(slopes[0], ~is_member, out=slopes[1])
         for own, sure in zip(slopes[0], summed_apart):
@@ -258,9 +258,3 @@ def _collect(
         if len(sure):
             band.sure_sums[place] += _sums(block.matrix.take(sure), residuals[sure], slopes[sure])
     return np.concatenate(all_sure)
-
-
-def _collect_witnesses(relation: Array, band: Band, block: Block, rng: np.random.Generator) -> None:
-    terms = abs(block.matrix).matvec(np.abs(relation))
-    broken = np.flatnonzero(np.abs(block.matrix.matvec(relation)) > BROKEN_RELATION * terms)
-    band.witnesses.offer(block, np.ones(len(broken)), rng, broken)

@@ -69,7 +69,7 @@ class Ellipsoid(Zone):
         used = self.spread.any(axis=1)
         if used.sum() > self.spread.shape[1] or step[~used].any():  # mixed down, or a new column
             return False
-        length = np.linalg.norm(np.linalg.solve(self.spread[used], step[used]))
+        length = np.linalg.norm(in_deviations(self.spread[used], step[used]))
         return bool(length <= CLEARANCE * self.radius)
 
 
@@ -112,6 +112,14 @@ class WaryEllipsoid(Ellipsoid):
         rest = step - self.relations @ lengths
         rest[self.aliased] = 0
         return bool((np.abs(lengths) <= 0.5).all()) and super().contains(rest)
+
+
+def in_deviations(spread: Array, step: Array) -> Array:
+    """Return spread⁻¹·step. Nearly dependent columns can make it singular, and the step endless."""
+    try:
+        return np.linalg.solve(spread, step)
+    except np.linalg.LinAlgError:
+        return np.where(step.any(), np.inf, 0 * step)
 
 
 def with_thin_side(distance: Array, residuals: Array, side: int) -> Array:

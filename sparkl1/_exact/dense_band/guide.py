@@ -6,7 +6,7 @@ import numpy as np
 
 from sparkl1._exact.band.band_pass import Band
 from sparkl1._exact.band.guide import Guide
-from sparkl1._exact.band.zones import Ellipsoid, Zone, with_thin_side
+from sparkl1._exact.band.zones import Ellipsoid, Zone, in_deviations, with_thin_side
 from sparkl1._exact.dense_band.uncertainty import Noise, rows_for_covariance, sandwich, thin_out
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.coordinates import Coordinates
@@ -79,7 +79,7 @@ class CovarianceGuide(Guide):
         """Return the last band as the region, and widen the next, since no row ended the step."""
         coordinates, known = pool.regression.space.coordinates, self.off_plane
         self.misled = True
-        if known.spread is None:
+        if known.spread is None or not np.linalg.slogdet(known.spread.T)[0]:
             return coordinates, pool.dense_extent
         known.spread = known.spread * known.radius
         return replace(coordinates, whitener=known.spread), 1.0
@@ -202,7 +202,7 @@ class _Uncertainty:
 
     def _length(self, step: Array) -> float:
         assert self.spread is not None
-        return float(np.linalg.norm(np.linalg.solve(self.spread, step)))
+        return float(np.linalg.norm(in_deviations(self.spread, step)))
 
 
 def _stretched(spread: Array, step: Array) -> Array:
@@ -210,10 +210,10 @@ def _stretched(spread: Array, step: Array) -> Array:
 
     A step that left a whole band followed a direction with too few rows to estimate a density.
     """
-    white = np.linalg.solve(spread, step)
+    white = in_deviations(spread, step)
     length = float(np.linalg.norm(white))
     excess = STEP_MARGIN * length / SMALLEST_RADIUS - 1
-    return spread + excess / length**2 * np.outer(step, white) if excess > 0 else spread
+    return spread + excess / length**2 * np.outer(step, white) if 0 < excess < np.inf else spread
 
 
 def _room_for_ties(pool: Pool, capacity: int) -> int:
