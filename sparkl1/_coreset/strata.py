@@ -13,7 +13,7 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import rate_for
 from sparkl1._passes.tally import Census
-from sparkl1._problem.context import FitContext, Settings, pass_rows, run_first_pass
+from sparkl1._problem.context import NO_SKETCH, FitContext, Settings, pass_rows, run_first_pass
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
 SMALLEST_PASS = 30_000  # rows; fewer would save no time
@@ -33,7 +33,7 @@ def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -
             f"the data changed after its levels were counted: {counted:,} rows became "
             f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
         )
-    return FitContext(data, settings, np.zeros((0, 0)), kept.sample(), kept.complete, factors)
+    return FitContext(data, settings, NO_SKETCH, kept.sample(), kept.complete, factors)
 
 
 def enough_rows(factors: tuple[Census, ...]) -> int:

@@ -28,7 +28,7 @@ from sparkl1._engines.base import (
     raising,
 )
 from sparkl1._engines.local import LocalEngine, of_batches
-from sparkl1._engines.packing import arrow_type_of, bundle, collected, pack
+from sparkl1._engines.packing import arrow_type_of, bundle, pack, preview_by_limit
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -77,7 +77,7 @@ class ClassicEngine(Engine):
             binary = spark._jvm.org.apache.spark.sql.Encoders.BINARY()
             cells = getattr(pack(*bundle(frame, reader))._jdf, "as")(binary).javaRDD()
             engine = cls(_of_bytes(spark, cells), _read_packed)
-            engine.previewer = partial(_limited, frame, reader)
+            engine.previewer = partial(preview_by_limit, frame, reader)
         engine.copy_pays_from = COPY_FRAME_FROM if cache else math.inf
         return engine
 
@@ -113,7 +113,7 @@ class ClassicEngine(Engine):
         spark = frame.sparkSession
         size = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch"))
         if not 0 < size <= max(rows, USUAL_BATCH_ROWS):
-            return _limited(frame, reader, rows)
+            return preview_by_limit(frame, reader, rows)
 
         def first(count: int) -> tuple[list[pa.RecordBatch], int, bool]:
             with self._job():
@@ -195,10 +195,6 @@ class ClassicEngine(Engine):
     def close(self) -> None:
         if self.rdd.is_cached:
             self.rdd.unpersist(blocking=False)
-
-
-def _limited(frame: Any, reader: Reader, rows: int) -> Engine:
-    return of_batches(collected(frame.limit(rows + 1)), reader, rows)
 
 
 def _of_bytes(spark: Any, java_rdd: Any) -> Any:

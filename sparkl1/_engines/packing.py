@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._engines.base import Reader, packed
+from sparkl1._engines.base import Engine, Reader, packed
+from sparkl1._engines.local import of_batches
 from sparkl1._passes.block import first_row_number
 
 ROW_BITS = 33  # of `monotonically_increasing_id`; the partition's number stands above them
@@ -56,6 +57,11 @@ def collected(frame: Any) -> list[pa.RecordBatch]:
         return frame._collect_as_arrow()
     client = frame.sparkSession.client
     return client.to_table(frame._plan.to_proto(client))[0].to_batches()
+
+
+def preview_by_limit(frame: Any, reader: Reader, rows: int) -> Engine:
+    """Collect one row more than is wanted, which shows whether those are all."""
+    return of_batches(collected(frame.limit(rows + 1)), reader, rows)
 
 
 def pack(frame: Any, reader: Reader) -> Any:

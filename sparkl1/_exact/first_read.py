@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkl1._exact.band.band_pass import Band, BandPass, BandSpec
+from sparkl1._exact.band.band_pass import Band, BandPass
 from sparkl1._exact.dense_band.guide import CovarianceGuide
-from sparkl1._exact.pilot import NO_SKETCH, fit_pilot, plan_read, preview_size
+from sparkl1._exact.pilot import fit_pilot, plan_read, preview_size
 from sparkl1._exact.refinement import Refinement
 from sparkl1._exact.search import Search
 from sparkl1._linalg.rank import regular_inverse
@@ -21,7 +21,13 @@ from sparkl1._passes.base import CombinedPass
 from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.uniform import UniformPass, UniformSample
-from sparkl1._problem.context import FitContext, Settings, require_first_pass, require_rows
+from sparkl1._problem.context import (
+    NO_SKETCH,
+    FitContext,
+    Settings,
+    require_first_pass,
+    require_rows,
+)
 from sparkl1._problem.regression import Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._solvers.program import Solution, Status
@@ -60,7 +66,7 @@ class FirstRead:
         if pilot is None or plan is None:
             return None
         work, both = plan.band, CombinedPass(plan.uniform, plan.band)
-        data.expect(later_passes + (not all(map(BandSpec.may_prove, work.specs))))
+        data.expect(later_passes + (not work.may_prove))
         if work.keeps:
             (drawn, bands), kept = data.run_keeping(both, plan.most_kept)
         else:

@@ -15,11 +15,10 @@ from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Tally
 from sparkl1._passes.uniform import UniformPass
-from sparkl1._problem.context import FitContext, Settings
+from sparkl1._problem.context import NO_SKETCH, FitContext, Settings
 from sparkl1._problem.regression import Target
 from sparkl1._problem.setup import pose
 
-NO_SKETCH = np.zeros((0, 0))
 ROWS_PER_COLUMN = 25  # of a preview; with fewer, a band would hold most of the data
 MOST_PREVIEWED_CELLS = 6_000_000  # of a DataFrame, which pass through the driver's heap
 ASSUMED_MULTIPLE = 1000  # of the preview's rows, where the data's are not known
@@ -87,8 +86,7 @@ def plan_read(pilot: Refinement, knows_rows: bool) -> ReadPlan | None:
     if is_trusted and context.settings.is_default_size and not data.can_keep:
         capacity = max(capacity, DRIVER_BYTES // Reservoir.bytes_for(data.columns, len(searches)))
     work = pilot.plan(searches, capacity, KEPT_BY_ONE * is_trusted)
-    may_prove = all(map(BandSpec.may_prove, work.specs))
-    if not may_prove and are_uneven(searches[0].pool.norms * context.pilot.weights):
+    if not work.may_prove and are_uneven(searches[0].pool.norms * context.pilot.weights):
         return None
     specs = [_wary(spec, each.pool, knows_rows) for spec, each in zip(work.specs, searches)]
     keeps = work.keeps and data.can_keep

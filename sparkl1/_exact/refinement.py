@@ -106,8 +106,7 @@ class Refinement:
             search.settled = None
         may_keep = not self.context.factors and data.can_keep
         work = self.plan(searches, self._capacity, KEPT_BY_ONE * may_keep)
-        are_last = all(map(BandSpec.may_prove, work.specs))
-        data.expect(self.context.budget.reserved + (0 if are_last else 2))
+        data.expect(self.context.budget.reserved + (0 if work.may_prove else 2))
         bands, kept = data.run_keeping(work, 1.0) if work.keeps else (self.context.run(work), None)
         self._absorb(searches, work, bands)
         self.settle(searches, work, bands, kept)

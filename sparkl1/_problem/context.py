@@ -24,6 +24,7 @@ FEWEST_PER_COLUMN = 50
 USUAL_PASSES, LATE_GROWTH = 6, 3
 # By default a pass over very many rows collects a few trifles more, which may save another.
 WORTHWHILE_SHARE, MOST_TRIFLES = 1 / 500, 2
+NO_SKETCH = np.zeros((0, 0))
 SHARED_BYTES = 160 << 20  # for the rows of all regressions in a pass, unless one alone needs more
 
 
@@ -147,9 +148,9 @@ def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> 
     return state
 
 
-def require_first_pass(data: Data, settings: Settings, later_passes: int = 0) -> None:
+def require_first_pass(data: Data, settings: Settings) -> None:
     """Fail if levels and knots have spent the budget."""
-    PassBudget(settings.max_passes, lambda: data.passes, False, later_passes).require(1)
+    PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
 
 
 def pass_rows(

@@ -35,8 +35,7 @@ from sparkl1._engines.connect.parcels import (
     rejoined,
 )
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.local import of_batches
-from sparkl1._engines.packing import ROW_BITS, Partition, bundle, collected, numbered
+from sparkl1._engines.packing import ROW_BITS, Partition, bundle, numbered, preview_by_limit
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -74,8 +73,7 @@ class ConnectEngine(Engine):
         return self.counted
 
     def preview(self, rows: int) -> Engine:
-        batches = self._interruptible(partial(collected, self.frame.limit(rows + 1)))
-        return of_batches(batches, self.reader, rows)
+        return self._interruptible(partial(preview_by_limit, self.frame, self.reader, rows))
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         kept = copy.copy(self)

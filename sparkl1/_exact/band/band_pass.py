@@ -113,6 +113,10 @@ class BandPass(Pass[Block, list[Band]]):
 
     name = "refine"
 
+    @property
+    def may_prove(self) -> bool:
+        return all(spec.may_prove() for spec in self.specs)
+
     def start(self) -> list[Band]:
         return [self._empty_band(spec) for spec in self.specs]
 
