@@ -22,6 +22,10 @@ class DataChangedError(Sparkl1Error):
     """Two passes saw different rows, so no result can be trusted."""
 
 
+class NewLevelError(DataChangedError):
+    """A row has a level that the design lacks."""
+
+
 class Sparkl1Warning(UserWarning):
     """A result stands, but needs attention: dropped rows, aliased columns, an unproven fit."""
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
+from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.request import Design
+from sparkl1._data.design.scanning import scan_with_guess
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._exact.fit import fit_exact
@@ -78,14 +80,18 @@ class FitOptions(Options):
         request = self.request(labels, features, self.intercept)
         request = replace(request, large_factors=True, cluster=self.cluster, one_label=one_label)
         request = replace(request, exact=self.method == "exact")
-        with self.scan(data, request) as (design, runner, settings):
-            try:
-                return self._fit_one_snapshot(design, runner, settings)
-            except BoundedAliasError as error:
-                raise InputError(
-                    f"column {design.column_names[error.args[0]]!r} depends linearly on others, "
-                    "and bounds keep it from being dropped; leave one of those columns out"
-                ) from None
+        needed = list(map(str, self.bounds or ())) if request.exact else None
+        return scan_with_guess(*self._opened(data, request), needed, self._fit_design)
+
+    def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
+        try:
+            with blas_for(design.factored_columns):
+                return self._fit_one_snapshot(design, runner, self._settings(design))
+        except BoundedAliasError as error:
+            raise InputError(
+                f"column {design.column_names[error.args[0]]!r} depends linearly on others, "
+                "and bounds keep it from being dropped; leave one of those columns out"
+            ) from None
 
     def _fit_one_snapshot(
         self, design: Design, runner: PassRunner, settings: Settings

@@ -15,6 +15,7 @@ from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.scanning import open_for, scanning
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import InputError
 from sparkl1._problem.context import Settings
@@ -71,9 +72,12 @@ class Options(ReadOptions):
 
     @contextmanager
     def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, PassRunner, Settings]]:
-        opened = open_for(data, self.spark, ReadOptions.among(vars(self)), request)
+        opened = self._opened(data, request)
         with scanning(*opened) as (design, runner), blas_for(design.factored_columns):
             yield design, runner, self._settings(design)
+
+    def _opened(self, data: Any, request: Request) -> tuple[Source, Request]:
+        return open_for(data, self.spark, ReadOptions.among(vars(self)), request)
 
     def _settings(self, design: Design) -> Settings:
         dense, levels = len(design.names), sum(design.sizes)

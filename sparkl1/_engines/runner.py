@@ -34,6 +34,10 @@ class PassLog:
         with self.step(engine, work.name):
             return engine.run(work)
 
+    def rename_last_step(self, name: str) -> None:
+        self.entries[-1] = name, self.entries[-1][1]
+        log.log(self.level, "pass %d served only to find the %s", self.passes, name)
+
     @contextmanager
     def step(self, engine: Engine, name: str, is_pass: bool = True) -> Iterator["_Step"]:
         start, step = time.perf_counter(), _Step(name, is_pass)
@@ -55,9 +59,19 @@ class _Step:
         return f"pass {number}: {self.name}" if self.is_pass else self.name
 
 
+@dataclass(frozen=True)
+class Check:
+    """A check rides on the first pass. `judge` gets the tally and its state, and may raise."""
+
+    work: Pass[Block, Any]
+    judge: Callable[[Tally, Any], None]
+
+
 class PassRunner(Data):
-    def __init__(self, engine: Engine, columns: int, log: PassLog | None = None) -> None:
-        self.engine, self._columns, self.log = engine, columns, log or PassLog()
+    def __init__(
+        self, engine: Engine, columns: int, log: PassLog | None = None, check: Check | None = None
+    ) -> None:
+        self.engine, self._columns, self.log, self.check = engine, columns, log or PassLog(), check
         self.first: Tally | None = None
         self.kept: Engine | None = None
         self.may_start_again = False
@@ -96,29 +110,31 @@ class PassRunner(Data):
             if (engine := self.engine.preview(rows)) is None:
                 step.name = "no pilot"
                 return None
-            tally, state = engine.run(CombinedPass(TallyPass(), work))
-            step.name, step.is_pass = f"pilot of {tally.rows:,} rows", engine.is_whole
-            if engine.is_whole:
-                step.name = work.name
-                self._check(engine, tally)
+            tally, (*notes, state) = engine.run(CombinedPass(TallyPass(), self._checked(work)))
+            step.name = work.name if engine.is_whole else f"pilot of {tally.rows:,} rows"
+            step.is_pass = engine.is_whole
+        if engine.is_whole:
+            self._check(engine, tally, notes)
         self.may_start_again = self.engine.copy_pays_from == COPY_FRAME_FROM and self.can_keep
         return tally, state
 
     def run(self, work: Pass[Block, State]) -> State:
-        tally, state = self.log.run(self.engine, CombinedPass(TallyPass(), work))
-        self._check(self.engine, tally)
+        counted = CombinedPass(TallyPass(), *self._checked(work).parts)
+        tally, *notes, state = self.log.run(self.engine, counted)
+        self._check(self.engine, tally, notes)
         return state
 
     def run_keeping(self, work: Pass[Block, State], most: float) -> tuple[State, Data | None]:
         self.close()
         with self.log.step(self.engine, work.name) as step:
-            found, self.kept = self.engine.keep(KeepingPass(work, most))
+            found, self.kept = self.engine.keep(KeepingPass(self._checked(work), most))
             share = found.kept.rows / max(1, found.all.rows)
             step.name += " (too many rows to keep)" if found.overflows else f" (kept {share:.1%})"
-        self._check(self.engine, found.all)
+        *notes, state = found.state
+        self._check(self.engine, found.all, notes)
         if found.overflows:
             self.close()
-        return found.state, _KeptRows(self, self.kept, found.kept) if self.kept else None
+        return state, _KeptRows(self, self.kept, found.kept) if self.kept else None
 
     def start_again_from_a_copy(self) -> bool:
         """Prepare to fit a DataFrame whose rows differ from read to read, if that can be done."""
@@ -136,9 +152,14 @@ class PassRunner(Data):
             self.kept.__exit__()
         self.kept = None
 
-    def _check(self, engine: Engine, tally: Tally) -> None:
+    def _checked(self, work: Pass[Block, Any]) -> CombinedPass:
+        return CombinedPass(*[self.check.work] if self.check and not self.first else [], work)
+
+    def _check(self, engine: Engine, tally: Tally, notes: list[Any]) -> None:
         if self.first is None:
             engine.confirm_all_was_read()
+            if self.check:
+                self.check.judge(tally, *notes)
         self.first = self.first or tally
         require_same(self.first, tally, f"before pass {self.passes}")
 

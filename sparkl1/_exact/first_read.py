@@ -106,30 +106,35 @@ class FirstRead:
         return refinement
 
     @cached_property
+    def uniform(self) -> Sample:
+        return self.context.centred(self.context.pilot)
+
+    @cached_property
     def sample(self) -> Sample:
         """Return a centred sample of all the rows, which has those that the pilot never saw too.
 
         It is as dense as the uniform one for a usual row, and denser for one of high leverage.
         """
-        rows, uniform = self._pooled(0), self.context.centred(self.context.pilot)
+        parts, uniform, rng = self._pooled(0), self.uniform, stream(0, 6)
         features = np.unique(np.concatenate([each.features for each in self.targets])).astype(int)
-        basis = np.zeros((len(rows.values), len(features)))
+        basis = np.zeros((len(uniform.values), len(features)))
         basis[features] = regular_inverse(uniform.values[features, :: 1 + len(uniform) // 5000])
-        pulls = rough_norms(basis, rows.values) * rows.weights
-        share = np.minimum(
-            1, uniform.chance[0] * (1 + pulls / (np.median(pulls) or 1)) / rows.chance
-        )
-        chosen = np.flatnonzero(stream(0, 6).random(len(rows)) < share)
+        pulls = [rough_norms(basis, rows.values) * rows.weights for rows in parts]
+        usual = np.median(np.concatenate(pulls)) or 1
+        for place, (rows, own) in enumerate(zip(parts, pulls)):
+            share = np.minimum(1, uniform.chance[0] * (1 + own / usual) / rows.chance)
+            chosen = np.flatnonzero(rng.random(len(rows)) < share)
+            parts[place] = rows.take(chosen, share[chosen])
         witnesses = self.bands[0].witnesses  # if they are many, the other rows show them too
         few = [witnesses.sample()] if witnesses.complete else []
-        return Sample.join([rows.take(chosen, share[chosen]), *few])
+        return Sample.join([*parts, *few])
 
     def _first_step(self, number: int, regression: Regression) -> Search:
         """Step from the pilot's plane. If many rows cross it, solve the sample instead."""
         context, work = self.context, self.work
         assert work
         spec, rng = work.specs[number], stream(context.settings.seed, 4, number)
-        band, others = self._shared_out(number)
+        band, others = self._shared_out[number]
         x, shift = -spec.plane.normal[regression.kept], spec.shift[regression.kept]
         search = Search(context, regression, others, 0, rng, Solution(Status.INEXACT, x, shift))
         search.evidence = self.sample
@@ -140,25 +145,31 @@ class FirstRead:
         assert isinstance(guide, CovarianceGuide)
         noise = (rows.mass * search.pool.norms) ** 2 * (1 - rows.chance)
         if guide.misled or noise @ guide.slope_variance > tau * (1 - tau) * noise.sum():
-            search, best = Search(context, regression, self._pooled(number), 0, rng), search.best
+            pooled, best = Sample.join(self._pooled(number)), search.best
+            search = Search(context, regression, pooled, 0, rng)
             search.best = best
         elif np.array_equal((pilot := self.pilots[number]).pool.regression.kept, regression.kept):
             assert isinstance(pilot.guide, CovarianceGuide)
             guide.off_plane.spread = pilot.guide.off_plane.spread  # wide data needs this start
         return search
 
-    def _shared_out(self, number: int) -> tuple[Band, Sample]:
-        """Take each row from the band's sample or the uniform one, whichever was likelier."""
+    @cached_property
+    def _shared_out(self) -> list[tuple[Band, Sample]]:
+        """Take each row from a band's sample or the uniform one, whichever was likelier."""
         assert self.work
-        uniform, band = self.context.centred(self.context.pilot), self.bands[number]
-        is_thin = band.chances(self.work.specs[number], uniform) < uniform.chance
-        return replace(band, least_chance=float(uniform.chance[0])), uniform.where(is_thin)
+        uniform, specs = self.uniform, self.work.specs
 
-    def _pooled(self, number: int) -> Sample:
+        def share_out(number: int) -> tuple[Band, Sample]:
+            is_thin = (band := self.bands[number]).chances(specs[number], uniform) < uniform.chance
+            return replace(band, least_chance=float(uniform.chance[0])), uniform.where(is_thin)
+
+        return list(in_threads(share_out, range(len(specs))))
+
+    def _pooled(self, number: int) -> list[Sample]:
         assert self.work
-        band, others = self._shared_out(number)
+        band, others = self._shared_out[number]
         sure, sampled, _ = band.split(self.work.specs[number])
-        return Sample.join([*sure, sampled, others])
+        return [*sure, sampled, others]
 
 
 def context_of(data: Data, settings: Settings, drawn: UniformSample) -> FitContext:

@@ -43,31 +43,41 @@ def fit_exact(
 ) -> tuple[FitContext, Sample, list[Estimate]]:
     """Find and prove each target's optimum, and leave `later_passes` of the budget.
 
-    Return also a sample that stands for all the rows.
+    Return also a sample that stands for all the rows in those passes.
     """
-    read = None
-    if factors:  # among many optima, the sample must not choose by the seed
-        context = sample_levels(data, replace(settings, seed=0), factors)
-    elif _suits_the_driver(data, settings, targets, data.expected_rows()):
-        context = _all_rows(data, settings)
-    else:
-        read = FirstRead.run(data, settings, targets, later_passes)
-        if read and read.needs_coreset and read.context.budget.allows(3 + later_passes):
-            read = None
-            data.expect(2)
-        context = read.context if read else sketch_data(data, settings)
-        may_read_again = not (read or context.whole) and context.budget.allows(1)
-        if may_read_again and _suits_the_driver(data, settings, targets, data.tally.rows):
-            context = _all_rows(data, settings)
+    context, read = _first_pass(data, settings, targets, factors, later_passes)
     with context.budget.reserving(later_passes):
         if read and (refinement := read.resume()):
-            uniform = context.centred(context.pilot)
-            is_even = serves_as_coreset(context, uniform, refinement.regressions)
-            estimates, sample = refinement.finish(), uniform if is_even else read.sample
+            estimates, sample = refinement.finish(), read.sample
+            if later_passes and serves_as_coreset(context, read.uniform, refinement.regressions):
+                sample = read.uniform
         else:
             estimates, sample = from_first_sample(context, targets)
     data.expect(later_passes - 1)
     return context, sample, estimates
+
+
+def _first_pass(
+    data: Data,
+    settings: Settings,
+    targets: Sequence[Target],
+    factors: tuple[Census, ...],
+    later_passes: int,
+) -> tuple[FitContext, FirstRead | None]:
+    """Begin with a sample of each level, all the rows, a read that a pilot plans, or a sketch."""
+    if factors:  # among many optima, the sample must not choose by the seed
+        return sample_levels(data, replace(settings, seed=0), factors), None
+    if _suits_the_driver(data, settings, targets, data.expected_rows()):
+        return _all_rows(data, settings), None
+    if read := FirstRead.run(data, settings, targets, later_passes):
+        if not (read.needs_coreset and read.context.budget.allows(3 + later_passes)):
+            return read.context, read
+        data.expect(2)
+    context = sketch_data(data, settings)
+    may_read_again = not context.whole and context.budget.allows(1)
+    if may_read_again and _suits_the_driver(data, settings, targets, data.tally.rows):
+        context = _all_rows(data, settings)
+    return context, None
 
 
 def _suits_the_driver(

@@ -51,7 +51,7 @@ class CombinedPass(Pass[Block, list[Any]]):
     """This runs several passes in one read. The last names it, and alone sifts or shuffles."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:
-        self.parts = parts
+        self.parts, self.takes_empty_blocks = parts, any(each.takes_empty_blocks for each in parts)
         self.name, self.shuffle_buckets = parts[-1].name, parts[-1].shuffle_buckets
 
     def start(self) -> list[Any]:

@@ -27,6 +27,7 @@ class Block:
     gaps: Counter[str] = field(default_factory=Counter)  # the missing cells of each column
     clusters: Array | None = None  # for each row a number in [-1/2, 1/2), a hash of its cluster
     places: Indices | None = None  # of its rows in the block that they were taken from
+    notes: tuple[Any, ...] = ()  # what its reader has counted, for a check in the first pass
 
     def __len__(self) -> int:
         return self.values.shape[1]

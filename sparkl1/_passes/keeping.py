@@ -31,7 +31,7 @@ class KeepingPass(Pass[Block, Keeping[State]]):
 
     def sift(self, state: Keeping[State], block: Block) -> tuple[Keeping[State], Block]:
         state.all += Tally.of(block)
-        if len(block):
+        if len(block) or self.inner.takes_empty_blocks:
             state.state, block = self.inner.sift(state.state, block)
         state.overflows |= state.kept.rows + len(block) > self.most * state.all.rows + SPARE_ROWS
         if state.overflows or not len(block):

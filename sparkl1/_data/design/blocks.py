@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparkl1._data.columns import as_numbers
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._errors import DataChangedError, InputError
+from sparkl1._errors import InputError, NewLevelError
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.block import Block
 
@@ -123,7 +123,7 @@ def _with_factors(design: Design, table: Array) -> tuple[Array, tuple[Indices, .
         if term.levels is None:
             rows.append(cells[None])
         elif (cells < 0).any():
-            raise DataChangedError(f"the data changed: column {term.name!r} has a new level")
+            raise NewLevelError(f"the data changed: column {term.name!r} has a new level")
         elif place in design.coded:
             codes.append(cells.astype(np.intp))
         else:

@@ -1,8 +1,8 @@
-"""Find and count the levels of text features, in a pass that comes before the fit."""
+"""Find and count the levels of text features, and check them."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +10,11 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, folded
 from sparkl1._data.design.doubts import point_out, refuse_measures
-from sparkl1._data.design.request import Design, Request
+from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import as_levels, plainest
-from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED
+from sparkl1._data.design.terms import MAX_SKETCHED
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.text.unpacking import guess_notice
-from sparkl1._data.tables.sources import Source
-from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, warn
 from sparkl1._linalg.matrix import level_sums
 from sparkl1._numeric import Array
@@ -49,6 +47,10 @@ class LevelCounts:
         guessed = min((part.guessed for part in parts if part.guessed), default=None)
         declared = max((each.declared for each in parts), key=len)
         return cls(found.dictionary, sums[0], sums[1], sums[2:], guessed, declared)
+
+    def scaled(self, multiple: float) -> "LevelCounts":
+        counts, sizes = multiple * self.counts, multiple * self.label_sizes
+        return replace(self, counts=counts, weights=multiple * self.weights, label_sizes=sizes)
 
     def unified(self, name: str) -> "LevelCounts":
         levels = plainest(name, self.levels)
@@ -98,7 +100,7 @@ def _declared(cells: pa.Array) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class LevelsPass(Pass[Levels, Levels]):
+class LevelsPass(Pass[Any, Levels]):
     declared: Sequence[str]  # the columns that the user called categorical
     most_levels: int
 
@@ -107,18 +109,18 @@ class LevelsPass(Pass[Levels, Levels]):
     def start(self) -> Levels:
         return {}
 
-    def add(self, state: Levels, block: Levels) -> Levels:
+    def add(self, state: Levels, block: Any) -> Levels:
+        return self.merge(state, block)
+
+    def merge(self, state: Levels, other: Levels) -> Levels:
         """Merge parts only once they outgrow the first, so each level is hashed few times."""
-        for name, more in block.items():
+        for name, more in other.items():
             parts = state.setdefault(name, [])
             parts += more
             waiting = sum(len(part.levels) for part in parts[1:])
             if waiting >= len(parts[0].levels) or len(parts) > 64:
                 parts[:] = [self._checked(name, parts)]
         return state
-
-    def merge(self, state: Levels, other: Levels) -> Levels:
-        return self.add(state, other)
 
     def state_bytes(self) -> int:
         return LEVEL_BYTES * self.most_levels
@@ -154,17 +156,6 @@ class LevelsPass(Pass[Levels, Levels]):
 
     def _is_declared(self, name: str) -> bool:
         return folded(name) in map(folded, self.declared)
-
-
-def count_levels(
-    source: Source, design: Design, request: Request, log: PassLog, unchecked: Collection[str] = ()
-) -> dict[str, LevelCounts]:
-    if not any(term.kind == "text" for term in design.features):
-        return {}
-    most = MAX_LEVELS if request.large_factors else MAX_SKETCHED
-    work = LevelsPass([*request.categorical, *unchecked], most)
-    with source.engine(design.columns, partial(read_levels, design), cache=False) as engine:
-        return work.finish(log.run(engine, work), unchecked)
 
 
 def refuse_ids(name: str, found: LevelCounts) -> None:

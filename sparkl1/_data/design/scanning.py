@@ -1,23 +1,25 @@
 """Open data for a fit: resolve the columns, find the levels, and start an engine."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from sparkl1._data.columns import folded
 from sparkl1._data.design.blocks import read_blocks
+from sparkl1._data.design.draft import Draft, Guess, WrongGuess
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import bind
 from sparkl1._data.design.formulas.syntax import parse
-from sparkl1._data.design.levels import count_levels
 from sparkl1._data.design.request import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog, PassRunner
 from sparkl1._errors import InputError, warn
+
+Result = TypeVar("Result")
 
 
 def open_for(
@@ -71,24 +73,56 @@ def _has_column(source: Source, name: str) -> bool:
 
 
 def design_of(source: Source, request: Request, log: PassLog) -> Design:
+    return _designed(source, request, log)[0]
+
+
+def scanning(source: Source, request: Request) -> AbstractContextManager[tuple[Design, PassRunner]]:
+    log = PassLog(source.log_level)
+    return _running(source, log, design_of(source, request, log))
+
+
+def scan_with_guess(
+    source: Source,
+    request: Request,
+    needed: Sequence[str] | None,
+    fit: Callable[[Design, PassRunner], Result],
+) -> Result:
+    """Fit a design whose levels may be guessed (see `Draft.design`), and again if they differ."""
+    log = PassLog(source.log_level)
+    design, guess = _designed(source, request, log, needed)
+    try:
+        with _running(source, log, design, guess) as opened:
+            return fit(*opened)
+    except WrongGuess as wrong:
+        design = wrong.design
+    log.rename_last_step("levels")
+    with _running(source, log, design) as opened:
+        return fit(*opened)
+
+
+def _designed(
+    source: Source, request: Request, log: PassLog, needed: Sequence[str] | None = None
+) -> tuple[Design, Guess | None]:
     if request.is_formula:
-        design = bind(source, request, log)
+        draft = bind(source, request, log)
     else:
-        design = request.resolve(source.schema, source.traits)
-        request = request.with_declared(design, source.traits)
-        design = with_factors(design, request, count_levels(source, design, request, log))
-    design.check(request.large_factors)
+        plain = request.resolve(source.schema, source.traits)
+        request = request.with_declared(plain, source.traits)
+        draft = Draft(plain, request, partial(with_factors, plain, request))
+    design, guess = draft.design(source, log, needed)
     source.point_out_collations([*design.columns, *request.reserved])
-    return design
+    return design, guess
 
 
 @contextmanager
-def scanning(
-    source: Source, request: Request, cache: bool = True
+def _running(
+    source: Source, log: PassLog, design: Design, guess: Guess | None = None
 ) -> Iterator[tuple[Design, PassRunner]]:
-    design = design_of(source, request, log := PassLog(source.log_level))
-    engine = source.engine(design.columns, partial(read_blocks, design), cache)
-    with engine, closing(PassRunner(engine, len(design.names), log)) as runner:
+    engine = source.engine(
+        design.columns, guess.read if guess else partial(read_blocks, design), True
+    )
+    runner = PassRunner(engine, len(design.names), log, guess.check if guess else None)
+    with engine, closing(runner):
         yield design, runner
     if (tally := runner.tally).dropped:
         warn(

@@ -66,7 +66,7 @@ class ConnectEngine(Engine):
 
     def expected_rows(self) -> int | None:
         """Count the rows now if nothing can be cached, since the first pass will need that."""
-        if not self.can_keep and self.counted is None:
+        if self.copy_pays_from < math.inf and not self.can_keep and self.counted is None:
             totals = numbered(self.frame).selectExpr("count(*)", "max(row_id)")
             self.counted, last = self._interruptible(totals.first)
             self.partitions = self.leaves = 1 + ((last or 0) >> ROW_BITS)

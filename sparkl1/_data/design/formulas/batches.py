@@ -14,7 +14,7 @@ from sparkl1._data.design.formulas.arithmetic import InMemory
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._errors import DataChangedError
+from sparkl1._errors import NewLevelError
 from sparkl1._numeric import Array, Mask
 
 SEPARATOR = "\x1f"  # between the levels of an interaction, until their spellings are settled
@@ -86,7 +86,7 @@ class ForBlocks:
         derived, labels = derive(formula, known), list(map(cells.label, formula.syntax.labels))
         for (is_factor, name), own in values.items():
             if is_factor and (own < 0).any() and (own[self._is_fitted(cells)] < 0).any():
-                raise DataChangedError(f"the data changed: {name!r} has a new level")
+                raise NewLevelError(f"the data changed: {name!r} has a new level")
         names = (name for piece in formula.pieces for name in formula.names(piece))
         features = (
             (derived[name], None) if name in derived else cells.own(formula.passed_on[name])

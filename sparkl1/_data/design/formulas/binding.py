@@ -1,4 +1,4 @@
-"""Build a design from a formula and a table: find the columns, fix the bases, count the levels."""
+"""Build a design from a formula and a table: find the columns, fix the bases, take the levels."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import MAX_COLUMNS, Kind, find_column, folded
+from sparkl1._data.design.draft import Draft
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas import knots
 from sparkl1._data.design.formulas.batches import SEPARATOR, ForBlocks, ForLevels, NamedBatch
@@ -17,7 +18,7 @@ from sparkl1._data.design.formulas.formula import REFERENCE, Formula
 from sparkl1._data.design.formulas.knots import Columns
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.formulas.variables import Variable
-from sparkl1._data.design.levels import LevelCounts, count_levels, refuse_ids
+from sparkl1._data.design.levels import LevelCounts, refuse_ids
 from sparkl1._data.design.request import Design, Request, refuse_other
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
@@ -26,11 +27,9 @@ from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 
 
-def bind(source: Source, request: Request, log: PassLog) -> Design:
+def bind(source: Source, request: Request, log: PassLog) -> Draft:
     binder = _Binder(source, request, log)
-    formula = binder.with_bases(binder.formula())
-    formula, found, references = binder.with_levels(formula)
-    return binder.design(formula, found, references)
+    return binder.draft(binder.with_bases(binder.formula()))
 
 
 class _Binder:
@@ -75,10 +74,7 @@ class _Binder:
             parameters = knots.fix(variables, partial(self.log.run, engine))
         return replace(formula, parameters=tuple(parameters.items()))
 
-    def with_levels(
-        self, formula: Formula
-    ) -> tuple[Formula, dict[str, LevelCounts], dict[str, object]]:
-        """Return the formula with its levels, and each factor's counts and reference or None."""
+    def draft(self, formula: Formula) -> Draft:
         factor_names = dict(formula.factors)
         variables = [each for each in formula.syntax.variables if each.name in factor_names]
         crossed = [each for each in formula.derived if each.is_factor]
@@ -86,9 +82,23 @@ class _Binder:
         counting = self._counting(formula, variables, terms, crossed)
         declared = [v.name for v in variables if v.wrapper or self._is_declared(str(v.column))]
         request = replace(self.request, categorical=declared, reference=self._references(variables))
-        found = count_levels(self.source, counting, request, self.log, [p.name for p in crossed])
-        with_terms = replace(counting, features=tuple(terms), intercept=True)
-        ordered = with_factors(with_terms, request, found)
+        plain = replace(counting, features=tuple(terms), intercept=True)
+
+        def with_levels(found: dict[str, LevelCounts]) -> Design:
+            ordered = with_factors(plain, request, found)
+            return self._design(*self._with_levels(formula, variables, ordered, found))
+
+        return Draft(counting, request, with_levels, [each.name for each in crossed])
+
+    def _with_levels(
+        self,
+        formula: Formula,
+        variables: list[Variable],
+        ordered: Design,
+        found: dict[str, LevelCounts],
+    ) -> tuple[Formula, dict[str, LevelCounts], dict[str, object]]:
+        """Return the formula with its levels, and each factor's counts and reference or None."""
+        crossed = [each for each in formula.derived if each.is_factor]
         levels = {each.name: each for each in ordered.features}
         if not all(each.levels for each in ordered.features):
             raise InputError("there are no rows to fit: each has a missing value, or no weight")
@@ -108,7 +118,7 @@ class _Binder:
                 references[piece.name] = None
         return formula, found, references
 
-    def design(
+    def _design(
         self, formula: Formula, found: Mapping[str, LevelCounts], references: Mapping[str, object]
     ) -> Design:
         schema: list[tuple[str, Kind]] = []

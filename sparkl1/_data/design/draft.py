@@ -1,0 +1,131 @@
+"""A draft design lacks only its levels. A pass finds them, or a preview guesses them.
+
+A guess saves that pass, since the first read counts the levels on its way. If it finds others, it
+has served as the pass, so the design never depends on the preview.
+"""
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.columns import folded
+from sparkl1._data.design.blocks import read_blocks
+from sparkl1._data.design.factors import FEW_DUMMIES
+from sparkl1._data.design.levels import LevelCounts, Levels, LevelsPass, read_levels
+from sparkl1._data.design.request import Design, Request
+from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED
+from sparkl1._data.tables.sources import Source
+from sparkl1._engines.runner import Check, PassLog
+from sparkl1._errors import InputError, NewLevelError, collecting_warnings
+from sparkl1._passes.block import Block
+from sparkl1._passes.tally import Tally
+
+PREVIEWED_ROWS, MOST_PREVIEWED_CELLS = 100_000, 6_000_000
+
+
+class WrongGuess(Exception):
+    def __init__(self, design: Design) -> None:
+        self.design = design  # the right one
+
+
+@dataclass(frozen=True)
+class Draft:
+    counting: Design  # whose text features are those to count
+    request: Request
+    with_levels: Callable[[dict[str, LevelCounts]], Design]
+    unchecked: Collection[str] = ()  # features that join the levels of others
+
+    @property
+    def work(self) -> LevelsPass:
+        most = MAX_LEVELS if self.request.large_factors else MAX_SKETCHED
+        return LevelsPass([*self.request.categorical, *self.unchecked], most)
+
+    def completed(self, levels: Levels) -> Design:
+        design = self.with_levels(self.work.finish(levels, self.unchecked))
+        design.check(self.request.large_factors)
+        return design
+
+    def design(
+        self, source: Source, log: PassLog, needed: Sequence[str] | None = None
+    ) -> "tuple[Design, Guess | None]":
+        """Return the design. It may be a guess if `needed` lists the coefficients it must have."""
+        if not any(term.kind == "text" for term in self.counting.features):
+            return self.completed({}), None
+        columns, reader = self.counting.columns, partial(read_levels, self.counting)
+        size = min(PREVIEWED_ROWS, MOST_PREVIEWED_CELLS // len(columns))
+        with source.engine(columns, reader, cache=False) as engine:
+            rows = engine.expected_rows()
+            if needed is not None and engine.has_previews and (rows is None or rows > size):
+                with log.step(engine, "first levels", is_pass=False) as step:
+                    preview = engine.preview(size)
+                    levels = preview.run(self.work) if preview else {}
+                    if preview and preview.is_whole:
+                        step.name, step.is_pass = self.work.name, True
+                        return self.completed(levels), None
+                if design := self._guessed(levels, (rows or size) / size, needed):
+                    return design, Guess(self, design)
+            return self.completed(log.run(engine, self.work)), None
+
+    def _guessed(self, levels: Levels, multiple: float, needed: Sequence[str]) -> Design | None:
+        """Return the design of a preview, unless a factor is large, which needs its true census."""
+        found = {name: LevelCounts.merged(parts) for name, parts in levels.items()}
+        if not found or not all(0 < len(each.levels) <= FEW_DUMMIES + 1 for each in found.values()):
+            return None
+        scaled = {name: [each.scaled(multiple)] for name, each in found.items()}
+        try:
+            with collecting_warnings():
+                design = self.completed(scaled)
+        except InputError:  # perhaps for want of a level; if not, it comes again
+            return None
+        has_needed = set(map(folded, needed)) <= set(map(folded, design.feature_names))
+        return design if has_needed and not design.coded else None
+
+
+@dataclass(frozen=True)
+class Guess:
+    draft: Draft
+    design: Design
+
+    @property
+    def check(self) -> Check:
+        return Check(_NotedLevels(**vars(self.draft.work)), self._confirm)
+
+    def read(self, first_row: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
+        """Yield blocks that note their levels. From a new level on, they have only the notes."""
+        waiting: deque[Levels] = deque()
+
+        def counted() -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                waiting.extend(read_levels(self.draft.counting, first_row, [batch]))
+                yield batch
+
+        def noting(block: Block) -> Block:
+            return replace(block, notes=tuple(waiting.popleft() for _ in range(len(waiting))))
+
+        rest = counted()
+        try:
+            yield from map(noting, read_blocks(self.design, first_row, rest))
+        except NewLevelError:
+            yield noting(empty := Block(np.empty((len(self.design.names), 0)), None, first_row))
+            yield from (noting(empty) for _ in rest)
+
+    def _confirm(self, tally: Tally, levels: Levels) -> None:
+        counted = (sum(part.counts.sum() for part in parts) for parts in levels.values())
+        has_all_rows = all(rows == tally.weighted_rows for rows in counted)
+        right, guess = self.draft.completed(levels), self.design
+        is_same = (right.features, right.formula) == (guess.features, guess.formula)
+        if not (has_all_rows and is_same and right.orders == guess.orders and not right.coded):
+            raise WrongGuess(right)
+
+
+class _NotedLevels(LevelsPass):
+    takes_empty_blocks = True
+
+    def add(self, state: Levels, block: Block) -> Levels:
+        for levels in block.notes:
+            state = self.merge(state, levels)
+        return state
