@@ -94,11 +94,10 @@ class FirstRead:
             return None
         self.context.budget.require(0)
         regressions = pose(self.context, self.sample, self.targets)
-        starts = [
-            each.plane(-spec.plane.normal[each.kept]) for each, spec in zip(regressions, work.specs)
-        ]
-        if any((start != spec.plane.normal).any() for start, spec in zip(starts, work.specs)):
-            return None  # the data lacks a column that the pilot used
+        for each, spec in zip(regressions, work.specs):
+            start = each.plane(each.clipped(-spec.plane.normal[each.kept]))
+            if (start != spec.plane.normal).any():
+                return None  # the pilot used a column that the data lacks, or lacked a bounded one
         numbers = range(len(regressions))
         searches = list(in_threads(lambda k: self._first_step(k, regressions[k]), numbers))
         refinement = Refinement(self.context, regressions, dict(enumerate(searches)))

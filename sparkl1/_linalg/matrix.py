@@ -66,8 +66,9 @@ class Matrix:
 
     def rmatvec(self, y: Array) -> Array:
         """Compute Aᵀ·y, for a vector y or for each row of a matrix of them."""
-        if y.ndim == 2:
-            return np.array([*map(self.rmatvec, y)]) if self.codes else row_products(y, self.dense)
+        if y.ndim == 2:  # BLAS multiplies two vectors faster one by one
+            are_apart = self.codes or len(y) == 2
+            return np.array([*map(self.rmatvec, y)]) if are_apart else row_products(y, self.dense)
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
         return np.concatenate([self.dense @ y, *sums])
 

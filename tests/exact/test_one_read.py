@@ -145,12 +145,13 @@ def test_very_uneven_rows_get_the_coreset_by_themselves(fit, rng):
     assert steps(fit(problems.wild_weights(rng, 12_000)))[1:3] == ["sketch", "sample"]
 
 
-def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(fit, rng):
+@pytest.mark.parametrize("low", [1, 30])
+def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(low, fit, rng):
     problem = problems.plain(rng, 12_000)
     problem.features[:6000, 2] = 0
-    model = fit(problem, bounds={"x2": (1, 2)})
-    assert model.certified and model.coefficients["x2"] == 1
-    assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(1, 2)]))
+    model = fit(problem, bounds={"x2": (low, 40)})
+    assert model.certified and model.coefficients["x2"] == low
+    assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(low, 40)]))
 
 
 @pytest.mark.filterwarnings("ignore:.*nearly dependent", "ignore:.*not certified")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sparkl1
+from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.runner import PassRunner
 from tests import problems
 from tests.problems import vector
@@ -13,12 +14,16 @@ ROWS, OPTIONS = 400_000, {"sample_size": 10_000}
 
 
 def saved(spark, folder, drift=0):
-    """The table, and a DataFrame of it that Spark itself must read."""
     table = problems.plain(np.random.default_rng(0), ROWS).table()
     table["y"] += np.linspace(0, drift, ROWS)
+    return table, through_spark(table, spark, folder)
+
+
+def through_spark(table, spark, folder):
+    """Return a DataFrame that Spark itself must read."""
     for part in range(2):
         table[part * ROWS // 2 :][: ROWS // 2].to_parquet(folder / f"{part}.parquet", index=False)
-    return table, spark.read.parquet(folder.as_uri()).where("y < 1e300")
+    return spark.read.parquet(folder.as_uri()).where("y < 1e300")
 
 
 def assert_as_in_process(model, table):
@@ -35,7 +40,18 @@ def test_a_dataframe_is_read_once_or_if_it_drifts_twice(drift, passes, spark, tm
     assert_as_in_process(model, table)
 
 
-@pytest.mark.classic
+@pytest.mark.parametrize(("last", "passes"), [("b", 1), ("a", 2)])
+def test_a_small_factor_costs_a_read_only_if_the_preview_missed_a_level(
+    last, passes, spark, tmp_path
+):
+    table = problems.plain(np.random.default_rng(0), ROWS).table()
+    table["g"] = np.select([table["x1"] > 0, table.index < ROWS - 9], ["c", "b"], last)
+    model = sparkl1.fit(through_spark(table, spark, tmp_path), "y ~ x0 + g")
+    expected = sparkl1.fit(table, "y ~ x0 + g", sample_size=ROWS)
+    assert model.certified and model.passes == passes and model.rows == ROWS
+    assert model.objective == pytest.approx(expected.objective, rel=1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("drift", "most_reads"), [(0, 1.25), (5, 2.3)])
 def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_path, monkeypatch):
@@ -55,11 +71,13 @@ def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_
         kept.append(sum(each.diskSize() for each in spark._jsc.sc().getRDDStorageInfo()))
         close(runner)
 
-    monkeypatch.setattr(PassRunner, "close", measured)
+    if is_classic := not is_connect(frame):  # Connect does not tell what it stores
+        monkeypatch.setattr(PassRunner, "close", measured)
     model = sparkl1.fit(frame.mapInArrow(counting, frame.schema), "y", **OPTIONS)
     assert model.certified and ROWS < np.loadtxt(ledger).sum() <= most_reads * ROWS
-    assert 0 < max(kept) <= 8 * len(frame.columns) * ROWS / 4
-    assert not spark._jsc.getPersistentRDDs()
+    if is_classic:
+        assert 0 < max(kept) <= 8 * len(frame.columns) * ROWS / 4
+        assert not spark._jsc.getPersistentRDDs()
 
 
 @pytest.mark.classic
