@@ -13,6 +13,7 @@ from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import find_column, folded, listing
+from sparkl1._data.design.draft import Guessing
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.scanning import scan_with_guess
 from sparkl1._engines.runner import PassRunner
@@ -80,8 +81,9 @@ class FitOptions(Options):
         request = self.request(labels, features, self.intercept)
         request = replace(request, large_factors=True, cluster=self.cluster, one_label=one_label)
         request = replace(request, exact=self.method == "exact")
-        needed = list(map(str, self.bounds or ())) if request.exact else None
-        return scan_with_guess(*self._opened(data, request), needed, self._fit_design)
+        bounded = list(map(str, self.bounds or ()))
+        guessing = Guessing(self.sample_size, bounded) if request.exact else None
+        return scan_with_guess(*self._opened(data, request), guessing, self._fit_design)
 
     def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
         try:

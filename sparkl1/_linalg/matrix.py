@@ -66,8 +66,8 @@ class Matrix:
 
     def rmatvec(self, y: Array) -> Array:
         """Compute Aᵀ·y, for a vector y or for each row of a matrix of them."""
-        if y.ndim == 2:  # BLAS multiplies two vectors faster one by one
-            are_apart = self.codes or len(y) == 2
+        if y.ndim == 2:  # BLAS multiplies a few vectors faster one by one
+            are_apart = self.codes or 0 < len(y) <= 4
             return np.array([*map(self.rmatvec, y)]) if are_apart else row_products(y, self.dense)
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
         return np.concatenate([self.dense @ y, *sums])

@@ -24,8 +24,8 @@ def table(rng):
 def compared(tmp_path, monkeypatch):
     """Fit from a guess, check that against levels found in a pass, and return the steps."""
 
-    def fitted(previewed, *arguments, **options):
-        monkeypatch.setattr(draft, "PREVIEWED_ROWS", previewed)
+    def fitted(fewest, *arguments, **options):
+        monkeypatch.setattr(draft, "FEWEST_ROWS", fewest)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model = sparkl1.fit(tmp_path / "t.parquet", *arguments, spark=False, **options)

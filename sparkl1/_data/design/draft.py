@@ -19,17 +19,30 @@ from sparkl1._data.design.levels import LevelCounts, Levels, LevelsPass, read_le
 from sparkl1._data.design.request import Design, Request
 from sparkl1._data.design.terms import MAX_LEVELS, MAX_SKETCHED
 from sparkl1._data.tables.sources import Source
+from sparkl1._engines.base import Reader
 from sparkl1._engines.runner import Check, PassLog
 from sparkl1._errors import InputError, NewLevelError, collecting_warnings
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
 
-PREVIEWED_ROWS, MOST_PREVIEWED_CELLS = 100_000, 6_000_000
+FEWEST_ROWS, USUAL_ROWS, MOST_CELLS = 10_000, 100_000, 6_000_000  # of a preview
 
 
 class WrongGuess(Exception):
     def __init__(self, design: Design) -> None:
         self.design = design  # the right one
+
+
+@dataclass(frozen=True)
+class Guessing:
+    """This allows a guess, from at most so many rows, if it has the coefficients `needed`."""
+
+    most_rows: int | None
+    needed: Sequence[str]
+
+    def rows(self, columns: int) -> int:
+        rows = min(self.most_rows or USUAL_ROWS, USUAL_ROWS, MOST_CELLS // columns)
+        return rows if rows >= FEWEST_ROWS else 0
 
 
 @dataclass(frozen=True)
@@ -50,23 +63,23 @@ class Draft:
         return design
 
     def design(
-        self, source: Source, log: PassLog, needed: Sequence[str] | None = None
+        self, source: Source, log: PassLog, guessing: Guessing | None
     ) -> "tuple[Design, Guess | None]":
-        """Return the design. It may be a guess if `needed` lists the coefficients it must have."""
+        """Return the design, and if it is only a guess, the means to check it."""
         if not any(term.kind == "text" for term in self.counting.features):
             return self.completed({}), None
         columns, reader = self.counting.columns, partial(read_levels, self.counting)
-        size = min(PREVIEWED_ROWS, MOST_PREVIEWED_CELLS // len(columns))
+        size = guessing.rows(len(columns)) if guessing else 0
         with source.engine(columns, reader, cache=False) as engine:
             rows = engine.expected_rows()
-            if needed is not None and engine.has_previews and (rows is None or rows > size):
+            if guessing and size and engine.has_previews and (rows is None or rows > size):
                 with log.step(engine, "first levels", is_pass=False) as step:
                     preview = engine.preview(size)
                     levels = preview.run(self.work) if preview else {}
                     if preview and preview.is_whole:
                         step.name, step.is_pass = self.work.name, True
                         return self.completed(levels), None
-                if design := self._guessed(levels, (rows or size) / size, needed):
+                if design := self._guessed(levels, (rows or size) / size, guessing.needed):
                     return design, Guess(self, design)
             return self.completed(log.run(engine, self.work)), None
 
@@ -94,24 +107,9 @@ class Guess:
     def check(self) -> Check:
         return Check(_NotedLevels(**vars(self.draft.work)), self._confirm)
 
-    def read(self, first_row: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Block]:
-        """Yield blocks that note their levels. From a new level on, they have only the notes."""
-        waiting: deque[Levels] = deque()
-
-        def counted() -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                waiting.extend(read_levels(self.draft.counting, first_row, [batch]))
-                yield batch
-
-        def noting(block: Block) -> Block:
-            return replace(block, notes=tuple(waiting.popleft() for _ in range(len(waiting))))
-
-        rest = counted()
-        try:
-            yield from map(noting, read_blocks(self.design, first_row, rest))
-        except NewLevelError:
-            yield noting(empty := Block(np.empty((len(self.design.names), 0)), None, first_row))
-            yield from (noting(empty) for _ in rest)
+    @property
+    def reader(self) -> Reader:
+        return partial(_read_noting_levels, self.design, self.draft.counting)
 
     def _confirm(self, tally: Tally, levels: Levels) -> None:
         counted = (sum(part.counts.sum() for part in parts) for parts in levels.values())
@@ -120,6 +118,28 @@ class Guess:
         is_same = (right.features, right.formula) == (guess.features, guess.formula)
         if not (has_all_rows and is_same and right.orders == guess.orders and not right.coded):
             raise WrongGuess(right)
+
+
+def _read_noting_levels(
+    design: Design, counting: Design, first_row: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[Block]:
+    """Yield blocks that note their levels. From a new level on, they have only the notes."""
+    waiting: deque[Levels] = deque()
+
+    def counted() -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            waiting.extend(read_levels(counting, first_row, [batch]))
+            yield batch
+
+    def noting(block: Block) -> Block:
+        return replace(block, notes=tuple(waiting.popleft() for _ in range(len(waiting))))
+
+    rest = counted()
+    try:
+        yield from map(noting, read_blocks(design, first_row, rest))
+    except NewLevelError:
+        yield noting(empty := Block(np.empty((len(design.names), 0)), None, first_row))
+        yield from (noting(empty) for _ in rest)
 
 
 class _NotedLevels(LevelsPass):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from sparkl1._data.columns import folded
 from sparkl1._data.design.blocks import read_blocks
-from sparkl1._data.design.draft import Draft, Guess, WrongGuess
+from sparkl1._data.design.draft import Draft, Guess, Guessing, WrongGuess
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import bind
 from sparkl1._data.design.formulas.syntax import parse
@@ -84,12 +84,12 @@ def scanning(source: Source, request: Request) -> AbstractContextManager[tuple[D
 def scan_with_guess(
     source: Source,
     request: Request,
-    needed: Sequence[str] | None,
+    guessing: Guessing | None,
     fit: Callable[[Design, PassRunner], Result],
 ) -> Result:
-    """Fit a design whose levels may be guessed (see `Draft.design`), and again if they differ."""
+    """Fit a design whose levels may be guessed, and fit again if the read finds others."""
     log = PassLog(source.log_level)
-    design, guess = _designed(source, request, log, needed)
+    design, guess = _designed(source, request, log, guessing)
     try:
         with _running(source, log, design, guess) as opened:
             return fit(*opened)
@@ -101,7 +101,7 @@ def scan_with_guess(
 
 
 def _designed(
-    source: Source, request: Request, log: PassLog, needed: Sequence[str] | None = None
+    source: Source, request: Request, log: PassLog, guessing: Guessing | None = None
 ) -> tuple[Design, Guess | None]:
     if request.is_formula:
         draft = bind(source, request, log)
@@ -109,7 +109,7 @@ def _designed(
         plain = request.resolve(source.schema, source.traits)
         request = request.with_declared(plain, source.traits)
         draft = Draft(plain, request, partial(with_factors, plain, request))
-    design, guess = draft.design(source, log, needed)
+    design, guess = draft.design(source, log, guessing)
     source.point_out_collations([*design.columns, *request.reserved])
     return design, guess
 
@@ -119,7 +119,7 @@ def _running(
     source: Source, log: PassLog, design: Design, guess: Guess | None = None
 ) -> Iterator[tuple[Design, PassRunner]]:
     engine = source.engine(
-        design.columns, guess.read if guess else partial(read_blocks, design), True
+        design.columns, guess.reader if guess else partial(read_blocks, design), True
     )
     runner = PassRunner(engine, len(design.names), log, guess.check if guess else None)
     with engine, closing(runner):
