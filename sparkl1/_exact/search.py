@@ -141,8 +141,10 @@ class Search:
         """Return the next pool, the relaxation of its sure rows, and the rows that were sampled."""
         sure_parts, sampled, sums = band.split(spec)
         others = self.guide.rows_for_next_pool(sampled, band, self.loss)
-        if band.witnesses.complete or not rank_holds:  # many would count twice, and bend the step
-            others.append(band.witnesses.sample())
+        witnesses = band.witnesses.sample()
+        # Those that the band has too would count twice, and bend the step.
+        if len(witnesses) and (band.witnesses.complete or not rank_holds):
+            others.append(witnesses.where(band.chances(spec, witnesses) < 1))
         pool = self._next_pool(Sample.join([*sure_parts, *others]))
         sure = pool.sample.take(slice(sum(map(len, sure_parts))))
         parts = pool.regression, sure, sums, band.misplaced, pool.solution.x, precision

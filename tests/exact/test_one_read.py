@@ -145,6 +145,16 @@ def test_very_uneven_rows_get_the_coreset_by_themselves(fit, rng):
     assert steps(fit(problems.wild_weights(rng, 12_000)))[1:3] == ["sketch", "sample"]
 
 
+@pytest.mark.parametrize("rows", [1, 51])
+@pytest.mark.parametrize("size", [2000, 20_000])
+def test_a_rare_column_that_the_pilot_lacks_costs_no_read(rows, size, fit, rng):
+    problem = problems.plain(rng, 60_000)
+    problem.features[:, 2], problem.quantile = np.arange(60_000) >= 60_000 - rows, 0.5
+    model, whole = fit(problem, sample_size=size), fit(problem, sample_size=60_000)
+    assert model.certified and model.passes == 1
+    assert model.objective == pytest.approx(whole.objective, rel=1e-12)
+
+
 @pytest.mark.parametrize("low", [1, 30])
 def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(low, fit, rng):
     problem = problems.plain(rng, 12_000)
