@@ -73,6 +73,8 @@ def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_
 
     if is_classic := not is_connect(frame):  # Connect does not tell what it stores
         monkeypatch.setattr(PassRunner, "close", measured)
+    elif spark.version.startswith("4.0"):  # its `limit` reads from each of these short partitions
+        most_reads += 1
     model = sparkl1.fit(frame.mapInArrow(counting, frame.schema), "y", **OPTIONS)
     assert model.certified and ROWS < np.loadtxt(ledger).sum() <= most_reads * ROWS
     if is_classic:
