@@ -9,6 +9,7 @@ import tempfile
 import time
 import timeit
 import warnings
+from collections import deque
 from functools import reduce
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from sparkl1._api.options import Options
 from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._data.tables.memory import MemoryShard, MemoryTable
 from sparkl1._data.tables.sources import MemorySource
-from sparkl1._engines.base import fan_in, fold
+from sparkl1._engines.base import Folding, fan_in
 from sparkl1._engines.local import LocalEngine
 from sparkl1._passes.loss import LossPass
 from sparkl1._threads import cores
@@ -117,10 +118,16 @@ def large_csv() -> None:
 class Metered(LocalEngine):
     """Pickles each task's state and merges in a tree, as Spark would."""
 
+    def keep(self, work):
+        self._reduce(work)
+        return super().keep(work)
+
     def _reduce(self, work):
-        states = [
-            pickle.dumps(fold(work, self._items(number))) for number in range(self.partitions)
-        ]
+        def folded(number):
+            deque((folding := Folding(work)).passing(self._items(number)), maxlen=0)
+            return pickle.dumps(folding.outcome)
+
+        states = list(map(folded, range(self.partitions)))
         sizes, width = list(map(len, states)), fan_in(work)
         while len(states) > width:
             groups = (states[start : start + width] for start in range(0, len(states), width))
@@ -149,7 +156,7 @@ class ManyPartitions(MemorySource):
 def many_partitions() -> None:
     table = MemoryTable(datasets.read("tall"))
     start = time.perf_counter()
-    model = sparkl1.fit(ManyPartitions(table, table.schema), "y", sketch="fct1")
+    model = sparkl1.fit(ManyPartitions(table, table.schema), "y")
     solving = time.perf_counter() - start - sum(seconds for _, seconds in model._timings)
     print(f"{model.passes} passes, certified: {model.certified}; solving took {solving:.2f} s")
 

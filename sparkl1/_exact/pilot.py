@@ -98,7 +98,8 @@ def plan_read(pilot: Refinement, knows_rows: bool) -> ReadPlan | None:
         partitions=None if knows_rows and capacity <= size else partitions,
         keeps=keeps,
     )
-    uniform = UniformPass(data.columns, size, partitions, UniformPass.share if is_trusted else 1)
+    share, may_fit = UniformPass.share if is_trusted else 1, context.tally.rows < 2 * size
+    uniform = UniformPass(data.columns, size, partitions, share, may_fit or not knows_rows)
     return ReadPlan(work, uniform, max(MOST_KEPT, 1.25 * pilot.share_kept(work)) if keeps else 0)
 
 

@@ -23,6 +23,7 @@ class UniformPass(Pass[Block, UniformSample]):
     sample_size: int
     partitions: int
     share: float = 1 / 3  # of `sample_size`, for data that does not fit
+    may_fit: bool = True
 
     name = "sample"
 
@@ -38,7 +39,7 @@ class UniformPass(Pass[Block, UniformSample]):
         state.rows += len(block)
         reservoir, partitions = state.reservoir, block.least_partitions(self.partitions)
         reservoir.capacity = task_share(self.sample_size, WHOLE_SKEW, partitions)
-        if state.rows > reservoir.capacity:
+        if state.rows > reservoir.capacity or not self.may_fit:
             reservoir.capacity = task_share(self.size(state.rows * partitions), SKEW, partitions)
         # This sample fixes coordinates, so it does not follow the seed.
         reservoir.offer_all(block, stream(0, 0, block.identity))

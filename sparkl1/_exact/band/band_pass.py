@@ -16,7 +16,7 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import SKEW, Reservoir, Sample, task_share
 
 MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
-MOST_NEEDLESS = 0.08  # of the rows: a closer look at so many costs what a full screen does
+LOOK_COST = 200  # of a closer look at a row, beside its norm, in columns of a full screen
 
 
 @dataclass(frozen=True)
@@ -201,7 +201,8 @@ def screen_for(specs: Sequence[BandSpec], examples: Array) -> Screen | None:
         return sum(len(rows) for rows in found if rows is not None)
 
     diagonal, full = Screen(spreads, is_diagonal=True), Screen(spreads, is_diagonal=False)
-    is_tight = passed(diagonal) - passed(full) < MOST_NEEDLESS * examples.shape[1]
+    affordable = len(full.envelope) / (len(full.envelope) + LOOK_COST)
+    is_tight = passed(diagonal) - passed(full) < affordable * examples.shape[1]
     return diagonal if is_tight else full
 
 

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkl1._blas import THREADED_COLUMNS
 from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array, Indices, column_norms, or_one, rough_norms
 from sparkl1._passes.reservoir import Sample
+from sparkl1._threads import in_threads
 
 BANDWIDTH = 2.0  # of the density estimate, in standard deviations of the fitted value
 FAINT_TAIL = 1e-6  # of the kernel. It keeps H regular; with more, far rows would inflate the floor
@@ -15,7 +17,7 @@ FEWEST_ROWS = 20_000  # so many cost nothing to look at
 
 MAX_ROUNDS = 40
 MAX_WORK = 2e10  # rows · columns² over all rounds: wide data gets few, and goes on in the next pass
-WIDE = 48  # columns
+WIDE, PART_ROWS = 48, 2048  # columns, and the rows of such data in a thread's product
 SETTLED, WIDE_SETTLED = 0.4, 0.9  # the log of the largest change in a row's reach
 LARGEST_CHANGE = 1e3  # of any direction in one round
 COVERED = 0.9  # of a direction's rows: with so many in the kernel, widening it gains nothing
@@ -78,7 +80,7 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     variance = mass**2 * missed * noise.slope_variance / share
     most = (LARGEST_ERROR / np.maximum(leverage, 1e-9)) ** 2
     extra = mass**2 * np.minimum(noise.floor * missed + LOWEST_FLOOR, most)
-    rows = spread.T @ rows
+    rows = _in_basis(spread, rows)
     reach = or_one(column_norms(rows))
     for _ in range(int(np.clip(MAX_WORK / (1 + rows.size * len(rows)), 2, MAX_ROUNDS))):
         deviations = np.minimum(np.abs(residuals) / reach, 1e30)
@@ -89,7 +91,7 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
         density = height * (np.exp(-squares / (2 * BANDWIDTH**2)) + tail) / BANDWIDTH
         closeness = height * (np.exp(-squares / 2) + tail)
         change = _covariance_factor(rows, density, variance, extra * closeness)
-        rows, spread = change.T @ rows, spread @ change
+        rows, spread = _in_basis(change, rows), spread @ change
         if (lengths := column_norms(change)).max() > 1:
             weights = mass / share / reach**2
             near, total = np.array([weights * np.exp(-squares / 2), weights]) @ np.square(rows).T
@@ -102,6 +104,18 @@ def sandwich(rows: Array, residuals: Array, noise: Noise, spread: Array) -> Arra
     return spread
 
 
+def _parts(rows: Array) -> list[slice]:
+    """Split wide rows among threads, unless they are so wide that BLAS has its own."""
+    step = PART_ROWS if WIDE <= len(rows) < THREADED_COLUMNS else rows.shape[1]
+    return [slice(start, start + step) for start in range(0, rows.shape[1], step)]
+
+
+def _in_basis(basis: Array, rows: Array) -> Array:
+    product = np.empty((basis.shape[1], rows.shape[1]))
+    list(in_threads(lambda part: np.matmul(basis.T, rows[:, part], product[:, part]), _parts(rows)))
+    return product
+
+
 def _widening(deviations: Array, columns: int) -> float:
     """Return a factor for all bandwidths. On wide data, a kernel with few rows never converges."""
     if columns < WIDE or len(deviations) <= (fewest := KERNEL_ROWS_PER_COLUMN * columns):
@@ -111,15 +125,22 @@ def _widening(deviations: Array, columns: int) -> float:
 
 def _covariance_factor(rows: Array, density: Array, variance: Array, extra: Array) -> Array:
     """Return the next covariance factor, in coordinates where the last covariance is identity."""
-    scaled = rows * np.sqrt(density)
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+
+    def curvature(part: slice) -> Array:
+        scaled = rows[:, part] * np.sqrt(density[part])
+        return scaled @ scaled.T
+
+    def gradient_noise(part: slice) -> Array:
+        white = whitener.T @ rows[:, part]
+        white *= np.sqrt(variance[part] + extra[part] * column_norms(white) ** 2)
+        return white @ white.T
+
+    values, vectors = np.linalg.eigh(sum(in_threads(curvature, _parts(rows))))
     seen = values > 1e-13 * values[-1]
     if not seen.any():
         return np.eye(len(rows))
     whitener = vectors[:, seen] / np.sqrt(values[seen])
-    white = whitener.T @ rows
-    white *= np.sqrt(variance + extra * column_norms(white) ** 2)
-    noise, directions = np.linalg.eigh(white @ white.T)
+    noise, directions = np.linalg.eigh(sum(in_threads(gradient_noise, _parts(rows))))
     factor = whitener @ (directions * np.sqrt(np.abs(noise)))
     axes, lengths, _ = np.linalg.svd(factor, full_matrices=False)
     lengths = np.clip(lengths, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
