@@ -155,13 +155,13 @@ def test_a_rare_column_that_the_pilot_lacks_costs_no_read(rows, size, fit, rng):
     assert model.objective == pytest.approx(whole.objective, rel=1e-12)
 
 
-@pytest.mark.parametrize("low", [1, 30])
-def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(low, fit, rng):
+@pytest.mark.parametrize(("low", "high"), [(1, 2), (1, 40), (30, 40)])
+def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(low, high, fit, rng):
     problem = problems.plain(rng, 12_000)
     problem.features[:6000, 2] = 0
-    model = fit(problem, bounds={"x2": (low, 40)})
+    model = fit(problem, bounds={"x2": (low, high)})
     assert model.certified and model.coefficients["x2"] == low
-    assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(low, 40)]))
+    assert_honest(problem, model, problem.optimum([(None, None)] * 3 + [(low, high)]))
 
 
 @pytest.mark.filterwarnings("ignore:.*nearly dependent", "ignore:.*not certified")
