@@ -110,7 +110,7 @@ class PassRunner(Data):
             if (engine := self.engine.preview(rows)) is None:
                 step.name = "no pilot"
                 return None
-            tally, (*notes, state) = engine.run(CombinedPass(TallyPass(), self._checked(work)))
+            tally, *notes, state = engine.run(CombinedPass(TallyPass(), *self._checks, work))
             step.name = work.name if engine.is_whole else f"pilot of {tally.rows:,} rows"
             step.is_pass = engine.is_whole
         if engine.is_whole:
@@ -119,7 +119,7 @@ class PassRunner(Data):
         return tally, state
 
     def run(self, work: Pass[Block, State]) -> State:
-        counted = CombinedPass(TallyPass(), *self._checked(work).parts)
+        counted = CombinedPass(TallyPass(), *self._checks, work)
         tally, *notes, state = self.log.run(self.engine, counted)
         self._check(self.engine, tally, notes)
         return state
@@ -127,7 +127,8 @@ class PassRunner(Data):
     def run_keeping(self, work: Pass[Block, State], most: float) -> tuple[State, Data | None]:
         self.close()
         with self.log.step(self.engine, work.name) as step:
-            found, self.kept = self.engine.keep(KeepingPass(self._checked(work), most))
+            checked = CombinedPass(*self._checks, work)
+            found, self.kept = self.engine.keep(KeepingPass(checked, most))
             share = found.kept.rows / max(1, found.all.rows)
             step.name += " (too many rows to keep)" if found.overflows else f" (kept {share:.1%})"
         *notes, state = found.state
@@ -152,8 +153,9 @@ class PassRunner(Data):
             self.kept.__exit__()
         self.kept = None
 
-    def _checked(self, work: Pass[Block, Any]) -> CombinedPass:
-        return CombinedPass(*[self.check.work] if self.check and not self.first else [], work)
+    @property
+    def _checks(self) -> list[Pass[Block, Any]]:
+        return [self.check.work] if self.check and self.first is None else []
 
     def _check(self, engine: Engine, tally: Tally, notes: list[Any]) -> None:
         if self.first is None:

@@ -11,7 +11,7 @@ from sparkl1._exact.dense_band.guide import proving_radius
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.refinement import KEPT_BY_ONE, Refinement
 from sparkl1._numeric import EPS, Array, mixed_down
-from sparkl1._passes.data import Data
+from sparkl1._passes.data import MOST_PREVIEWED_CELLS, Data
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Tally
 from sparkl1._passes.uniform import UniformPass
@@ -20,7 +20,6 @@ from sparkl1._problem.regression import Target
 from sparkl1._problem.setup import pose
 
 ROWS_PER_COLUMN = 25  # of a preview; with fewer, a band would hold most of the data
-MOST_PREVIEWED_CELLS = 6_000_000  # of a DataFrame, which pass through the driver's heap
 ASSUMED_MULTIPLE = 1000  # of the preview's rows, where the data's are not known
 # A row that is kept costs about this share of one in the pilot, which sets the pilot's size.
 KEPT_ROW_COST = 0.4

@@ -6,6 +6,8 @@ from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
 
+MOST_PREVIEWED_CELLS = 6_000_000  # of a DataFrame, which pass through the driver's heap
+
 
 class Data:
     """Data runs passes over its rows. With an intercept, column 0 is all ones."""

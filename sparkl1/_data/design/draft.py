@@ -23,9 +23,10 @@ from sparkl1._engines.base import Reader
 from sparkl1._engines.runner import Check, PassLog
 from sparkl1._errors import InputError, NewLevelError, collecting_warnings
 from sparkl1._passes.block import Block
+from sparkl1._passes.data import MOST_PREVIEWED_CELLS
 from sparkl1._passes.tally import Tally
 
-FEWEST_ROWS, USUAL_ROWS, MOST_CELLS = 10_000, 100_000, 6_000_000  # of a preview
+FEWEST_ROWS, USUAL_ROWS = 10_000, 100_000  # of a preview
 
 
 class WrongGuess(Exception):
@@ -41,7 +42,7 @@ class Guessing:
     needed: Sequence[str]
 
     def rows(self, columns: int) -> int:
-        rows = min(self.most_rows or USUAL_ROWS, USUAL_ROWS, MOST_CELLS // columns)
+        rows = min(self.most_rows or USUAL_ROWS, USUAL_ROWS, MOST_PREVIEWED_CELLS // columns)
         return rows if rows >= FEWEST_ROWS else 0
 
 
