@@ -170,7 +170,9 @@ class QuantileRegression(Estimator, _RegressionParams):
             cluster=self._given(self.clusterCol) or None,
             seed=self.getSeed(),
         )
-        source = of_frame(dataset, self.getFeaturesCol(), others, options.cluster)
+        source = of_frame(
+            dataset, self.getFeaturesCol(), others, options.cluster, bool(options.alpha)
+        )
         fitted, layout = fit_vectors(source, options), source.layout
         attributes = attribute_names(dataset, self.getFeaturesCol(), layout.size)
         captions = json.dumps(captions_of(layout, attributes))

@@ -4,13 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array, validation
 
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
 from sparkl1._data.tables.vectors.source import of_matrix
+from sparkl1._data.tables.vectors.sparse_parts import is_wide
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 
@@ -21,8 +22,8 @@ _SPARSE = ["csr", "csc", "coo"]
 class QuantileRegressor(RegressorMixin, BaseEstimator):
     """This regressor minimises the weighted mean pinball loss plus alpha·‖coef_‖₁.
 
-    X may be dense or sparse; one-hot columns of a sparse X stay sparse. `solver` and
-    `solver_options` are accepted as scikit-learn's are, and ignored. After `fit` there are `coef_`,
+    X may be dense or sparse, and a sparse X stays sparse. `solver` and `solver_options`
+    are accepted as scikit-learn's are, and ignored. After `fit` there are `coef_`,
     `intercept_`, `n_iter_` (the passes over the data) and `model_`, the `sparkl1.Model`.
 
     >>> QuantileRegressor(alpha=0).fit([[0], [1], [2], [3], [4]], [1, 3, 5, 700, 9]).coef_
@@ -53,8 +54,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         others: dict[str, Array] = {"y": np.asarray(y, np.float64)}
         if sample_weight is not None:
             others["sample_weight"] = _weights(sample_weight, len(y))
-        if issparse(X):
-            self.model_ = fit_vectors(of_matrix(X, "X", others), options)
+        if issparse(X) or (self.alpha and is_wide(*X.shape)):
+            source = of_matrix(csr_array(X), "X", others, bool(self.alpha))
+            self.model_ = fit_vectors(source, options)
         else:
             columns = {f"X[{place}]": each for place, each in enumerate(np.ascontiguousarray(X.T))}
             (self.model_,) = options.fit(pa.table(columns | others), ["y"], list(columns))

@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "_problem": "_passes _solvers",
     "_coreset": "_passes _solvers _problem",
     "_exact": "_passes _solvers _problem _coreset",
-    "_inference": "_passes _solvers _problem _exact",
+    "_inference": "_passes _solvers _problem _coreset _exact",
     "_variants": "_passes _problem _coreset _exact",
     "_engines": "_passes",
     "_data": "_engines _passes",

@@ -11,7 +11,7 @@ from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
 from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
-from sparkl1._coreset.strata import sample_levels
+from sparkl1._coreset.strata import count_entries, sample_levels
 from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.draft import Guessing
 from sparkl1._data.design.request import Design
@@ -20,7 +20,7 @@ from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._exact.fit import fit_exact
 from sparkl1._inference.assessment import assess, passes_for
-from sparkl1._inference.bootstrap import check_size
+from sparkl1._inference.bootstrap.replicates import check_size
 from sparkl1._inference.errors import InferenceOptions
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext, Settings
@@ -80,14 +80,15 @@ class FitOptions(Options):
             raise InputError("name at least one label")
         request = self.request(labels, features, self.intercept)
         request = replace(request, large_factors=True, cluster=self.cluster, one_label=one_label)
-        request = replace(request, exact=self.method == "exact")
+        request = replace(request, exact=self.method == "exact", penalised=bool(self.alpha))
+        request = replace(request, sparse_slopes=True)
         bounded = list(map(str, self.bounds or ()))
         guessing = Guessing(self.sample_size, bounded) if request.exact else None
         return scan_with_guess(*self._opened(data, request), guessing, self._fit_design)
 
     def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
         try:
-            with blas_for(design.factored_columns):
+            with blas_for(design.shape.factored_columns):
                 return self._fit_one_snapshot(design, runner, self._settings(design))
         except BoundedAliasError as error:
             raise InputError(
@@ -118,10 +119,10 @@ class FitOptions(Options):
             targets = [_penalised(each, design, self.alpha) for each in targets]
         later = int(self.evaluate and self.method == "coreset")
         if inference:
-            later = passes_for(runner.columns + sum(design.sizes), len(targets), inference)
+            inference = _for_design(inference, design)
+            later = passes_for(runner.columns + design.levels, len(targets), inference)
         context, sample, estimates = self._solve(design, runner, settings, targets, later)
         if inference:
-            inference = replace(inference, dummies=list(design.dummies.values()))
             assessment = assess(context, sample, estimates, inference)
         elif later:
             estimates = context.with_losses(estimates)
@@ -136,7 +137,7 @@ class FitOptions(Options):
         targets: Sequence[Target],
         later_passes: int,
     ) -> tuple[FitContext, Sample, list[Estimate]]:
-        factors = tuple(design.coded.values())
+        factors = (*design.coded.values(), *count_entries(runner, settings, design.widths))
         if self.method == "coreset" and not factors:
             return fast_cauchy_regression(runner, settings, targets, later_passes)
         if self.method == "coreset":
@@ -144,6 +145,16 @@ class FitOptions(Options):
             sample = context.centred(context.pilot)
             return context, sample, solve_coreset(context, sample, targets)
         return fit_exact(runner, settings, targets, factors, later_passes)
+
+
+def _for_design(inference: InferenceOptions, design: Design) -> InferenceOptions:
+    numbers_only = design.shape.is_beyond_a_sandwich(design.intercept) and not inference.replicates
+    if numbers_only and len(design.names) == design.intercept + len(design.labels):
+        raise InputError(
+            "beside so many levels only numeric features get standard errors, and there are none; "
+            "standard_errors='bootstrap' gives them for levels too"
+        )
+    return replace(inference, dummies=list(design.dummies.values()), numbers_only=numbers_only)
 
 
 def _penalised(target: Target, design: Design, alpha: float) -> Target:

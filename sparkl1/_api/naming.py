@@ -10,6 +10,7 @@ import numpy as np
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
 from sparkl1._data.design.request import Design
+from sparkl1._data.design.terms import model_terms
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import warn
 from sparkl1._inference.assessment import Assessment
@@ -172,7 +173,7 @@ def _model(
         rows=runner.tally.rows,
         dropped_rows=runner.tally.dropped,
         passes=runner.passes,
-        _terms=design.features,
+        _terms=model_terms(design.features),
         _has_intercept=design.intercept,
         _aliased=aliased,
         _formula=design.formula,

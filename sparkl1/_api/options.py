@@ -73,14 +73,14 @@ class Options(ReadOptions):
     @contextmanager
     def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, PassRunner, Settings]]:
         opened = self._opened(data, request)
-        with scanning(*opened) as (design, runner), blas_for(design.factored_columns):
+        with scanning(*opened) as (design, runner), blas_for(design.shape.factored_columns):
             yield design, runner, self._settings(design)
 
     def _opened(self, data: Any, request: Request) -> tuple[Source, Request]:
         return open_for(data, self.spark, ReadOptions.among(vars(self)), request)
 
     def _settings(self, design: Design) -> Settings:
-        dense, levels = len(design.names), sum(design.sizes)
+        dense, levels = len(design.names), design.levels
         size = int(self.sample_size or default_sample_size(dense, levels))
         if size < 2 * (columns := dense + levels - len(design.coded)):
             raise InputError(f"sample_size must be at least {2 * columns} for {columns} columns")

@@ -68,7 +68,8 @@ def _moved(fitted: Model, keys: list[str], names: dict[str, str]) -> Inference |
 
 def _fitted_names(layout: VectorLayout, fitted: Model) -> dict[str, str]:
     """Map the key of each position that was given a coefficient to that coefficient's name."""
-    names = {key: key for key in map(layout.key, layout.numbers)}
+    numbers = np.concatenate([layout.numbers, *(each.positions for each in layout.parts)])
+    names = {key: key for key in map(layout.key, numbers.tolist())}
     references = layout.references(fitted._has_intercept, bool(fitted.alpha))
     for run in layout.runs:
         factor = layout.factor(run)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sparkl1._linalg.matrix import ALL_DENSE, Structure
 from sparkl1._numeric import Array, stream
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
@@ -16,12 +17,12 @@ class SamplingPass(Pass[Block, Reservoir]):
     sample_size: int
     rate: float
     seed: int
-    sizes: tuple[int, ...] = ()
+    structure: Structure = ALL_DENSE
 
     name = "sample"
 
     def start(self) -> Reservoir:
-        return Reservoir(self.columns, self.sample_size, self.rate, self.sizes)
+        return Reservoir(self.columns, self.sample_size, self.rate, self.structure)
 
     def add(self, state: Reservoir, block: Block) -> Reservoir:
         state.offer(block, self.scores(block), stream(self.seed, 2, block.identity))
@@ -32,4 +33,4 @@ class SamplingPass(Pass[Block, Reservoir]):
         return state
 
     def state_bytes(self) -> int:
-        return Reservoir.bytes_for(self.columns + len(self.sizes), self.sample_size)
+        return Reservoir.bytes_for(self.columns + self.structure.cells, self.sample_size)

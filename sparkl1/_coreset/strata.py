@@ -1,7 +1,10 @@
-"""Data with large factors starts from a stratified sample, which has some rows of every level."""
+"""Data with large factors starts from a stratified sample, which has some rows of every level.
+
+A sparse column counts as a level, whose rows are those in which it is not 0.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,20 +15,32 @@ from sparkl1._numeric import Array, or_one
 from sparkl1._passes.block import Block
 from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import rate_for
-from sparkl1._passes.tally import Census
+from sparkl1._passes.tally import Census, CensusPass, Tally, structure_of
 from sparkl1._problem.context import NO_SKETCH, FitContext, Settings, pass_rows, run_first_pass
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
 SMALLEST_PASS = 30_000  # rows; fewer would save no time
 WHOLE_LEVEL = 1e6  # a score so high that no thinning removes the row
+UNIFORM_SHARE = 0.1  # of a sample of sparse data, since a row may have no entry at all
+MOST_ENTRIES = 60_000_000  # of sparse rows in a pass, by default
+
+
+def count_entries(data: Data, settings: Settings, widths: Sequence[int]) -> list[Census]:
+    """Take the census of the sparse parts, in a pass of its own."""
+    work = CensusPass(widths)
+    return work.censuses(run_first_pass(data, settings, work)) if widths else []
 
 
 def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -> FitContext:
-    """Run the first pass over data whose factors are too large to sketch."""
+    """Run the first pass over data whose levels are too many to sketch."""
+    structure = structure_of(factors, data.tally.rows)
+    if settings.is_default_size and structure.entries * settings.sample_size > MOST_ENTRIES:
+        settings = replace(settings, sample_size=int(MOST_ENTRIES / structure.entries))
     size, counted = pass_rows(data, settings, factors), int(factors[0].counts.sum())
+    counted = counted if structure.sizes else data.tally.weighted_rows
     rate = np.inf if counted <= settings.sample_size else 1.0
-    strata = Strata.of(factors, min(size, enough_rows(factors)))
-    work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, strata.sizes)
+    strata = Strata.of(factors, min(size, enough_rows(factors)), data.tally)
+    work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, structure)
     kept = run_first_pass(data, settings, work)
     # A formula's column can be missing in a row whose level was counted.
     if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
@@ -55,10 +70,11 @@ class Strata:
     """A row's score sums its levels' sampling probabilities, and is raised if the row is heavy."""
 
     chances: tuple[Array, ...]
-    mean_weights: Array  # in each level of the largest factor
+    mean_weights: Array  # in each level of the largest factor, or if there is none in all rows
+    base: float = 0.0  # the score of a row with no entry
 
     @classmethod
-    def of(cls, factors: tuple[Census, ...], rows: float) -> "Strata":
+    def of(cls, factors: tuple[Census, ...], rows: float, tally: Tally) -> "Strata":
         """Allot rows by √count, which serves the fit best, but about a dozen at least a level."""
         counts = [each.counts for each in factors]
         roots = [np.sqrt(each) for each in counts]
@@ -68,21 +84,21 @@ class Strata:
             np.where(share < each.counts, share / or_one(each.counts), WHOLE_LEVEL)
             for share, each in zip(shares, factors)
         )
-        largest = max(factors, key=lambda each: len(each.counts))
+        if not (coded := [each for each in factors if not each.is_sparse]):
+            count = tally.weighted_rows
+            return cls(chances, np.array([tally.weight / count]), UNIFORM_SHARE * rows / count)
+        largest = max(coded, key=lambda each: len(each.counts))
         return cls(chances, or_one(largest.weights / or_one(largest.counts)))
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(map(len, self.chances))
-
     def scores(self, rows: Matrix) -> Array:
-        return np.sum([own.take(f.codes) for own, f in zip(self.chances, rows.factors)], axis=0)
+        return self.base + rows.levels.pattern.matvec(np.concatenate(self.chances))
 
     def emphasis(self, rows: Matrix, weights: Array | None) -> Array | float:
         """Return each weight over its level's mean, but at least 1: proofs need light rows too."""
         if weights is None:
             return 1.0
-        return np.maximum(1, weights / self.mean_weights[rows.pivot.codes])
+        levels = rows.largest_factor.codes if rows.factors else 0
+        return np.maximum(1, weights / self.mean_weights[levels])
 
     def of_block(self, block: Block) -> Array:
         return self.scores(block.matrix) * self.emphasis(block.matrix, block.weights)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,13 @@ MAX_COLUMNS = 6000
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
+class SparseColumns(NamedTuple):
+    """One column of a source stands for these features. Its cells are lists of their entries."""
+
+    names: tuple[str, ...]
+    factor: str | None = None  # whose levels they are slopes of; "" if that is not known
+
+
 @dataclass(frozen=True)
 class Traits:
     """Traits record what a table says about its columns beyond their kinds."""
@@ -33,6 +40,7 @@ class Traits:
     categorical: frozenset[str] = frozenset()  # a pandas Categorical, whatever it holds
     index: frozenset[str] = frozenset()  # saved by pandas, and so no default feature
     types: Mapping[str, str] = field(default_factory=dict)  # for messages
+    sparse: Mapping[str, SparseColumns] = field(default_factory=dict)
 
     @classmethod
     def of(cls, schema: pa.Schema) -> "Traits":

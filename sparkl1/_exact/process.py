@@ -43,7 +43,7 @@ def fit_process(
 ) -> tuple[dict[int, Estimate], dict[int, Array]]:
     """Return, by their places, the optima that are proven and unique, and a guess at each x."""
     targets, first = [each.target for each in regressions], regressions[0]
-    if not is_process(targets) or rows.matrix.factors or first.space.relations:
+    if not is_process(targets) or not rows.matrix.is_dense or first.space.relations:
         return {}, {}
     if LONGEST_SHARE * len(rows) < FEWEST_PER_COLUMN * len(first.kept):
         return {}, {}

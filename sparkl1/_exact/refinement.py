@@ -78,10 +78,11 @@ class Refinement:
         specs = list(in_threads(lambda each: each.next_band(capacity, room), searches))
         delicate = any(each.needs_extended_precision for each in searches)
         precision = np.longdouble if delicate else np.float64
-        sizes, number = context.pilot.matrix.sizes, 10 + context.data.passes + self.late_passes
+        structure = context.pilot.matrix.structure
+        number = 10 + context.data.passes + self.late_passes
         screen = screen_for(specs, context.centred(self._examples).values)
         work = BandPass(
-            specs, context.centre, sizes, precision, context.settings.seed, number, screen
+            specs, context.centre, structure, precision, context.settings.seed, number, screen
         )
         keeping = replace(work, keeps=True)
         is_needed = room and any(map(BandSpec.needs_keeping, specs))

@@ -51,7 +51,7 @@ class Search:
         self.evidence = sample  # the rows that the rank was judged from
         self.pool = Pool(regression, sample, start or regression.solve_sample(sample))
         self.guide: Guide = (
-            LevelGuide(self.pool, context.factors, capacity)
+            LevelGuide(self.pool, context, capacity)
             if context.factors
             else CovarianceGuide(self.pool, rng)
         )

@@ -67,6 +67,7 @@ def fit_by(
     options, keys = FitOptions.among(locals()), names("by", by)
     request = options.request(names("label", [label]), features, intercept)
     request = replace(request, large_factors=True, reserved=keys, one_label=True)
+    request = replace(request, penalised=bool(options.alpha))
     source, request = open_for(data, spark, ReadOptions.among(vars(options)), request)
     own = _group_columns(source, keys)
     design = design_of(source, request, PassLog())

@@ -1,4 +1,4 @@
 """Standard errors come from the kernel sandwich or from the bootstrap, each with its passes.
 
-Start with `assessment.py`, which chooses between `kernel.py` and `bootstrap.py`.
+Start with `assessment.py`, which chooses between `kernel.py`, `partialling.py` and `bootstrap`.
 """

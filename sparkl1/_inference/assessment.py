@@ -9,11 +9,12 @@ import numpy as np
 
 from sparkl1._exact.certificate import check_estimates
 from sparkl1._inference.bandwidth import bandwidth
-from sparkl1._inference.bootstrap import bootstrap_errors, turns
+from sparkl1._inference.bootstrap.replicates import bootstrap_errors, turns
 from sparkl1._inference.cluster_pass import ClusterMeat
 from sparkl1._inference.errors import Errors, InferenceOptions
 from sparkl1._inference.evidence_pass import Evidence, EvidencePass
 from sparkl1._inference.kernel import kernel_errors
+from sparkl1._inference.partialling import partialled_errors
 from sparkl1._linalg.ties import Plane
 from sparkl1._numeric import Array, weighted_quantile
 from sparkl1._passes.base import CombinedPass, Pass
@@ -43,7 +44,9 @@ class Assessment:
 
 def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
     """Return the passes that `assess` needs. The bootstrap retries only if more are to spare."""
-    return options.clustered + (len(turns(columns, models, options.replicates)) or 1)
+    return (options.clustered or options.numbers_only) + (
+        len(turns(columns, models, options.replicates)) or 1
+    )
 
 
 def assess(
@@ -61,7 +64,8 @@ def assess(
     if options.replicates:
         errors, meat = bootstrap_errors(context, sample, estimates, options, reader.run)
     else:
-        errors, meat = kernel_errors(context, sample, estimates, options, widths, reader.run)
+        estimator = partialled_errors if options.numbers_only else kernel_errors
+        errors, meat = estimator(context, sample, estimates, options, widths, reader.run)
     losses, nulls, evidence = reader.found or context.run(CombinedPass(*reader.riders))
     for estimate, loss in zip(estimates, losses):
         check_estimates(estimate, replace(estimate, objective=float(loss)))

@@ -89,7 +89,7 @@ class Scores:
     def of(self, block: Block, weights: Array) -> Any:
         rows = (block := block.centred(self.centre)).matrix
         slopes = [weights * each.slopes(each.residuals(rows)) for each in self.planes]
-        if rows.factors and slopes:
+        if slopes and not rows.is_dense:
             return self._sparse(rows.select(self.columns), weights, slopes)
         basis = np.zeros((rows.dense_columns, len(self.basis)))
         basis[self.columns[: len(self.basis)]] = self.basis

@@ -15,6 +15,7 @@ class InferenceOptions:
     clustered: bool = False
     seed: int = 0
     dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
+    numbers_only: bool = False  # the levels are too many for the sandwich; see `partialling.py`
 
 
 @dataclass(frozen=True)

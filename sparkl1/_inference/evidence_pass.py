@@ -83,7 +83,7 @@ class _ColumnUsage:
 
     def __init__(self, block: Block, usual: Array, dummies: Sequence[slice]) -> None:
         used = block.values != usual[:, None]
-        self.levels = block.matrix.levels
+        self.levels = block.matrix.levels.pattern
         self.dense = [None if each.all() else each for each in used]
         self.last: list[Mask | None] = [*(~used[span].any(axis=0) for span in dummies), None]
 
@@ -101,6 +101,6 @@ class _ColumnUsage:
             for masks in (self.dense, self.last)
         )
         levels = np.zeros(self.levels.columns, np.uint64)
-        for codes, _, span in self.levels.factors:
-            np.bitwise_or.at(levels[span], codes, bits)
+        for part in self.levels.entries:
+            np.bitwise_or.at(levels[part.span], part.codes, bits[part.rows])
         return np.concatenate([dense, levels, last])

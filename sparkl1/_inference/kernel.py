@@ -105,7 +105,7 @@ def _kernel_pass(
     if context.factors:
         basis = regular_inverse(sample.values[columns[: layout.dense_columns]])
     planes = np.array([each.regression.plane(each.x) for each in estimates])
-    cells = len(basis) * len(columns) + 2 * min(most, sum(layout.sizes) ** 2)
+    cells = len(basis) * len(columns) + 2 * min(most, layout.levels.columns**2)
     unit = tally.weight / tally.weighted_rows
     return KernelPass(planes, context.centre, or_one(widths), columns, basis, unit, levels, cells)
 
@@ -120,7 +120,7 @@ def _with_clusters(
 ) -> tuple[KernelSums, list[Bread], ClusterMeat]:
     """Sum H and the clusters' scores in one pass, or two if scores need a factor's level means."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
-    cells = len(planes) * (len(kernel.basis) + 2 * len(context.factors))
+    cells = len(planes) * (len(kernel.basis) + 2 * context.pilot.matrix.structure.cells)
     others, data = len(kernel.columns) - len(pivot), context.data
     work = ClusterPass(
         Scores(planes, context.centre, kernel.columns, kernel.basis),

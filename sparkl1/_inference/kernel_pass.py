@@ -12,6 +12,11 @@ from sparkl1._passes.block import Block
 KERNEL_END = 9.0  # bandwidths; φ(9) is below rounding
 
 
+def kernel(deviations: Array) -> Array:
+    """Return the normal density, which is held at its value at `KERNEL_END` beyond that."""
+    return np.exp(-(np.minimum(np.abs(deviations), KERNEL_END) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+
 @dataclass(frozen=True)
 class LevelSample:
     """Each level of the largest factor has a sampling weight, which is 0 if it is left out."""
@@ -20,14 +25,14 @@ class LevelSample:
     usual: Array  # for each dense column, a value that may fill nearly all of it
 
     def weights_of(self, rows: Matrix) -> Array:
-        return self.weights[rows.pivot.codes]
+        return self.weights[rows.largest_factor.codes]
 
     def coverage(self, block: Block) -> Array:
         """Count each column's rows three ways: all, those sampled, and the sample's estimate.
 
         A dense column's rows are those without its usual value.
         """
-        marks = block.matrix.with_dense(1.0 * (block.values != self.usual[:, None]))
+        marks = block.matrix.levels.pattern.with_dense(1.0 * (block.values != self.usual[:, None]))
         weights = self.weights_of(marks)
         return marks.rmatvec(np.array([np.ones(len(block)), weights > 0, weights]))
 
@@ -73,9 +78,8 @@ class KernelPass(Pass[Block, KernelSums]):
         grams = [rows.gram(counts * weights**2)]
         for own, width in zip(np.abs(deviations), self.bandwidths):
             # A level's mean needs some weight even if all its rows are far.
-            near = np.flatnonzero((own < KERNEL_END) | bool(rows.factors))
-            kernel = counts[near] * np.exp(-(np.minimum(own[near], KERNEL_END) ** 2) / 2)
-            density = weights[near] * kernel / (width * np.sqrt(2 * np.pi))
+            near = np.flatnonzero((own < KERNEL_END) | (not rows.is_dense))
+            density = weights[near] * counts[near] * kernel(own[near]) / width
             grams.append(rows.take(near).gram(density))
         return self.merge(state, KernelSums(grams, coverage))
 

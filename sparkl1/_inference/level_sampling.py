@@ -18,14 +18,14 @@ MOST_MISCOUNT = 0.3  # of a column's rows; its error is off by about half as muc
 
 def largest_factor(rows: Matrix) -> Indices:
     """Return the columns of the largest factor, or no columns if there are no factors."""
-    return np.arange(rows.columns)[rows.pivot.span if rows.factors else slice(0)]
+    return np.arange(rows.columns)[rows.largest_factor.span if rows.factors else slice(0)]
 
 
 def choose(
     factors: tuple[Census, ...], sample: Sample, columns: Indices, most_cells: int
 ) -> tuple[Indices, LevelSample | None]:
     """Return the columns that remain, and the sample of levels, which is None if all levels fit."""
-    if not factors:
+    if not (factors := tuple(each for each in factors if not each.is_sparse)):
         return columns, None
     counts = max((each.counts for each in factors), key=len)
     levels = largest_factor(sample.matrix)

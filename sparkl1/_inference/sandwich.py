@@ -17,7 +17,7 @@ from sparkl1._inference.cluster_pass import ClusterMeat
 from sparkl1._inference.errors import affordable
 from sparkl1._linalg.covariance import Covariance, narrowed
 from sparkl1._linalg.matrix import Gram
-from sparkl1._linalg.normal import eliminate_pivot
+from sparkl1._linalg.normal.equations import eliminate_pivot
 from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
 
 MOST_LEVEL_CELLS = 1 << 24  # levels times other columns, for the largest factor's own variances
@@ -67,7 +67,7 @@ def row_meats(
     own, cross, rest = gram.blocks(pivot)
     variances = [tau * (1 - tau) for tau in quantiles]
     if not len(pivot):
-        root = _root(rest)
+        root = matrix_root(rest)
         return [Meat(np.sqrt(each) * root, is_joint=True) for each in variances]
     couplings = [cross - each.means.multiply(own[:, None]).tocsr() for each in breads]
 
@@ -78,9 +78,9 @@ def row_meats(
     places = range(len(breads))
     if joint:
         whole = np.block([[product(left, right) for right in places] for left in places])
-        roots = np.split(_root(whole), len(breads))
+        roots = np.split(matrix_root(whole), len(breads))
     else:
-        roots = [_root(product(each, each)) for each in places]
+        roots = [matrix_root(product(each, each)) for each in places]
     known = exact or np.bincount(cross.indices, minlength=len(rest)) >= FEWEST_SHARED
     has_levels = exact and len(pivot) * len(rest) <= MOST_LEVEL_CELLS
     return [
@@ -95,7 +95,7 @@ def cluster_meats(cluster_meat: ClusterMeat, models: int) -> list[Meat]:
     """Return each model's J for G clusters, times G/(G - 1) because the scores sum to zero."""
     factor = cluster_meat.clusters / max(1, cluster_meat.clusters - 1)
     joint = len(cluster_meat.products) == 1
-    roots = [_root(factor * each) for each in cluster_meat.products]
+    roots = [matrix_root(factor * each) for each in cluster_meat.products]
     roots = np.split(roots[0], models) if joint else roots
     if not len(cluster_meat.level_products):
         return [Meat(root, joint) for root in roots]
@@ -180,7 +180,7 @@ def _inverse(matrix: Array) -> Array:
         return np.full_like(matrix, np.nan)
 
 
-def _root(matrix: Array) -> Array:
+def matrix_root(matrix: Array) -> Array:
     """Return an F with FFᵀ equal to the matrix, which may be singular."""
     scale, root = np.sqrt(or_one(matrix.diagonal())), np.zeros_like(matrix)
     if not matrix.any():

@@ -1,7 +1,7 @@
-"""The passes and the solvers share one matrix type, of dense columns and a code per factor."""
+"""The passes and the solvers share one matrix type, of dense, coded and sparse columns."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,44 +17,103 @@ class Factor(NamedTuple):
     span: slice  # its columns in the matrix
 
 
+class Entries(NamedTuple):
+    """These are the cells of a factor or of a sparse part. A factor has one in each row."""
+
+    rows: Indices | slice
+    codes: Indices  # of the column within the part; `size` stands for none
+    values: Array | None  # None means all ones
+    size: int
+    span: slice
+
+    def weighted(self, weights: Array) -> Array:
+        """Multiply each cell by its row's weight."""
+        return weights[self.rows] if self.values is None else weights[self.rows] * self.values
+
+
+class Structure(NamedTuple):
+    """This describes what a matrix has besides its dense columns."""
+
+    sizes: tuple[int, ...] = ()  # of the factors
+    widths: tuple[int, ...] = ()  # of the sparse parts
+    entries: float = 0.0  # in the sparse parts of a usual row
+
+    @property
+    def cells(self) -> int:
+        """Return the memory that a row needs for these columns, in doubles."""
+        return len(self.sizes) + len(self.widths) + round(1.5 * self.entries)
+
+
+ALL_DENSE = Structure()
+
+
 @dataclass(frozen=True)
 class Matrix:
-    """The matrix is A = [Z, D₁, D₂, …], where Z is dense and each D holds a factor's dummies.
+    """The matrix is A = [Z, D₁, D₂, …, S₁, S₂, …]: dense, factors' dummies, and sparse parts.
 
     The dummies are never formed. Row i has its 1 in column `codes[f][i]` of factor f, or in none
     if that code is `sizes[f]`. `dense[j]` is column j of Z, so that each column is contiguous.
+    Each S is a CSR array. For a factor times a number, it has one code and one value in each row.
     """
 
     dense: Array
     codes: tuple[Indices, ...] = ()
     sizes: tuple[int, ...] = ()
+    sparse: tuple[Any, ...] = ()
 
     def __len__(self) -> int:
         return self.dense.shape[1]
 
     @property
     def columns(self) -> int:
-        return len(self.dense) + sum(self.sizes)
+        return len(self.dense) + sum(self.sizes) + sum(self.widths)
 
     @property
     def dense_columns(self) -> int:
         return len(self.dense)
 
-    @cached_property
-    def factors(self) -> list[Factor]:
-        starts = itertools.accumulate(self.sizes, initial=len(self.dense))
-        spans = itertools.starmap(slice, itertools.pairwise(starts))
-        return list(map(Factor, self.codes, self.sizes, spans))
+    @property
+    def is_dense(self) -> bool:
+        return not self.codes and not self.sparse
 
     @property
-    def pivot(self) -> Factor:
-        """Return the largest factor. Its block of AᵀDA is diagonal, and is eliminated."""
+    def widths(self) -> tuple[int, ...]:
+        return tuple(each.shape[1] for each in self.sparse)
+
+    @property
+    def structure(self) -> Structure:
+        entries = sum(each.nnz for each in self.sparse) / max(1, len(self))
+        return Structure(self.sizes, self.widths, entries)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return list(map(Factor, self.codes, self.sizes, _spans(len(self.dense), self.sizes)))
+
+    @cached_property
+    def sparse_parts(self) -> list[tuple[Any, slice]]:
+        return list(zip(self.sparse, _spans(len(self.dense) + sum(self.sizes), self.widths)))
+
+    @property
+    def entries(self) -> list[Entries]:
+        """Return the cells of each factor, and then of each sparse part."""
+        coded = (
+            Entries(slice(None), codes, None, size, span) for codes, size, span in self.factors
+        )
+        return [*coded, *(_entries_of(*each) for each in self.sparse_parts)]
+
+    @property
+    def largest_factor(self) -> Factor:
         return self.factors[self.sizes.index(max(self.sizes))]
 
     @property
     def levels(self) -> "Matrix":
-        """Return the factors' columns alone."""
+        """Return the columns that are not dense. The algorithms call them all levels."""
         return self.with_dense(self.dense[:0])
+
+    @property
+    def pattern(self) -> "Matrix":
+        """Return the matrix with 1 for each cell that is not 0."""
+        return self.with_cells(lambda cells: 1.0 * (cells != 0))
 
     def matvec(self, x: Array) -> Array:
         """Compute A·x, for a vector x or for each row of a matrix of them."""
@@ -62,41 +121,40 @@ class Matrix:
         for codes, _, span in self.factors:
             effects = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
             product += effects.take(codes, axis=-1, mode="clip")
+        for part, span in self.sparse_parts:
+            product += (part @ x[..., span].T).T
         return product
 
     def rmatvec(self, y: Array) -> Array:
         """Compute Aᵀ·y, for a vector y or for each row of a matrix of them."""
         if y.ndim == 2:  # BLAS multiplies a few vectors faster one by one
-            are_apart = self.codes or 0 < len(y) <= 4
+            are_apart = not self.is_dense or 0 < len(y) <= 4
             return np.array([*map(self.rmatvec, y)]) if are_apart else row_products(y, self.dense)
         sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
-        return np.concatenate([self.dense @ y, *sums])
+        return np.concatenate([self.dense @ y, *sums, *(part.T @ y for part in self.sparse)])
 
     def add_products(self, sums: Array, scales: Array, right: Array) -> None:
         """Add Aᵀ·diag(scales[k])·right to each sums[k], touching only the levels with rows."""
         sums[:, : len(self.dense)] += (scales[:, None] * self.dense) @ right
-        for codes, _, span in self.factors:
+        for part in self.entries:
             from scipy.sparse import csc_array
 
-            levels, places = np.unique(codes, return_inverse=True)
-            for total, own in zip(sums[:, span], scales):
-                total[levels] += csc_array((own, places, np.arange(len(codes) + 1))) @ right
+            levels, places = np.unique(part.codes, return_inverse=True)
+            rows = np.arange(len(self))[part.rows]
+            layout, shape = (
+                np.searchsorted(rows, np.arange(len(self) + 1)),
+                (len(levels), len(self)),
+            )
+            for total, own in zip(sums[:, part.span], scales):
+                total[levels] += csc_array((part.weighted(own), places, layout), shape) @ right
 
     def gram(self, weights: Array) -> "Gram":
         """Compute AᵀDA, where D is the diagonal matrix of the weights."""
-        if not self.codes:
+        if self.is_dense:
             scaled = self.dense * np.sqrt(weights)
             return Gram(scaled @ scaled.T)
-        from scipy.sparse import coo_array
-
-        levels = self.levels
-        size, places = levels.columns, np.arange(levels.columns)
-        block = coo_array((levels.rmatvec(weights), (places, places)), (size, size)).tocsr()
-        for one, other in itertools.combinations(levels.factors, 2):
-            both = (one.codes < one.size) & (other.codes < other.size)
-            pairs = one.codes[both] + one.span.start, other.codes[both] + other.span.start
-            table = coo_array((weights[both], pairs), (size, size)).tocsr()
-            block = block + table + table.T
+        levels = self.levels.as_sparse()
+        block = levels.T.tocsr() @ scaled_rows(levels, weights)
         return Gram(self.rmatvec(self.dense * weights).reshape(-1, self.columns), block)
 
     def norms(self, basis: Array | None = None) -> Array:
@@ -110,7 +168,11 @@ class Matrix:
     def largest_cells(self) -> Array:
         """Return a bound on the size of each column's cells."""
         cells = np.maximum(self.dense.max(axis=1, initial=0), -self.dense.min(axis=1, initial=0))
-        return np.append(cells, np.ones(sum(self.sizes)))
+        largest = np.zeros(self.columns)
+        largest[: len(cells)], largest[len(cells) : len(cells) + sum(self.sizes)] = cells, 1
+        for part, span in self.sparse_parts:
+            np.maximum.at(largest[span], part.indices, np.abs(part.data))
+        return largest
 
     def in_basis(self, basis: Array) -> "Matrix":
         """Replace the dense columns by the combinations of them in the columns of `basis`."""
@@ -120,20 +182,29 @@ class Matrix:
         return Magnitudes(self)
 
     def with_dense(self, dense: Array) -> "Matrix":
-        return Matrix(dense, self.codes, self.sizes)
+        return Matrix(dense, self.codes, self.sizes, self.sparse)
+
+    def with_cells(self, function: Callable[[Array], Array]) -> "Matrix":
+        """Apply to each cell a function that leaves 0 and 1 as they are."""
+        sparse = tuple(with_data(each, function(each.data)) for each in self.sparse)
+        return Matrix(function(self.dense), self.codes, self.sizes, sparse)
 
     def take(self, rows: Indices | slice) -> "Matrix":
+        sparse = tuple(each[rows] for each in self.sparse)
         if isinstance(rows, slice):
-            return Matrix(self.dense[:, rows], tuple(each[rows] for each in self.codes), self.sizes)
+            codes = tuple(each[rows] for each in self.codes)
+            return Matrix(self.dense[:, rows], codes, self.sizes, sparse)
         codes = tuple(each.take(rows) for each in self.codes)
-        return Matrix(self.dense.take(rows, axis=1), codes, self.sizes)
+        return Matrix(self.dense.take(rows, axis=1), codes, self.sizes, sparse)
 
     def select(self, columns: Indices) -> "Matrix":
-        """Keep the given columns, which must be in rising order. A factor with none disappears."""
+        """Keep the given columns, which must be in rising order. A part with none disappears."""
         codes, sizes = [], []
         for old, size, span in self.factors:
-            levels = columns[(span.start <= columns) & (columns < span.stop)] - span.start
-            if len(levels):
+            if len(levels := _within(columns, span)) == size:
+                codes.append(old)
+                sizes.append(size)
+            elif len(levels):
                 renumbered = np.full(size + 1, len(levels))
                 renumbered[levels] = np.arange(len(levels))
                 codes.append(renumbered.take(old))
@@ -141,20 +212,30 @@ class Matrix:
         own = columns[columns < len(self.dense)]
         are_first = np.array_equal(own, np.arange(len(own)))  # then they need no copy
         dense = self.dense[: len(own)] if are_first else self.dense[own]
-        return Matrix(dense, tuple(codes), tuple(sizes))
+        sparse = tuple(
+            part if len(own) == part.shape[1] else part[:, own]
+            for part, span in self.sparse_parts
+            if len(own := _within(columns, span))
+        )
+        return Matrix(dense, tuple(codes), tuple(sizes), sparse)
 
     def unit_rows(self, columns: Indices, cells: Array | float = 1.0) -> "Matrix":
-        """Return these rows of the identity matrix, with `cells` for the ones in dense columns."""
+        """Return these rows of the identity matrix, with `cells` for the ones outside factors."""
         dense = cells * (np.arange(len(self.dense))[:, None] == columns)
         codes = tuple(
             np.where((span.start <= columns) & (columns < span.stop), columns - span.start, size)
             for _, size, span in self.factors
         )
-        return Matrix(dense, codes, self.sizes)
+        sparse = []
+        for part, span in self.sparse_parts:
+            own = (span.start <= columns) & (columns < span.stop)
+            entries = (cells * own)[own], columns[own] - span.start, np.append(0, np.cumsum(own))
+            sparse.append(type(part)(entries, (len(columns), part.shape[1])))
+        return Matrix(dense, codes, self.sizes, tuple(sparse))
 
     def as_array(self) -> Array:
         """Return an array with each column in a row. Any dummies are formed."""
-        return self.matvec(np.eye(self.columns)) if self.codes else self.dense
+        return self.dense if self.is_dense else self.as_sparse().T.toarray(order="C")
 
     def as_sparse(self) -> Any:
         from scipy.sparse import csr_array, hstack
@@ -163,14 +244,15 @@ class Matrix:
         for codes, size in zip(self.codes, self.sizes):
             dummies = csr_array((np.ones(len(self)), codes, starts), (len(self), size + 1))
             parts.append(dummies[:, :size])
-        return csr_array(hstack(parts, "csr"))
+        return csr_array(hstack([*parts, *self.sparse], "csr"))
 
     @classmethod
     def join(cls, parts: Sequence["Matrix"]) -> "Matrix":
         if len(filled := [part for part in parts if len(part)]) == 1:
             return filled[0]
         codes = tuple(map(np.concatenate, zip(*(part.codes for part in parts))))
-        return cls(np.hstack([part.dense for part in parts]), codes, parts[0].sizes)
+        sparse = tuple(map(stacked, zip(*(part.sparse for part in parts))))
+        return cls(np.hstack([part.dense for part in parts]), codes, parts[0].sizes, sparse)
 
 
 @dataclass(frozen=True)
@@ -212,9 +294,40 @@ class Magnitudes:
 
     def _parts(self) -> Iterator[tuple[slice, Matrix]]:
         # With factors, each piece would cost time for every level.
-        for rows in [slice(None)] if self.signed.codes else pieces(self.signed.dense):
-            part = self.signed.take(rows)
-            yield rows, part.with_dense(np.abs(part.dense))
+        if not self.signed.is_dense:
+            yield slice(None), self.signed.with_cells(np.abs)
+            return
+        for rows in pieces(self.signed.dense):
+            yield rows, Matrix(np.abs(self.signed.dense[:, rows]))
+
+
+def with_data(table: Any, data: Array) -> Any:
+    """Return a compressed sparse array with the same pattern, and other values."""
+    return type(table)((data, table.indices, table.indptr), table.shape)
+
+
+def scaled_rows(table: Any, scales: Array) -> Any:
+    return with_data(table, table.data * np.repeat(scales, np.diff(table.indptr)))
+
+
+def stacked(tables: Sequence[Any]) -> Any:
+    from scipy.sparse import csr_array, vstack
+
+    return tables[0] if len(tables) == 1 else csr_array(vstack(tables, "csr"))
+
+
+def _entries_of(table: Any, span: slice) -> Entries:
+    rows = np.repeat(np.arange(table.shape[0], dtype=np.int32), np.diff(table.indptr))
+    return Entries(rows, table.indices, table.data, table.shape[1], span)
+
+
+def _spans(start: int, widths: Sequence[int]) -> Iterator[slice]:
+    ends = itertools.accumulate(widths, initial=start)
+    return itertools.starmap(slice, itertools.pairwise(ends))
+
+
+def _within(columns: Indices, span: slice) -> Indices:
+    return columns[(span.start <= columns) & (columns < span.stop)] - span.start
 
 
 def level_sums(codes: Indices, size: int, values: Array | None = None) -> Array:

@@ -3,18 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
 
-from sparkl1._linalg.coordinates import Coordinates
-from sparkl1._linalg.matrix import Matrix, level_sums
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.coordinates import Coordinates, Standardising
+from sparkl1._linalg.level_rank import Vector, level_rank
+from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._linalg.rank import NEGLIGIBLE, ColumnSpace, remaining_space, typical_sizes
-from sparkl1._numeric import Array, Indices, or_one
+from sparkl1._numeric import Array, Indices
 
-# The share of a level's rows that the other levels leave unexplained is zero or, even along a
-# chain of 6,000 levels, far above this.
-DEPENDENT_LEVEL = 1e-10
 HUGE_ROW = 1e3  # times the typical size: larger rows are scaled down when the rank is judged
+REFINED = 1e-6  # the accuracy of each of three iterative solves
 
 
 @dataclass(frozen=True)
@@ -72,101 +70,83 @@ class Space:
 
 
 def factor_space(rows: Matrix, mass: Array, order: Indices, centre: Array) -> Space:
-    """Find the space of a matrix with factors. `order` ranks the columns for choosing aliases.
+    """Find the space of a matrix with levels. `order` ranks the columns for choosing aliases.
 
     The rank is decided among the levels first, and then among what they leave of the dense columns.
     """
-    count, levels = len(rows.dense), rows.levels
-    independent, null_vectors = _level_rank(levels, mass)
+    count = len(rows.dense)
+    independent, null_vectors = level_rank(rows.levels, mass)
     null_vectors = [(columns + count, values) for columns, values in null_vectors]
-    scale = typical_sizes(rows.dense, np.ones(count))
-    shrink = HUGE_ROW / np.abs(rows.dense / scale[:, None]).max(axis=0, initial=HUGE_ROW)
-    projection, rest = _project(rows.dense, levels.select(independent), shrink**2)
-    magnitudes = np.linalg.norm((np.abs(rows.dense) + np.abs(centre)[:, None]) * shrink, axis=1)
-    dense = remaining_space(rest, shrink, magnitudes)
-    for relation in dense.relations.values():
-        effects = -relation @ projection
-        effects[np.abs(effects) <= NEGLIGIBLE * (np.abs(relation) @ scale)] = 0
-        columns = np.append(np.arange(count), independent + count)
-        values = np.append(relation, effects)
-        null_vectors.append((columns[values != 0], values[values != 0]))
-    coordinates = Coordinates(dense.whitener, projection[dense.kept])
+    levels = rows.levels.select(independent)
+    dense, coordinates, relations = dense_space(levels.with_dense(rows.dense), centre)
+    columns = np.append(np.arange(count), independent + count)
+    null_vectors += [(columns[values != 0], values[values != 0]) for values in relations]
     kept = np.append(dense.kept, independent + count)
     return Space(kept, coordinates, _echelon(null_vectors, order), dense.doubtful)
 
 
-def _level_rank(levels: Matrix, mass: Array) -> tuple[Indices, list[tuple[Indices, Array]]]:
-    """Return the independent levels, and a sparse null vector for each of the others."""
-    from scipy.sparse import csc_array, csr_array, vstack
-
-    parts = NormalEquations(levels).eliminate(np.ones(len(levels)))
-    own = np.arange(levels.columns)[parts.pivot]
-    others = np.delete(np.arange(levels.columns), parts.pivot)
-    scale = (parts.diagonal > 0) / np.sqrt(or_one(parts.diagonal))
-    scale[np.isin(others, _heaviest_redundant(levels, mass))] = 0
-    mixes, found = np.zeros((len(others), 0)), np.zeros(0, int)
-    if len(others):
-        scaled = parts.complement * scale * scale[:, None]
-        upper, places, rank, _ = lapack.dpstrf(scaled, tol=DEPENDENT_LEVEL)
-        rank *= scaled.max() > DEPENDENT_LEVEL  # LAPACK takes the first pivot unseen
-        found, dependent = places[:rank] - 1, places[rank:] - 1
-        mixes = 1.0 * (np.arange(len(others))[:, None] == dependent)
-        if rank:
-            right = scale[found, None] * parts.complement[np.ix_(found, dependent)]
-            mixes[found] = -scale[found, None] * cho_solve((upper[:rank, :rank], False), right)
-    vectors = csc_array(_whole(mixes))
-    vectors = csc_array(vstack([vectors, -(csr_array(parts.shares) @ vectors)]))
-    vectors.data = _whole(vectors.data)
-    vectors.eliminate_zeros()
-    columns, ends = np.append(others, own)[vectors.indices], vectors.indptr[1:]
-    null_vectors = list(zip(np.split(columns, ends)[:-1], np.split(vectors.data, ends)))
-    null_vectors += [(np.array([empty]), np.ones(1)) for empty in own[parts.totals == 0]]
-    return np.sort(np.append(own[parts.totals > 0], others[found])), null_vectors
-
-
-def _heaviest_redundant(levels: Matrix, mass: Array) -> list[int]:
-    """Pick the heaviest level of each other factor that, like the pivot, covers every row.
-
-    Such a factor has a redundant level. The rest are measured from it, so it should be well known.
-    """
-    full = [each for each in levels.factors if (each.codes < each.size).all()]
-    others = [each.span for each in full if each.span != levels.pivot.span]
-    weights = levels.rmatvec(mass)
-    if len(others) == len(full):
-        return []
-    return [span.start + int(np.argmax(weights[span])) for span in others]
-
-
-def _whole(values: Array) -> Array:
-    """Round values that are almost integers, as relations among dummies nearly always are."""
-    return np.where(np.abs(values - np.round(values)) < 1e-6, np.round(values), values)
+def dense_space(rows: Matrix, centre: Array) -> tuple[ColumnSpace, Coordinates, list[Array]]:
+    """Judge the dense columns beside independent levels. Return also each one's null vector."""
+    scale = typical_sizes(rows.dense, np.ones(len(rows.dense)))
+    shrink = HUGE_ROW / np.abs(rows.dense / scale[:, None]).max(axis=0, initial=HUGE_ROW)
+    sparse = Standardising.of(rows) if rows.sparse else None
+    levels = sparse.rows(rows.levels) if sparse else rows.levels
+    projection, rest = _project(rows.dense, levels, shrink**2)
+    for effects in projection if sparse else ():
+        effects[:] = sparse.step(effects)  # type: ignore[union-attr]
+    magnitudes = np.linalg.norm((np.abs(rows.dense) + np.abs(centre)[:, None]) * shrink, axis=1)
+    dense, null_vectors = remaining_space(rest, shrink, magnitudes), []
+    for relation in dense.relations.values():
+        effects = -relation @ projection
+        terms = np.abs(effects) * rows.levels.largest_cells()
+        effects[terms <= NEGLIGIBLE * (np.abs(relation) @ scale)] = 0
+        null_vectors.append(np.append(relation, effects))
+    return dense, Coordinates(dense.whitener, projection[dense.kept], sparse), null_vectors
 
 
 def _project(dense: Array, levels: Matrix, weights: Array) -> tuple[Array, Array]:
     """Return each dense column's least-squares coefficients on the levels, and its residuals."""
-    factorisation = NormalEquations(levels).factor(weights)
     projection, rest = np.zeros((len(dense), levels.columns)), dense.copy()
+    if not projection.size:
+        return projection, rest
+    factorisation = NormalEquations(levels).factor(weights)
     for effects, column, residuals in zip(projection, dense, rest):
         for _ in range(3):  # normal equations lose digits, and refinement wins them back
-            effects += factorisation.solve(levels.rmatvec(weights * residuals))
+            effects += factorisation.solve(levels.rmatvec(weights * residuals), REFINED)
             residuals[:] = column - levels.matvec(effects)
     return projection, rest
 
 
-def _echelon(null_vectors: list[tuple[Indices, Array]], order: Indices) -> tuple[Relation, ...]:
-    """Combine the vectors until no two have the same latest column."""
+def _echelon(null_vectors: list[Vector], order: Indices) -> tuple[Relation, ...]:
+    """Combine the vectors until no two have the same latest column.
+
+    One long vector may meet thousands of short ones, so each meeting costs only the short one.
+    """
     by_latest: dict[int, Relation] = {}
+    work, sizes, ranked = np.zeros(len(order)), np.zeros(len(order)), np.argsort(order)
     for columns, values in sorted(null_vectors, key=lambda vector: len(vector[0])):
-        while len(columns):
-            latest = int(np.argmax(order[columns]))
-            column, values = int(columns[latest]), values / values[latest]
-            if (other := by_latest.get(column)) is None:
-                by_latest[column] = Relation(column, columns, values)
-                break
-            columns, places = np.unique(np.append(columns, other.columns), return_inverse=True)
-            terms = np.append(values, -other.values)
-            values = level_sums(places, len(columns), terms)
-            sizes = level_sums(places, len(columns), np.abs(terms))
-            left = np.abs(values) > NEGLIGIBLE * sizes
-            columns, values = columns[left], values[left]
-    return tuple(sorted(by_latest.values(), key=lambda each: -order[each.column]))
+        touched, latest = [order[columns]], int(order[columns].max())
+        work[touched[0]], sizes[touched[0]] = values, np.abs(values)
+        while other := by_latest.get(latest):
+            touched.append(places := order[other.columns])
+            terms = work[latest] * other.values
+            sizes[places] += np.abs(terms)
+            left = work[places] - terms
+            work[places] = np.where(np.abs(left) > NEGLIGIBLE * sizes[places], left, 0)
+            latest = _last_nonzero(work, latest)
+        places = np.unique(np.concatenate(touched))
+        if latest >= 0:
+            own = places[work[places] != 0]
+            by_latest[latest] = Relation(int(ranked[latest]), ranked[own], work[own] / work[latest])
+        work[places] = sizes[places] = 0
+    return tuple(by_latest[each] for each in sorted(by_latest, reverse=True))
+
+
+def _last_nonzero(values: Array, end: int) -> int:
+    """Return the last place before `end` that is not 0, or -1. It is usually near."""
+    length = 64
+    while not len(found := np.flatnonzero(values[max(0, end - length) : end])):
+        if length >= end:
+            return -1
+        length *= 8
+    return max(0, end - length) + int(found[-1])

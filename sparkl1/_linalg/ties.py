@@ -51,6 +51,7 @@ class Plane:
         """Find the tied rows. Most are ruled out first, by the largest tolerance of any row."""
         sizes, cells, dense = self._sizes(), rows.largest_cells(), rows.dense_columns
         largest = sizes[:dense] @ cells[:dense] + sum(sizes[f.span].max() for f in rows.factors)
+        largest += sum(sizes[span] @ cells[span] for _, span in rows.sparse_parts)
         label = max(cells[self.label], self.ties.smallest_label)
         suspects = np.flatnonzero(np.abs(residuals) <= self.ties.tolerance(label, largest))
         if not residuals[suspects].any():

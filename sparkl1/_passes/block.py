@@ -15,7 +15,7 @@ PROBED_ROWS = 32
 
 @dataclass(frozen=True)
 class Block:
-    """A block holds rows of the data. `values`, `codes` and `sizes` are the parts of a `Matrix`."""
+    """A block holds rows of the data. `values`, `codes`, `sizes` and `sparse` make a `Matrix`."""
 
     values: Array
     weights: Array | None  # all positive; None means all ones
@@ -28,6 +28,12 @@ class Block:
     clusters: Array | None = None  # for each row a number in [-1/2, 1/2), a hash of its cluster
     places: Indices | None = None  # of its rows in the block that they were taken from
     notes: tuple[Any, ...] = ()  # what its reader has counted, for a check in the first pass
+    sparse: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, rows: Matrix, weights: Array | None, identity: int, **more: Any) -> "Block":
+        parts: dict[str, Any] = {"codes": rows.codes, "sizes": rows.sizes, "sparse": rows.sparse}
+        return cls(rows.dense, weights, identity, **parts, **more)
 
     def __len__(self) -> int:
         return self.values.shape[1]
@@ -46,7 +52,7 @@ class Block:
 
     @property
     def matrix(self) -> Matrix:
-        return Matrix(self.values, self.codes, self.sizes)
+        return Matrix(self.values, self.codes, self.sizes, self.sparse)
 
     def centred(self, centre: Array) -> "Block":
         return replace(self, values=centred(self.values, centre))
@@ -55,8 +61,7 @@ class Block:
         """Return some of the rows, which keep their draws."""
         matrix, places = self.matrix.take(rows), self._places_of(rows).astype(np.int32)
         weights = None if self.weights is None else self.weights[rows]
-        codes, sizes = matrix.codes, self.sizes
-        return Block(matrix.dense, weights, self.identity, codes=codes, sizes=sizes, places=places)
+        return Block.of(matrix, weights, self.identity, places=places)
 
     def weighted(self, p: float = 1) -> Array:
         """Return the dense values, scaled so that their p-norm loss is the weighted one."""

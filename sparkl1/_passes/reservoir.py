@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.matrix import ALL_DENSE, Matrix, Structure, stacked
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.block import Block, compact, restored
 
@@ -45,8 +45,7 @@ class Sample:
 
     def as_block(self) -> Block:
         """Return the sample as a block. If the data has no clusters, each row is its own."""
-        codes, sizes = self.matrix.codes, self.matrix.sizes
-        return Block(self.values, self.weights, 0, codes=codes, sizes=sizes, clusters=self.units)
+        return Block.of(self.matrix, self.weights, 0, clusters=self.units)
 
     @classmethod
     def join(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -59,20 +58,21 @@ class Reservoir:
 
     This is priority sampling (Duffield, Lund and Thorup): the rate ends near capacity / Σ score,
     so that sum needs no pass of its own. A good first `rate` only saves shipping spare rows.
-    `columns` is the number of dense columns, and `sizes` has each factor's number of levels.
+    `columns` is the number of dense columns, and `structure` describes the others.
     """
 
     def __init__(
-        self, columns: int, capacity: int, rate: float = np.inf, sizes: tuple[int, ...] = ()
+        self, columns: int, capacity: int, rate: float = np.inf, structure: Structure = ALL_DENSE
     ) -> None:
-        self.capacity, self.rate, self.sizes = capacity, rate, sizes
+        self.capacity, self.rate, self.sizes = capacity, rate, structure.sizes
         self.first_code = _VALUES + columns
-        self.chunks: list[Array] = [np.empty((self.first_code + len(sizes), 0))]
+        self.chunks: list[Array] = [np.empty((self.first_code + len(self.sizes), 0))]
+        self.sparse = [tuple(map(_no_rows, structure.widths))]  # the parts of each chunk
         self.count = 0
 
     @staticmethod
     def bytes_for(cells: int, capacity: int) -> int:
-        """Return the size of `capacity` rows, each of `cells` dense columns and factor codes."""
+        """Return the size of `capacity` rows, each with `cells` doubles of data."""
         return 8 * (_VALUES + cells) * capacity
 
     @property
@@ -117,11 +117,11 @@ class Reservoir:
         block.values.take(rows, axis=1, out=chunk[_VALUES : self.first_code], mode="clip")
         for cells, codes in zip(chunk[self.first_code :], block.codes):
             cells[:] = codes[rows]
-        self._append([chunk])
+        self._append([chunk], [tuple(part[rows] for part in block.sparse)])
 
     def absorb(self, other: "Reservoir") -> None:
         self.rate = min(self.rate, other.rate)
-        self._append(other.chunks)
+        self._append(other.chunks, other.sparse)
 
     def sample_rate(self) -> float:
         self._thin()
@@ -133,10 +133,11 @@ class Reservoir:
         if self.rate < np.inf:
             chance = np.minimum(1, self.rate * np.maximum(table[_SCORE], _LEAST_SCORE))
         codes = tuple(table[self.first_code :].astype(np.intp))
-        matrix = Matrix(table[_VALUES : self.first_code], codes, self.sizes)
+        matrix = Matrix(table[_VALUES : self.first_code], codes, self.sizes, self.sparse[0])
         return Sample(matrix, table[_WEIGHT], chance, table[_DRAW], table[_UNIT], table[_SLOPE])
 
-    def _append(self, chunks: list[Array]) -> None:
+    def _append(self, chunks: list[Array], sparse: list[tuple[Any, ...]]) -> None:
+        self.sparse += [parts for parts, chunk in zip(sparse, chunks) if chunk.size]
         chunks = [chunk for chunk in chunks if chunk.size]
         self.chunks += chunks
         self.count += sum(chunk.shape[1] for chunk in chunks)
@@ -159,6 +160,7 @@ class Reservoir:
                 table[:, start : start + len(own)] = chunk if whole else chunk.take(own, axis=1)
                 start += len(own)
             self.chunks = [table]
+            self.sparse = [tuple(_stacked_rows(each, kept) for each in zip(*self.sparse))]
         return self.chunks[0]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -167,6 +169,17 @@ class Reservoir:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, chunks=[restored(state["chunks"])])
+
+
+def _no_rows(width: int) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((0, width))
+
+
+def _stacked_rows(parts: Sequence[Any], kept: Sequence[Indices]) -> Any:
+    pairs = zip(parts, kept)
+    return stacked([part if len(own) == part.shape[0] else part[own] for part, own in pairs])
 
 
 def task_share(rows: int, skew: int, partitions: int) -> int:

@@ -2,12 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._numeric import Array, scramble
-from sparkl1._passes.base import Pass
+from sparkl1._passes.base import Pass, Sum
 from sparkl1._passes.block import Block
 
 NAMED_GAPS = 8
@@ -37,6 +39,10 @@ class Tally:
             rows = scramble(rows) + block.clusters.view(np.uint64)
         for codes in block.codes:
             rows = scramble(rows) + codes.astype(np.uint64)
+        for part in block.sparse:
+            cells = scramble(scramble(part.data.view(np.uint64)) + part.indices.astype(np.uint64))
+            running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(cells)])
+            rows = scramble(rows) + np.diff(running[part.indptr])
         # Row sums miss a swap within a row, and sums of words miss pairs of flipped signs.
         columns = words.sum(axis=1) @ scramble(np.arange(1, len(words) + 1, dtype=np.uint64))
         signs = np.count_nonzero(block.values < 0)
@@ -89,7 +95,32 @@ class TallyPass(Pass[Block, Tally]):
 
 @dataclass(frozen=True)
 class Census:
-    """A census holds the number of rows in each level of a factor, and their total weight."""
+    """A census counts the rows of each level of a factor, or of each column of a sparse part."""
 
     counts: Array
-    weights: Array
+    weights: Array  # Σ w·|a|, which for a level is its rows' weight
+    is_sparse: bool = False
+
+
+def structure_of(censuses: Sequence[Census], rows: int) -> Structure:
+    sizes = tuple(len(each.counts) for each in censuses if not each.is_sparse)
+    sparse = [each.counts for each in censuses if each.is_sparse]
+    return Structure(sizes, tuple(map(len, sparse)), sum(map(np.sum, sparse)) / max(1, rows))
+
+
+class CensusPass(Sum):
+    """This pass counts the entries of the sparse columns, and sums their w·|a|."""
+
+    name = "entries"
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        self.widths, self.shape = widths, (2, sum(widths))
+
+    def of_block(self, block: Block) -> Array:
+        rows = Matrix(block.values[:0], sparse=block.sparse)
+        weights = block.weights_at(np.arange(len(block)))
+        return np.array([rows.pattern.rmatvec(np.ones(len(block))), abs(rows).rmatvec(weights)])
+
+    def censuses(self, sums: Array) -> list[Census]:
+        parts = np.split(sums, np.cumsum(self.widths)[:-1], axis=1)
+        return [Census(counts, weights, is_sparse=True) for counts, weights in parts]

@@ -14,7 +14,7 @@ from sparkl1._passes.block import Block, centred
 from sparkl1._passes.data import Data
 from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
-from sparkl1._passes.tally import Census, Tally
+from sparkl1._passes.tally import Census, Tally, structure_of
 from sparkl1._problem.regression import Estimate
 
 # A pass may exceed `sample_size` while its rows are a trifle to any driver. It does so if it would
@@ -79,7 +79,7 @@ class FitContext:
     sketch: Array  # (ΠX)ᵀ; empty with factors, or if a preview planned the first pass
     pilot: Sample  # uniform, or with factors stratified
     whole: bool  # the pilot is all the data
-    factors: tuple[Census, ...] = ()
+    factors: tuple[Census, ...] = ()  # and after them the sparse parts
     guess: Tally | None = None  # before the first pass
     known_centre: Array | None = None
 
@@ -158,7 +158,8 @@ def pass_rows(
 ) -> int:
     """Say how many rows the next pass may bring to the driver, after those over kept rows too."""
     columns = data.columns + sum(len(each.counts) for each in factors)
-    cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + len(factors), 1)
+    cells = structure_of(factors, data.tally.rows).cells
+    cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + cells, 1)
     wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
     wanted *= LATE_GROWTH ** max(0, data.passes + other_passes + 1 - USUAL_PASSES)
     worthwhile = min(int(WORTHWHILE_SHARE * data.tally.rows), MOST_TRIFLES * cheap)

@@ -10,7 +10,7 @@ from sparkl1._errors import InputError
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.space import Space
 from sparkl1._linalg.ties import Plane, TieRule
-from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one, unrelated_numbers
+from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.problem import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution
@@ -59,8 +59,10 @@ class Regression:
     total_weight: float  # about Σ w
     ties: TieRule
     row_slopes: Array  # about the mean w·|a| of each column's rows, and the same from any sample
+    units: Array  # a power of two near the size of each column's cells
     lasso_weight: float = 0.0  # the target's alpha times the exact Σ w
     usual_weight: float = np.inf  # the median
+    holdable: Sequence[int] | Indices = ()  # columns of a wide lasso; see `working_set.py`
 
     @property
     def quantile(self) -> float:
@@ -74,7 +76,7 @@ class Regression:
     def whitener(self) -> Array:
         return self.space.coordinates.whitener
 
-    @property
+    @cached_property
     def aliased(self) -> list[int]:
         """Return the aliased columns, in the order of the features."""
         columns = (each.column for each in reversed(self.space.relations))
@@ -130,8 +132,8 @@ class Regression:
 
     def problem(self, program: Program, draws: Array, step_bound_rows: int = 0) -> Problem:
         preference = self._preference if is_pivoted(program.rows) else self._scaled_preference
-        coordinates = self.space.coordinates
-        return Problem(program, coordinates, self.ties, draws, preference, step_bound_rows)
+        fields = self.space.coordinates, self.ties, draws, preference, step_bound_rows
+        return Problem(program, *fields, self._holdable)
 
     def solve(
         self, problem: Problem, start: Array | None = None, is_bounded: bool = True
@@ -179,7 +181,11 @@ class Regression:
 
     @cached_property
     def _units(self) -> Array:
-        return cell_sizes(self.magnitudes, self.total_weight, len(self.centre))[self.kept]
+        return self.units[self.kept]
+
+    @cached_property
+    def _holdable(self) -> Indices | None:
+        return np.flatnonzero(np.isin(self.kept, self.holdable)) if len(self.holdable) else None
 
     def _bound_rows(self, like: Matrix) -> Program:
         """Write each bound as a row that is free inside, and outside costs more than data gains."""
@@ -211,13 +217,6 @@ class Regression:
         """Scale the preference to a row's slope. Signs vary, so the levels' do not add up."""
         draws = 2 * hashed_uniform(self.kept.astype(np.uint64)) - 1
         return (np.sign(draws) + draws) * self.row_slopes[self.kept]
-
-
-def cell_sizes(magnitudes: Array, total_weight: float, dense: int) -> Array:
-    """Return a power of two near the mean size of each dense column, and 1 for each level."""
-    sizes = 2.0 ** np.round(np.log2(or_one(magnitudes / (total_weight or 1))))
-    sizes[dense:] = 1
-    return sizes
 
 
 class BoundedAliasError(InputError):

@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparkl1._linalg.coordinates import Coordinates
+from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.rank import ColumnSpace, column_space, levelled
 from sparkl1._linalg.space import Space, factor_space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, Indices, or_one, weighted_quantile
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
-from sparkl1._problem.regression import Regression, Target, cell_sizes
+from sparkl1._problem.regression import Regression, Target
+from sparkl1._solvers.working_set import holdable_columns
 
 
 def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
@@ -20,14 +23,15 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
     slopes = _row_slopes(context, magnitudes[: len(context.centre)])
     some = sample.take(slice(None, None, 1 + len(sample) // 5000))
     usual = weighted_quantile(some.weights, 1 / some.chance, 0.5)
-    regressions: list[Regression] = []
+    units, regressions = _cell_sizes(sample.matrix, magnitudes, weight), list[Regression]()
     for target in targets:
         if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
-            units = cell_sizes(magnitudes, weight, len(context.centre))
-            space = _space(context, _with_penalty_rows(sample, target, units), target)
+            holdable = holdable_columns(sample.matrix, np.asarray(target.penalised, int))
+            rows = _with_penalty_rows(sample, target, units)
+            space = _wide_space(rows, target) if len(holdable) else _space(context, rows, target)
         ties = TieRule.of(sample.values[target.label])
-        scales = magnitudes, weight, ties, slopes, target.alpha * context.tally.weight
-        regressions.append(Regression(target, space, context.centre, *scales, usual))
+        scales = magnitudes, weight, ties, slopes, units, target.alpha * context.tally.weight
+        regressions.append(Regression(target, space, context.centre, *scales, usual, holdable))
         if context.guess is None:  # a column that a preview shows as aliased may not be
             regressions[-1].check_bounds()
     return regressions
@@ -38,6 +42,12 @@ def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
     powers = np.round(np.log2(or_one(dense_magnitudes / context.tally.rows)) / 2)
     levels = (each.weights / or_one(each.counts) for each in context.factors)
     return np.concatenate([4.0**powers, *levels])
+
+
+def _cell_sizes(rows: Matrix, magnitudes: Array, total_weight: float) -> Array:
+    """Return a power of two near a dense column's mean size, or another column's largest cell."""
+    sizes = np.append(magnitudes[: rows.dense_columns] / total_weight, rows.levels.largest_cells())
+    return 2.0 ** np.round(np.log2(or_one(sizes)))
 
 
 def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
@@ -51,9 +61,15 @@ def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
     return Sample.join([sample, extra])
 
 
+def _wide_space(sample: Sample, target: Target) -> Space:
+    """Keep all the columns of a wide lasso. Each working set gets coordinates of its own."""
+    columns = np.sort(target.features)
+    return Space(columns, Coordinates.keeping_all(sample.matrix.select(columns)), (), columns[:0])
+
+
 def _space(context: FitContext, sample: Sample, target: Target) -> Space:
     features = np.asarray(target.features, int)
-    if not sample.matrix.factors:
+    if sample.matrix.is_dense:
         has_hints = context.sketch.size and not context.whole
         hints = context.centred_sketch()[features] if has_hints else None
         dense = _space_of_many(context, sample, features) or column_space(

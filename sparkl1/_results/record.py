@@ -83,7 +83,9 @@ class Record:
     @cached_property
     def _linear(self) -> Linear:
         """Cache the linear function, so that repeated scoring prepares a large factor once."""
-        return Linear(self._terms, self.coefficients, self.intercept, self._formula)
+        return Linear(
+            self._terms, self.coefficients, self.intercept, self._formula, has_slopes=True
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_linear"}

@@ -33,7 +33,7 @@ def solve_shortened(
 ) -> Solution | None:
     """Solve with the near rows. Return None on failure, several optima, or a tied summed row."""
     program, count = problem.program, max(FEWEST_ROWS, ROWS_PER_COLUMN * len(start))
-    if program.rows.factors or not len(start) or len(program) < LEAST_SAVING * count:
+    if not program.rows.is_dense or not len(start) or len(program) < LEAST_SAVING * count:
         return None
     if not program.width.sum() < WIDEST_WEIGHTS * program.width.min():
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.ties import TIE, TieRule
-from sparkl1._numeric import EPS, Array, Indices
+from sparkl1._numeric import EPS, Array, Indices, or_one
 from sparkl1._solvers.program import Program
 
 # Than a pass's tolerance, so that whatever a pass took for a tie is one here, despite rounding.
@@ -32,6 +32,7 @@ class Problem:
     # is solved by pivots, each entry must be about as large as one row's slope in that column.
     preference: Array
     step_bound_rows: int = 0  # so many last rows keep a step finite; no optimum may rest on them
+    holdable: Indices | None = None  # columns with a penalty, most of which will be 0
 
     @cached_property
     def white(self) -> Program:
@@ -73,9 +74,11 @@ class Problem:
         program, rows, sizes = self.program, self.program.rows, self.column_weights
         lightest = np.full(rows.columns, np.inf)
         light = np.flatnonzero(LIGHTEST_SHARE * program.width < BALANCED * sizes.max(initial=0))
-        for codes, size, span in rows.factors:
-            own = light[codes[light] < size]
-            np.minimum.at(lightest[span], codes[own], program.width[own])
+        for part in rows.take(light).entries:
+            own, widths = part.codes < part.size, program.width[light][part.rows]
+            np.minimum.at(lightest[part.span], part.codes[own], widths[own])
+        if rows.sparse:
+            lightest[rows.dense_columns :] *= or_one(rows.levels.largest_cells())
         return np.clip(LIGHTEST_SHARE * lightest, SUM_ROUNDING * sizes, BALANCED * sizes)
 
 
@@ -100,7 +103,7 @@ def step_bounds(
 
 def _typical_slopes(program: Program, coordinates: Coordinates) -> Array:
     """Estimate what one row adds to the slope of each new coordinate."""
-    dense, levels = len(coordinates.whitener), program.rows.levels
+    dense, levels = len(coordinates.whitener), program.rows.levels.pattern
     each = coordinates.norms(program.rows) @ program.width / len(program) / max(1, dense) ** 0.5
     counts = np.maximum(levels.rmatvec(np.ones(len(program))), 1)
     return np.append(np.full(dense, each), levels.rmatvec(program.width) / counts)

@@ -14,13 +14,14 @@ from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution, Status
 from sparkl1._solvers.simplex.vertex import solve_to_vertex
+from sparkl1._solvers.working_set import solve_on_working_set
 
 MOST_PIVOTED_COLUMNS = 300  # a pivot costs their cube
 MOST_RESCUED_COLUMNS, MOST_RESCUED_CELLS = 1200, 20_000_000  # a minute's work
 
 
 def is_pivoted(rows: Matrix) -> bool:
-    return not rows.factors and rows.columns <= MOST_PIVOTED_COLUMNS
+    return rows.is_dense and rows.columns <= MOST_PIVOTED_COLUMNS
 
 
 def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -> Solution:
@@ -28,9 +29,12 @@ def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -
 
     A long dense program is first shortened. If that fails, an interior point gets near the optimum,
     and the simplex method ends a narrow dense program, or a crossover any other. Those two need a
-    program that `is_bounded`.
+    program that `is_bounded`. A wide lasso gives them a working set of its columns.
     """
-    if not problem.step_bound_rows and (found := solve_shortened(problem, start, solve_all_rows)):
+    if problem.holdable is not None and is_bounded:
+        return solve_on_working_set(problem, start, warm, solve_all_rows)
+    may_shorten = not problem.step_bound_rows and problem.holdable is None
+    if may_shorten and (found := solve_shortened(problem, start, solve_all_rows)):
         return found
     if not is_bounded:
         return Solution(Status.NEEDS_STEP_BOUNDS, start, 0 * start)

@@ -6,8 +6,8 @@ import pytest
 
 import sparkl1
 from sparkl1._data.design.keys import hashed
-from sparkl1._inference import bootstrap
-from sparkl1._inference.bootstrap_pass import RandomWeights
+from sparkl1._inference.bootstrap import replicates as bootstrap
+from sparkl1._inference.bootstrap.replicate_pass import RandomWeights
 from sparkl1._passes.block import Block
 from sparkl1._problem import regression
 from sparkl1._solvers.program import Status

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from sparkl1._linalg import normal
 from sparkl1._linalg.matrix import Matrix
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.normal import equations as normal
+from sparkl1._linalg.normal.equations import NormalEquations
 from tests.explicit import coded_and_explicit
 
 

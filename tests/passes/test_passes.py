@@ -10,6 +10,7 @@ from sparkl1._engines.base import fold
 from sparkl1._exact.band.band_pass import BandPass, BandSpec, screen_for
 from sparkl1._exact.band.screen import Screen
 from sparkl1._exact.band.zones import Ellipsoid, Zone
+from sparkl1._linalg.matrix import ALL_DENSE
 from sparkl1._linalg.ties import Plane, TieRule
 from sparkl1._passes.block import Block, first_row_number
 from sparkl1._passes.tally import Tally
@@ -75,7 +76,7 @@ def test_the_band_pass_equals_a_naive_loop(partitions, rng):
     spec = BandSpec(
         Plane(plane, 2, tau, TieRule.of(values[2])), np.zeros(3), zone, Zone(capacity=2000)
     )
-    work = BandPass([spec], np.zeros(3), (), np.float64, 0, 3, screen_for([spec], values))
+    work = BandPass([spec], np.zeros(3), ALL_DENSE, np.float64, 0, 3, screen_for([spec], values))
     (band,) = run(work, values, weights, partitions)
     sums, inside = np.zeros((2, 4)), []
     for row, weight in zip(values.T, weights):
@@ -94,7 +95,7 @@ def test_rows_kept_and_rows_summed_make_up_the_whole_when_a_band_overflows(parti
     labels, weights, tau = 1.0 * rng.integers(1, 6, 2000), rng.uniform(1, 2, 2000), 0.3
     zones = Zone(capacity=100), Zone(capacity=2000)
     spec = BandSpec(Plane(np.array([-3.0, 1]), 1, tau, TieRule.of(labels)), np.zeros(2), *zones)
-    work = BandPass([spec], np.zeros(2), (), np.float64, 0, 3)
+    work = BandPass([spec], np.zeros(2), ALL_DENSE, np.float64, 0, 3)
     (band,) = run(work, np.array([np.ones(2000), labels]), weights, partitions)
     (_, ties), sampled, others = band.split(spec)
     slopes = weights * (tau - (labels < 3)) * (labels != 3)

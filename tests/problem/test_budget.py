@@ -8,7 +8,7 @@ import pytest
 import sparkl1
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.design import request
-from sparkl1._inference import bootstrap
+from sparkl1._inference.bootstrap import replicates as bootstrap
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"a": RNG.standard_cauchy(4000), "c": RNG.integers(80, size=4000)})

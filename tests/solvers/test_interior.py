@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._solvers.interior.frisch_newton import frisch_newton
 from sparkl1._solvers.program import Program, Status
 from tests import oracle

@@ -56,11 +56,13 @@ class Draft:
     @property
     def work(self) -> LevelsPass:
         most = MAX_LEVELS if self.request.large_factors else MAX_SKETCHED
-        return LevelsPass([*self.request.categorical, *self.unchecked], most)
+        return LevelsPass(
+            [*self.request.categorical, *self.unchecked], most, self.request.penalised
+        )
 
     def completed(self, levels: Levels) -> Design:
         design = self.with_levels(self.work.finish(levels, self.unchecked))
-        design.check(self.request.large_factors)
+        design.check(self.request.large_factors, self.request.penalised)
         return design
 
     def design(
@@ -96,7 +98,7 @@ class Draft:
         except InputError:  # perhaps for want of a level; if not, it comes again
             return None
         has_needed = set(map(folded, needed)) <= set(map(folded, design.feature_names))
-        return design if has_needed and not design.coded else None
+        return design if has_needed and not design.levels else None
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Guess:
         has_all_rows = all(rows == tally.weighted_rows for rows in counted)
         right, guess = self.draft.completed(levels), self.design
         is_same = (right.features, right.formula) == (guess.features, guess.formula)
-        if not (has_all_rows and is_same and right.orders == guess.orders and not right.coded):
+        if not (has_all_rows and is_same and right.orders == guess.orders and not right.levels):
             raise WrongGuess(right)
 
 

@@ -12,9 +12,10 @@ from sparkl1._data.columns import as_numbers, folded
 from sparkl1._data.design.doubts import point_out, refuse_measures
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import as_levels, plainest
-from sparkl1._data.design.terms import MAX_SKETCHED
+from sparkl1._data.design.terms import MAX_SKETCHED, SparseTerm
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.text.unpacking import guess_notice
+from sparkl1._data.sparse_cells import largest_values
 from sparkl1._errors import InputError, warn
 from sparkl1._linalg.matrix import level_sums
 from sparkl1._numeric import Array
@@ -78,7 +79,8 @@ def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> It
                 weights = as_numbers(cells, term.name)
                 used &= weights > 0
             else:
-                numbers = as_numbers(cells, term.name)
+                is_sparse = isinstance(term, SparseTerm)
+                numbers = largest_values(cells) if is_sparse else as_numbers(cells, term.name)
                 used &= ~np.isnan(numbers)
                 if term in design.labels:
                     sizes = np.vstack([sizes, np.abs(numbers)])
@@ -103,6 +105,7 @@ def _declared(cells: pa.Array) -> tuple[str, ...]:
 class LevelsPass(Pass[Any, Levels]):
     declared: Sequence[str]  # the columns that the user called categorical
     most_levels: int
+    penalised: bool = False  # then a level with one row is shrunk, and not fitted exactly
 
     name = "levels"
 
@@ -131,7 +134,8 @@ class LevelsPass(Pass[Any, Levels]):
         for name in (each for each in state if each not in unchecked):
             found[name] = own = found[name].unified(name).sorted()
             self._refuse_measures(name, own)
-            refuse_ids(name, own)
+            if not self.penalised:
+                refuse_ids(name, own)
             point_out(name, own.levels, self._is_declared(name))
             if own.guessed:
                 warn(guess_notice(own.guessed, name))

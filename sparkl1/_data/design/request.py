@@ -10,7 +10,14 @@ import pyarrow as pa
 from sparkl1._data.columns import MAX_COLUMNS, Kind, Schema, Traits, find_column, listing, repeated
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.keys import hashed
-from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SKETCHED, Term, coefficient_names
+from sparkl1._data.design.limits import Shape
+from sparkl1._data.design.terms import (
+    BOOLEAN_LEVELS,
+    MAX_SKETCHED,
+    SparseTerm,
+    Term,
+    coefficient_names,
+)
 from sparkl1._errors import InputError, warn
 from sparkl1._passes.tally import Census
 
@@ -18,7 +25,8 @@ from sparkl1._passes.tally import Census
 @dataclass(frozen=True)
 class Design:
     """A design maps a source's columns to a block's: the intercept's ones, the features with
-    small factors as dummies, the labels, and then all the levels of each coded factor.
+    small factors as dummies, the labels, all the levels of each coded factor, and then the columns
+    of each sparse term.
 
     Batches arrive with the source's `columns`: the features, the labels, the weight, and the
     clusters unless they are a feature too.
@@ -56,7 +64,7 @@ class Design:
     @property
     def dummies(self) -> dict[Term, slice]:
         """Return the slice of block columns for each factor that is stored as dummies."""
-        dense = [term for place, term in enumerate(self.features) if place not in self.coded]
+        dense = self._dense_features
         starts = itertools.accumulate((term.width for term in dense), initial=int(self.intercept))
         spans = zip(dense, itertools.starmap(slice, itertools.pairwise(starts)))
         return {term: span for term, span in spans if term.levels}
@@ -66,28 +74,54 @@ class Design:
         return tuple(len(census.counts) for census in self.coded.values())
 
     @property
+    def sparse(self) -> list[SparseTerm]:
+        return [term for term in self.features if isinstance(term, SparseTerm)]
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(term.width for term in self.sparse)
+
+    @property
+    def levels(self) -> int:
+        """Count the block columns that are not dense."""
+        return sum(self.sizes) + sum(self.widths)
+
+    @property
+    def shape(self) -> Shape:
+        factors = [replace(self.features[place], has_reference=False) for place in self.coded]
+        return Shape(len(self.names), factors, self.sparse)
+
+    @property
+    def _dense_features(self) -> list[Term]:
+        terms = (term for place, term in enumerate(self.features) if place not in self.coded)
+        return [term for term in terms if not isinstance(term, SparseTerm)]
+
+    @property
     def feature_names(self) -> list[str]:
         return coefficient_names(self.features)
 
     @cached_property
     def names(self) -> list[str]:
         """Return the names of the dense block columns."""
-        dense = (term for place, term in enumerate(self.features) if place not in self.coded)
-        return ["intercept"] * self.intercept + coefficient_names([*dense, *self.labels])
+        own = coefficient_names([*self._dense_features, *self.labels])
+        return ["intercept"] * self.intercept + own
 
     @property
     def column_names(self) -> list[str]:
         """Return the names of all the block columns, including the levels of coded factors."""
-        coded = (replace(self.features[place], has_reference=False) for place in self.coded)
-        return self.names + coefficient_names(coded)
+        return self.names + coefficient_names([*self.shape.factors, *self.sparse])
 
     def feature_columns(self) -> tuple[list[int], list[int]]:
         """Return the block columns of `feature_names`, and those of coded reference levels."""
         features: list[int] = []
         references: list[int] = []
         dense, level = int(self.intercept), len(self.names)
+        sparse = level + sum(self.sizes)
         for place, term in enumerate(self.features):
-            if place in self.coded:
+            if isinstance(term, SparseTerm):
+                features += range(sparse, sparse + term.width)
+                sparse += term.width
+            elif place in self.coded:
                 references += [level] * term.has_reference
                 level += term.has_reference
                 features += range(level, level + term.width)
@@ -97,25 +131,14 @@ class Design:
                 dense += term.width
         return features, references
 
-    @property
-    def factored_columns(self) -> int:
-        """Count the columns that the driver factorises: all but the largest coded factor's."""
-        return len(self.names) + sum(sorted(self.sizes)[:-1])
-
-    def check(self, large_factors: bool) -> None:
+    def check(self, large_factors: bool, penalised: bool = False) -> None:
         count = sum(term.width for term in self.features) + len(self.labels) - 1
         if not large_factors and count > MAX_SKETCHED:
             raise InputError(
                 f"{count:,} features with dummies; the limit is {MAX_SKETCHED:,}, "
                 "except for `fit` and `fit_many`"
             )
-        if (others := count + 1 - max(self.sizes, default=1)) > MAX_COLUMNS:
-            largest = sorted(self.features, key=lambda term: -term.width)[:3]
-            factors = ", ".join(f"{t.name!r} has {t.width:,}" for t in largest if t.width > 1)
-            raise InputError(
-                f"{others:,} features with dummies beside the largest factor; the limit is "
-                f"{MAX_COLUMNS:,}" + (f" ({factors})" if factors else "")
-            )
+        self.shape.check(self.intercept, penalised)
         names = self.feature_names
         if len(set(names)) < len(names):
             raise InputError(f"two features would be named {repeated(names)[0]!r}; rename one")
@@ -136,6 +159,8 @@ class Request:
     reference: Mapping[str, object] = field(default_factory=dict)
     large_factors: bool = False  # whether the method can take factors as codes
     exact: bool = False  # whether it seeks the optimum of such a fit
+    sparse_slopes: bool = False  # whether it can take a large factor times a number as sparse
+    penalised: bool = False
     cluster: str | None = None
     reserved: Sequence[str] = ()  # columns with another use, which are no default features
     is_formula: bool = False  # the one label is that
@@ -170,7 +195,7 @@ class Request:
         for name, kind in (schema[place] for place in places + taken):
             refuse_other(name, kind, traits)
         forced |= {place for place in places if names[place] in traits.categorical}
-        terms = [_feature(n, schema[p][1], p in forced) for n, p in zip(features, places)]
+        terms = [_feature(n, schema[p][1], p in forced, traits) for n, p in zip(features, places)]
         numeric = [_numeric(name, schema[place][1]) for name, place in zip(others, taken)]
         labels, weight = numeric[: len(self.labels)], numeric[len(self.labels) :]
         return Design(
@@ -218,7 +243,9 @@ def _default_features(
     return usable
 
 
-def _feature(name: str, kind: Kind, categorical: bool) -> Term:
+def _feature(name: str, kind: Kind, categorical: bool, traits: Traits) -> Term:
+    if name in traits.sparse:
+        return SparseTerm(name, kind, columns=traits.sparse[name])
     if kind == "boolean":
         return Term(name, kind, BOOLEAN_LEVELS)
     return Term(name, "text", ()) if categorical or kind == "text" else Term(name, kind)

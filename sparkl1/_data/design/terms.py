@@ -1,11 +1,13 @@
 """A term is a column as a model knows it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from sparkl1._data.columns import Kind
+from sparkl1._data.columns import Kind, SparseColumns
 
-MAX_LEVELS = 1_000_000  # in the largest factor
+MAX_LEVELS = 1_000_000  # in a factor
+MAX_SLOPED_LEVELS = 100_000  # in a factor that multiplies a number
+MAX_SPARSE = 1_000_000  # columns
 MAX_SKETCHED = 2000  # features, with dummies, of the methods that sketch them all
 BOOLEAN_LEVELS = ("false", "true")
 
@@ -28,6 +30,28 @@ class Term:
         if self.levels is None:
             return [self.name]
         return [f"{self.name}={level}" for level in self.levels[self.has_reference :]]
+
+
+@dataclass(frozen=True)
+class SparseTerm(Term):
+    """A fit reads these numbers together, as a sparse part. A model has a term for each."""
+
+    columns: SparseColumns = field(kw_only=True)
+
+    @property
+    def width(self) -> int:
+        return len(self.columns.names)
+
+    def expanded(self) -> list[str]:
+        return list(self.columns.names)
+
+
+def model_terms(terms: Iterable[Term]) -> tuple[Term, ...]:
+    def split(term: Term) -> list[Term]:
+        is_sparse = isinstance(term, SparseTerm)
+        return [Term(name, "number") for name in term.expanded()] if is_sparse else [term]
+
+    return tuple(each for term in terms for each in split(term))
 
 
 def coefficient_names(terms: Iterable[Term]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from sparkl1._exact.band.relations import Relations
 from sparkl1._exact.band.screen import Screen
 from sparkl1._exact.band.zones import Ellipsoid, Zone
-from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._linalg.ties import Plane
 from sparkl1._numeric import Array, Indices, Mask, stream
 from sparkl1._passes.base import Pass
@@ -103,7 +103,7 @@ def _sums(rows: Matrix, residuals: Array, slopes: Array) -> Array:
 class BandPass(Pass[Block, list[Band]]):
     specs: Sequence[BandSpec]
     centre: Array
-    sizes: tuple[int, ...]
+    structure: Structure
     precision: type[np.floating]
     seed: int
     number: int
@@ -166,7 +166,7 @@ class BandPass(Pass[Block, list[Band]]):
         if (self.partitions or 1) > 1:  # all the states together have only so many even shares
             rows = rows * SKEW // 32
         sums = 4 * 8 * len(self.specs[0].plane.normal) * len(self.specs)
-        return Reservoir.bytes_for(len(self.centre) + len(self.sizes), rows) + sums
+        return Reservoir.bytes_for(len(self.centre) + self.structure.cells, rows) + sums
 
     def _limit(self, state: list[Band], partitions: int) -> None:
         for spec, band in zip(self.specs, state):
@@ -175,9 +175,9 @@ class BandPass(Pass[Block, list[Band]]):
 
     def _empty_band(self, spec: BandSpec) -> Band:
         columns, length = len(self.centre), len(spec.plane.normal) + 1
-        off, on = (Reservoir(columns, zone.capacity, zone.rate, self.sizes) for zone in spec.zones)
+        off, on = (Reservoir(columns, z.capacity, z.rate, self.structure) for z in spec.zones)
         most = int(MOST_WITNESSES * (off.capacity + on.capacity))
-        witnesses = Reservoir(columns, most, sizes=self.sizes)
+        witnesses = Reservoir(columns, most, structure=self.structure)
         return Band((off, on), witnesses, np.zeros((2, length)), *np.zeros((2, length)))
 
 

@@ -175,8 +175,12 @@ class ByLevel(Zone):
         distance = level_distance(residuals, emphasis)
         leverage = or_one(rows.norms(self.leverage))
         nearness = self.dense.nearness(above.astype(np.intp), distance / leverage)
-        for level, (codes, *_) in zip(self.levels, rows.factors):
-            np.maximum(nearness, level.nearness(side_codes(codes, above), distance), out=nearness)
+        for level, (own, codes, *_) in zip(self.levels, rows.entries):
+            found = level.nearness(side_codes(codes, above[own]), distance[own])
+            if isinstance(own, slice):
+                np.maximum(nearness, found, out=nearness)
+            else:
+                np.maximum.at(nearness, own, found)
         if self.step is not None:
             np.maximum(nearness, np.abs(rows.matvec(self.step)) / distance, out=nearness)
         np.minimum(nearness, NEAREST, out=nearness)

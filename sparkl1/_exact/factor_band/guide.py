@@ -15,7 +15,7 @@ from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array, Mask, or_one
 from sparkl1._passes.reservoir import Sample, rate_for
-from sparkl1._passes.tally import Census
+from sparkl1._problem.context import FitContext
 
 # Shares of the capacity. Counts are estimates, so a pass is not planned to fill it.
 PLANNED = 0.9
@@ -31,9 +31,10 @@ class LevelGuide(Guide):
 
     misled = False  # there is no better sample to start again from
 
-    def __init__(self, pool: Pool, factors: tuple[Census, ...], capacity: int) -> None:
+    def __init__(self, pool: Pool, context: FitContext, capacity: int) -> None:
+        factors = context.factors
         self.factors, self.enough, self.passes = factors, enough_rows(factors), 0
-        self.strata = Strata.of(factors, min(capacity, self.enough))
+        self.strata = Strata.of(factors, min(capacity, self.enough), context.tally)
         self.noise = StepNoise.of_sample(pool, self._stands_for(pool.sample))
         self.trust = LevelTrust(pool, factors)
         self.leverage = _leverage_basis(pool)
@@ -83,9 +84,10 @@ class LevelGuide(Guide):
         return self.strata.emphasis(rows.matrix, rows.weights) / rows.chance
 
     def _groupings(self, pool: Pool) -> list[Grouping]:
-        factors, count = zip(pool.sample.matrix.factors, self.factors), len(pool.sample)
-        dense = Grouping(np.zeros(count, int), pool.counts.sum()[None], self.leverage.shape[1])
-        return [*(Grouping(own.codes, census.counts) for own, census in factors), dense]
+        parts, count = zip(pool.sample.matrix.entries, self.factors), len(pool.sample)
+        width = self.leverage.shape[1]
+        dense = Grouping(slice(None), np.zeros(count, int), pool.counts.sum()[None], width)
+        return [*(Grouping(own.rows, own.codes, census.counts) for own, census in parts), dense]
 
     def _zone(
         self, pool: Pool, members: Mask, capacity: int, quotas: list[Quota], step: Array | None
@@ -100,8 +102,8 @@ class LevelGuide(Guide):
         distance = level_distance(offsets, self.strata.emphasis(rows, sample.weights))
         leverage = or_one(rows.norms(self.leverage))
         factors = [
-            profile_for(quota, side_codes(codes, above), distance, counts)
-            for (codes, *_), quota in zip(rows.factors, quotas)
+            profile_for(quota, side_codes(codes, above[own]), distance[own], counts[own])
+            for (own, codes, *_), quota in zip(rows.entries, quotas)
         ]
         if step is not None:
             crossing = np.minimum(np.abs(rows.matvec(step)) / distance, 1e100) ** TAIL_POWER

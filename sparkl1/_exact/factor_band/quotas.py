@@ -50,9 +50,10 @@ class StepNoise:
 
 @dataclass(frozen=True)
 class Grouping:
-    """A grouping is a factor, or the dense columns taken as one level with many coefficients."""
+    """A grouping is a factor, a sparse part, or the dense columns taken as one level."""
 
-    codes: Indices  # of the pool's rows
+    rows: Indices | slice  # of the pool, with one entry for each level that the row is in
+    codes: Indices
     counts: Array  # of each level's rows in the data
     coefficients: int = 1
 
@@ -93,23 +94,30 @@ def share_out(
 def _needs(pool: Pool, grouping: Grouping, noise: StepNoise) -> tuple[_Need, _Need]:
     """Estimate how many rows each side of each level needs, off the plane and on it."""
     codes, size, tau = grouping.codes, len(grouping.counts), pool.regression.quantile
-    sides = side_codes(codes, pool.above)
-    ties = level_sums(sides, 2 * size, pool.counts * (pool.tied & ~pool.basic))
-    expected = FEWEST_ON_SIDE * np.outer(grouping.counts, [tau, 1 - tau]).ravel()
-    others = np.maximum(level_sums(sides, 2 * size, pool.counts * ~pool.tied), expected - ties)
+    sides = side_codes(codes, pool.above[grouping.rows])
 
-    error = np.sqrt(grouping.coefficients * level_sums(codes, size, noise.variance))
+    def by_side(values: Array) -> Array:
+        return level_sums(sides, 2 * size, values[grouping.rows])
+
+    def by_level(values: Array) -> Array:
+        return level_sums(codes, size, values[grouping.rows])
+
+    ties = by_side(pool.counts * (pool.tied & ~pool.basic))
+    expected = FEWEST_ON_SIDE * np.outer(grouping.counts, [tau, 1 - tau]).ravel()
+    others = np.maximum(by_side(pool.counts * ~pool.tied), expected - ties)
+
+    error = np.sqrt(grouping.coefficients * by_level(noise.variance))
     error = np.minimum(error, LARGEST_ERROR * grouping.counts)
     depth = np.repeat(DEVIATIONS * error + MARGIN * max(grouping.coefficients, 1), 2)
 
     # Many ties shield the rows behind them, unless other coefficients keep moving those rows.
     exposure = 1 / (1 + (ties / depth) ** 2)
-    moved = np.repeat(level_sums(codes, size, pool.counts * noise.moved), 2)
+    moved = np.repeat(by_level(pool.counts * noise.moved), 2)
     exposed_depth = depth * np.maximum(exposure, moved / or_one(others + other_side(others)))
     # An exposed plane may go on to the label's next value, which has about as many rows as this.
     next_value = exposure**2 * (ties + other_side(ties))
 
-    urgency = SETTLED_SHARE + np.repeat(level_sums(codes, size, 1.0 * noise.crossed) > 0, 2)
+    urgency = SETTLED_SHARE + np.repeat(by_level(1.0 * noise.crossed) > 0, 2)
     off_plane = _Need((exposed_depth + next_value) / WITHIN_DEPTH, exposed_depth, others, urgency)
     return off_plane, _Need(depth / WITHIN_DEPTH, depth, ties, urgency)
 
@@ -145,6 +153,8 @@ def _distance_holding(
     The pool may be sparser than the next pass, so it is scaled from the nearest few rows. It stops
     short of a value of a discrete label that has too many rows. Both are 0 for an empty side.
     """
+    if not len(sides):
+        return np.zeros(len(depth)), np.zeros(len(depth))
     keys = sides * _OCTAVES + np.log2(distance)
     order = np.argsort(keys)
     keys, held = keys[order], np.append(0, np.cumsum(counts[order]))

@@ -20,7 +20,7 @@ class LevelTrust:
 
     def __init__(self, pool: Pool, factors: tuple[Census, ...]) -> None:
         self.factors = factors
-        levels, sizes = pool.sample.matrix.with_dense(pool.sample.values[:0]), abs(pool.residuals)
+        levels, sizes = pool.sample.matrix.levels.pattern, abs(pool.residuals)
         means = levels.rmatvec(sizes) / or_one(levels.rmatvec(1.0 * (sizes > 0)))
         overall = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         self.typical = np.where(means > 0, means, overall)  # the size of residuals
@@ -42,8 +42,7 @@ class LevelTrust:
 
     def note_step(self, before: Pool, after: Pool) -> None:
         regression, step = after.regression, after.solution.x - before.solution.x
-        dense = len(regression.whitener)
-        step[dense:] += step[:dense] @ regression.space.coordinates.projection
+        step[len(regression.whitener) :] = regression.space.coordinates.level_moves(step)
         moves, (down, up) = regression.embed(step)[len(after.sample.values) :], self.limits
         stopped = np.abs(moves) > AT_LIMIT * np.where(moves > 0, up, down)
         self.leeway = np.maximum(1, self.leeway * np.where(stopped, LOOSEN, 1 / TIGHTEN))
@@ -59,9 +58,9 @@ class LevelTrust:
     def _farthest(self, pool: Pool) -> Array:
         """Return each side's largest |residual| in the pool, or infinity for a complete level."""
         matrix, parts = pool.sample.matrix, []
-        for (codes, size, _), census in zip(matrix.factors, self.factors):
-            farthest = np.zeros(2 * size)
-            np.maximum.at(farthest, side_codes(codes, pool.residuals > 0), np.abs(pool.residuals))
-            whole = level_sums(codes, size, 1.0 * (pool.sample.chance == 1)) == census.counts
+        for (own, codes, _, size, _), census in zip(matrix.entries, self.factors):
+            farthest, residuals = np.zeros(2 * size), pool.residuals[own]
+            np.maximum.at(farthest, side_codes(codes, residuals > 0), np.abs(residuals))
+            whole = level_sums(codes, size, 1.0 * (pool.sample.chance[own] == 1)) == census.counts
             parts.append(np.where(whole, np.inf, farthest.reshape(-1, 2).T))
         return np.hstack(parts)

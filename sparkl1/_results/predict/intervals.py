@@ -1,10 +1,13 @@
 """Compute confidence intervals for a fitted quantile, whose variance at a row a is aᵀ·V·a."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sparkl1._data.columns import Kind
+from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, column_norms
 from sparkl1._results.predict.linear import Linear
@@ -19,13 +22,12 @@ ZERO, CONSTANT = range(2)  # the first rows of a root
 class Margin:
     """A margin is half an interval's width: sqrt(`own` + ‖a sum of rows of `root`‖²).
 
-    Each of the `probes` reads one term. For a number it gives the cell, by which the row at
-    `places` is multiplied. For a factor, whose place is None, it gives its level's row.
+    Each of the `parts` is a multiple of a row. A number has a fixed row, times the cell that a
+    probe reads. A factor has a probe for its level's row, and a slope has both probes.
     """
 
     root: Array
-    probes: Sequence[Linear]
-    places: Sequence[int | None]
+    parts: Sequence[tuple[Linear | None, Linear | int]]
     own: Linear  # NaN where some coefficient's error is unknown
 
     @classmethod
@@ -45,34 +47,56 @@ class Margin:
         own = np.array([0.0 if name in aliased else np.nan for name in names])
         own[covariance.places] = scale**2 * np.pad(covariance.own, (covariance.first_level, 0))
         rows = {name: float(place) for place, name in enumerate(names, first)}
-        probes, places = [], []
-        for term in model._terms:
-            is_number = term.levels is None
-            coefficients = {term.name: 1.0} if is_number else rows
-            probes.append(Linear([term], coefficients, 0.0, model._formula))
-            places.append(int(rows[term.name]) if is_number else None)
         known = dict(zip(names, own.tolist()))
         constant = known["intercept"] if model._has_intercept else 0.0
-        return cls(root, probes, places, Linear(model._terms, known, constant, model._formula))
+        own_part = Linear(model._terms, known, constant, model._formula, has_slopes=True)
+        return cls(root, list(_parts(model._linear, rows)), own_part)
 
     @property
     def linears(self) -> list[Linear]:
-        return [self.own, *self.probes]
+        return [
+            self.own,
+            *(each for part in self.parts for each in part if isinstance(each, Linear)),
+        ]
+
+    def entries(self, values: Sequence[Any]) -> list[tuple[Any, Any]]:
+        """Return the `parts` with each probe's values, given the values of `linears`."""
+        cells = iter(values[1:])
+
+        def read(each: Linear | int | None) -> Any:
+            return next(cells) if isinstance(each, Linear) else each
+
+        return [(read(times), read(row)) for times, row in self.parts]
 
     def in_memory(self, values: Sequence[Array]) -> Array:
         """Return each row's margin, given the values of `linears` in those rows."""
-        own, *cells = values
-        numbers = [place for place in self.places if place is not None]
-        lengths, step = np.empty(len(own)), max(1, CHUNK_CELLS // self.root.shape[1])
-        for start in range(0, len(own), step):
-            part = [each[start : start + step] for each in cells]
-            total = np.tile(self.root[CONSTANT], (len(own[start : start + step]), 1))
-            if numbers:
-                dense = [each for each, place in zip(part, self.places) if place is not None]
-                with np.errstate(invalid="ignore"):
-                    total += np.transpose(dense) @ self.root[numbers]
-            for each, place in zip(part, self.places):
-                if place is None:
-                    total += self.root[np.nan_to_num(each, nan=ZERO).astype(int)]
-            lengths[start : start + step] = column_norms(total.T)
-        return np.sqrt(own + lengths**2)
+        own, step = values[0], max(1, CHUNK_CELLS // self.root.shape[1])
+        chunks = ([each[k : k + step] for each in values] for k in range(0, len(own), step))
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(own + np.concatenate([own[:0], *map(self._lengths, chunks)]) ** 2)
+
+    def _lengths(self, values: Sequence[Array]) -> Array:
+        entries, total = self.entries(values), np.tile(self.root[CONSTANT], (len(values[0]), 1))
+        if numbers := [each for each in entries if isinstance(each[1], int)]:
+            cells, rows = zip(*numbers)
+            total += np.transpose(cells) @ self.root[list(rows)]
+        for times, row in (each for each in entries if not isinstance(each[1], int)):
+            found = self.root[np.nan_to_num(row, nan=ZERO).astype(int)]
+            total += found if times is None else found * times[:, None]
+        return column_norms(total.T)
+
+
+def _parts(linear: Linear, rows: dict[str, float]) -> Iterator[tuple[Linear | None, Linear | int]]:
+    formula = linear.formula
+
+    def cell(name: str, kind: Kind = "number", plus: float = 0.0) -> Linear:
+        return Linear([Term(name, kind)], {name: 1.0}, plus, formula)
+
+    for term in linear.columns:
+        if term.levels is None:
+            yield cell(term.name, term.kind), int(rows[term.name])
+        else:
+            yield None, Linear([term], rows, 0.0, formula)
+    for piece, slopes in zip(formula.slopes, linear.slopes) if formula else ():
+        for place, value in formula.entries(piece):  # type: ignore[union-attr]
+            yield cell(value), cell(place, plus=rows[slopes.names[0]])

@@ -1,13 +1,15 @@
 """Define linear functions of a table's features, and evaluate them on a table in memory."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Kind, Schema, as_numbers, find_column, kind_of
 from sparkl1._data.design.formulas.batches import derive
+from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.spellings import Spellings, as_levels
 from sparkl1._data.design.terms import Term
@@ -31,14 +33,57 @@ LARGEST_BATCH = 256 << 20  # bytes, for wide tables
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """A large factor times numbers adds value·coefficients[place] for each of a row's entries."""
+
+    term: str
+    names: list[str]
+    coefficients: Array
+    entries: list[tuple[str, str]]  # the derived columns that hold a place and its value
+
+    @classmethod
+    def of(cls, formula: Formula, piece: Piece, coefficients: Mapping[str, float]) -> "Slopes":
+        names, column = formula.names(piece), formula.column_for
+        entries = [(column(place), column(value)) for place, value in formula.entries(piece)]
+        return cls(
+            piece.name, names, np.array([coefficients[name] for name in names], float), entries
+        )
+
+    def in_memory(self, columns: Mapping[str, pa.Array]) -> Array:
+        def entry(place: str, value: str) -> Array:
+            places = np.nan_to_num(as_numbers(columns[place], place)).astype(int)
+            values = as_numbers(columns[value], value)
+            return np.where(values == 0, 0, self.coefficients[places] * values)
+
+        with np.errstate(invalid="ignore"):
+            return np.sum([entry(*each) for each in self.entries], axis=0)
+
+
+@dataclass(frozen=True)
 class Linear:
     terms: Sequence[Term]
     coefficients: Mapping[str, float]
     intercept: float
     formula: Formula | None = None  # the terms are its columns
+    has_slopes: bool = False  # all the formula's `slopes` are among them, and are read as entries
     # Built on first use and kept, since a million levels take longer than a batch of rows.
     _effects: dict[Term, Array] = field(default_factory=dict, init=False, compare=False)
     _spellings: dict[Term, Spellings] = field(default_factory=dict, init=False, compare=False)
+
+    @cached_property
+    def slopes(self) -> list[Slopes]:
+        formula = self.formula
+        if formula is None or not self.has_slopes:
+            return []
+        return [Slopes.of(formula, piece, self.coefficients) for piece in formula.slopes]
+
+    @cached_property
+    def columns(self) -> Sequence[Term]:
+        """Return the terms that each have a column, which those of `slopes` do not."""
+        if not self.slopes:
+            return self.terms
+        sloped = {name for each in self.slopes for name in each.names}
+        return [term for term in self.terms if term.name not in sloped]
 
     def effects(self, term: Term) -> Array:
         """Return each level's coefficient, which is 0 for the reference."""
@@ -62,16 +107,16 @@ class Linear:
         if self.formula is None:
             return [(term.name, term.kind) for term in self.terms]
         own, inputs = self.formula.passed_on, self.formula.inputs.values()
-        used = [(own[term.name], term.kind) for term in self.terms if term.name in own]
+        used = [(own[term.name], term.kind) for term in self.columns if term.name in own]
         used += [(term.name, term.kind) for term in inputs]
         return sorted(used, key=lambda column: column[1] != "text")
 
     def bind(self, schema: Schema) -> Schema:
         """Find each term's column. Refuse a kind that would be misread, as a number for a date."""
         names = [name for name, _ in schema]
-        wanted = (self.formula.column_for(t.name) if self.formula else t.name for t in self.terms)
+        wanted = (self.formula.column_for(t.name) if self.formula else t.name for t in self.columns)
         bound = [schema[find_column(name, names)] for name in wanted]
-        for term, (name, kind) in zip(self.terms, bound):
+        for term, (name, kind) in zip(self.columns, bound):
             if kind != term.kind and kind not in _STAND_INS[term.kind]:
                 raise InputError(f"column {name!r} is {kind} here, but was {term.kind} in the fit")
         return bound
@@ -83,13 +128,15 @@ class Linear:
 
 def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool) -> list[Array]:
     """Evaluate several linear functions on a table, matching each shared factor only once."""
-    for formula in formulas_of(linears):
+    for formula, sparse in formulas_of(linears):
         probes = input_probes(formula)
         values = dict(zip(probes, values_in_memory(list(probes.values()), table, strict)))
-        derived = derive(formula, values).items()
+        derived = derive(formula, values, sparse).items()
         table = table.extended({formula.column_for(name): cells for name, cells in derived})
     bound = [[name for name, _ in linear.bind(table.schema)] for linear in linears]
     names = list(dict.fromkeys(name for own in bound for name in own))
+    entries = (pair for linear in linears for own in linear.slopes for pair in own.entries)
+    names += {name for pair in entries for name in pair} - set(names)
     totals: list[Array] = [np.full(table.rows, each.intercept, np.float64) for each in linears]
     batches = (batch for shard in table.shards() for batch in shard.batches(names))
     start, kinds = 0, dict(table.schema)
@@ -97,7 +144,9 @@ def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool
         columns, places = dict(zip(names, batch.columns)), {}
         for linear, own, total in zip(linears, bound, totals):
             part = total[start : start + len(batch)]
-            for term, name in zip(linear.terms, own):
+            for slopes in linear.slopes:
+                part += slopes.in_memory(columns)
+            for term, name in zip(linear.columns, own):
                 if term.levels is None:
                     with np.errstate(invalid="ignore"):
                         part += linear.slope(term, kinds[name]) * as_numbers(
@@ -111,8 +160,11 @@ def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool
     return totals
 
 
-def formulas_of(linears: Iterable[Linear]) -> list[Formula]:
-    return list({each.formula.token: each.formula for each in linears if each.formula}.values())
+def formulas_of(linears: Collection[Linear]) -> list[tuple[Formula, list[Piece]]]:
+    """Return each formula, with the pieces of it that are read as entries."""
+    formulas = {each.formula.token: each.formula for each in linears if each.formula}
+    sloped = {each.formula.token for each in linears if each.formula and each.has_slopes}
+    return [(each, each.slopes if token in sloped else []) for token, each in formulas.items()]
 
 
 def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
@@ -125,7 +177,7 @@ def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
 
 
 def most_levels(linears: Iterable[Linear]) -> int:
-    return max((len(term.levels or ()) for each in linears for term in each.terms), default=0)
+    return max((len(term.levels or ()) for each in linears for term in each.columns), default=0)
 
 
 def _places(term: Term, spellings: Spellings, cells: pa.Array, strict: bool) -> np.ndarray:

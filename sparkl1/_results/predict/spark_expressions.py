@@ -17,7 +17,12 @@ def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], s
     """Build the prediction. `effects` has a column for each factor, null if no level matches."""
     parts = [sql.lit(linear.intercept)]
     types = dict(frame.dtypes)
-    for term, (name, kind) in zip(linear.terms, linear.bind(frame_schema(frame))):
+    for slopes in linear.slopes:
+        known = array_literal(slopes.coefficients.tolist())
+        for place, value in (map(sql.col, each) for each in slopes.entries):
+            product = value * sql.get(known, place.cast("int"))
+            parts.append(sql.when(value == 0, 0.0).otherwise(product))
+    for term, (name, kind) in zip(linear.columns, linear.bind(frame_schema(frame))):
         if term.levels is None:
             parts.append(as_number(name, types[name]) * linear.slope(term, kind))
         elif strict:
@@ -29,15 +34,11 @@ def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], s
 
 def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
     """Build `Margin.in_memory` on Spark. Each term appears once, whatever the covariance's size."""
-    own, *cells = values
     root, width = array_literal(margin.root.ravel().tolist()), margin.root.shape[1]
-    one = sql.lit(1.0)
-    pairs = [(one, sql.lit(CONSTANT))] + [
-        (one, sql.coalesce(each.cast("int"), sql.lit(ZERO)))
-        if place is None
-        else (each, sql.lit(place))
-        for each, place in zip(cells, margin.places)
-    ]
+    own, pairs = values[0], [(sql.lit(1.0), sql.lit(CONSTANT))]
+    for times, row in margin.entries(values):
+        row = sql.lit(row) if isinstance(row, int) else sql.coalesce(row.cast("int"), sql.lit(ZERO))
+        pairs.append((sql.lit(1.0) if times is None else times, row))
     entries = sql.array(*(sql.struct(a.alias("times"), b.alias("row")) for a, b in pairs))
 
     def add(before: Any, entry: Any) -> Any:

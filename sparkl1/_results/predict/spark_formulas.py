@@ -22,15 +22,17 @@ def evaluated(
 ) -> tuple[Any, dict[Any, Any], list[str]]:
     """Return the extended frame, an expression for each function, and the added columns' names."""
     added: list[str] = []
-    for formula in (each for each in formulas_of(linears.values()) if each.derived):
+    for formula, sparse in formulas_of(linears.values()):
+        if not formula.derived:
+            continue
         frame, inputs, more = evaluated(frame, input_probes(formula), strict)
         # As columns of their own, so that no expression that uses them repeats them.
         names = {key: f"{formula.token}_input_{place}" for place, key in enumerate(inputs)}
         frame = frame.select("*", *(inputs[key].alias(name) for key, name in names.items()))
-        if any(each.is_factor for each in formula.derived):
+        if sparse or any(each.is_factor for each in formula.derived):
             frame, spare = for_literals(frame)
             added.append(spare)
-        derived = _derived(formula, {key: sql.col(name) for key, name in names.items()})
+        derived = _derived(formula, {key: sql.col(name) for key, name in names.items()}, sparse)
         frame = frame.select("*", *(cells.alias(name) for name, cells in derived.items()))
         added += [*more, *names.values(), *derived]
     lookup = look_up(frame, linears)
@@ -39,8 +41,10 @@ def evaluated(
     return lookup.frame, found, added + lookup.added
 
 
-def _derived(formula: Formula, values: Mapping[tuple[bool, str], Any]) -> dict[str, Any]:
-    columns = formula.products(values, _OnSpark())
+def _derived(
+    formula: Formula, values: Mapping[tuple[bool, str], Any], sparse: Sequence[Piece]
+) -> dict[str, Any]:
+    columns = formula.products(values, _OnSpark(), sparse)
     for piece in (each for each in formula.derived if each.is_factor):
         places = [values[True, each.name] for each in piece.factors]
         columns[piece.name] = _crossed(formula, piece, places)

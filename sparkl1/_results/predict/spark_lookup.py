@@ -57,7 +57,7 @@ def look_up(frame: Any, outputs: Mapping[Any, Linear]) -> Lookup:
     schema, types = frame_schema(frame), dict(frame.dtypes)
     users: dict[Any, dict[tuple[Any, Term], Table]] = defaultdict(dict)
     for output, linear in outputs.items():
-        for term, (name, kind) in zip(linear.terms, linear.bind(schema)):
+        for term, (name, kind) in zip(linear.columns, linear.bind(schema)):
             if term.levels is None:
                 continue
             spellings, effects = linear.spellings(term), linear.effects(term)

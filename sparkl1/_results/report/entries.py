@@ -62,8 +62,18 @@ def entries(record: Record, most_listed: int = LISTED_LEVELS) -> list[Entry]:
 
     found: list[Entry] = [coefficient(0)] if record._has_intercept else []
     start = len(found)
+    slopes = {
+        each.names[0]: each for each in record._linear.slopes if len(each.names) > most_listed
+    }
+    listed = {term.name for term in record._linear.columns}
     for term in record._terms:
-        if term.levels is None:
+        if own := slopes.get(term.name):
+            dropped = np.array([name in aliased for name in own.names])
+            effects = own.coefficients[~dropped]
+            found.append(FoldedFactor(own.term, len(dropped), None, int(dropped.sum()), effects))
+        elif slopes and term.name not in listed:
+            pass
+        elif term.levels is None:
             found.append(coefficient(start))
         elif len(term.levels) > most_listed:
             found.append(_folded(term, record._linear.effects(term), aliased))

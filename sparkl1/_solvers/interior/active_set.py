@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._solvers.interior.frisch_newton import InteriorPoint
 from sparkl1._solvers.program import Status
@@ -40,10 +40,13 @@ def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
     """Add to the near rows the next on each side of each level, which may lie in a wide gap."""
     rows, near = method.program.rows, near.copy()
     beyond = np.where(near, np.inf, np.abs(method.point.positive - method.point.negative))
-    for codes, size, _ in rows.factors:
-        sides, nearest = 2 * codes + method.above, np.full(2 * size + 2, np.inf)
-        np.minimum.at(nearest, sides, beyond)
-        near |= beyond == nearest[sides]
+    for part in rows.entries:
+        sides, nearest = (
+            2 * part.codes + method.above[part.rows],
+            np.full(2 * part.size + 2, np.inf),
+        )
+        np.minimum.at(nearest, sides, beyond[part.rows])
+        near[np.arange(len(rows))[part.rows][beyond[part.rows] == nearest[sides]]] = True
     return method.rows[near]
 
 

@@ -15,7 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform
 from sparkl1._solvers.interior.active_set import Narrowed, approach_plane

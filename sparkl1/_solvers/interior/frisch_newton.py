@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._linalg.matrix import Matrix, level_sums
-from sparkl1._linalg.normal import NormalEquations
+from sparkl1._linalg.normal.equations import FINE, NormalEquations
 from sparkl1._numeric import Array, Indices, Mask, or_one
 from sparkl1._solvers.program import Program, Status
 
@@ -27,6 +27,9 @@ SHORT_STEP = 0.1
 STALLED_STEP, MOST_STALLS = 1e-3, 8
 # In a flat direction the curvature falls with the barrier, until rounding alone would drive x.
 LEAST_CURVATURE = 1e-11
+# The accuracy of an iterative solve that only steers. A step's error unbalances the duals, so its
+# accuracy follows the barrier.
+ROUGH = 1e-2
 
 BLOCKED_STEP = 0.4  # a shorter step is worth trying a leap, which must then go twice as far
 LEAP_SHRINK = 0.35  # of the barrier
@@ -154,7 +157,7 @@ class InteriorPoint:
         self.iterations, self.leaps = self.iterations + 1, self.leaps + bool(leap)
 
     def _predict_and_correct(self, system: "_NewtonSystem") -> _Direction:
-        point, predictor = self.point, system.direction(0.0, 0.0)
+        point, predictor = self.point, system.direction(0.0, 0.0, ROUGH)
         primal, dual = predictor.lengths(1.0)
         shrink = self._barrier_at(predictor.applied(point, primal, dual)) / self.barrier
         aim = (min(1.0, shrink) ** 3 * self.barrier) * self.first_products
@@ -164,6 +167,7 @@ class InteriorPoint:
             - trust * predictor.positive * predictor.headroom,
             aim / (point.negative * point.footroom)
             - trust * predictor.negative * predictor.footroom,
+            float(np.clip(ROUGH * self.barrier, FINE, ROUGH)),
         )
 
     def _leap(self, system: "_NewtonSystem", shortest: float) -> Point | None:
@@ -172,7 +176,7 @@ class InteriorPoint:
         residuals = point.positive - point.negative
         here = self._centred(point.x, residuals, barrier)
         gradient = program.imbalance(here.duals(program))
-        step = system.factorisation.solve(gradient)
+        step = system.factorisation.solve(gradient, ROUGH)
         change = program.rows.matvec(step)
 
         def at(length: float) -> Point:
@@ -211,12 +215,15 @@ class _NewtonSystem:
         self.curvature = 1 / (point.positive / point.headroom + point.negative / point.footroom)
         self.factorisation = method.equations.factor(self.curvature + method.least_curvature)
 
-    def direction(self, positive_aim: Array | float, negative_aim: Array | float) -> _Direction:
+    def direction(
+        self, positive_aim: Array | float, negative_aim: Array | float, accuracy: float
+    ) -> _Direction:
         """Return Newton's step towards multiplying each complementary product by its aim."""
         point = self.point
         to_positive, to_negative = positive_aim - 1, negative_aim - 1
         pull = to_negative * point.negative - to_positive * point.positive
-        x = self.factorisation.solve(self.program.imbalance(self.duals + self.curvature * pull))
+        right = self.program.imbalance(self.duals + self.curvature * pull)
+        x = self.factorisation.solve(right, accuracy)
         duals = self.curvature * (pull - self.program.rows.matvec(x))
         headroom, footroom = -duals / point.headroom, duals / point.footroom
         return _Direction(x, to_positive - headroom, to_negative - footroom, headroom, footroom)

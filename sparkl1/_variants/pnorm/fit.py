@@ -103,7 +103,7 @@ def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     space = ColumnSpace(np.arange(columns - 1), np.eye(columns - 1), {}, np.arange(0))
     every = Space.of_dense(space)
     zeros = np.zeros(columns)
-    regression = Regression(_last_on_others(data), every, zeros, zeros, 0, TieRule(0), zeros)
+    regression = Regression(_last_on_others(data), every, zeros, zeros, 0, TieRule(0), zeros, zeros)
     estimate = Estimate(regression, x)
     context.budget.require(evaluate)
     return _with_norm(context, estimate, 2) if evaluate else estimate

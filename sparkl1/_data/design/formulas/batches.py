@@ -1,6 +1,6 @@
 """Turn batches of a table's columns into batches of a formula's, for the passes of a fit."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,11 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers
 from sparkl1._data.design.formulas.arithmetic import InMemory
+from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.spellings import Spellings, as_levels
+from sparkl1._data.sparse_cells import of_entries
 from sparkl1._errors import NewLevelError
 from sparkl1._numeric import Array, Mask
 
@@ -78,19 +80,23 @@ class ForBlocks:
     columns: Sequence[str]
     formula: Formula
     weight: Sequence[str]  # one or none
+    sparse: Sequence[Piece] = ()  # each of these gives one column, of sparse cells
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells, formula = NamedBatch(self.columns, batch), self.formula
         values = {key: self._input(cells, key) for key in formula.inputs}
         known = {key: np.maximum(own, 0) if key[0] else own for key, own in values.items()}
-        derived, labels = derive(formula, known), list(map(cells.label, formula.syntax.labels))
+        derived = derive(formula, known, self.sparse)
+        labels = list(map(cells.label, formula.syntax.labels))
+        for piece in self.sparse:
+            pairs = formula.entries(piece)
+            derived[piece.name] = _sparse_cells([[derived[n] for n in own] for own in zip(*pairs)])
         for (is_factor, name), own in values.items():
             if is_factor and (own < 0).any() and (own[self._is_fitted(cells)] < 0).any():
                 raise NewLevelError(f"the data changed: {name!r} has a new level")
-        names = (name for piece in formula.pieces for name in formula.names(piece))
         features = (
             (derived[name], None) if name in derived else cells.own(formula.passed_on[name])
-            for name in names
+            for name in self._names
         )
         return _batch([*features, *labels, *map(cells.own, self.weight)])
 
@@ -107,19 +113,40 @@ class ForBlocks:
         return ~np.any(gaps, axis=0)
 
     @cached_property
+    def _names(self) -> list[str]:
+        return [
+            name
+            for own in self.formula.pieces
+            for name in features_of(self.formula, own, self.sparse)
+        ]
+
+    @cached_property
     def _spellings(self) -> dict[tuple[bool, str], Spellings]:
         inputs = self.formula.inputs.items()
         return {key: Spellings(term.levels or ()) for key, term in inputs if key[0]}
 
 
-def derive(formula: Formula, values: Mapping[tuple[bool, str], Array]) -> dict[str, pa.Array]:
+def features_of(formula: Formula, piece: Piece, sparse: Collection[Piece]) -> list[str]:
+    return [piece.name] if piece in sparse else formula.names(piece)
+
+
+def derive(
+    formula: Formula, values: Mapping[tuple[bool, str], Array], sparse: Collection[Piece]
+) -> dict[str, pa.Array]:
     with np.errstate(all="ignore"):
-        products = formula.products(values, InMemory())
+        products = formula.products(values, InMemory(), sparse)
     return {name: pa.array(cells) for name, cells in products.items()} | {
         piece.name: formula.crossed(piece, [values[True, each.name] for each in piece.factors])
         for piece in formula.derived
         if piece.is_factor
     }
+
+
+def _sparse_cells(columns: Sequence[Sequence[pa.Array]]) -> pa.Array:
+    """Join the places and the values of a piece's entries, row by row."""
+    places, values = (np.column_stack([each.to_numpy() for each in own]) for own in columns)
+    starts = np.arange(0, places.size + 1, places.shape[1])
+    return of_entries(starts, np.nan_to_num(places).ravel(), values.ravel())
 
 
 def _plain(numbers: Array) -> tuple[pa.Array, None]:

@@ -8,11 +8,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import MAX_COLUMNS, Kind, find_column, folded
+from sparkl1._data.columns import MAX_COLUMNS, Kind, SparseColumns, find_column, folded
 from sparkl1._data.design.draft import Draft
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas import knots
-from sparkl1._data.design.formulas.batches import SEPARATOR, ForBlocks, ForLevels, NamedBatch
+from sparkl1._data.design.formulas.batches import (
+    SEPARATOR,
+    ForBlocks,
+    ForLevels,
+    NamedBatch,
+    features_of,
+)
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
 from sparkl1._data.design.formulas.knots import Columns
@@ -21,10 +27,11 @@ from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.levels import LevelCounts, refuse_ids
 from sparkl1._data.design.request import Design, Request, refuse_other
 from sparkl1._data.design.spellings import Spellings
-from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
+from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SLOPED_LEVELS, MAX_SPARSE, Term
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
+from sparkl1._linalg.normal.pivot import MOST_LAYERS
 
 
 def bind(source: Source, request: Request, log: PassLog) -> Draft:
@@ -111,6 +118,8 @@ class _Binder:
         for piece in (each for each in formula.pieces if each.is_factor):
             if piece in crossed:
                 found[piece.name] = _respelt(formula, piece, found[piece.name])
+                if not self.request.penalised:
+                    refuse_ids(piece.name, found[piece.name])
                 references[piece.name] = _crossed_reference(formula, piece, found[piece.name])
             elif (term := levels[piece.name]).levels:
                 references[piece.name] = term.levels[0] if term.has_reference else None
@@ -122,15 +131,17 @@ class _Binder:
         self, formula: Formula, found: Mapping[str, LevelCounts], references: Mapping[str, object]
     ) -> Design:
         schema: list[tuple[str, Kind]] = []
+        slopes = formula.slopes if self.request.sparse_slopes else []
+        sparse = {each.name: _slopes(formula, each) for each in slopes}
         for piece in formula.pieces:
-            if (width := formula.width(piece)) > MAX_COLUMNS:
+            if piece not in slopes and (width := formula.width(piece)) > MAX_COLUMNS:
                 raise InputError(
                     f"the term {piece.term} has {width:,} columns of numbers; the limit is "
-                    f"{MAX_COLUMNS:,}. For a slope in each of many groups, use fit_by"
+                    f"{MAX_COLUMNS:,}"
                 )
             column = formula.passed_on.get(piece.name)
             kind = self.kinds[column] if column else "text" if piece.is_factor else "number"
-            schema += [(name, kind) for name in formula.names(piece)]
+            schema += [(name, kind) for name in features_of(formula, piece, slopes)]
         features, labels = [name for name, _ in schema], formula.syntax.labels
         schema += [(each.name, self.kinds.get(str(each.column), "number")) for each in labels]
         schema += [(name, self.kinds[name]) for name in self.weight]
@@ -144,11 +155,10 @@ class _Binder:
             reference=references,
             cluster=None,
         )
-        plain = request.resolve(
-            list(dict(schema).items()), replace(self.source.traits, categorical=frozenset())
-        )
+        traits = replace(self.source.traits, categorical=frozenset(), sparse=sparse)
+        plain = request.resolve(list(dict(schema).items()), traits)
         columns = self._columns(formula)
-        derive = ForBlocks(columns, formula, self.weight)
+        derive = ForBlocks(columns, formula, self.weight, slopes)
         design = replace(
             plain, columns=columns, cluster=self.cluster, derive=derive, formula=formula
         )
@@ -208,6 +218,19 @@ class _Binder:
         return names[find_column(name, names)]
 
 
+def _slopes(formula: Formula, piece: Piece) -> SparseColumns:
+    levels, width = formula.sloped_levels(piece), formula.width(piece)
+    if levels > MAX_SLOPED_LEVELS or width > MAX_SPARSE:
+        raise InputError(
+            f"the term {piece.term} has {width:,} slopes, for {levels:,} levels; the limits are "
+            f"{MAX_SPARSE:,} and {MAX_SLOPED_LEVELS:,}. For a model in each group, use fit_by"
+        )
+    factor = ":".join(each.name for each in piece.factors)
+    return SparseColumns(
+        tuple(formula.names(piece)), factor if width < MOST_LAYERS * levels else None
+    )
+
+
 def _read_numbers(
     columns: Sequence[str],
     variables: Sequence[Variable],
@@ -230,9 +253,7 @@ def _respelt(formula: Formula, piece: Piece, found: LevelCounts) -> LevelCounts:
         Spellings(formula.levels(each)).places(parts[place::count], is_number=False)
         for place, each in enumerate(piece.factors)
     ]
-    merged = LevelCounts.merged([replace(found, levels=formula.crossed(piece, places))]).sorted()
-    refuse_ids(piece.name, merged)
-    return merged
+    return LevelCounts.merged([replace(found, levels=formula.crossed(piece, places))]).sorted()
 
 
 def _crossed_reference(formula: Formula, piece: Piece, found: LevelCounts) -> str:

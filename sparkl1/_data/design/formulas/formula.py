@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, reduce
 from typing import Any
@@ -23,6 +23,7 @@ from sparkl1._numeric import Array
 
 # The level of an interaction in the rows that its main effects account for. It has no colon.
 REFERENCE = "(reference)"
+FEW_SLOPES = 32  # levels times a number, up to which a column for each is as fast
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,12 @@ class Formula:
     @cached_property
     def derived(self) -> list[Piece]:
         return [each for each in self.pieces if each.name not in self.passed_on]
+
+    @cached_property
+    def slopes(self) -> list[Piece]:
+        """Return the pieces that multiply numbers by very many levels. See `entries`."""
+        mixed = (each for each in self.derived if each.factors and not each.is_factor)
+        return [each for each in mixed if self.sloped_levels(each) > FEW_SLOPES]
 
     @cached_property
     def passed_on(self) -> dict[str, str]:
@@ -98,24 +105,44 @@ class Formula:
         return [":".join(each) for each in itertools.product(*choices)]
 
     def width(self, piece: Piece) -> int:
-        counts = (len(self._names(each, piece)) for each in piece.variables)
-        return 1 if piece.is_factor else math.prod(counts)
+        return 1 if piece.is_factor else math.prod(self._count(v, piece) for v in piece.variables)
 
-    def products(self, values: Mapping[tuple[bool, str], Any], backend: Backend) -> dict[str, Any]:
-        """Compute the derived numeric columns. A factor's `values` are indices of its levels."""
+    def sloped_levels(self, piece: Piece) -> int:
+        return math.prod(self._count(each, piece) for each in piece.factors)
+
+    def entries(self, piece: Piece) -> list[tuple[str, str]]:
+        """Name the place and the value of each entry that a row has in a piece of `slopes`.
+
+        Those derived columns stand for all the piece's own, which are never formed.
+        """
+        count = self.width(piece) // self.sloped_levels(piece)
+        return [(f"{piece.name}\nplace {k}", f"{piece.name}\nvalue {k}") for k in range(count)]
+
+    def products(
+        self, values: Mapping[tuple[bool, str], Any], backend: Backend, sparse: Collection[Piece]
+    ) -> dict[str, Any]:
+        """Compute the derived numeric columns, or for the `sparse` pieces their `entries`.
+
+        A factor's `values` are indices of its levels.
+        """
         numbers = {name: cells for (is_factor, name), cells in values.items() if not is_factor}
         known: dict[Variable, list[Any]] = {}
         columns: dict[str, Any] = {}
         for piece in (each for each in self.derived if not each.is_factor):
-            choices = []
+            choices, stride = [], self.width(piece)
             for each in piece.variables:
-                if each in piece.factors:
-                    choices.append(self._dummies(each, piece, values[True, each.name], backend))
-                else:
+                stride //= self._count(each, piece) or 1
+                if each not in piece.factors:
                     known[each] = known.get(each) or self._numbers(each, numbers, backend)
-                    choices.append(known[each])
-            cells = (reduce(operator.mul, each) for each in itertools.product(*choices))
-            columns.update(zip(self.names(piece), cells))
+                    choices.append([(float(k * stride), own) for k, own in enumerate(known[each])])
+                else:
+                    make = self._code if piece in sparse else self._dummies
+                    choices.append(make(each, piece, values[True, each.name], stride, backend))
+            for names, factors in zip(self._outputs(piece, sparse), itertools.product(*choices)):
+                places, cells = zip(*factors)
+                columns[names[-1]] = reduce(operator.mul, cells)
+                if piece in sparse:
+                    columns[names[0]] = reduce(operator.add, places)
         return columns
 
     def spellings(self, variable: Variable) -> list[str]:
@@ -149,7 +176,8 @@ class Formula:
     @cached_property
     def _places(self) -> dict[str, int]:
         names = (name for piece in self.derived for name in self.names(piece))
-        return {name: place for place, name in enumerate(names)}
+        entries = (name for piece in self.slopes for pair in self.entries(piece) for name in pair)
+        return {name: place for place, name in enumerate(itertools.chain(names, entries))}
 
     @cached_property
     def _spellings(self) -> dict[Variable, pa.Array]:
@@ -166,12 +194,30 @@ class Formula:
             return [variable.name]
         return [f"{variable.name}[{number + 1}]" for number in range(_basis_width(variable))]
 
+    def _count(self, variable: Variable, piece: Piece) -> int:
+        if variable in piece.factors:
+            return len(self.levels(variable)) - (variable in piece.reduced)
+        return _basis_width(variable) if variable.wrapper else 1
+
+    def _outputs(self, piece: Piece, sparse: Collection[Piece]) -> Sequence[tuple[str, ...]]:
+        return self.entries(piece) if piece in sparse else [(name,) for name in self.names(piece)]
+
     def _dummies(
-        self, variable: Variable, piece: Piece, places: Any, backend: Backend
-    ) -> list[Any]:
+        self, variable: Variable, piece: Piece, places: Any, stride: int, backend: Backend
+    ) -> list[tuple[Any, Any]]:
+        """Return each dummy, after what it adds to the place of a product among the columns."""
         one, zero = backend.number(1.0), places * 0.0
-        levels = range(variable in piece.reduced, len(self.levels(variable)))
-        return [backend.where(places == place, one, zero) for place in levels]
+        levels = enumerate(range(variable in piece.reduced, len(self.levels(variable))))
+        return [(k * stride, backend.where(places == place, one, zero)) for k, place in levels]
+
+    def _code(
+        self, variable: Variable, piece: Piece, places: Any, stride: int, backend: Backend
+    ) -> list[tuple[Any, Any]]:
+        """Return the one dummy that is 1 in each row, as `_dummies` would. A reference has none."""
+        first, zero = int(variable in piece.reduced), places * 0.0
+        has_column = places >= first
+        place = backend.where(has_column, (places - first) * stride, zero)
+        return [(place, backend.where(has_column, backend.number(1.0), zero))]
 
     def _numbers(
         self, variable: Variable, columns: Mapping[str, Any], backend: Backend

@@ -37,7 +37,9 @@ def attribute_names(frame: Any, name: str, size: int) -> dict[int, str]:
     return {each["idx"]: str(each["name"]) for each in attributes if {"idx", "name"} <= set(each)}
 
 
-def of_frame(frame: Any, name: str, others: Sequence[str], cluster: str | None) -> VectorSource:
+def of_frame(
+    frame: Any, name: str, others: Sequence[str], cluster: str | None, penalised: bool
+) -> VectorSource:
     known = frame_schema(frame)
     rest = [known[find_column(each, frame.columns)] for each in filter(None, [*others, cluster])]
     cells = [*vector_parts(frame, name), *(column(each) for each, _ in rest)]
@@ -47,4 +49,4 @@ def of_frame(frame: Any, name: str, others: Sequence[str], cluster: str | None) 
         raise InputError("there are no rows to fit")
     size, values = first[0], np.array(first[1], float)
     zeros = size - np.count_nonzero(values[~np.isnan(values)])  # a NaN may stand for a zero
-    return VectorSource.of(partial(frame_engine, frame), name, size, zeros, others, rest)
+    return VectorSource.of(partial(frame_engine, frame), name, size, zeros, others, rest, penalised)

@@ -1,4 +1,4 @@
-"""A vector is fitted as a factor for each one-hot run, and numeric columns for the rest."""
+"""A vector is fitted as a factor for each one-hot run, sparse parts, and numeric columns."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._data.columns import MAX_COLUMNS, Schema
+from sparkl1._data.columns import MAX_COLUMNS, Schema, SparseColumns
+from sparkl1._data.sparse_cells import of_entries
 from sparkl1._data.tables.vectors.entries import PARTS, Entries, is_dense, read_dense, read_entries
 from sparkl1._data.tables.vectors.runs import PositionUsage, Run
+from sparkl1._data.tables.vectors.sparse_parts import SparsePart, divide
 from sparkl1._errors import DataChangedError, InputError
 from sparkl1._numeric import Indices
 
@@ -19,31 +21,31 @@ BATCH_CELLS = 1 << 24  # 128 MB: a small batch of sparse vectors can be a large 
 
 @dataclass(frozen=True)
 class VectorLayout:
-    """A layout assigns positions to numeric columns or runs. Others are 0 in every fitted row."""
+    """A layout divides the positions among numbers, runs and parts. Others are 0 in fitted rows."""
 
     name: str
     size: int
     numbers: Indices
     runs: Sequence[Run] = ()
+    parts: Sequence[SparsePart] = ()
 
     @classmethod
-    def of(cls, name: str, usage: PositionUsage) -> "VectorLayout":
-        runs, is_number = usage.runs(), usage.counts > 0
-        others = is_number.sum() - max((len(run.positions) for run in runs), default=0)
-        if others > MAX_COLUMNS:
-            raise InputError(
-                f"the vectors in column {name!r} use {others:,} positions besides their longest "
-                f"one-hot run (0 or 1, and at most one 1 in a row); the limit is {MAX_COLUMNS:,}"
-            )
+    def of(cls, name: str, usage: PositionUsage, penalised: bool = False) -> "VectorLayout":
+        (runs, parts), is_number = divide(usage, penalised), usage.counts > 0
         is_number[0] |= not is_number.any()  # some column must tell which vectors are missing
-        for run in runs:
-            is_number[run.positions] = False
-        return cls(name, len(is_number), np.flatnonzero(is_number), runs)
+        for positions in [each.positions for each in runs] + [each.positions for each in parts]:
+            is_number[positions] = False
+        if is_number.sum() > MAX_COLUMNS:
+            raise InputError(
+                f"the vectors in column {name!r} have {is_number.sum():,} positions that are "
+                f"seldom 0; the limit is {MAX_COLUMNS:,}, except with the lasso"
+            )
+        return cls(name, len(is_number), np.flatnonzero(is_number), runs, parts)
 
     def key(self, position: int) -> str:
         return f"{self.name}[{position}]"
 
-    def factor(self, run: Run) -> str:
+    def factor(self, run: Run | SparsePart) -> str:
         return f"{self.name}[{run.positions[0]}:{run.positions[-1] + 1}]"
 
     def levels(self, run: Run) -> list[str]:
@@ -55,7 +57,17 @@ class VectorLayout:
     def schema(self) -> Schema:
         numbers: Schema = [(self.key(position), "number") for position in self.numbers]
         columns: Schema = [*numbers, *((self.factor(run), "text") for run in self.runs)]
+        columns += [(self.factor(part), "number") for part in self.parts]
         return [columns[place] for place in self._order]
+
+    @property
+    def sparse(self) -> dict[str, SparseColumns]:
+        return {
+            self.factor(part): SparseColumns(
+                tuple(map(self.key, part.positions.tolist())), "" if part.is_slope else None
+            )
+            for part in self.parts
+        }
 
     def references(self, intercept: bool, penalised: bool) -> dict[str, str | None]:
         """Choose the reference levels so that the factors span exactly what the runs do.
@@ -88,18 +100,22 @@ class VectorLayout:
             arrays += batch.columns[PARTS:]
             yield pa.RecordBatch.from_arrays(arrays, [str(place) for place in range(len(arrays))])
 
+    @property
+    def _grouped(self) -> list[Indices]:
+        return [each.positions for each in self.runs] + [each.positions for each in self.parts]
+
     @cached_property
     def _order(self) -> Indices:
-        """Order the numbers and runs by position, since the later collinear column is aliased."""
-        return np.argsort([*self.numbers, *(run.positions[0] for run in self.runs)])
+        """Order the columns by position, since the later collinear column is aliased."""
+        return np.argsort([*self.numbers, *(own[0] for own in self._grouped)])
 
     @cached_property
     def _owners(self) -> Indices:
-        """Return each position's index among the numbers followed by the runs, or -1."""
+        """Return each position's index among the numbers, the runs and the parts, or -1."""
         owners = np.full(self.size, -1)
         owners[self.numbers] = np.arange(len(self.numbers))
-        for place, run in enumerate(self.runs, len(self.numbers)):
-            owners[run.positions] = place
+        for place, positions in enumerate(self._grouped, len(self.numbers)):
+            owners[positions] = place
         return owners
 
     def _arrays(self, entries: Entries, levels: Sequence[pa.Array]) -> list[pa.Array]:
@@ -113,7 +129,19 @@ class VectorLayout:
         for place, (run, names) in enumerate(zip(self.runs, levels), len(self.numbers)):
             codes = self._codes(run, entries, np.flatnonzero(fitted & (owners == place)))
             arrays.append(pa.DictionaryArray.from_arrays(codes, names, mask=entries.missing))
+        for place in range(len(arrays), len(arrays) + len(self.parts)):
+            chosen = np.flatnonzero(owners == place)
+            starts = np.searchsorted(entries.rows[chosen], np.arange(len(entries.missing) + 1))
+            columns = self._columns_in_parts[entries.positions[chosen]]
+            arrays.append(of_entries(starts, columns, entries.values[chosen], entries.missing))
         return [arrays[place] for place in self._order]
+
+    @cached_property
+    def _columns_in_parts(self) -> Indices:
+        columns = np.zeros(self.size, np.int32)
+        for part in self.parts:
+            columns[part.positions] = np.arange(len(part.positions))
+        return columns
 
     def _codes(self, run: Run, entries: Entries, own: Indices) -> Indices:
         rows = entries.rows[own]

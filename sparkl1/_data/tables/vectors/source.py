@@ -1,19 +1,20 @@
-"""This module presents vectors as a source in which each one-hot run is a factor."""
+"""This module presents vectors as a source of numbers, factors and sparse columns."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._data.columns import MAX_COLUMNS, Schema
+from sparkl1._data.columns import MAX_COLUMNS, Schema, SparseColumns, Traits
 from sparkl1._data.tables.memory import BATCH_ROWS, row_ranges
 from sparkl1._data.tables.sources import Source
 from sparkl1._data.tables.vectors.entries import Entries, read_entries
 from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.runs import RunsPass
+from sparkl1._data.tables.vectors.sparse_parts import FEWEST_WIDE
 from sparkl1._engines.base import Engine, Reader, Shard
 from sparkl1._engines.local import LocalEngine
 from sparkl1._engines.runner import PassLog
@@ -43,6 +44,7 @@ class VectorSource(Source):
         zeros: int,
         others: Sequence[str],
         rest: Schema,
+        penalised: bool,
     ) -> "VectorSource":
         """Build a source. A vector has about `zeros` zeros; `rest` describes the later columns."""
         if size > LONGEST_VECTOR:
@@ -51,10 +53,18 @@ class VectorSource(Source):
                 f"the limit is {LONGEST_VECTOR:,}"
             )
         layout, log = VectorLayout(name, size, np.arange(size)), PassLog()
-        if zeros >= MANY_ZEROS or size > MAX_COLUMNS:
+        if zeros >= MANY_ZEROS or size > MAX_COLUMNS or (penalised and size >= FEWEST_WIDE):
             with opener(partial(_read_entries, size, others), False) as engine:
-                layout = VectorLayout.of(name, log.run(engine, RunsPass(size)))
+                layout = VectorLayout.of(name, log.run(engine, RunsPass(size)), penalised)
         return cls(opener, layout, others, layout.schema + rest, log)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(sparse=self._sparse)
+
+    @cached_property
+    def _sparse(self) -> dict[str, SparseColumns]:
+        return self.layout.sparse
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         return self.opener(partial(_read, self.layout, self.others, reader), cache)
@@ -76,7 +86,7 @@ def _read(
     return reader(first_row, layout.unfold(others, batches))
 
 
-def of_matrix(matrix: Any, name: str, others: Mapping[str, Array]) -> VectorSource:
+def of_matrix(matrix: Any, name: str, others: Mapping[str, Array], penalised: bool) -> VectorSource:
     """Wrap a SciPy sparse matrix as a source. `others` holds the label and any weight."""
     matrix = matrix.tocsr(copy=True)
     matrix.sum_duplicates()
@@ -84,7 +94,8 @@ def of_matrix(matrix: Any, name: str, others: Mapping[str, Array]) -> VectorSour
     shards = [_Rows(matrix, cells, each) for each in row_ranges(rows)]
     rest: Schema = [(each, "number") for each in others]
     opener = partial(LocalEngine, shards, ())
-    return VectorSource.of(opener, name, size, size - matrix.nnz // rows, list(others), rest)
+    zeros = size - matrix.nnz // rows
+    return VectorSource.of(opener, name, size, zeros, list(others), rest, penalised)
 
 
 @dataclass(frozen=True)

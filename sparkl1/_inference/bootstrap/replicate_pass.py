@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._linalg.ties import Plane
 from sparkl1._numeric import Array, Words, column_norms, scramble, stream
 from sparkl1._passes.base import Pass
@@ -75,14 +75,16 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
     weights: RandomWeights
     replicates: range
     centre: Array
-    sizes: tuple[int, ...]
+    structure: Structure
     capacity: int  # of each pool
 
     name = "bootstrap"
 
     def start(self) -> list[Replicated]:
         shape = len(self.replicates), len(self.aims[0].plane.normal)
-        pools = (Reservoir(len(self.centre), self.capacity, sizes=self.sizes) for _ in self.aims)
+        pools = (
+            Reservoir(len(self.centre), self.capacity, structure=self.structure) for _ in self.aims
+        )
         return [Replicated(pool, np.zeros(shape)) for pool in pools]
 
     def add(self, state: list[Replicated], block: Block) -> list[Replicated]:
@@ -106,13 +108,13 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
         return state
 
     def state_bytes(self) -> int:
-        pool = Reservoir.bytes_for(len(self.centre) + len(self.sizes), self.capacity)
+        pool = Reservoir.bytes_for(len(self.centre) + self.structure.cells, self.capacity)
         return len(self.aims) * (pool + 8 * len(self.replicates) * len(self.aims[0].plane.normal))
 
     def _gradients(self, rows: Matrix, units: Array, slopes: Array) -> Array:
         """Return the rows' gradient sums, indexed by plane, replicate and column."""
         sums = np.zeros((len(slopes), rows.columns, len(self.replicates)))
-        step = max(64, CHUNK_CELLS // self.weights.replicates) * (16 if rows.factors else 1)
+        step = max(64, CHUNK_CELLS // self.weights.replicates) * (1 if rows.is_dense else 16)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             weights = self.weights.of(units[part], self.replicates)

@@ -17,7 +17,7 @@ from sparkl1._blas import single_threaded_blas
 from sparkl1._errors import InputError
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.small import BATCH_CELLS, fit_reweighted, suits
-from sparkl1._inference.bootstrap_pass import Aim, RandomWeights, ReplicatePass
+from sparkl1._inference.bootstrap.replicate_pass import Aim, RandomWeights, ReplicatePass
 from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions, affordable
 from sparkl1._inference.level_sampling import largest_factor
@@ -211,14 +211,14 @@ def _in_passes(
 ) -> list[tuple[Array, float]]:
     """Return each regression's replicate steps, and the share of their variance due to sampling."""
     aims = [each.aim(replace(each, failures=[]).trials()) for each in firsts]
-    matrix = context.pilot.matrix
+    structure = context.pilot.matrix.structure
     shares = turns(context.pilot.matrix.columns, len(firsts), weights.replicates)
     steps: list[list[Array]] = [[] for _ in firsts]
     worst = np.zeros(len(firsts))
     for turn, numbers in enumerate(shares):
         for _ in range(PASS_ATTEMPTS):
             capacity = context.shared_rows(len(firsts))
-            work = ReplicatePass(aims, weights, numbers, context.centre, matrix.sizes, capacity)
+            work = ReplicatePass(aims, weights, numbers, context.centre, structure, capacity)
             states = run(work)
             found = [
                 replace(first, sample=state.pool.sample()).of_pool(numbers, state.gradients)
