@@ -1,4 +1,4 @@
-"""Fixed costs: the command's start-up, a tiny fit, a busy machine, a CSV, and 2,000 partitions."""
+"""Fixed costs: start-up, a tiny fit, a small group, a busy machine, a CSV, and 2,000 partitions."""
 
 import compileall
 import pickle
@@ -74,6 +74,25 @@ def tiny_fits(count: int = 200) -> None:
         print(
             f"90 rows, {average.__name__}: {1e3 * ours:.1f} ms, {ours / theirs:.2f} of statsmodels"
         )
+
+
+def small_groups(count: int = 2000, rows: int = 50) -> None:
+    """`fit_by` in process, with three numbers and a factor of four levels."""
+    rng, groups = np.random.default_rng(0), np.arange(count * rows) // rows
+    design, y = datasets.heavy(rng, len(groups), 3)
+    full = pd.DataFrame(design.T, columns=list("abc")).assign(y=y, group=groups)
+    full["level"] = rng.integers(4, size=len(groups))
+    lacking = full.assign(level=(groups + rng.integers(3, size=len(groups))) % 4)
+
+    def fitting(table: pd.DataFrame, alpha: float = 0.0):
+        return lambda: sparkl1.fit_by(table, "group", "y ~ a + b + c + C(level)", alpha=alpha)
+
+    seconds = medians(fitting(full), fitting(lacking), fitting(full, alpha=0.02))
+    plain, missing, penalised = (1e3 * each / count for each in seconds)
+    print(
+        f"each group of {rows} rows: {plain:.2f} ms, {missing:.2f} ms with a missing level, "
+        f"{penalised:.2f} ms with a penalty"
+    )
 
 
 def busy_machine() -> None:
@@ -165,6 +184,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     start_up()
     tiny_fits()
+    small_groups()
     busy_machine()
     sketch_pass()
     large_csv()

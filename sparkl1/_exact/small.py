@@ -1,17 +1,19 @@
 """Many small, well-behaved regressions are solved at once, and proven as in `certificate.py`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sparkl1._exact.certificate import is_balanced, judge_gap
+from sparkl1._exact.uniqueness import FAR
 from sparkl1._linalg.rank import NEARLY_ALIASED
 from sparkl1._linalg.ties import TIE
-from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, unrelated_numbers
+from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, or_one, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._solvers.simplex.batched import Programs, pivot_together
-from sparkl1._solvers.simplex.pivoting import FREE
+from sparkl1._solvers.simplex.pivoting import FREE, SMALLEST_OPTIONAL_PIVOT
 
 MOST_ROWS, MOST_COLUMNS = 4000, 24  # beyond, an interior point is faster than pivots
 BATCH_CELLS = 1 << 17  # of regressions that are solved together, and then stay in cache
@@ -19,6 +21,19 @@ WIDEST_WEIGHTS = 1e6  # their ratio: lighter rows could hide in the rounding of 
 JITTER = 1e-10  # of the mean residual, to break ties
 TILT = 1e-9  # of a row's slope, to prefer among optima the one that any other fit would
 FLAT = 1e-7  # of a row's weight: a dual so near its bound may mean that there are other optima
+LIGHTEST_PENALTY = 10 / WIDEST_WEIGHTS  # of the heaviest row's weight
+NEARLY_ZERO = 1e-13  # of the mean label, for a penalised coefficient times its column's mean cell
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Each basis row can leave a vertex to two sides. These are the edges to the cheaper ones."""
+
+    directions: Array  # regression, basis row, column
+    is_flat: Mask
+    descends: Mask  # by more than rounding, though perhaps by less than the proof allows
+    residuals: Array  # at the vertex, and 0 for tied rows
+    sides: Array  # 1 above, -1 below and 0 in the basis; a tied row's is that of its tie-break
 
 
 @dataclass(frozen=True)
@@ -29,11 +44,17 @@ class SmallFits:
     objective: Array
     lower_bound: Array
     certified: Mask
-    is_unique: Mask
+    edges: Edges
+
+    @cached_property
+    def is_unique(self) -> Mask:
+        return np.asarray(~self.edges.is_flat.any(axis=1))
 
 
-def is_small(rows: Indices | int, columns: int) -> Mask:
-    return (columns < np.asarray(rows)) & (rows <= MOST_ROWS) & (0 < columns <= MOST_COLUMNS)
+def is_small(rows: Indices | int, columns: Indices | int, is_penalised: bool = False) -> Mask:
+    fewest = 0 if is_penalised else columns  # the penalty brings a row for each column
+    is_narrow = (columns > 0) & (columns <= MOST_COLUMNS)
+    return (fewest < np.asarray(rows)) & (rows <= MOST_ROWS) & is_narrow
 
 
 def suits(regression: Regression, rows: Sample) -> bool:
@@ -59,8 +80,90 @@ def fit_reweighted(regression: Regression, rows: Sample, weights: Array) -> Smal
     return fit_small(columns, labels, weights, regression.quantile)
 
 
+@dataclass(frozen=True)
+class Batch:
+    """A batch holds unlike regressions, which are to get just what each would get by itself."""
+
+    rows: Array  # as for `fit_small`, and padded with columns of zeros too
+    labels: Array
+    weights: Array
+    penalties: Array  # the price of each coefficient's size: infinite for a column that pads
+
+    def fit(self, quantile: float) -> SmallFits:
+        """Certify only the optima that the usual solver would choose, and give with no warning."""
+        rows, labels, weights, is_data = self._program
+        preference = unrelated_numbers(rows.shape[1]) * ~self._pinned
+        quantiles = np.where(is_data, quantile, 0.5)
+        fits = fit_small(rows, labels, weights, quantiles, preference=preference)
+        x, edges = np.where(self._pinned, 0.0, fits.x), fits.edges
+        with np.errstate(all="ignore"):
+            # The tilt is lost in rounding beside a column of another scale, or hides a tiny alpha.
+            is_wrong = edges.descends | ~(_summed(edges.directions, preference) > 0)
+            is_lost = (self.penalties > 0) & (self.penalties < TIE * self._magnitudes)
+            is_wrong |= is_lost.any(axis=1, keepdims=True)  # then rounding chooses among optima
+            is_doubted = (edges.is_flat & is_wrong).any(axis=1)
+            is_doubted |= self._has_long_edge(edges) | self._has_inexact_zero(x)
+        return replace(fits, x=x, certified=fits.certified & ~is_doubted)
+
+    @cached_property
+    def _magnitudes(self) -> Array:
+        return _summed(np.abs(self.rows), self.weights)
+
+    @cached_property
+    def _pinned(self) -> Mask:
+        """Mark the coefficients that are 0 in every optimum: they cost more than they can gain."""
+        return self.penalties > self._magnitudes
+
+    @cached_property
+    def _program(self) -> tuple[Array, Array, Array, Mask]:
+        """Return the rows, labels and weights with a row for each penalty, and which are data.
+
+        A pinned column is cleared, so that its row holds it at 0 at any price.
+        """
+        pinned, length = self._pinned, self.labels.shape[1]
+        if not self.penalties.any():
+            return self.rows, self.labels, self.weights, np.ones(length, bool)
+        # At the median a row costs half of weight times cell. The cell is as large as the column's
+        # others, unless the weight would then be too unlike theirs.
+        prices, heaviest = 2 * self.penalties, self.weights.max(axis=1, keepdims=True)
+        units = or_one(self._magnitudes / self.weights.sum(axis=1, keepdims=True))
+        weights = np.clip(prices / units, LIGHTEST_PENALTY * heaviest, heaviest)
+        cells = np.where(pinned, 1, prices / weights)[:, None] * np.eye(pinned.shape[1])
+        return (
+            np.concatenate([self.rows * ~pinned[:, :, None], cells], axis=2),
+            np.hstack([self.labels, np.zeros(pinned.shape)]),
+            np.hstack([self.weights, weights * (prices > 0)]),
+            np.arange(length + pinned.shape[1]) < length,
+        )
+
+    def _has_long_edge(self, edges: Edges) -> Mask:
+        """Mark the regressions that `ambiguous_columns` would find far from unique, or nearly."""
+        rows, _, _, is_data = self._program
+        owners = np.nonzero(edges.is_flat)[0]
+        if not len(owners):
+            return np.zeros(len(rows), bool)
+        changes, sizes = (edges.directions @ rows)[edges.is_flat], np.abs(edges.residuals[owners])
+        closing = changes * edges.sides[owners]
+        ahead = closing > SMALLEST_OPTIONAL_PIVOT * np.abs(changes).max(axis=1, keepdims=True)
+        lengths = np.where(ahead, sizes / closing, np.inf).min(axis=1)
+        moves, mass = np.abs(changes[:, is_data]), self.weights[owners]
+        reach = lengths * (mass * moves**2).sum(axis=1) * moves.sum(axis=1)
+        usual = (mass * moves * sizes[:, is_data]).sum(axis=1) * np.linalg.norm(moves, axis=1)
+        return np.bincount(owners, reach > (1 - FLAT) * FAR * usual, len(rows)) > 0
+
+    def _has_inexact_zero(self, x: Array) -> Mask:
+        label_sizes = (self.weights * np.abs(self.labels)).sum(axis=1, keepdims=True)
+        is_tiny = np.abs(x) * self._magnitudes < NEARLY_ZERO * label_sizes
+        return np.asarray((is_tiny & (x != 0) & (self.penalties > 0)).any(axis=1))
+
+
 def fit_small(
-    rows: Array, labels: Array, weights: Array, quantile: Array | float, start: Array | None = None
+    rows: Array,
+    labels: Array,
+    weights: Array,
+    quantile: Array | float,
+    start: Array | None = None,
+    preference: Array | None = None,
 ) -> SmallFits:
     """Fit a batch. `rows` has the axes regression, column, row. All three arrays pad with zeros."""
     present = weights > 0
@@ -77,13 +180,14 @@ def fit_small(
         draws = hashed_uniform(np.arange(labels.shape[1], dtype=np.uint64)) - 0.5
         size = (JITTER * np.abs(residuals) + EPS * np.abs(labels)).mean(axis=1, keepdims=True)
         residuals += np.where(size > 0, size, 1) * draws
-        tilt = unrelated_numbers(rows.shape[1]) @ whitener
-        tilt *= (TILT * weights.mean(axis=1) / np.linalg.norm(tilt, axis=1))[:, None]
+        preference = unrelated_numbers(rows.shape[1])[None] if preference is None else preference
+        tilt = _combined(preference, whitener)
+        tilt *= (TILT * weights.mean(axis=1) / or_one(np.linalg.norm(tilt, axis=1)))[:, None]
         basis, above = pivot_together(Programs(white, residuals, lower, upper, tilt))
         usable &= (basis != FREE).all(axis=1)
         vertices = _Vertices(rows, labels, lower, upper, white, whitener, basis)
-        loss, bound, proven, is_unique = vertices.judge(above)
-    return SmallFits(vertices.x, loss * unit[:, 0], bound * unit[:, 0], usable & proven, is_unique)
+        loss, bound, proven, edges = vertices.judge(above)
+    return SmallFits(vertices.x, loss * unit[:, 0], bound * unit[:, 0], usable & proven, edges)
 
 
 def _whitened(rows: Array) -> tuple[Array, Array, Mask]:
@@ -123,20 +227,21 @@ class _Vertices:
         square = np.where(is_regular[:, None, None], square, np.eye(basis.shape[1]))
         self.inverse = np.linalg.inv(square)
         exact = rows.transpose(0, 2, 1)[self.held].astype(np.longdouble)
-        solver, x = whitener @ self.inverse, np.zeros(basis.shape, np.longdouble)
+        self.solver, x = whitener @ self.inverse, np.zeros(basis.shape, np.longdouble)
         for _ in range(3):
-            x += _summed(solver, (labels[self.held] - _summed(exact, x)).astype(np.float64))
+            x += _summed(self.solver, (labels[self.held] - _summed(exact, x)).astype(np.float64))
         least = np.where(labels == 0, np.inf, np.abs(labels)).min(axis=1, keepdims=True)
         self.smallest_label = np.where(least < np.inf, least, 0)
         is_noise = np.abs(x) * np.abs(exact).max(axis=1) < EPS * self.smallest_label
         self.x = np.where(is_noise, 0.0, x.astype(np.float64))
 
-    def judge(self, above: Mask) -> tuple[Array, Array, Mask, Mask]:
-        """Return the loss, its lower bound, whether that is a proof, and whether x is unique."""
+    def judge(self, above: Mask) -> tuple[Array, Array, Mask, Edges]:
+        """Return the loss, its lower bound, whether that is a proof, and the edges from x."""
         rows, labels, width = self.rows, self.labels, self.upper - self.lower
         duals = np.where(above, self.upper, self.lower)
         for _ in range(2):
             duals[self.held] -= _combined(_summed(self.white, duals), self.inverse)
+        up, down = (duals - self.lower)[self.held], (self.upper - duals)[self.held]
         duals = np.clip(duals, self.lower, self.upper)
         forms = rows, self.white
         balanced = [is_balanced(_summed(own, duals), _summed(np.abs(own), width)) for own in forms]
@@ -147,6 +252,13 @@ class _Vertices:
         loss, label_size = (slopes * residuals).sum(axis=1), (width * np.abs(labels)).sum(axis=1)
         rounding = 2 * float(np.finfo(np.longdouble).eps) * (width * sizes).sum(axis=1)
         bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, rounding, label_size)
-        room = np.minimum(duals - self.lower, self.upper - duals)[self.held]
-        is_unique = np.asarray((room > FLAT * width[self.held]).all(axis=1))
-        return loss, bound, balanced[0] & balanced[1] & is_proven, is_unique
+        room, sides = np.minimum(up, down), np.where(above, 1.0, -1.0)
+        sides[self.held] = 0
+        edges = Edges(
+            self.solver.transpose(0, 2, 1) * np.where(up < down, 1, -1)[:, :, None],
+            ~(room > FLAT * width[self.held]),
+            room < -TIE * width.sum(axis=1, keepdims=True),
+            np.where(np.abs(residuals) > ties, residuals, 0),
+            sides,
+        )
+        return loss, bound, balanced[0] & balanced[1] & is_proven, edges

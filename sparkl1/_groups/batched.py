@@ -1,40 +1,22 @@
-"""Fit small groups that have every level, hundreds at a time. Skip any that is not certified."""
+"""Fit small groups, hundreds at a time. Skip any that is unusual, or is not certified."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
-from sparkl1._data.design.blocks import read_blocks
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.terms import Term
 from sparkl1._errors import Sparkl1Error
-from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, fit_small, is_small
-from sparkl1._groups.layout import GroupLayout, has_coefficient
+from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small
+from sparkl1._groups.encoding import Encoded, Encoder
+from sparkl1._groups.layout import GroupLayout
 from sparkl1._numeric import Array, Indices, Mask
 
 NEARLY_CONSTANT = 0.99  # of a column's mean square, for the square of its mean
 PADDING = 1.3  # the most that groups solved together differ in their rows, as a ratio
-
-
-@dataclass(frozen=True)
-class _Numbers:
-    """This holds the rows to be fitted as numbers, one group after another."""
-
-    table: Array  # the columns, then the label
-    weights: Array
-    counts: Indices
-
-    def padded(self, groups: Indices) -> tuple[Array, Array, Array]:
-        """Return the groups' features, labels and weights, zero-padded for `fit_small`."""
-        ends, counts = np.cumsum(self.counts)[groups, None], self.counts[groups, None]
-        places = ends - counts + np.arange(counts.max())
-        present = places < ends
-        places[~present] = 0
-        cells = self.table[:, places].transpose(1, 0, 2) * present[:, None]
-        return np.ascontiguousarray(cells[:, :-1]), cells[:, -1], self.weights[places] * present
 
 
 @dataclass(frozen=True)
@@ -47,51 +29,58 @@ class BatchFitter:
         self, rows: pa.RecordBatch, bounds: Indices, first: int = 0
     ) -> Iterator[tuple[Indices, pa.Table]]:
         """Yield group numbers and their `COEFFICIENTS` rows. Bisect to isolate a bad cell."""
-        options, width = self.options, sum(term.width for term in self.design.features)
-        if options.alpha or options.bounds or width > MOST_COLUMNS:
+        least_width = sum(term.width for term in self.design.features if term.kind != "text")
+        if self.options.bounds or least_width > MOST_COLUMNS:
             return
         own, sizes = rows[bounds[0] : bounds[-1]], np.diff(bounds)
         try:
-            numbers = self._numbers(own, sizes)
+            encoded = self._encoder.encode(own, sizes)
         except Sparkl1Error:
             if middle := len(sizes) // 2:
                 yield from self.fit(rows, bounds[: middle + 1], first)
                 yield from self.fit(rows, bounds[middle:], first + middle)
             return
-        whole = numbers.counts if (numbers.counts == sizes).all() else _whole_rows(own, sizes)
-        listed = has_coefficient(self.design.features, self.design.intercept)
-        for groups in _batches(numbers.counts, len(numbers.table) - 1):
-            problems = numbers.padded(groups)
-            fits = [fit_small(*problems, each) for each in options.quantiles]
-            # `fit` centres a column that is far from zero, and may then prefer another optimum.
-            is_plain = not self.design.intercept or ~_has_far_column(problems[0])
-            proven = np.all([each.certified & (each.is_unique | is_plain) for each in fits], axis=0)
-            solved = groups[proven]
-            facts = {"rows": whole[solved], "dropped": (sizes - whole)[solved], "certified": True}
-            for quantile, fit in zip(options.quantiles, fits):
-                slots, estimates = np.arange(len(listed)), fit.x[proven]
-                table = self.layout.rows(slots, listed, estimates, quantile=quantile, **facts)
-                yield first + np.repeat(solved, len(slots)), table
+        solved, estimates = self._solve(encoded)
+        whole = encoded.counts if (encoded.counts == sizes).all() else _whole_rows(own, sizes)
+        chosen = solved[encoded.owners]
+        groups, places = encoded.owners[chosen], encoded.places[chosen]
+        slots, listed = encoded.slots[chosen], places >= 0
+        facts = {"rows": whole[groups], "dropped": (sizes - whole)[groups], "certified": True}
+        for quantile, x in zip(self.options.quantiles, estimates):
+            values = x[groups[listed], places[listed]]
+            table = self.layout.rows(slots, listed, values, quantile=quantile, **facts)
+            yield first + groups, table
 
-    def _numbers(self, rows: pa.RecordBatch, sizes: Indices) -> _Numbers:
-        """Encode rows with all factors as dummies. The group number rides as a second label."""
-        design, cells = self.design, self.design.cells(rows).columns
-        cells.insert(len(design.features) + 1, pa.array(np.repeat(np.arange(len(sizes)), sizes)))
-        labels = *design.labels, Term("group", "number")
-        batch = pa.record_batch(cells, [str(place) for place in range(len(cells))])
-        plain = replace(design, labels=labels, coded={}, derive=None)
-        blocks = list(read_blocks(plain, 0, [batch]))
-        table = np.hstack([each.values for each in blocks])
-        weights = np.concatenate([each.weights_at(np.arange(len(each))) for each in blocks])
-        counts = np.bincount(table[-1].astype(int), minlength=len(sizes))
-        return _Numbers(table[:-1], weights, counts)
+    def _solve(self, encoded: Encoded) -> tuple[Mask, Array]:
+        """Mark the groups that get a model. Return their estimates by quantile, group, column."""
+        options, counts, widths = self.options, encoded.counts, encoded.widths
+        suitable = is_small(counts, widths, bool(options.alpha)) & ~encoded.is_unusual
+        solved = np.zeros(len(counts), bool)
+        estimates = np.zeros((len(options.quantiles), len(counts), widths[suitable].max(initial=0)))
+        for groups in _batches(np.flatnonzero(suitable), counts, widths):
+            rows, labels, weights = encoded.padded(groups)
+            columns = np.arange(rows.shape[1])
+            lasso = np.outer(options.alpha * weights.sum(axis=1), columns >= self.design.intercept)
+            penalties = np.where(columns < widths[groups, None], lasso, np.inf)
+            fits = list(map(Batch(rows, labels, weights, penalties).fit, options.quantiles))
+            # `fit` centres a column that is far from zero, and may then prefer another optimum.
+            is_plain = not self.design.intercept or ~_has_far_column(rows)
+            proven = [each.certified & (each.is_unique | is_plain) for each in fits]
+            solved[groups] = np.all(proven, axis=0)
+            estimates[:, groups, : len(columns)] = [each.x for each in fits]
+        return solved, estimates
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        return Encoder(self.design, self.layout)
 
 
 def _has_far_column(rows: Array) -> Mask:
     """Mark the padded groups with a column far from zero. Column 0 must be the intercept."""
     counts, sums = np.split(rows.sum(axis=2), [1], axis=1)
     squares = np.square(rows[:, 1:]).sum(axis=2)
-    return np.asarray((sums**2 > NEARLY_CONSTANT * counts * squares).any(axis=1))
+    is_large = np.abs(rows[:, 1:]).max(axis=2) > 1  # so not a dummy, which a penalty lets be all 1
+    return np.asarray((is_large & (sums**2 > NEARLY_CONSTANT * counts * squares)).any(axis=1))
 
 
 def _whole_rows(rows: pa.RecordBatch, sizes: Indices) -> Indices:
@@ -100,10 +89,11 @@ def _whole_rows(rows: pa.RecordBatch, sizes: Indices) -> Indices:
     return np.add.reduceat(~np.any(gaps, axis=0), np.cumsum(sizes) - sizes, dtype=int)
 
 
-def _batches(counts: Indices, columns: int) -> Iterator[Indices]:
-    """Yield the indices of the small groups, in batches of groups of about equal size."""
-    small = np.flatnonzero(is_small(counts, columns))
-    classes = (np.log(counts[small]) / np.log(PADDING)).astype(int)
-    for members in (small[classes == each] for each in np.unique(classes)):
-        step = max(1, BATCH_CELLS // (columns * counts[members].max()))
+def _batches(groups: Indices, counts: Indices, widths: Indices) -> Iterator[Indices]:
+    """Yield these groups in batches of about equal length, and as far as can be of equal width."""
+    groups = groups[np.argsort(widths[groups], kind="stable")]
+    lengths = counts + widths  # with a row for each column's penalty
+    classes = (np.log(lengths[groups]) / np.log(PADDING)).astype(int)
+    for members in (groups[classes == each] for each in np.unique(classes)):
+        step = max(1, BATCH_CELLS // (widths[members].max() * lengths[members].max()))
         yield from (members[start : start + step] for start in range(0, len(members), step))

@@ -90,7 +90,7 @@ class Alone:
         return self.layout.rows(
             np.array(slots),
             has_coefficient(model._terms, self.design.intercept),
-            np.array([[value for _, value in model._estimates]]),
+            np.array([value for _, value in model._estimates]),
             quantile=model.quantile,
             rows=model.rows,
             certified=model.certified,

@@ -88,19 +88,19 @@ class GroupLayout:
         return [replace(each, has_reference=False) for each in self.terms]
 
     def rows(self, slots: Indices, listed: Mask, estimates: Array, **facts: Any) -> pa.Table:
-        """Build `COEFFICIENTS` rows for groups that have these slots and a row of `estimates` each.
+        """Build `COEFFICIENTS` rows for these slots, which may be those of several groups.
 
-        A slot that is not `listed` is a reference. A fact is one value, or one for each group.
+        A slot that is `listed` has an estimate, and any other is a reference. A fact is one value,
+        or one for each slot.
         """
-        values = np.zeros((len(estimates), len(slots)))
-        values[:, listed] = estimates
-        slots, is_reference = np.tile(slots, len(values)), np.tile(~listed, len(values))
-        terms = self._names.take(pa.array(slots, mask=is_reference))
-        columns = {"term": terms, "estimate": values.ravel(), "slot": slots}
+        values = np.zeros(len(slots))
+        values[listed] = estimates
+        terms = self._names.take(pa.array(slots, mask=~listed))
+        columns = {"term": terms, "estimate": values, "slot": slots}
         for field in (each for each in COEFFICIENTS if each.name not in columns):
             fact = facts.get(field.name)
             columns[field.name] = (
-                np.repeat(fact, len(listed))
+                fact
                 if isinstance(fact, np.ndarray)
                 else pa.repeat(pa.scalar(fact, field.type), len(slots))
             )
