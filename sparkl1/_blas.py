@@ -11,6 +11,7 @@ from typing import Any
 import threadpoolctl
 
 THREADED_COLUMNS = 800
+THREADED_LEVELS = 2500  # which are only factored, and not multiplied
 _LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 _OPENBLAS_NAMES = [
     f"{prefix}openblas_%s_num_threads{suffix}"
@@ -40,13 +41,14 @@ def single_threaded_blas() -> Iterator[None]:
                 _limit.close()
 
 
-def blas_for(columns: int) -> AbstractContextManager[None]:
+def blas_for(columns: int, levels: int = 0) -> AbstractContextManager[None]:
     """Limit BLAS to one thread, unless the driver factors matrices with very many columns.
 
     BLAS's threads spin while they wait for each other. On a busy machine, short calls then take
     several times as long as on one thread.
     """
-    return single_threaded_blas() if columns < THREADED_COLUMNS else nullcontext()
+    is_large = columns >= THREADED_COLUMNS or columns + levels >= THREADED_LEVELS
+    return nullcontext() if is_large else single_threaded_blas()
 
 
 def openblas_threads() -> list[tuple[Callable[[], int], Callable[[int], None]]]:

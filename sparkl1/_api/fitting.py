@@ -88,7 +88,7 @@ class FitOptions(Options):
 
     def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
         try:
-            with blas_for(design.shape.factored_columns):
+            with blas_for(*design.shape.factored):
                 return self._fit_one_snapshot(design, runner, self._settings(design))
         except BoundedAliasError as error:
             raise InputError(

@@ -73,7 +73,7 @@ class Options(ReadOptions):
     @contextmanager
     def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, PassRunner, Settings]]:
         opened = self._opened(data, request)
-        with scanning(*opened) as (design, runner), blas_for(design.shape.factored_columns):
+        with scanning(*opened) as (design, runner), blas_for(*design.shape.factored):
             yield design, runner, self._settings(design)
 
     def _opened(self, data: Any, request: Request) -> tuple[Source, Request]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.band.settled import Settled
-from sparkl1._linalg.rank import ALIASED
+from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
 from sparkl1._numeric import EPS, Array, or_one
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Estimate, Regression
@@ -127,6 +127,8 @@ class Relaxation:
         slopes = program.slopes(residuals > 0)
         loss = float(slopes @ residuals + self.sums[-1] - step @ program.linear + self.misplaced)
         sizes = abs(program.rows).matvec(np.abs(x))
+        if not self._survives_the_report(x, loss):
+            return Estimate(regression, x, loss, 0.0)
         may_be_perfect = self.has_all_rows and is_negligible(regression, x, loss)
         misses = residuals * (slopes != 0)  # 0 for a bound that holds
         if may_be_perfect and regression.ties.all_rounding(misses, program.target, sizes):
@@ -148,6 +150,20 @@ class Relaxation:
         pull = np.abs(coordinates.gradient(program.linear))
         most = float(np.min(reach / or_one(pull), where=pull > 0, initial=np.inf))
         return sorted({min(1.0, most / 4**power) for power in (1, 2, 4)} | {0.0}, reverse=True)
+
+    def _survives_the_report(self, x: Array, loss: float) -> bool:
+        """Check that moving x to the reported columns, along their relations, keeps its fit."""
+        regression, solved = self.regression, self.regression.embed(x)
+        reported = regression.space.reported(solved)
+        reported[list(regression.target.references)] = 0
+        if not (change := reported - solved).any():
+            return True
+        moved = self.rows.weights @ np.abs(self.rows.matrix.matvec(change))
+        terms = self.rows.weights @ abs(self.rows.matrix).matvec(np.abs(change))
+        terms += (
+            np.abs(change[: len(regression.centre)] @ regression.centre) * regression.total_weight
+        )
+        return bool(moved <= TOLERANCE * loss + NEGLIGIBLE * terms)
 
     def _balanced(self, duals: Array) -> bool:
         """Check Aᵀy = 0 to rounding, in aliased columns too, so as to trust no rank decision."""

@@ -60,7 +60,7 @@ def is_small(rows: Indices | int, columns: Indices | int, is_penalised: bool = F
 def suits(regression: Regression, rows: Sample) -> bool:
     """Tell whether the batched simplex suits this regression. `rows` must be all the data."""
     target = regression.target
-    is_plain = not (target.bounds or target.alpha or rows.matrix.factors)
+    is_plain = rows.matrix.is_dense and not (target.bounds or target.alpha)
     return is_plain and bool(is_small(len(rows), len(regression.kept)))
 
 

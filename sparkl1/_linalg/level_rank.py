@@ -8,6 +8,7 @@ from scipy.linalg import cho_solve, lapack
 from sparkl1._linalg.coordinates import Standardising
 from sparkl1._linalg.matrix import Matrix, level_sums, scaled_rows, stacked, with_data
 from sparkl1._linalg.normal.equations import Elimination, NormalEquations
+from sparkl1._linalg.normal.laplacian import first_largest
 from sparkl1._linalg.normal.pivot import connected
 from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
 from sparkl1._numeric import Array, Indices, or_one
@@ -15,7 +16,7 @@ from sparkl1._numeric import Array, Indices, or_one
 # The share of a level's rows that the other levels leave unexplained is zero or, even along a
 # chain of 6,000 levels, far above this.
 DEPENDENT_LEVEL = 1e-10
-SEPARATION = 1e-4  # the accuracy, beside the rest of a column, of a second factor's part in it
+SEPARATION = 1e-10  # the accuracy, beside the rest of a column, of a second factor's part in it
 
 Vector = tuple[Indices, Array]  # some columns, and the value at each
 
@@ -142,9 +143,9 @@ def _unstandardised(table: Any, sparse: Standardising, levels: Matrix) -> Any:
     from scipy.sparse import csr_array, hstack
 
     def cleaned(table: Any, sizes: Array) -> Any:
-        terms = with_data(table, np.abs(table.data) * sizes[table.indices])
-        largest = np.repeat(terms.max(axis=1).toarray().ravel(), np.diff(table.indptr))
-        return with_data(table, table.data * (terms.data > 10 * NEGLIGIBLE * largest))
+        terms, counts = np.abs(table.data) * sizes[table.indices], np.diff(table.indptr)
+        largest = np.repeat(terms[first_largest(terms, counts[counts > 0])], counts[counts > 0])
+        return with_data(table, table.data * (terms > 10 * NEGLIGIBLE * largest))
 
     table, count = cleaned(table, np.ones(levels.columns)), sum(levels.sizes)
     slopes = table[:, count:]

@@ -303,7 +303,9 @@ class Magnitudes:
 
 def with_data(table: Any, data: Array) -> Any:
     """Return a compressed sparse array with the same pattern, and other values."""
-    return type(table)((data, table.indices, table.indptr), table.shape)
+    # SciPy sorts indices in place when it needs to, which would spoil the array that shares them.
+    must_copy = not table.has_canonical_format
+    return type(table)((data, table.indices, table.indptr), table.shape, copy=must_copy)
 
 
 def scaled_rows(table: Any, scales: Array) -> Any:

@@ -10,12 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from sparkl1._blas import blas_for
 from sparkl1._errors import InputError
 from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal.equations import partition
 from sparkl1._linalg.space import dense_space
-from sparkl1._numeric import Array, Indices, Mask, or_one
+from sparkl1._numeric import Array, Indices, Mask, hashed_uniform, or_one
 from sparkl1._solvers.interior.frisch_newton import InteriorPoint
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Solution, Status
@@ -26,7 +27,7 @@ ROWS_PER_COLUMN = 4  # dense columns with more rows are mostly not 0, or else ch
 FIRST_ADMITTED, GROWTH = 200, 2  # columns in a round: at least so many, or times those in the set
 ROUGH_ROUNDS, ROUGH_BARRIER = 12, 3e-3
 # Shares of its price. A column pulled by the first may soon be needed, and by the second is idle.
-NEARLY_NEEDED, IDLE = 0.9, 0.7
+NEARLY_NEEDED, IDLE = 0.7, 0.6
 SETTLED = 0.1  # of the set: if fewer columns are to be admitted, the next solve is exact
 DENSE_COLUMNS, DENSE_CELLS = 150, 1 << 20  # a working set up to this size is made dense
 
@@ -50,8 +51,9 @@ def solve_on_working_set(
     if not warm:
         used, x = wide.rough_working_set(used, x)
     while True:
-        part = wide.part(used)
-        found = solve(part.problem, x[used], warm)
+        with blas_for(0, int(used.sum())):
+            part = wide.part(used)
+            found = solve(part.problem, x[used], warm)
         x, shift = part.embedded(found.x), part.embedded(found.shift)
         if found.duals is None:
             return Solution(found.status, x if problem.descent(start, x) > 0 else start, shift)
@@ -60,7 +62,7 @@ def solve_on_working_set(
             problem.program.imbalance(duals)
         ):
             return Solution(Status.SOLVED, x, shift, duals)
-        used, warm = wide.admitting(used, np.abs(pulls)), False
+        used, warm = wide.admitting(used, np.abs(pulls), NEARLY_NEEDED), False
 
 
 @dataclass(frozen=True)
@@ -90,23 +92,25 @@ class _WideLasso:
     def rough_working_set(self, used: Mask, x: Array) -> tuple[Mask, Array]:
         """Return a working set that nearly suffices, and a start for it."""
         for _ in range(ROUGH_ROUNDS):
-            part = self.part(used)
-            own, duals = _roughly(part.problem, x[used])
+            with blas_for(0, int(used.sum())):
+                part = self.part(used)
+                own, duals = _roughly(part.problem, x[used])
             x, pulls = part.embedded(own), np.abs(self.completed(part, duals)[1])
             missing = np.count_nonzero(pulls[~used] > 1)
-            if is_settled := missing <= SETTLED * np.count_nonzero(used):
-                pulls[~used] /= NEARLY_NEEDED
-            used = self.admitting(
-                used & ~(self.may_hold & (pulls < IDLE) & self._may_be_zero), pulls
-            )
+            is_settled = missing <= SETTLED * np.count_nonzero(used)
+            is_idle = self.may_hold & (pulls < IDLE) & self._may_be_zero
+            used = self.admitting(used & ~is_idle, pulls, NEARLY_NEEDED if is_settled else 1)
             if is_settled:
                 break
         return used, x * used
 
-    def admitting(self, used: Mask, pulls: Array) -> Mask:
-        """Add the held columns that are pulled hardest beyond their price."""
-        count, missing = np.count_nonzero(used & self.may_hold), np.flatnonzero(~used & (pulls > 1))
-        if len(missing) and count >= MOST_COLUMNS:
+    def admitting(self, used: Mask, pulls: Array, share: float) -> Mask:
+        """Add the held columns that are pulled hardest, and by more than this share of their price."""
+        count, missing = (
+            np.count_nonzero(used & self.may_hold),
+            np.flatnonzero(~used & (pulls > share)),
+        )
+        if (pulls[missing] > 1).any() and count >= MOST_COLUMNS:
             raise InputError(
                 f"the lasso leaves more than about {MOST_COLUMNS:,} sparse columns in use, which "
                 "is the limit; raise alpha"
@@ -123,10 +127,13 @@ class _WideLasso:
         matrix = self.program.rows.select(columns)
         program = replace(self.program, rows=matrix, linear=self.program.linear[used]).take(rows)
         is_small = len(columns) <= DENSE_COLUMNS and len(columns) * len(rows) <= DENSE_CELLS
+        draws = problem.draws[rows]
         if is_small and not matrix.factors:
             program = replace(program, rows=Matrix(program.rows.as_array()))
+            if not draws.any():  # pivots would cycle among ties
+                draws = hashed_uniform(rows.astype(np.uint64)) - 0.5
         bounds = int(np.count_nonzero(rows >= len(self.program) - problem.step_bound_rows))
-        own = problem.ties, problem.draws[rows], problem.preference[used], bounds
+        own = problem.ties, draws, problem.preference[used], bounds
         return _Part(Problem(program, _coordinates(program.rows), *own), used, rows)
 
     def completed(self, part: _Part, own: Array) -> tuple[Array, Array]:

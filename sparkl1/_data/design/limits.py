@@ -18,10 +18,10 @@ class Shape:
     sparse: Sequence[SparseTerm]
 
     @property
-    def factored_columns(self) -> int:
-        """Count the columns of the driver's dense factorisation."""
+    def factored(self) -> tuple[int, int]:
+        """Count the dense columns and the levels in the driver's dense factorisation."""
         others = self._others(with_sparse=True)
-        return self.dense + sum(each.width for each in others) - self._second_factor(others)
+        return self.dense, sum(each.width for each in others) - self._second_factor(others)
 
     def is_beyond_a_sandwich(self, intercept: bool) -> bool:
         """Tell whether too many columns are left if only the largest factor is eliminated."""

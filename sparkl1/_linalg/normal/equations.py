@@ -129,7 +129,7 @@ class NormalEquations:
         self.others = rows.select(self.rest).levels
         blocks, size = self.pivot.blocks, self.pivot.size
         self.with_pivot = _CrossTable(blocks, size, self.others) if self.pivot.values else None
-        self.sparse_others = self.others.as_sparse() if self.others.sparse else None
+        self.sparse_gram = _gram_of(self.others.as_sparse()) if self.others.sparse else None
         if second := self.second:
             self.rest = np.append(self.rest, np.arange(second.span.start, second.span.stop))
             alone = Matrix(rows.dense[:0], (second.codes,), (second.size,))
@@ -186,8 +186,8 @@ class NormalEquations:
 
     def _tabulate_others(self, weights: Array, gram: Array) -> None:
         """Write the block of the border's levels into a dense array."""
-        if (table := self.sparse_others) is not None:
-            gram[:] = (table.T @ scaled_rows(table, weights)).toarray()
+        if self.sparse_gram:
+            gram[:] = self.sparse_gram(weights)
             return
         for codes, size, span in self.others.factors:
             gram[span, span] = np.diag(level_sums(codes, size, weights))
@@ -196,6 +196,16 @@ class NormalEquations:
             cells = np.bincount(pairs, weights, (other.size + 1) * (one.size + 1))
             gram[other.span, one.span] = cells.reshape(other.size + 1, -1)[:-1, :-1]
             gram[one.span, other.span] = gram[other.span, one.span].T
+
+
+def _gram_of(table: Any) -> Callable[[Array], Array]:
+    """Return a function that computes the dense SᵀDS of a CSR table S, in the faster way."""
+    counts, cells = np.diff(table.indptr).astype(float), np.prod(table.shape, dtype=float)
+    if cells <= MOST_DENSE_CELLS and cells * table.shape[1] <= DENSE_ADVANTAGE * (counts @ counts):
+        rows = Matrix(table.T.toarray())
+        return lambda weights: rows.gram(weights).dense
+    columns = table.T.tocsr()
+    return lambda weights: (columns @ scaled_rows(table, weights)).toarray()
 
 
 class _CrossTable:

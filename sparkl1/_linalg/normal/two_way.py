@@ -20,6 +20,7 @@ FEWEST_LEVELS = 1200  # of the second factor; with fewer, a dense factorisation 
 MOST_BORDER = 300  # columns; each costs a rough solve, and a vector as long as the second factor
 MOST_STEPS = 1000
 ROUGH = 0.03  # the accuracy to which the firms' part is taken out of each column of the border
+LEAST_REST = 1e-12  # of a column, that the firms are taken to leave unexplained
 
 Operator = Callable[[Array], Array]
 
@@ -141,4 +142,4 @@ def conjugate_gradients(
 
 def _of_the_rest(accuracy: float, whole: float, diagonal: float, found: float) -> float:
     """Judge a column's error beside what the firms leave unexplained of it."""
-    return accuracy**2 * max(whole - found, RIDGES[0] * diagonal)
+    return accuracy**2 * max(whole - found, LEAST_REST * diagonal)
