@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 import sparkl1
-from benchmarks import datasets, floors, groups
+from benchmarks import datasets, floors, groups, lasso
 
 NINE = [0.5, 0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.9]
 PERCENTILES = sorted(np.arange(1, 100) / 100, key=lambda each: each != 0.5)
@@ -25,6 +25,7 @@ INFERENCE = {
     "clusters": {"standard_errors": True, "cluster": "firm"},
     "bootstrap": {"standard_errors": "bootstrap"},
 }
+WARM_UPS = {"shops": "few shops", "corpus": "notes", **{k: k for k in ("slopes", *lasso.ALPHAS_OF)}}
 ONE_RUN_SECONDS = 80  # a longer run is not repeated
 SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
 
@@ -87,6 +88,16 @@ def without_cache(name):
 
 def from_memory(name, **options):
     return ours(name, datasets.read(name), **options)
+
+
+def with_slopes(name):
+    table = datasets.read(name)
+
+    def run():
+        model = sparkl1.fit(table, "y ~ z + C(g) * x")
+        return {"loss": model.objective, "passes": model.passes, "certified": model.certified}
+
+    return run
 
 
 def mllib(name, loss):
@@ -200,6 +211,10 @@ CONTENDERS = {
     "scikit-learn": scikit_learn,
     "sparkl1 class": partial(estimator, is_ours=True),
     "original class": partial(estimator, is_ours=False),
+    "sparkl1 formula": with_slopes,
+    **{f"sparkl1 lasso {each}": partial(lasso.estimator, each, True) for each in lasso.ALPHAS},
+    **{f"highs-ipm {each}": partial(lasso.estimator, each, False) for each in lasso.ALPHAS},
+    "sparkl1 Spark ML": lambda name: lasso.on_spark(session(), name),
     "fit_by": lambda name: groups.fit_by(session(), name),
     "applyInPandas": lambda name: groups.apply_in_pandas(session(), name),
 }
@@ -210,7 +225,7 @@ if __name__ == "__main__":
     if contender.startswith("R "):
         sys.exit(in_r(dataset, contender[2:], repeats))
     if contender not in (*SLOW_PEER_ROWS, "original class"):  # warm the JVM, workers and imports
-        CONTENDERS[contender]("few shops" if dataset == "shops" else "flights")()
+        CONTENDERS[contender](WARM_UPS.get(dataset, "flights"))()
     fit = CONTENDERS[contender](dataset)
     for _ in range(repeats):
         start = time.perf_counter()

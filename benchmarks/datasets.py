@@ -73,6 +73,52 @@ def _panel(rows: int, *sizes: int) -> Iterator[pa.Table]:
         yield pa.table({**columns, "y": label})
 
 
+def _workers(rows: int, people: int, firms: int) -> Iterator[pa.Table]:
+    """Three normal features. In one row of ten, a person is up to 20 firms away from their own."""
+    rng = np.random.default_rng(2)
+    homes, effects = rng.integers(firms, size=people), rng.normal(size=people + firms)
+    names = pa.array([f"L{level:07}" for level in range(people)])
+    for start in range(0, rows, PANEL_FILE_ROWS):
+        count = min(PANEL_FILE_ROWS, rows - start)
+        person, moves = rng.integers(people, size=count), rng.integers(-20, 21, count)
+        firm = (homes[person] + moves * (rng.random(count) < 0.1)) % firms
+        columns = {f"x{j}": rng.normal(size=count) for j in range(3)}
+        label = sum(columns.values()) + effects[person] + effects[people + firm]
+        factors = {"person": names.take(person), "employer": names.take(firm)}
+        yield pa.table({**columns, **factors, "y": label + rng.laplace(size=count)})
+
+
+def _slopes(rows: int, levels: int) -> Iterator[pa.Table]:
+    """Each level of g has its own intercept, and its own slope on x."""
+    rng = np.random.default_rng(3)
+    (z, x), g = rng.normal(size=(2, rows)), rng.integers(levels, size=rows)
+    intercepts, slopes = rng.normal(size=(2, levels))
+    label = z + intercepts[g] + slopes[g] * x + rng.laplace(size=rows)
+    yield pa.table({"z": z, "x": x, "g": np.char.add("L", g.astype(str)), "y": label})
+
+
+def _documents(rows: int, vocabulary: int, length: int) -> Iterator[pa.Table]:
+    """TF-IDF of words drawn by Zipf's law, as Spark stores vectors. One word in 20 matters."""
+    from scipy.sparse import csr_array
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    rng, shares = np.random.default_rng(4), 1 / (np.arange(vocabulary) + 20)
+    words = rng.permutation(vocabulary)[
+        rng.choice(vocabulary, rows * length, p=shares / sum(shares))
+    ]
+    counts = csr_array((np.ones(len(words)), (np.arange(rows).repeat(length), words)))
+    matrix = TfidfTransformer().fit_transform(counts).sorted_indices()
+    effects = rng.normal(0, 10, matrix.shape[1]) * (rng.random(matrix.shape[1]) < 0.05)
+    lists = (
+        pa.ListArray.from_arrays(matrix.indptr, each) for each in (matrix.indices, matrix.data)
+    )
+    parts = [np.zeros(rows, np.int8), np.full(rows, matrix.shape[1], np.int32), *lists]
+    parts[2] = parts[2].cast(pa.list_(pa.int32()))
+    vectors = pa.StructArray.from_arrays(parts, ["type", "size", "indices", "values"])
+    table = pa.table({"features": vectors, "y": matrix @ effects + rng.laplace(size=rows)})
+    return (table.slice(start, 250_000) for start in range(0, rows, 250_000))
+
+
 def _flights(*features: str) -> Iterator[pa.Table]:
     table = flights([*features, "arr_delay"]).rename(columns={"arr_delay": "y"})
     yield pa.Table.from_pandas(table, preserve_index=False)
@@ -111,6 +157,13 @@ DATASETS = {
     "customers": lambda: _panel(10_000_000, 100_000, 1000),
     "million": lambda: _panel(10_000_000, 1_000_000),
     "crossed": lambda: _panel(2_000_000, 20_000, 5000),
+    "workers": lambda: _workers(1_000_000, 100_000, 10_000),
+    "temps": lambda: _panel(1_000_000, 100_000, 10_000),
+    "economy": lambda: _workers(10_000_000, 1_000_000, 100_000),
+    "slopes": lambda: _slopes(100_000, 1000),
+    "short": lambda: _generated(heavy, 100, 1500),
+    "notes": lambda: _documents(4000, 1500, 30),
+    "corpus": lambda: _documents(1_000_000, 100_000, 30),
 }
 
 

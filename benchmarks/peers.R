@@ -1,5 +1,6 @@
 # Arguments: a file of doubles column by column, rows, columns, method, repeats, factors.
-# The label is the last column, and the factors' codes, from 0, come just before it.
+# The label is the last column, and the factors' codes, from 0, come just before it. Any slopes
+# are on the last number.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(trailingOnly = TRUE)
 rows <- as.integer(arguments[2])
@@ -8,11 +9,13 @@ file <- file(arguments[1], "rb")
 x <- matrix(readBin(file, "double", rows * (as.integer(arguments[3]) - 1)), rows)
 y <- readBin(file, "double", rows)
 
-sparse_design <- function(x, factors) {
+sparse_design <- function(x, factors, with_slopes) {
   numbers <- ncol(x) - factors
   design <- Matrix::Matrix(cbind(1, x[, seq_len(numbers)]), sparse = TRUE)
   for (column in numbers + seq_len(factors)) {
-    design <- cbind(design, Matrix::sparseMatrix(seq_len(rows), x[, column] + 1, x = 1)[, -1])
+    dummies <- Matrix::sparseMatrix(seq_len(rows), x[, column] + 1, x = 1)[, -1]
+    design <- cbind(design, dummies)
+    if (with_slopes) design <- cbind(design, dummies * x[, numbers])
   }
   by_row <- Matrix::t(design)
   new("matrix.csr", ra = by_row@x, ja = by_row@i + 1L, ia = by_row@p + 1L, dimension = dim(design))
@@ -28,8 +31,9 @@ least_workspace <- function(design) {
 }
 
 if (method %in% c("pfn", "pfnb")) x <- cbind(1, x)
-if (method == "sfn") {
-  x <- sparse_design(x, as.integer(arguments[6]))
+if (startsWith(method, "sfn")) {
+  x <- sparse_design(x, as.integer(arguments[6]), method == "sfn with slopes")
+  method <- "sfn"
   control <- least_workspace(x)
 }
 for (run in seq_len(as.integer(arguments[5]))) {

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import datasets
+from benchmarks import datasets, lasso
 
 OURS = ["sparkl1 memory", "sparkl1 path", "sparkl1 DataFrame", "sparkl1 query", "sparkl1 Connect"]
 PEERS = ["MLlib least squares", "MLlib Huber", "R pfn", "R conquer", "statsmodels", "scikit-learn"]
@@ -27,6 +27,7 @@ TALL = [
     *("sparkl1 DataFrame", "sparkl1 path", "nine path", "coreset path", "bare path read"),
 ]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
+LASSOS = "sparkl1 lasso", "highs-ipm"
 PLAN = {
     "tall": TALL,
     "taller": ["sparkl1 path"],
@@ -45,10 +46,23 @@ PLAN = {
     "thousand": ["sparkl1 memory", "R sfn"],
     "stores": ["sparkl1 query", "MLlib RFormula"],
     "customers": ["sparkl1 query", "MLlib RFormula"],
+    "workers": ["sparkl1 memory", "R sfn"],
+    "temps": ["sparkl1 memory"],
+    "slopes": ["sparkl1 formula", "R sfn with slopes"],
+    **{
+        name: [f"{solver} {alpha}" for alpha in alphas for solver in LASSOS]
+        for name, alphas in lasso.ALPHAS_OF.items()
+    },
 }
-ON_REQUEST = {"million": ["sparkl1 path"], "crossed": ["sparkl1 path"]}
+ON_REQUEST = {
+    "million": ["sparkl1 path"],
+    "crossed": ["sparkl1 path"],
+    "economy": ["sparkl1 query"],
+    "corpus": ["sparkl1 Spark ML"],
+}
 PATIENCE = {"zeros": 120, "wide": 120, "medium": 120}  # seconds; some peers would take hours
-NOTED = ("runs", "tries", "rows", "size", "passes", "certified")
+PATIENCE |= {"economy": 1800, "corpus": 1800}
+NOTED = ("runs", "tries", "rows", "size", "passes", "certified", "objective", "in use")
 CAPTIONS = {
     "sparkl1 memory": "sparkl1, in process",
     "sparkl1 path": "sparkl1, a Parquet path",
@@ -65,6 +79,8 @@ RATIOS = [
     ("R pfnb", "percentiles"),
     ("sparkl1 memory", "R conquer"),
     ("R sfn", "sparkl1 memory"),
+    ("R sfn with slopes", "sparkl1 formula"),
+    *((f"highs-ipm {alpha}", f"sparkl1 lasso {alpha}") for alpha in lasso.ALPHAS),
     ("sparkl1 query", "MLlib RFormula"),
     ("nine path", "sparkl1 path"),
     ("nine memory", "sparkl1 memory"),

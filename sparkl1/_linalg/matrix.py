@@ -113,14 +113,15 @@ class Matrix:
     @property
     def pattern(self) -> "Matrix":
         """Return the matrix with 1 for each cell that is not 0."""
-        return self.with_cells(lambda cells: 1.0 * (cells != 0))
+        return self.with_cells(lambda cells: (cells != 0).astype(np.float64))
 
     def matvec(self, x: Array) -> Array:
         """Compute A·x, for a vector x or for each row of a matrix of them."""
         product = x[..., : len(self.dense)] @ self.dense
         for codes, _, span in self.factors:
             effects = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
-            product += effects.take(codes, axis=-1, mode="clip")
+            for rows in pieces(product.reshape(-1, len(self) or 1)):
+                product[..., rows] += effects.take(codes[rows], axis=-1, mode="clip")
         for part, span in self.sparse_parts:
             product += (part @ x[..., span].T).T
         return product

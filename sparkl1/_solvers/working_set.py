@@ -105,7 +105,7 @@ class _WideLasso:
         return used, x * used
 
     def admitting(self, used: Mask, pulls: Array, share: float) -> Mask:
-        """Add the held columns that are pulled hardest, and by more than this share of their price."""
+        """Add the held columns that are pulled hardest, and beyond this share of their price."""
         count, missing = (
             np.count_nonzero(used & self.may_hold),
             np.flatnonzero(~used & (pulls > share)),

@@ -1,7 +1,6 @@
 """Two huge factors, slopes for each level and sparse columns, on small problems against HiGHS."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from formulaic import model_matrix
 from scipy import sparse
@@ -11,7 +10,7 @@ from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
 from sparkl1._data.tables.vectors.source import of_matrix
 from sparkl1._linalg.normal import laplacian, two_way
-from sparkl1._solvers import solve, working_set
+from sparkl1._solvers import solve
 from tests import oracle, sparse_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")

@@ -54,9 +54,9 @@ class Elimination:
     diagonal: Array  # of the border before the elimination
     second: TwoWay | None = None
 
-    def factor(self) -> "Factorisation":
+    def factor(self, is_mild: bool = False) -> "Factorisation":
         if self.second:
-            return Factorisation(self, self.second.factor(self.complement, self.diagonal))
+            return Factorisation(self, self.second.factor(self.complement, self.diagonal, is_mild))
         cholesky = RidgedCholesky(self.complement, self.diagonal)
         return Factorisation(self, lambda right, _: cholesky.solve(right))
 
@@ -108,7 +108,8 @@ def partition(rows: Matrix) -> tuple[Pivot, Factor | None, Indices]:
     if pivot.is_factor and len(rows.factors) > 1:
         others = (each for each in rows.factors if is_border[each.span.start])
         largest = max(others, key=lambda each: each.size)
-        if two_way.suits(largest.size, rows.columns - pivot.width - largest.size):
+        work = len(rows) * min(len(rows) / pivot.size, largest.size)
+        if two_way.suits(largest.size, rows.columns - pivot.width - largest.size, work):
             second, is_border[largest.span] = largest, False
     return pivot, second, np.flatnonzero(is_border)
 
@@ -166,12 +167,17 @@ class NormalEquations:
         second = self._two_way(weights, weighted, layers, shares[0]) if self.second else None
         return Elimination(self, layers, means, shares, complement, diagonal, second)
 
-    def factor(self, weights: Array, least_dense: Array | float = 0.0) -> Factorisation:
-        """Factor AᵀDA. The ridge treats the dense columns' diagonal as at least `least_dense`."""
+    def factor(
+        self, weights: Array, least_dense: Array | float = 0.0, is_mild: bool = False
+    ) -> Factorisation:
+        """Factor AᵀDA. The ridge treats the dense columns' diagonal as at least `least_dense`.
+
+        `is_mild` says that the weights differ little, and that rough solves will do.
+        """
         elimination = self.eliminate(weights)
         dense = elimination.diagonal[: len(self.rows.dense)]
         np.maximum(dense, least_dense, out=dense)
-        return elimination.factor()
+        return elimination.factor(is_mild)
 
     def _two_way(self, weights: Array, weighted: Array, layers: Orthogonal, shares: Any) -> TwoWay:
         """`weighted` has the dense columns' weighted residuals, and `shares` the border's."""

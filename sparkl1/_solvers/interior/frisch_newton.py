@@ -30,6 +30,7 @@ LEAST_CURVATURE = 1e-11
 # The accuracy of an iterative solve that only steers. A step's error unbalances the duals, so its
 # accuracy follows the barrier.
 ROUGH = 1e-2
+MILD_BARRIER = 1e-3  # above it, the weights of the normal equations differ little
 
 BLOCKED_STEP = 0.4  # a shorter step is worth trying a leap, which must then go twice as far
 LEAP_SHRINK = 0.35  # of the barrier
@@ -213,7 +214,8 @@ class _NewtonSystem:
         self.program, self.point = program, point = method.program, method.point
         self.duals = program.upper - point.headroom
         self.curvature = 1 / (point.positive / point.headroom + point.negative / point.footroom)
-        self.factorisation = method.equations.factor(self.curvature + method.least_curvature)
+        weights, is_mild = self.curvature + method.least_curvature, method.barrier > MILD_BARRIER
+        self.factorisation = method.equations.factor(weights, is_mild=is_mild)
 
     def direction(
         self, positive_aim: Array | float, negative_aim: Array | float, accuracy: float
@@ -224,9 +226,14 @@ class _NewtonSystem:
         pull = to_negative * point.negative - to_positive * point.positive
         right = self.program.imbalance(self.duals + self.curvature * pull)
         x = self.factorisation.solve(right, accuracy)
-        duals = self.curvature * (pull - self.program.rows.matvec(x))
-        headroom, footroom = -duals / point.headroom, duals / point.footroom
-        return _Direction(x, to_positive - headroom, to_negative - footroom, headroom, footroom)
+        # In place, since for millions of rows new memory costs more than the arithmetic.
+        pull -= self.program.rows.matvec(x)
+        pull *= self.curvature
+        headroom = -(pull / point.headroom)
+        footroom = np.divide(pull, point.footroom, out=pull)
+        to_positive -= headroom
+        to_negative -= footroom
+        return _Direction(x, to_positive, to_negative, headroom, footroom)
 
 
 def line_search(descent: Callable[[float], float], first: float, shortest: float) -> float:
