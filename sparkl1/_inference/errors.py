@@ -24,7 +24,7 @@ class Errors:
 
     values: Array  # NaN where unknown
     covariance: Covariance | None = None
-    sampling_noise: float = 0.0  # the share of a bootstrap's variance that sampling has added
+    sampling_noise: float = 0.0  # the share of a variance that is due to sampling the rows
     unsolved: float = 0.0  # the share of its replicates whose solves failed
 
 

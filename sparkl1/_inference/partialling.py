@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sparkl1._coreset.sampling_pass import SamplingPass
+from sparkl1._coreset.strata import Strata
 from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions
 from sparkl1._inference.kernel_pass import kernel
@@ -89,7 +90,8 @@ def partialled_errors(
         roots = zip(np.split(matrix_root(sums[: sums.shape[1]]), count), planes)
         meats = [Meat(np.sqrt(p.quantile * (1 - p.quantile)) * root, True) for root, p in roots]
 
-    def errors(width: float, density: Array, meat: Meat) -> Errors:
+    def errors(place: int, density: Array) -> Errors:
+        width, meat = widths[place], meats[place]
         values, bread = np.full(sample.matrix.columns, np.nan), Bread.of(Gram(density), NO_PIVOT)
         if not width or not np.isfinite(bread.inverse).all():
             return Errors(values)
@@ -97,26 +99,33 @@ def partialled_errors(
         values[numbers] = np.sqrt(sandwich.variances())
         values[_moved_in_the_report(context, first)] = np.nan
         covariance = sandwich.covariance(KEPT_CELLS // count)
-        return Errors(values, covariance and covariance.take(~np.isnan(values[numbers])))
+        covariance = covariance and covariance.take(~np.isnan(values[numbers]))
+        # The levels fit their own sample too well by about as much as they fit all rows too badly.
+        rows = near[place]
+        weights = rows.mass * _density(planes[place], width, rows.matrix) / unit
+        fitted = rows.matrix.matvec(contrasts[place]) ** 2 @ weights
+        excess = 1 - fitted / or_one(density.diagonal())
+        return Errors(values, covariance, float(excess.max(initial=0)) / 2)
 
-    return list(map(errors, widths, np.hsplit(sums[sums.shape[1] :], count), meats)), cluster_meat
+    densities = np.hsplit(sums[sums.shape[1] :], count)
+    return [errors(*each) for each in enumerate(densities)], cluster_meat
 
 
 def _density(plane: Plane, width: float, rows: Any) -> Array:
     return kernel(rows.matvec(plane.normal) / width) / width
 
 
-def _scores(plane: Plane, width: float, centre: Array, block: Block) -> Array:
-    weights = block.weights_at(np.arange(len(block)))
-    return weights * _density(plane, width, block.centred(centre).matrix)
+def _scores(strata: Strata, plane: Plane, width: float, centre: Array, block: Block) -> Array:
+    return strata.of_block(block) * _density(plane, width, block.centred(centre).matrix)
 
 
 def _kernel_rows(
     context: FitContext, planes: Sequence[Plane], widths: Array, run: Callable[[Any], Any]
 ) -> list[Sample]:
-    """Sample the rows for each plane, by their weight in its kernel."""
+    """Sample the rows for each plane, by their weight in its kernel, and some of every level."""
     size, structure = context.shared_rows(len(planes)), context.pilot.matrix.structure
-    scores = (partial(_scores, *each, context.centre) for each in zip(planes, widths))
+    strata = Strata.of(context.factors, size, context.tally)
+    scores = (partial(_scores, strata, *each, context.centre) for each in zip(planes, widths))
     works = (SamplingPass(own, context.data.columns, size, np.inf, 0, structure) for own in scores)
     return [context.centred(each.sample()) for each in run(CombinedPass(*works))]
 

@@ -14,7 +14,7 @@ from sparkl1._results.report.entries import LISTED_LEVELS
 
 
 class Caption(NamedTuple):
-    """A caption names a line of the summary, for one position or a long one-hot run."""
+    """A caption names a line of the summary, for a position, or a run of levels or slopes."""
 
     name: str
     width: int = 1
@@ -22,11 +22,11 @@ class Caption(NamedTuple):
 
 
 def captions_of(layout: VectorLayout, attributes: Mapping[int, str]) -> list[Caption]:
-    used = {position for run in layout.runs for position in run.positions.tolist()}
-    used.update(layout.numbers.tolist())
+    slopes = [Run(part.positions, is_full=True) for part in layout.parts if part.is_slope]
+    used = set(layout.used.tolist())
     folded: dict[int, Caption] = {}
     taken = 0
-    for run in layout.runs:
+    for run in sorted([*layout.runs, *slopes], key=lambda run: run.positions[0]):
         prefix = _prefix(run, attributes)
         # Levels that no fitted row has may lie just outside the run.
         start, stop = int(run.positions[0]), int(run.positions[-1]) + 1
@@ -34,8 +34,10 @@ def captions_of(layout: VectorLayout, attributes: Mapping[int, str]) -> list[Cap
             start -= 1
         while stop < layout.size and _is_spare(stop, prefix, used, attributes):
             stop += 1
-        if stop - start + (not run.is_full) > LISTED_LEVELS:
-            name = prefix[:-1] or f"{layout.name}[{start}:{stop}]"
+        is_alone = len(used.intersection(range(start, stop))) == len(run.positions)
+        if is_alone and stop - start + (not run.is_full) > LISTED_LEVELS:
+            name = f"{layout.name}[{start}:{stop}]"
+            name = prefix[:-1] + _suffix(run, attributes) if prefix[:-1] else name
             folded[start], taken = Caption(name, stop - start, not run.is_full), stop
     captions, position = {}, 0
     while position < layout.size:
@@ -51,6 +53,12 @@ def _prefix(run: Run, attributes: Mapping[int, str]) -> str:
     agreeing = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(min(names), max(names)))
     common = "".join(letter for letter, _ in agreeing)
     return common[: common.rfind("_") + 1]
+
+
+def _suffix(run: Run, attributes: Mapping[int, str]) -> str:
+    """Return the `:x` that ends all the names of slopes on x."""
+    ends = {attributes.get(position, "").rpartition(":")[1:] for position in run.positions.tolist()}
+    return "".join(ends.pop()) if len(ends) == 1 else ""
 
 
 def _is_spare(position: int, prefix: str, used: set[int], attributes: Mapping[int, str]) -> bool:

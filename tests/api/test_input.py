@@ -75,12 +75,6 @@ def test_more_than_a_million_levels_are_refused():
         sparkl1.fit(pa.table({"id": ids, "y": ids}), "y", ["id"], categorical=["id"])
 
 
-def test_too_many_columns_beside_the_largest_factor_are_refused():
-    table = pd.DataFrame({"a": levels(7000, 20_000), "b": levels(6002, 20_000), "y": 1.0})
-    with pytest.raises(sparkl1.InputError, match=r"6,001 features .* limit is 6,000 .*'b' has"):
-        sparkl1.fit(table, "y", ["a", "b"])
-
-
 def test_methods_that_sketch_every_column_keep_their_lower_limits():
     with pytest.raises(sparkl1.InputError, match="'g' has more than 2,000 levels"):
         sparkl1.fit_lp(pd.DataFrame({"g": levels(2002, 9000), "y": 1.0}), "y", ["g"], p=3)

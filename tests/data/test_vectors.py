@@ -1,6 +1,8 @@
 """Vectors as Spark would send them, in Arrow batches."""
 
 import warnings
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -8,10 +10,14 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import sparkl1
-from sparkl1._api.vectors import by_position
+from sparkl1._api.fitting import FitOptions
+from sparkl1._api.vectors import fit_vectors
 from sparkl1._data.tables.vectors.entries import read_entries
 from sparkl1._data.tables.vectors.layout import VectorLayout
 from sparkl1._data.tables.vectors.runs import RunsPass
+from sparkl1._data.tables.vectors.source import VectorSource
+from sparkl1._engines.base import Shard
+from sparkl1._engines.local import LocalEngine
 from sparkl1._results.captions import captions_of
 from tests import oracle
 
@@ -51,23 +57,22 @@ def layout_of(matrix, *others):
     return VectorLayout.of("v", usage)
 
 
+@dataclass(frozen=True)
+class Sent(Shard):
+    parts: list
+    rows, is_in_memory = range(ROWS), True
+
+    def batches(self, columns):
+        return iter(self.parts)
+
+
 def fit(matrix, label, weights, intercept):
-    layout = layout_of(matrix, label, weights)
-    names = [name for name, _ in layout.schema]
-    table = pa.Table.from_batches(layout.unfold(OTHERS, batches(matrix, label, weights)))
+    opener = partial(LocalEngine, [Sent(batches(matrix, label, weights))], ())
+    rest, size = [(name, "number") for name in OTHERS], matrix.shape[1]
+    source = VectorSource.of(opener, "v", size, 100, OTHERS, rest, penalised=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sparkl1.Sparkl1Warning)
-        fitted = sparkl1.fit(
-            table.rename_columns(names + OTHERS),
-            "y",
-            names,
-            quantile=0.7,
-            weight="w",
-            intercept=intercept,
-            reference=layout.references(intercept, penalised=False),
-            categorical=[layout.factor(run) for run in layout.runs],
-        )
-        return by_position(fitted, layout, [])
+        return fit_vectors(source, FitOptions(quantiles=[0.7], intercept=intercept))
 
 
 def nested(rng):
@@ -136,9 +141,9 @@ def test_a_row_that_contradicts_the_runs_means_that_the_data_changed(row, rng):
         list(layout.unfold(OTHERS, batches(matrix)))
 
 
-def test_wide_vectors_that_are_not_one_hot_are_refused():
-    with pytest.raises(sparkl1.InputError, match="7,000 positions besides"):
-        layout_of(np.kron(np.eye(10), np.full(700, 0.5)))
+def test_wide_vectors_that_are_not_sparse_are_refused():
+    with pytest.raises(sparkl1.InputError, match="7,000 positions that are seldom 0"):
+        layout_of(np.kron(np.eye(2), np.full(3500, 0.5)))
 
 
 def test_captions_fold_long_runs_with_their_unused_levels_and_never_collide(rng):

@@ -4,8 +4,10 @@ import pytest
 from sparkl1._linalg.matrix import Matrix
 from tests.explicit import coded_and_explicit
 
+SHAPES = [(3, []), (3, [4]), (0, [5, 2]), (2, [3, 7, 1]), (0, [], 0, 9), (2, [5, 3], 2, 6)]
 
-@pytest.fixture(params=[(3, []), (3, [4]), (0, [5, 2]), (2, [3, 7, 1])], ids=str)
+
+@pytest.fixture(params=SHAPES, ids=str)
 def pair(request, rng):
     return coded_and_explicit(rng, 40, *request.param)
 

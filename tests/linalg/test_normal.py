@@ -3,6 +3,7 @@ import pytest
 
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal import equations as normal
+from sparkl1._linalg.normal import laplacian, two_way
 from sparkl1._linalg.normal.equations import NormalEquations
 from tests.explicit import coded_and_explicit
 
@@ -20,16 +21,29 @@ def equations_of(request, monkeypatch):
     return build
 
 
-@pytest.mark.parametrize(
-    ("dense", "sizes"), [(3, []), (0, [9]), (3, [9]), (0, [4, 9]), (2, [3, 30, 5, 4])], ids=str
-)
-def test_solutions_equal_those_of_the_explicit_equations(dense, sizes, equations_of, rng):
-    matrix, explicit = coded_and_explicit(rng, 400, dense, sizes)
+PLAIN = [(3, []), (0, [9]), (3, [9]), (0, [4, 9]), (2, [3, 30, 5, 4])]
+
+
+@pytest.mark.parametrize("shape", [*PLAIN, (2, [9, 4], 2), (1, [9], 1, 50)], ids=str)
+def test_solutions_equal_those_of_the_explicit_equations(shape, equations_of, rng):
+    matrix, explicit = coded_and_explicit(rng, 400, *shape)
     equations = equations_of(matrix)
     for _ in range(2):  # the table's index serves any weights
         weights, right = rng.lognormal(0, 2, 400), rng.normal(size=matrix.columns)
         expected = np.linalg.solve(explicit.T * weights @ explicit, right)
         np.testing.assert_allclose(equations.factor(weights).solve(right), expected, 1e-8)
+
+
+@pytest.mark.parametrize("is_mild", [False, True])
+@pytest.mark.parametrize("shape", [(0, [60, 30]), (2, [30, 3, 60]), (1, [60, 30], 0, 50)], ids=str)
+def test_iterative_solutions_equal_them_too_whatever_the_weights(shape, is_mild, rng, monkeypatch):
+    monkeypatch.setattr(two_way, "FEWEST_LEVELS", 10)
+    monkeypatch.setattr(laplacian, "COARSEST", 3)
+    matrix, explicit = coded_and_explicit(rng, 900, *shape)
+    equations, roots, y = NormalEquations(matrix), rng.lognormal(0, 2, 900), rng.normal(size=900)
+    x = equations.factor(roots**2, is_mild=is_mild).solve(matrix.rmatvec(roots * y))
+    expected = np.linalg.lstsq(explicit * roots[:, None], y, rcond=None)[0]
+    assert equations.second and np.abs(roots * (explicit @ (x - expected))).max() < 1e-6
 
 
 def test_a_level_without_rows_gets_zero_and_disturbs_no_other(equations_of, rng):

@@ -56,6 +56,6 @@ def test_a_failed_factorisation_is_reported_with_the_last_good_point(rng, monkey
         patch.setattr("sparkl1._solvers.interior.frisch_newton.MAX_ITERATIONS", 3)
         third, _ = frisch_newton(program, 1e-10)
     factor, signs = NormalEquations.factor, iter([1, 1, 1, -1])
-    monkeypatch.setattr(NormalEquations, "factor", lambda self, d: factor(self, next(signs) * d))
+    monkeypatch.setattr(NormalEquations, "factor", lambda a, d, **_: factor(a, next(signs) * d))
     x, status = frisch_newton(program, 1e-10)
     assert status is Status.NUMERICAL_ERROR and x.tolist() == third.tolist()

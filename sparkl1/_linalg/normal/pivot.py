@@ -13,6 +13,7 @@ from sparkl1._linalg.rank import ALIASED
 from sparkl1._numeric import Array, Indices, or_one
 
 MOST_LAYERS = 32  # columns in a block; the work for each row grows with their square
+HEAD_ROWS = 2000  # these show cheaply that a bag of words makes no small blocks
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,13 @@ class Pivot:
             best = cls(codes, np.arange(span.start, span.stop)[None], [None], size)
         if not rows.sparse:
             return best
-        parts = sorted(rows.entries, key=lambda each: -each.size)
-        narrow = [each for each in parts if len(each.codes) <= MOST_LAYERS * len(rows)]
+        head = rows.take(slice(HEAD_ROWS))
+        narrow = [
+            part
+            for part, own in zip(rows.entries, head.entries)
+            if len(part.codes) <= MOST_LAYERS * len(rows) and _blocks(head, [own])[1] <= MOST_LAYERS
+        ]
+        narrow.sort(key=lambda each: -each.size)
         # The widest part may not be a slope, or its factor may be the narrower, with more slopes.
         for first in range(min(2, len(narrow))):
             joined = _grown(rows, narrow[first:])
@@ -105,8 +111,7 @@ def _grown(rows: Matrix, parts: list[Entries]) -> Pivot | None:
     chosen: list[Entries] = []
     labels, layers = np.zeros(0, int), 0
     for part in parts:
-        found = _components(rows, [*chosen, part])
-        most = int(np.bincount(found[len(rows) :]).max())
+        found, most = _blocks(rows, [*chosen, part])
         # A factor in which others nest could join too, but is cheaper left out.
         if most <= (MOST_LAYERS if part.values is not None else min(MOST_LAYERS, layers + 1)):
             chosen, labels, layers = [*chosen, part], found, most
@@ -127,10 +132,14 @@ def _cells(rows: Matrix, parts: list[Entries]) -> tuple[Indices, Indices, Array]
     return numbers, places, values
 
 
-def _components(rows: Matrix, parts: list[Entries]) -> Indices:
-    """Label the rows, and then the parts' columns, by the groups that their cells connect."""
+def _blocks(rows: Matrix, parts: list[Entries]) -> tuple[Indices, int]:
+    """Label the rows, and then the parts' columns, by the groups that their cells connect.
+
+    Return also the most columns in a group.
+    """
     numbers, places, _ = _cells(rows, parts)
-    return connected(numbers, len(rows) + places, len(rows) + sum(each.size for each in parts))
+    labels = connected(numbers, len(rows) + places, len(rows) + sum(each.size for each in parts))
+    return labels, int(np.bincount(labels[len(rows) :]).max())
 
 
 def connected(one: Indices, other: Indices, vertices: int) -> Indices:

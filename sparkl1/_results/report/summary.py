@@ -7,6 +7,8 @@ from typing import NamedTuple
 from sparkl1._results.record import Record
 from sparkl1._results.report.entries import Coefficient, FoldedFactor, Reference, entries
 
+MOST_LINES = 200  # beyond so many, the coefficients that are 0 share one line
+
 
 class Summary(str):
     """This string holds the text of a summary, and a notebook shows it as HTML."""
@@ -78,7 +80,10 @@ def _title(record: Record) -> str:
 def _table(record: Record) -> list[_Row]:
     inference = ["std. error", "95% low", "95% high", "p-value"] if record.standard_errors else []
     table: list[_Row] = [["", "estimate", *inference]]
-    for entry in entries(record):
+    listed = found = entries(record)
+    if len(found) > MOST_LINES:
+        listed = [each for each in found if not isinstance(each, Coefficient) or each.value]
+    for entry in listed:
         if isinstance(entry, FoldedFactor):
             table.append(_Note(_printable(entry.name), _described(entry)))
         elif isinstance(entry, Reference):
@@ -86,6 +91,8 @@ def _table(record: Record) -> list[_Row]:
         else:
             row = [_printable(entry.name), "aliased" if entry.aliased else f"{entry.value:.8g}"]
             table.append(row + _inference(entry) if inference else row)
+    if zeros := len(found) - len(listed):
+        table.append(_Note(f"{zeros:,} others", "0" if record.alpha else "0, or aliased"))
     return table
 
 

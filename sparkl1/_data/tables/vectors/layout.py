@@ -101,6 +101,10 @@ class VectorLayout:
             yield pa.RecordBatch.from_arrays(arrays, [str(place) for place in range(len(arrays))])
 
     @property
+    def used(self) -> Indices:
+        return np.flatnonzero(self._owners >= 0)
+
+    @property
     def _grouped(self) -> list[Indices]:
         return [each.positions for each in self.runs] + [each.positions for each in self.parts]
 
