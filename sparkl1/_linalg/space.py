@@ -9,10 +9,11 @@ from sparkl1._linalg.level_rank import Vector, level_rank
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._linalg.rank import NEGLIGIBLE, ColumnSpace, remaining_space, typical_sizes
-from sparkl1._numeric import Array, Indices
+from sparkl1._numeric import EPS, Array, Indices, or_one
 
 HUGE_ROW = 1e3  # times the typical size: larger rows are scaled down when the rank is judged
-REFINED = 1e-6  # the accuracy of each of three iterative solves
+REFINED = 1e-6  # the accuracy of each of up to three iterative solves
+CLEAR = 0.01  # of every mix of the columns: if the levels leave so much, no rank is in doubt
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,16 @@ def _project(dense: Array, levels: Matrix, weights: Array) -> tuple[Array, Array
     projection, rest = np.zeros((len(dense), levels.columns)), dense.copy()
     if not projection.size:
         return projection, rest
-    factorisation = NormalEquations(levels).factor(weights)
-    for effects, column, residuals in zip(projection, dense, rest):
-        for _ in range(3):  # normal equations lose digits, and refinement wins them back
-            effects += factorisation.solve(levels.rmatvec(weights * residuals), REFINED)
-            residuals[:] = column - levels.matvec(effects)
+    factorisation, roots = NormalEquations(levels).factor(weights, is_mild=True), np.sqrt(weights)
+    sizes, rough = or_one(np.linalg.norm(dense * roots, axis=1)), np.arange(len(dense))
+    for _ in range(3):  # normal equations lose digits, and refinement wins them back
+        for place in rough:
+            projection[place] += factorisation.solve(levels.rmatvec(weights * rest[place]), REFINED)
+            rest[place] = dense[place] - levels.matvec(projection[place])
+        gram = (weighted := rest * roots / sizes[:, None]) @ weighted.T
+        rough = np.flatnonzero(gram.diagonal() > EPS**2)
+        if np.linalg.eigvalsh(gram[np.ix_(rough, rough)]).min(initial=1) > CLEAR**2:
+            break
     return projection, rest
 
 

@@ -1,5 +1,6 @@
 """The end of the central path is followed with the rows near the plane. The others are summed."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -51,17 +52,25 @@ def _with_next_rows(method: InteriorPoint, near: Mask) -> Indices:
 
 
 class Narrowed(InteriorPoint):
-    """This method continues another on the near rows, leaving it unchanged, and adds tilt·x.
+    """This method continues another on the near rows, and leaves that one unchanged.
 
     An iteration that takes a summed row across the plane is made again, with that row in use.
     """
 
-    def __init__(self, whole: InteriorPoint, tilt: Array) -> None:
-        self.whole, self.tilt, self.rows, self.sides = whole, tilt, whole.rows, whole.above
+    def __init__(self, whole: InteriorPoint) -> None:
+        self.whole, self.rows, self.sides = whole, whole.rows, whole.above
+        self.tilt: Array | float = 0.0
         self.point, self.barrier, self.status = whole.point, whole.barrier, whole.status
         self.infeasibility, self.iterations, self.stalls, self.leaps = whole.infeasibility, 0, 0, 0
         near = _near(whole)
         self._use(whole.rows if near is None else _with_next_rows(whole, near))
+
+    def tilted(self, tilt: Array) -> "Narrowed":
+        """Return a copy that goes on with tilt·x added to the loss."""
+        other = copy.copy(self)
+        other.tilt, other.program = tilt, replace(self.program, linear=self.program.linear - tilt)
+        other.infeasibility = max(self.infeasibility, self.barrier)
+        return other
 
     @property
     def all_above(self) -> Mask:

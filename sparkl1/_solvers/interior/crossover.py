@@ -34,6 +34,7 @@ HIDDEN = 1e-3  # of a row's weight: a dual that is less sure than this proves no
 # Times the preference. A smaller tilt drowns in the rounding of the normal equations, and a larger
 # one outweighs the slope of some edge that is not flat.
 TILT = 5e-6
+TILT_FROM = 20 * TILT  # a barrier; above it, the paths with and without the tilt are alike
 # A tie that only the tilt makes shows at a barrier below the square of the tilt's slope, and the
 # preferences along an edge may cancel to a hundredth.
 TILTED_BARRIER = (TILT / 100 / DECIDED) ** 2
@@ -115,11 +116,13 @@ def _finish(problem: Problem, whole: InteriorPoint, origin: Array) -> Solution |
     guesses_of = partial(_guesses, problem, origin, _least_diagonal(whole))
     vertex = solution = None
     if tilt.any():
-        tilted = islice(guesses_of(Narrowed(whole, tilt), TILTED_BARRIER), TILTED_TRIES)
+        narrowed = Narrowed(whole)
+        narrowed.advance(TILT_FROM)
+        tilted = islice(guesses_of(narrowed.tilted(tilt), TILTED_BARRIER), TILTED_TRIES)
         vertex = next(_landings(problem, tilted), None)
         if vertex and vertex.duals is not None:
             return vertex
-        solution = _first_proof(problem, guesses_of(Narrowed(whole, 0 * tilt), FIRST_BARRIER))
+        solution = _first_proof(problem, guesses_of(narrowed, FIRST_BARRIER))
     solution = solution or _first_proof(problem, guesses_of(whole, FIRST_BARRIER))
     # So late on the path the tilted duals are noisy. But any optimal duals prove any optimal x.
     if vertex and solution:
