@@ -39,6 +39,7 @@ TILT_FROM = 20 * TILT  # a barrier; above it, the paths with and without the til
 # preferences along an edge may cancel to a hundredth.
 TILTED_BARRIER = (TILT / 100 / DECIDED) ** 2
 TILTED_TRIES = 3
+MOST_TILTED = 1 / TILT  # levels of two factors; among more, it nearly always outweighs an edge
 
 
 def solve_to_face(problem: Problem, start: Array, warm: bool) -> Solution:
@@ -117,9 +118,10 @@ def _finish(problem: Problem, whole: InteriorPoint, origin: Array) -> Solution |
     vertex = solution = None
     if tilt.any():
         narrowed = Narrowed(whole)
-        narrowed.advance(TILT_FROM)
-        tilted = islice(guesses_of(narrowed.tilted(tilt), TILTED_BARRIER), TILTED_TRIES)
-        vertex = next(_landings(problem, tilted), None)
+        if not whole.equations.second or len(tilt) <= MOST_TILTED:
+            narrowed.advance(TILT_FROM)
+            tilted = islice(guesses_of(narrowed.tilted(tilt), TILTED_BARRIER), TILTED_TRIES)
+            vertex = next(_landings(problem, tilted), None)
         if vertex and vertex.duals is not None:
             return vertex
         solution = _first_proof(problem, guesses_of(narrowed, FIRST_BARRIER))
