@@ -10,6 +10,10 @@ import numpy as np
 
 from sparkl1._numeric import Array, Indices, column_norms, pieces, row_products
 
+# A dense product takes about this many multiplications in the time of one of a sparse product.
+DENSE_ADVANTAGE = 100
+MOST_DENSE_CELLS = 1 << 24
+
 
 class Factor(NamedTuple):
     codes: Indices
@@ -317,6 +321,16 @@ def stacked(tables: Sequence[Any]) -> Any:
     from scipy.sparse import csr_array, vstack
 
     return tables[0] if len(tables) == 1 else csr_array(vstack(tables, "csr"))
+
+
+def gram_of(table: Any) -> Callable[[Array], Array]:
+    """Return a function that computes the dense SᵀDS of a CSR table S, in the faster way."""
+    counts, cells = np.diff(table.indptr).astype(float), np.prod(table.shape, dtype=float)
+    if cells <= MOST_DENSE_CELLS and cells * table.shape[1] <= DENSE_ADVANTAGE * (counts @ counts):
+        rows = Matrix(table.T.toarray())
+        return lambda weights: rows.gram(weights).dense
+    columns = table.T.tocsr()
+    return lambda weights: (columns @ scaled_rows(table, weights)).toarray()
 
 
 def _entries_of(table: Any, span: slice) -> Entries:

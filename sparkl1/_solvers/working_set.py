@@ -22,12 +22,13 @@ from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Solution, Status
 
 FEWEST_COLUMNS = 200  # that could be held, for a working set to pay
-MOST_COLUMNS = 10_000  # in a working set, whose normal equations are dense
+MOST_COLUMNS = 10_000  # in a working set before it grows; its normal equations may be dense
 ROWS_PER_COLUMN = 4  # dense columns with more rows are mostly not 0, or else cheap
 FIRST_ADMITTED, GROWTH = 200, 2  # columns in a round: at least so many, or times those in the set
 ROUGH_ROUNDS, ROUGH_BARRIER = 12, 3e-3
 # Shares of its price. A column pulled by the first may soon be needed, and by the second is idle.
 NEARLY_NEEDED, IDLE = 0.7, 0.6
+SPARE = 0.25  # of the set, at most, for such columns that are not needed yet
 SETTLED = 0.1  # of the set: if fewer columns are to be admitted, the next solve is exact
 DENSE_COLUMNS, DENSE_CELLS = 150, 1 << 20  # a working set up to this size is made dense
 
@@ -49,7 +50,8 @@ def solve_on_working_set(
     wide, x = _WideLasso(problem), start
     used = ~wide.may_hold | (x != 0)
     if not warm:
-        used, x = wide.rough_working_set(used, x)
+        used = wide.rough_working_set(used, x)
+        x = x * used
     while True:
         with blas_for(0, int(used.sum())):
             part = wide.part(used)
@@ -89,33 +91,35 @@ class _WideLasso:
         self.may_hold = np.zeros(program.rows.columns, bool)
         self.may_hold[problem.holdable] = True
 
-    def rough_working_set(self, used: Mask, x: Array) -> tuple[Mask, Array]:
-        """Return a working set that nearly suffices, and a start for it."""
+    def rough_working_set(self, used: Mask, start: Array) -> Mask:
+        """Return a working set that nearly suffices.
+
+        Each solve begins at `start`: the last x may fit most rows, and hide the problem's scale.
+        """
         for _ in range(ROUGH_ROUNDS):
             with blas_for(0, int(used.sum())):
                 part = self.part(used)
-                own, duals = _roughly(part.problem, x[used])
-            x, pulls = part.embedded(own), np.abs(self.completed(part, duals)[1])
+                duals = _rough_duals(part.problem, start[used])
+            pulls = np.abs(self.completed(part, duals)[1])
             missing = np.count_nonzero(pulls[~used] > 1)
             is_settled = missing <= SETTLED * np.count_nonzero(used)
             is_idle = self.may_hold & (pulls < IDLE) & self._may_be_zero
             used = self.admitting(used & ~is_idle, pulls, NEARLY_NEEDED if is_settled else 1)
             if is_settled:
                 break
-        return used, x * used
+        return used
 
     def admitting(self, used: Mask, pulls: Array, share: float) -> Mask:
         """Add the held columns that are pulled hardest, and beyond this share of their price."""
-        count, missing = (
-            np.count_nonzero(used & self.may_hold),
-            np.flatnonzero(~used & (pulls > share)),
-        )
-        if (pulls[missing] > 1).any() and count >= MOST_COLUMNS:
+        count, needed = np.count_nonzero(used & self.may_hold), np.count_nonzero(pulls[~used] > 1)
+        if needed and count >= MOST_COLUMNS:
             raise InputError(
-                f"the lasso leaves more than about {MOST_COLUMNS:,} sparse columns in use, which "
-                "is the limit; raise alpha"
+                f"the lasso leaves more than {MOST_COLUMNS:,} sparse columns in use or nearly so, "
+                "which is the limit; raise alpha"
             )
-        room = min(max(FIRST_ADMITTED, GROWTH * count), MOST_COLUMNS - count)
+        room = max(FIRST_ADMITTED, min(GROWTH * count, needed + int(SPARE * count)))
+        room = min(room, int((1 + SPARE) * MOST_COLUMNS) - count)
+        missing = np.flatnonzero(~used & (pulls > share))
         used = used.copy()
         used[missing[np.argsort(-pulls[missing], kind="stable")[:room]]] = True
         return used
@@ -160,18 +164,21 @@ class _WideLasso:
 
 
 def _coordinates(rows: Matrix) -> Coordinates:
-    """Return coordinates for all the columns, which their penalties make independent."""
-    if not rows.is_dense:
+    """Return coordinates for all the columns, which their penalties make independent.
+
+    If most rows are penalties, they are left with one cell each, as `RowSpace` needs.
+    """
+    if not rows.is_dense and len(rows) > 2 * rows.columns:
         dense, coordinates, _ = dense_space(rows, np.zeros(rows.dense_columns))
         if not dense.relations:
             return coordinates
     return Coordinates.keeping_all(rows)
 
 
-def _roughly(problem: Problem, start: Array) -> tuple[Array, Array]:
-    """Return an x and duals from early on the central path."""
+def _rough_duals(problem: Problem, start: Array) -> Array:
+    """Return duals from early on the central path."""
     if not len(start):
-        return start, problem.program.slopes(problem.program.target > 0)
+        return problem.program.slopes(problem.program.target > 0)
     method = InteriorPoint(replace(problem.white, target=problem.residuals(start)))
     method.advance(ROUGH_BARRIER)
-    return start + problem.coordinates.step(method.point.x), method.point.duals(method.program)
+    return method.point.duals(method.program)

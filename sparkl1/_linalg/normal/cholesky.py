@@ -1,5 +1,7 @@
 """A dense Schur complement is factored with a ridge, which holds still what no row determines."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -7,6 +9,8 @@ from sparkl1._numeric import Array, or_one
 
 # Shares of the diagonal, tried in turn. The first is just above the elimination's rounding.
 RIDGES = (1e-14, 1e-12, 1e-10, 1e-8)
+
+Solver = Callable[[Array, float], Array]  # from a right side and an accuracy
 
 
 class RidgedCholesky:
@@ -26,7 +30,7 @@ class RidgedCholesky:
             return
         raise np.linalg.LinAlgError("the normal equations are not positive definite")
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, accuracy: float = 0.0) -> Array:
         if not len(right):
             return right
         return self.scale * cho_solve(self.factor, self.scale * right, check_finite=False)

@@ -1,27 +1,34 @@
-"""This module factors AᵀDA. It eliminates the pivot, and solves what is left by one of two routes.
+"""This module factors AᵀDA. It eliminates the pivot, and factors what is left densely.
 
-The direct route is a dense Cholesky factorisation. The iterative one, in `two_way.py`, is for a
-second factor that is too large for that.
+Three other routes serve where that would be too much: `two_way.py` for a second large factor,
+`sparse_factor.py` for rare words, and `row_space.py` for more columns than rows.
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparkl1._errors import InputError
-from sparkl1._linalg.matrix import Factor, Matrix, level_sums, scaled_rows
+from sparkl1._linalg.matrix import (
+    DENSE_ADVANTAGE,
+    MOST_DENSE_CELLS,
+    Factor,
+    Matrix,
+    gram_of,
+    level_sums,
+    scaled_rows,
+)
 from sparkl1._linalg.normal import two_way
-from sparkl1._linalg.normal.cholesky import RidgedCholesky
+from sparkl1._linalg.normal.cholesky import RidgedCholesky, Solver
 from sparkl1._linalg.normal.pivot import Orthogonal, Pivot, times
+from sparkl1._linalg.normal.row_space import RowSpace
+from sparkl1._linalg.normal.sparse_factor import SparseEquations
 from sparkl1._linalg.normal.two_way import TwoWay
 from sparkl1._numeric import Array, Indices, as_dense, or_one
 
-# A dense product of cross-tables takes about this many multiplications for one of a sparse product.
-DENSE_ADVANTAGE = 100
-MOST_DENSE_CELLS = 1 << 24
 MOST_FACTORED = 16_000  # columns. Lower limits are checked earlier, where the design shows enough.
 FINE = 1e-9  # the accuracy of an iterative solve, in the norm of AᵀDA, unless less will do
 
@@ -54,11 +61,17 @@ class Elimination:
     diagonal: Array  # of the border before the elimination
     second: TwoWay | None = None
 
-    def factor(self, is_mild: bool = False) -> "Factorisation":
+    def solver(self, is_mild: bool) -> Solver:
         if self.second:
-            return Factorisation(self, self.second.factor(self.complement, self.diagonal, is_mild))
-        cholesky = RidgedCholesky(self.complement, self.diagonal)
-        return Factorisation(self, lambda right, _: cholesky.solve(right))
+            solve_rest = self.second.factor(self.complement, self.diagonal, is_mild)
+        else:
+            solve_rest = RidgedCholesky(self.complement, self.diagonal).solve
+
+        def solve(right: Array, accuracy: float) -> Array:
+            own, rest = self.reduced(right)
+            return self.expanded(own, solve_rest(rest, accuracy))
+
+        return solve_rest if self.equations.rows.is_dense else solve
 
     def reduced(self, right: Array) -> tuple[Array, Array]:
         """Return the pivot's solution if all else were 0, and the right side for all else."""
@@ -86,18 +99,14 @@ class Elimination:
 
 @dataclass(frozen=True)
 class Factorisation:
-    elimination: Elimination
-    solve_rest: Callable[[Array, float], Array]
+    solver: Solver
 
     def solve(self, right: Array, accuracy: float = FINE) -> Array:
         """Solve AᵀDA·x = right. The entry of x is 0 for a column without rows.
 
         An iterative solve may fall short of the accuracy, so whatever matters must be checked.
         """
-        if self.elimination.equations.rows.is_dense:
-            return self.solve_rest(right, accuracy)
-        own, rest = self.elimination.reduced(right)
-        return self.elimination.expanded(own, self.solve_rest(rest, accuracy))
+        return self.solver(right, accuracy)
 
 
 def partition(rows: Matrix) -> tuple[Pivot, Factor | None, Indices]:
@@ -130,7 +139,7 @@ class NormalEquations:
         self.others = rows.select(self.rest).levels
         blocks, size = self.pivot.blocks, self.pivot.size
         self.with_pivot = _CrossTable(blocks, size, self.others) if self.pivot.values else None
-        self.sparse_gram = _gram_of(self.others.as_sparse()) if self.others.sparse else None
+        self.sparse_gram = gram_of(self.others.as_sparse()) if self.others.sparse else None
         if second := self.second:
             self.rest = np.append(self.rest, np.arange(second.span.start, second.span.stop))
             alone = Matrix(rows.dense[:0], (second.codes,), (second.size,))
@@ -174,10 +183,21 @@ class NormalEquations:
 
         `is_mild` says that the weights differ little, and that rough solves will do.
         """
+        if route := self._sparse_route:
+            least = np.zeros(self.rows.columns)
+            least[: self.rows.dense_columns] = least_dense
+            return Factorisation(route.solver(weights, least))
         elimination = self.eliminate(weights)
         dense = elimination.diagonal[: len(self.rows.dense)]
         np.maximum(dense, least_dense, out=dense)
-        return elimination.factor(is_mild)
+        return Factorisation(elimination.solver(is_mild))
+
+    @cached_property
+    def _sparse_route(self) -> SparseEquations | RowSpace | None:
+        if self.second or not self.rows.sparse:
+            return None
+        by_rows = RowSpace.of(self.rows, border := len(self.rest))
+        return SparseEquations.of(self.rows, by_rows.size if by_rows else border) or by_rows
 
     def _two_way(self, weights: Array, weighted: Array, layers: Orthogonal, shares: Any) -> TwoWay:
         """`weighted` has the dense columns' weighted residuals, and `shares` the border's."""
@@ -202,16 +222,6 @@ class NormalEquations:
             cells = np.bincount(pairs, weights, (other.size + 1) * (one.size + 1))
             gram[other.span, one.span] = cells.reshape(other.size + 1, -1)[:-1, :-1]
             gram[one.span, other.span] = gram[other.span, one.span].T
-
-
-def _gram_of(table: Any) -> Callable[[Array], Array]:
-    """Return a function that computes the dense SᵀDS of a CSR table S, in the faster way."""
-    counts, cells = np.diff(table.indptr).astype(float), np.prod(table.shape, dtype=float)
-    if cells <= MOST_DENSE_CELLS and cells * table.shape[1] <= DENSE_ADVANTAGE * (counts @ counts):
-        rows = Matrix(table.T.toarray())
-        return lambda weights: rows.gram(weights).dense
-    columns = table.T.tocsr()
-    return lambda weights: (columns @ scaled_rows(table, weights)).toarray()
 
 
 class _CrossTable:

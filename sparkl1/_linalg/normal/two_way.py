@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sparkl1._linalg.matrix import level_sums, scaled_rows
-from sparkl1._linalg.normal.cholesky import RIDGES, RidgedCholesky
+from sparkl1._linalg.normal.cholesky import RIDGES, RidgedCholesky, Solver
 from sparkl1._linalg.normal.laplacian import Graph, Preconditioner, first_largest
 from sparkl1._numeric import Array, or_one
 
@@ -61,9 +61,7 @@ class TwoWay:
         self.ground, self.diagonal = ground + self.ridge, diagonal + self.ridge
         self.is_plain = False
 
-    def factor(
-        self, complement: Array, diagonal: Array, is_mild: bool
-    ) -> Callable[[Array, float], Array]:
+    def factor(self, complement: Array, diagonal: Array, is_mild: bool) -> Solver:
         """Return a function that solves for the border and the firms, to a given accuracy.
 
         If the weights are mild, the plain Laplacian serves until it proves too slow.

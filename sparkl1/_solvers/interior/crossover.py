@@ -29,6 +29,7 @@ FIRST_BARRIER, LAST_BARRIER = 1e-7, 1e-40  # between these, each iterate is trie
 DECIDED = 10.0  # odds for or against a tie
 REFINEMENTS = 4
 ATTEMPTS = 3
+MOST_PUSHES, STILL = 4, 1e-3  # the second is how far a push may move a tie, beside the new one
 HIDDEN = 1e-3  # of a row's weight: a dual that is less sure than this proves nothing
 
 # Times the preference. A smaller tilt drowns in the rounding of the normal equations, and a larger
@@ -161,7 +162,7 @@ def _first_proof(problem: Problem, guesses: Iterable[_Guess]) -> Solution | None
     return next((each for each in _landings(problem, guesses) if each.duals is not None), None)
 
 
-def _land(problem: Problem, guess: _Guess) -> Solution | None:
+def _land(problem: Problem, guess: _Guess, pushes: int = MOST_PUSHES) -> Solution | None:
     """Project x onto the guessed ties, with duals if they balance. A wrong guess gives None."""
     program, ties, x = problem.program, guess.ties, guess.x
     given, white = program.take(ties), problem.white.rows.take(ties)
@@ -178,11 +179,39 @@ def _land(problem: Problem, guess: _Guess) -> Solution | None:
     for _ in range(REFINEMENTS):
         correction = projection.solve(problem.coordinates.gradient(face.imbalance(own)))
         own = np.clip(own - weights * white.matvec(correction), face.lower, face.upper)
-    if not problem.is_balanced(face.imbalance(own)) or _hides_rows(problem, guess):
-        return Solution(Status.INEXACT, x, 0 * x)
+    inexact = Solution(Status.INEXACT, x, 0 * x)
+    if not problem.is_balanced(face.imbalance(own)):
+        step = problem.coordinates.step(correction)
+        pushed = _pushed(program, replace(guess, x=x, duals=own), step) if pushes else None
+        return (pushed and _land(problem, pushed, pushes - 1)) or inexact
+    if _hides_rows(problem, guess):
+        return inexact
     duals = program.slopes(guess.above)
     duals[ties] = own
     return Solution(Status.SOLVED, x, 0 * x, duals)
+
+
+def _pushed(program: Program, guess: _Guess, step: Array) -> _Guess | None:
+    """Follow a step that keeps the ties, until one more row is tied. Other steps give None.
+
+    The ridge holds x still on an edge that is nearly flat. The edge's slope is then left as an
+    imbalance, and the solve that should remove it points along the edge.
+    """
+    sides, change = np.where(guess.above, 1, -1), program.rows.matvec(step)
+    closing = sides * change
+    closing[guess.ties] = 0
+    ahead = np.flatnonzero(closing > np.abs(change[guess.ties]).max(initial=0) / STILL)
+    if not len(ahead):
+        return None
+    lengths = (sides * program.residuals(guess.x))[ahead] / closing[ahead]
+    row = ahead[lengths.argmin()]
+    return replace(
+        guess,
+        x=guess.x + lengths.min() * step,
+        ties=np.append(guess.ties, row),
+        duals=np.append(guess.duals, program.slopes(guess.above)[row]),
+        scales=np.append(guess.scales, guess.scales.max(initial=1e-100)),
+    )
 
 
 def _hides_rows(problem: Problem, guess: _Guess) -> bool:
