@@ -151,8 +151,8 @@ def _for_design(inference: InferenceOptions, design: Design) -> InferenceOptions
     numbers_only = design.shape.is_beyond_a_sandwich(design.intercept) and not inference.replicates
     if numbers_only and len(design.names) == design.intercept + len(design.labels):
         raise InputError(
-            "beside so many levels only numeric features get standard errors, and there are none; "
-            "standard_errors='bootstrap' gives them for levels too"
+            "beside so many levels only plain numbers get standard errors, and there are none; "
+            "standard_errors='bootstrap' gives them for levels and slopes too"
         )
     return replace(inference, dummies=list(design.dummies.values()), numbers_only=numbers_only)
 

@@ -120,7 +120,7 @@ def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
     """Map each column absorbed by a finer factor to that factor, whose levels got the zeros."""
     if not regression.aliased:
         return {}
-    terms = (term for term in design.features for _ in range(term.width))
+    terms = (term for term in model_terms(design.features) for _ in range(term.width))
     owners = dict(zip(design.feature_columns()[0], terms))
     found: dict[int, str] = {}
     kept = owners.keys() - regression.aliased

@@ -17,7 +17,7 @@ from sparkl1._inference.bandwidth import normal_lean
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.tally import Tally
 from sparkl1._problem.regression import Regression
-from sparkl1._results.inference import Inference
+from sparkl1._results.inference import NUMBERS_ONLY, Inference
 
 FEWEST_ROWS, FEWEST_CLUSTERS = 30, 30
 FEWEST_BEYOND = 10  # rows on the thinner side of the plane, besides one for each coefficient
@@ -50,6 +50,7 @@ class Reliability:
         places = np.zeros(len(values), int)
         places[features] = np.arange(len(features))
         covariance = errors.covariance if self._df > 0 else None
+        numbers_only = self.assessment.options.numbers_only
         if covariance:
             covariance = covariance.take(~self._confined[covariance.places])
             covariance = replace(covariance, places=places[covariance.places])
@@ -61,7 +62,7 @@ class Reliability:
             {names[places[column]]: pair for column, pair in bounds.items()},
             covariance,
             self._crowding if self._by_kernel else 0.0,
-            tuple(doubts),
+            (*doubts, *[NUMBERS_ONLY] * numbers_only),
         )
         errors_by_name = dict(zip(names, values[features].tolist()))
         return {"standard_errors": errors_by_name, "_inference": inference}
@@ -81,7 +82,10 @@ class Reliability:
             yield "no standard errors{}", "too many residuals are exactly zero"
         elif cause := self._general_doubt() or self._doubt_of_columns():
             yield "the standard errors{} are unreliable", cause
-        if len(confined := estimated[self._confined[estimated]]) and self._df > 0:
+        confined = estimated[self._confined[estimated]]
+        if self.assessment.options.numbers_only:
+            confined = confined[np.isfinite(values[confined])]
+        if len(confined) and self._df > 0:
             yield (
                 "some standard errors{} are missing",
                 f"{self._listed(confined)}, or their factor's reference, rest on one cluster",

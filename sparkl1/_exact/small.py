@@ -7,7 +7,7 @@ import numpy as np
 
 from sparkl1._exact.certificate import is_balanced, judge_gap
 from sparkl1._exact.uniqueness import FAR
-from sparkl1._linalg.rank import NEARLY_ALIASED
+from sparkl1._linalg.rank import ALIASED, NEARLY_ALIASED
 from sparkl1._linalg.ties import TIE
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, or_one, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
@@ -87,12 +87,13 @@ class Batch:
     rows: Array  # as for `fit_small`, and padded with columns of zeros too
     labels: Array
     weights: Array
-    penalties: Array  # the price of each coefficient's size: infinite for a column that pads
+    penalties: Array  # the price of each coefficient's size: infinite to leave a column out
 
     def fit(self, quantile: float) -> SmallFits:
         """Certify only the optima that the usual solver would choose, and give with no warning."""
         rows, labels, weights, is_data = self._program
-        preference = unrelated_numbers(rows.shape[1]) * ~self._pinned
+        places = np.cumsum(np.isfinite(self.penalties), axis=1) - 1
+        preference = unrelated_numbers(rows.shape[1])[places] * ~self._pinned
         quantiles = np.where(is_data, quantile, 0.5)
         fits = fit_small(rows, labels, weights, quantiles, preference=preference)
         x, edges = np.where(self._pinned, 0.0, fits.x), fits.edges
@@ -155,6 +156,21 @@ class Batch:
         label_sizes = (self.weights * np.abs(self.labels)).sum(axis=1, keepdims=True)
         is_tiny = np.abs(x) * self._magnitudes < NEARLY_ZERO * label_sizes
         return np.asarray((is_tiny & (x != 0) & (self.penalties > 0)).any(axis=1))
+
+
+def plainly_aliased(rows: Array) -> Mask:
+    """Mark each regression's columns that earlier ones explain, but for a usual cell's rounding."""
+    sizes, span = np.abs(rows), np.zeros_like(rows)
+    logs = np.log(or_one(sizes)).sum(axis=2) / or_one(np.count_nonzero(sizes, axis=2))
+    marked = np.zeros(rows.shape[:2], bool)
+    for column, usual in enumerate(np.exp(logs).T):
+        rest, earlier = rows[:, column] / usual[:, None], span[:, :column]
+        for _ in range(2):
+            rest = rest - _combined(_summed(earlier, rest), earlier)
+        marked[:, column] = np.abs(rest).max(axis=1) <= ALIASED / 2
+        lengths = np.where(marked[:, column], np.inf, np.linalg.norm(rest, axis=1))
+        span[:, column] = rest / lengths[:, None]
+    return marked
 
 
 def fit_small(

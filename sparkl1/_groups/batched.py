@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
+from sparkl1._api.naming import aliasing_notice
 from sparkl1._data.design.request import Design
 from sparkl1._errors import Sparkl1Error
-from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small
+from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
 from sparkl1._groups.encoding import Encoded, Encoder
 from sparkl1._groups.layout import GroupLayout
 from sparkl1._numeric import Array, Indices, Mask
@@ -40,35 +42,53 @@ class BatchFitter:
                 yield from self.fit(rows, bounds[: middle + 1], first)
                 yield from self.fit(rows, bounds[middle:], first + middle)
             return
-        solved, estimates = self._solve(encoded)
+        solved, estimates, aliased = self._solve(encoded)
         whole = encoded.counts if (encoded.counts == sizes).all() else _whole_rows(own, sizes)
         chosen = solved[encoded.owners]
         groups, places = encoded.owners[chosen], encoded.places[chosen]
         slots, listed = encoded.slots[chosen], places >= 0
         facts = {"rows": whole[groups], "dropped": (sizes - whole)[groups], "certified": True}
+        facts["warning"] = self._warnings(encoded, aliased)[groups]
         for quantile, x in zip(self.options.quantiles, estimates):
             values = x[groups[listed], places[listed]]
             table = self.layout.rows(slots, listed, values, quantile=quantile, **facts)
             yield first + groups, table
 
-    def _solve(self, encoded: Encoded) -> tuple[Mask, Array]:
-        """Mark the groups that get a model. Return their estimates by quantile, group, column."""
+    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Mask]:
+        """Mark the groups that get a model.
+
+        Return also the estimates by quantile, group and column, and which columns are aliased.
+        """
         options, counts, widths = self.options, encoded.counts, encoded.widths
         suitable = is_small(counts, widths, bool(options.alpha)) & ~encoded.is_unusual
         solved = np.zeros(len(counts), bool)
         estimates = np.zeros((len(options.quantiles), len(counts), widths[suitable].max(initial=0)))
+        is_number = encoded.by_column(~encoded.is_text, estimates.shape[2])
+        aliased = np.zeros_like(is_number)
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
             rows, labels, weights = encoded.padded(groups)
             columns = np.arange(rows.shape[1])
             lasso = np.outer(options.alpha * weights.sum(axis=1), columns >= self.design.intercept)
-            penalties = np.where(columns < widths[groups, None], lasso, np.inf)
+            is_own = columns < widths[groups, None]
+            if not options.alpha:  # the levels of text stay, since `fit` has more to say of them
+                is_zeroed = plainly_aliased(rows) & is_number[groups, : len(columns)]
+                aliased[groups, : len(columns)], is_own = is_zeroed, is_own & ~is_zeroed
+            penalties = np.where(is_own, lasso, np.inf)
             fits = list(map(Batch(rows, labels, weights, penalties).fit, options.quantiles))
             # `fit` centres a column that is far from zero, and may then prefer another optimum.
             is_plain = not self.design.intercept or ~_has_far_column(rows)
             proven = [each.certified & (each.is_unique | is_plain) for each in fits]
             solved[groups] = np.all(proven, axis=0)
             estimates[:, groups, : len(columns)] = [each.x for each in fits]
-        return solved, estimates
+        return solved, estimates, aliased
+
+    def _warnings(self, encoded: Encoded, aliased: Mask) -> Any:
+        """Return what `fit` would say of each group's aliased columns, or None."""
+        found, names = np.full(len(aliased), None), self.layout.slots
+        slots = encoded.by_column(encoded.slots, aliased.shape[1])
+        for group in np.flatnonzero(aliased.any(axis=1)):
+            found[group] = aliasing_notice([names[slot] for slot in slots[group, aliased[group]]])
+        return found
 
     @cached_property
     def _encoder(self) -> Encoder:

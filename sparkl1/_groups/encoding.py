@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +32,7 @@ class Encoded:
     slots: Indices
     owners: Indices
     places: Indices  # among its group's columns, or -1
+    is_text: Mask
     # For each group:
     counts: Indices
     is_unusual: Mask  # `fit` would warn of its levels, or solve for them in another way
@@ -38,6 +40,13 @@ class Encoded:
     @cached_property
     def widths(self) -> Indices:
         return np.bincount(self.owners[self.places >= 0], minlength=len(self.counts))
+
+    def by_column(self, of_slots: Any, width: int) -> Any:
+        """Arrange a value for each slot by group and column, as far as the first `width`."""
+        table = np.zeros((len(self.counts), width), of_slots.dtype)
+        own = (self.places >= 0) & (self.places < width)
+        table[self.owners[own], self.places[own]] = of_slots[own]
+        return table
 
     def padded(self, groups: Indices) -> tuple[Array, Array, Array]:
         """Return the groups' features, labels and weights, padded with zero rows and columns."""
@@ -81,7 +90,7 @@ class Encoder:
             most = np.maximum(FEW_LEVELS, MOST_LEVELS_PER_ROW * counts)
             is_unusual |= np.bincount(owners[own], minlength=len(sizes)) > most
         by_row = cells, places[entries], labels, weights
-        return Encoded(*by_row, slots, owners, places, counts, is_unusual)
+        return Encoded(*by_row, slots, owners, places, is_text[slots], counts, is_unusual)
 
     def _read(
         self, batch: pa.RecordBatch, groups: Indices

@@ -100,7 +100,7 @@ class GroupLayout:
         for field in (each for each in COEFFICIENTS if each.name not in columns):
             fact = facts.get(field.name)
             columns[field.name] = (
-                fact
+                pa.array(fact, field.type)
                 if isinstance(fact, np.ndarray)
                 else pa.repeat(pa.scalar(fact, field.type), len(slots))
             )

@@ -7,6 +7,11 @@ from numbers import Real
 from sparkl1._errors import InputError
 from sparkl1._linalg.covariance import Covariance
 
+NUMBERS_ONLY = (
+    "beside so many levels, only numbers and two-level factors have standard errors, and "
+    "predictions have no intervals"
+)
+
 
 @dataclass(frozen=True)
 class Inference:

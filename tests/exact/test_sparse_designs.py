@@ -10,7 +10,8 @@ from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
 from sparkl1._data.tables.vectors.source import of_matrix
 from sparkl1._linalg.normal import laplacian, two_way
-from sparkl1._solvers import solve
+from sparkl1._solvers import solve, working_set
+from sparkl1._solvers.interior import crossover
 from tests import oracle, sparse_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
@@ -135,10 +136,31 @@ def check_words(seed, rows, columns, alpha, **options):
 @pytest.mark.parametrize("seed", seeds(2, 8))
 @pytest.mark.parametrize(
     ("rows", "columns", "alpha"),
-    [(800, 250, 0), (800, 400, 1e-3), (150, 900, 1e-4), (90, 60, 0.01)],
+    [(800, 250, 0), (800, 400, 1e-3), (150, 900, 1e-4), (90, 60, 0.01), (300, 9000, 1e-5)],
 )
 def test_sparse_columns_reach_the_optimum(rows, columns, alpha, seed):
     check_words(seed, rows, columns, alpha)
+
+
+@pytest.mark.slow
+def test_an_edge_too_flat_for_the_interior_point_is_followed_to_its_end(monkeypatch):
+    pushes, push = [], crossover._pushed
+    monkeypatch.setattr(crossover, "_pushed", lambda *a: pushes.append(push(*a)) or pushes[-1])
+    rng = np.random.default_rng(0)
+    cells = np.repeat(np.arange(1000), 40), rng.integers(5000, size=40_000)
+    matrix = sparse.csr_array((np.ones(40_000), cells), (1000, 5000))
+    label = matrix @ rng.normal(size=5000) + rng.normal(size=1000)
+    model = fit_vectors(of_matrix(matrix, "X", {"y": label}, True), FitOptions(alpha=1e-4))
+    assert any(pushes) and model.certified
+    assert model.objective == pytest.approx(120.736158102, rel=1e-10)  # by HiGHS
+
+
+def test_a_lasso_that_needs_too_many_columns_is_refused(monkeypatch):
+    monkeypatch.setattr(working_set, "MOST_COLUMNS", 200)
+    with pytest.raises(
+        sparkl1.InputError, match="more than 200 sparse columns in use.*raise alpha"
+    ):
+        check_words(1, 800, 2000, 1e-6)
 
 
 @pytest.mark.parametrize("seed", seeds(1, 4))

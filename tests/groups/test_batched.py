@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sparkl1
+from sparkl1._groups.batched import BatchFitter
 from sparkl1._groups.fitter import Alone
 from tests import oracle
 
@@ -97,6 +98,31 @@ def test_a_group_without_the_reference_or_its_weight_uses_its_first_level(alone)
     assert list(terms[:4]) == ["a=q", "a=s", "a=s", "a=q a=s"] and not alone
 
 
+@pytest.mark.parametrize(
+    "formula", ["y ~ a * x", "y ~ flag + a + z", "whole ~ a + a:flag:z + huge + x"]
+)
+def test_groups_with_aliased_numbers_are_fitted_together_and_warn_as_alone(
+    formula, alone, monkeypatch
+):
+    frame = shops(60).assign(flag=lambda own: np.where(own.g < 4, own.g % 2 == 0, own.flag))
+    options = {"quantiles": [0.5, 0.37], "weight": "w"}
+    with pytest.warns(sparkl1.Sparkl1Warning, match="linearly dependent") as caught:
+        together = sparkl1.fit_by(frame, "g", formula, **options).table()
+        assert not alone
+        monkeypatch.setattr(BatchFitter, "fit", lambda *_: ())
+        expected = sparkl1.fit_by(frame, "g", formula, **options).table()
+    pd.testing.assert_frame_equal(together, expected, rtol=1e-9)
+    assert len(alone) == GROUPS and str(caught[0].message) == str(caught[1].message)
+
+
+def test_a_huge_cell_that_two_columns_share_aliases_neither(alone):
+    frame = shops()
+    frame.loc[::36, ["x", "z"]] = 1e18
+    with pytest.warns(sparkl1.Sparkl1Warning):
+        table = sparkl1.fit_by(frame, "g", "y ~ x + z").table()
+    assert len(alone) == GROUPS and table.estimate.all()
+
+
 def test_short_narrow_groups_are_padded_beside_a_long_wide_one(alone):
     frame = shops().query("g > 0").iloc[:-1]
     first = shops(200).query("g == 0").assign(a=np.resize(list("zyxwvu"), 200))
@@ -114,7 +140,7 @@ def test_columns_of_unlike_scale_do_not_change_the_choice_among_optima():
         ("a", ["p", "P"], "differ only in case"),
         ("a", ["1", "1.0"], "each number is one level"),
         ("a", [*"ccdefghijk"], "nearly one for each row"),
-        ("flag", [True], "linearly dependent"),
+        ("flag", np.arange(80) % 2 == 1, "linearly dependent"),
         ("y", [0.0, 0.0, 9.0, 9.0], "far from unique"),
     ],
 )
@@ -123,7 +149,8 @@ def test_a_group_of_which_fit_warns_keeps_its_warning(column, cells, cause, alon
     frame = shops(rows).assign(flag=np.arange(GROUPS * rows) % 2 == 0)
     frame.loc[frame.g == 2, "a"] = "p"
     frame.loc[frame.g == 2, column] = np.resize(cells, rows)
-    formula = "y ~ a" if column == "a" else "y ~ a + flag"
+    frame["b"] = np.where(frame.g == 2, np.resize(["u", "v"], len(frame)), frame.b)
+    formula = {"a": "y ~ a", "flag": "y ~ flag + b", "y": "y ~ a + flag"}[column]
     with pytest.warns(sparkl1.Sparkl1Warning) as caught:
         sparkl1.fit_by(frame, "g", formula, quantiles=[0.5 if column == "y" else 0.37])
     message = str(caught[-1].message)

@@ -74,6 +74,15 @@ def test_a_sample_that_leaves_too_much_of_the_levels_in_the_numbers_is_doubted(
         fit(table, sample_size=4000)
 
 
+def test_the_summary_says_why_levels_have_no_errors_and_intervals_are_refused(huge, rng, tmp_path):
+    table = tables.panel(rng, 4000, [60, 20])
+    fit(table, table.frame.g0.to_numpy())[0].save(tmp_path / "model.json")
+    model = sparkl1.load(tmp_path / "model.json")
+    assert "only numbers" in model.summary() and "one cluster" not in model.summary()
+    with pytest.raises(sparkl1.InputError, match="predictions have no intervals"):
+        model.predict(table.frame, interval=0.95)
+
+
 def test_a_number_that_the_second_factor_absorbs_has_no_error(huge, rng):
     table = tables.panel(rng, 2000, [60, 20])
     table.frame["x0"] = pd.factorize(table.frame.g1)[0] ** 0.5

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal import equations as normal
-from sparkl1._linalg.normal import laplacian, two_way
+from sparkl1._linalg.normal import laplacian, sparse_factor, two_way
 from sparkl1._linalg.normal.equations import NormalEquations
+from sparkl1._linalg.normal.row_space import RowSpace
+from sparkl1._linalg.normal.sparse_factor import SparseEquations
 from tests.explicit import coded_and_explicit
 
 
@@ -44,6 +47,27 @@ def test_iterative_solutions_equal_them_too_whatever_the_weights(shape, is_mild,
     x = equations.factor(roots**2, is_mild=is_mild).solve(matrix.rmatvec(roots * y))
     expected = np.linalg.lstsq(explicit * roots[:, None], y, rcond=None)[0]
     assert equations.second and np.abs(roots * (explicit @ (x - expected))).max() < 1e-6
+
+
+@pytest.mark.parametrize(("route", "rows"), [(SparseEquations, 1500), (RowSpace, 300)])
+def test_rare_words_and_few_rows_have_routes_of_their_own(route, rows, rng):
+    """Each column has a row of its own, as for a penalty, and some of those are very light."""
+    words = sparse.random(rows, 900, 1 / 900 if rows > 900 else 0.1, "csr", random_state=0)
+    data = Matrix(np.ones((1, rows)), sparse=(sparse.csr_array(words),))
+    matrix = Matrix.join([data, data.unit_rows(np.arange(1, 901))])
+    weights = rng.lognormal(0, 2, rows + 900) * np.where(np.arange(rows + 900) < rows + 50, 1, 1e6)
+    weights[rows : rows + 50] *= 1e-6
+    equations, explicit, right = NormalEquations(matrix), matrix.as_array(), rng.normal(size=901)
+    expected = np.linalg.solve(explicit * weights @ explicit.T, right)
+    assert isinstance(equations._sparse_route, route)
+    np.testing.assert_allclose(equations.factor(weights).solve(right), expected, 1e-5, 1e-9)
+
+
+def test_the_cost_of_a_sparse_factorisation_is_counted_exactly(rng):
+    cells = sparse.random(60, 60, 0.03, random_state=1)
+    gram = sparse.csr_array(cells.T @ cells + sparse.eye(60))
+    below = np.count_nonzero(np.linalg.cholesky(gram.toarray()), axis=0) - 1
+    assert sparse_factor._multiplications(gram, 2) == ((below + 2) ** 2).sum() / 2
 
 
 def test_a_level_without_rows_gets_zero_and_disturbs_no_other(equations_of, rng):

@@ -1,5 +1,6 @@
 """Designs too large for the driver are refused as soon as their levels are known."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,7 +22,8 @@ class Shape:
     def factored(self) -> tuple[int, int]:
         """Count the dense columns and the levels in the driver's dense factorisation."""
         others = self._others(with_sparse=True)
-        return self.dense, sum(each.width for each in others) - self._second_factor(others)
+        always_iterative = self._second_factor(others, rows=sys.maxsize)
+        return self.dense, sum(each.width for each in others) - always_iterative
 
     def is_beyond_a_sandwich(self, intercept: bool) -> bool:
         """Tell whether too many columns are left if only the largest factor is eliminated."""
@@ -70,10 +72,10 @@ class Shape:
         names = {each.name for each in terms}
         return [each for each in (*self.factors, *self.sparse) if each.name not in names]
 
-    def _second_factor(self, others: Sequence[Term]) -> int:
+    def _second_factor(self, others: Sequence[Term], rows: int = 0) -> int:
         """Return the levels of a second factor that is solved iteratively, or 0."""
         pivot = self._without(self._others(with_sparse=True))
         levels = max((each.width for each in others if each.levels), default=0)
         border = self.dense - 1 + sum(each.width for each in others) - levels
         is_plain = not any(isinstance(each, SparseTerm) for each in pivot)
-        return levels if is_plain and two_way.suits(levels, border) else 0
+        return levels if is_plain and two_way.suits(levels, border, rows) else 0

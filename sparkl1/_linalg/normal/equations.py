@@ -118,7 +118,7 @@ def partition(rows: Matrix) -> tuple[Pivot, Factor | None, Indices]:
         others = (each for each in rows.factors if is_border[each.span.start])
         largest = max(others, key=lambda each: each.size)
         work = len(rows) * min(len(rows) / pivot.size, largest.size)
-        if two_way.suits(largest.size, rows.columns - pivot.width - largest.size, work):
+        if two_way.suits(largest.size, rows.columns - pivot.width - largest.size, len(rows), work):
             second, is_border[largest.span] = largest, False
     return pivot, second, np.flatnonzero(is_border)
 

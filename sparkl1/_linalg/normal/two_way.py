@@ -21,6 +21,9 @@ from sparkl1._numeric import Array, or_one
 # would take very many multiplications to form.
 FEWEST_LEVELS, FEWEST_IF_COSTLY, COSTLY = 1200, 300, 5e7
 MOST_BORDER = 300  # columns; each costs a rough solve, and a vector as long as the second factor
+# So a wide border favours a dense factorisation too. In multiplications of a sparse product, such a
+# solve costs so many for each row, and a factorisation its size cubed over so many.
+FREE_BORDER, SOLVE_COST, CUBE_ADVANTAGE, MOST_DIRECT = 16, 5, 1000, 8000
 MOST_STEPS, MOST_PLAIN_STEPS = 1000, 25
 ROUGH = 0.03  # the accuracy to which the firms' part is taken out of each column of the border
 LEAST_REST = 1e-12  # of a column, that the firms are taken to leave unexplained
@@ -28,9 +31,12 @@ LEAST_REST = 1e-12  # of a column, that the firms are taken to leave unexplained
 Operator = Callable[[Array], Array]
 
 
-def suits(levels: int, border: int, multiplications: float = 0) -> bool:
+def suits(levels: int, border: int, rows: int = 0, multiplications: float = 0) -> bool:
+    """Tell whether to solve iteratively, given what forming the Schur complement would cost."""
     is_costly = multiplications > COSTLY * (1 + border / 10) and levels >= FEWEST_IF_COSTLY
-    return (is_costly or levels >= FEWEST_LEVELS) and border <= MOST_BORDER
+    direct = multiplications + (levels + border) ** 3 / CUBE_ADVANTAGE
+    is_wide = (border - FREE_BORDER) * rows * SOLVE_COST > direct and levels <= MOST_DIRECT
+    return (is_costly or levels >= FEWEST_LEVELS) and border <= MOST_BORDER and not is_wide
 
 
 @dataclass(frozen=True)

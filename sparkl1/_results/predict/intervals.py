@@ -10,6 +10,7 @@ from sparkl1._data.columns import Kind
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, column_norms
+from sparkl1._results.inference import NUMBERS_ONLY
 from sparkl1._results.predict.linear import Linear
 from sparkl1._results.record import Record
 from sparkl1._results.report.table import standard_errors
@@ -34,6 +35,8 @@ class Margin:
     def of(cls, model: Record, level: float) -> "Margin":
         if model.standard_errors is None:
             raise InputError("an interval needs standard errors; fit with standard_errors=True")
+        if NUMBERS_ONLY in model._errors.doubts:
+            raise InputError(NUMBERS_ONLY)
         names, covariance = [name for name, _ in model._estimates], model._errors.covariance
         if np.isnan(errors := standard_errors(model)).all():
             raise InputError("the model's standard errors are unknown, and so are its intervals")
