@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._errors import Sparkl1Error
+from sparkl1._errors import InputError, Sparkl1Error
 from sparkl1._exact.band.settled import Settled
 from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
 from sparkl1._numeric import EPS, Array, or_one
@@ -22,6 +22,7 @@ BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 HIDDEN_ROW, LEAST_BALANCE = 0.01, 128 * EPS
 # Times the tolerance of a tie. The solver judged its ties with other roundings than the proof.
 TIE_MARGIN = 4.0
+LOST_FIT = 1e-3  # of the loss: coefficients whose fit differs by more are not worth returning
 LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation
 LABEL_ROUNDING = 32 * EPS  # of Σ w·|b|: no gap can be shown to be smaller
 
@@ -163,6 +164,11 @@ class Relaxation:
         terms += (
             np.abs(change[: len(regression.centre)] @ regression.centre) * regression.total_weight
         )
+        if not moved <= LOST_FIT * (loss + LOST_FIT * _label_size(regression)):
+            raise InputError(
+                "the columns depend on each other in so many ways that rounding loses the fit when "
+                "the later ones are set to 0; leave out rare columns, or use the lasso (alpha)"
+            )
         return bool(moved <= TOLERANCE * loss + NEGLIGIBLE * terms)
 
     def _balanced(self, duals: Array) -> bool:

@@ -158,7 +158,7 @@ def test_an_edge_too_flat_for_the_interior_point_is_followed_to_its_end(monkeypa
 def test_a_lasso_that_needs_too_many_columns_is_refused(monkeypatch):
     monkeypatch.setattr(working_set, "MOST_COLUMNS", 200)
     with pytest.raises(
-        sparkl1.InputError, match="more than 200 sparse columns in use.*raise alpha"
+        sparkl1.InputError, match=r"more than 200 sparse columns in use.*raise alpha"
     ):
         check_words(1, 800, 2000, 1e-6)
 

@@ -38,7 +38,7 @@ def test_solutions_equal_those_of_the_explicit_equations(shape, equations_of, rn
 
 
 @pytest.mark.parametrize("is_mild", [False, True])
-@pytest.mark.parametrize("shape", [(0, [60, 30]), (2, [30, 3, 60]), (1, [60, 30], 0, 50)], ids=str)
+@pytest.mark.parametrize("shape", [(0, [60, 30]), (2, [30, 3, 60]), (1, [60, 30], 0, 12)], ids=str)
 def test_iterative_solutions_equal_them_too_whatever_the_weights(shape, is_mild, rng, monkeypatch):
     monkeypatch.setattr(two_way, "FEWEST_LEVELS", 10)
     monkeypatch.setattr(laplacian, "COARSEST", 3)

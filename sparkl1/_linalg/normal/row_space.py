@@ -13,7 +13,7 @@ from sparkl1._numeric import Array, Mask
 
 FEWEST_COLUMNS, MOST_ROWS = 300, 0.8  # for this route to pay; the second is a share of the columns
 MOST_STEPS = 200
-FLOOR = 1e-10  # of the diagonal of AᵀDA; a solve loses about as many digits
+FLOOR = 1e-13  # of the diagonal of AᵀDA. A higher one hides nearly flat edges.
 
 
 class RowSpace:

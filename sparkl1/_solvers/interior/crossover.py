@@ -11,7 +11,7 @@ then with all the rows.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -29,7 +29,8 @@ FIRST_BARRIER, LAST_BARRIER = 1e-7, 1e-40  # between these, each iterate is trie
 DECIDED = 10.0  # odds for or against a tie
 REFINEMENTS = 4
 ATTEMPTS = 3
-MOST_PUSHES, STILL = 4, 1e-3  # the second is how far a push may move a tie, beside the new one
+MOST_PUSHES, PUSHED_GUESSES = 4, 3  # later guesses seldom differ
+STILL = 1e-3  # of the move of the row that ends a push: no tie may move more
 HIDDEN = 1e-3  # of a row's weight: a dual that is less sure than this proves nothing
 
 # Times the preference. A smaller tilt drowns in the rounding of the normal equations, and a larger
@@ -155,14 +156,15 @@ def _guesses(
 
 
 def _landings(problem: Problem, guesses: Iterable[_Guess]) -> Iterator[Solution]:
-    return filter(None, (_land(problem, guess) for guess in guesses))
+    pushes = chain([MOST_PUSHES] * PUSHED_GUESSES, repeat(0))
+    return filter(None, map(partial(_land, problem), guesses, pushes))
 
 
 def _first_proof(problem: Problem, guesses: Iterable[_Guess]) -> Solution | None:
     return next((each for each in _landings(problem, guesses) if each.duals is not None), None)
 
 
-def _land(problem: Problem, guess: _Guess, pushes: int = MOST_PUSHES) -> Solution | None:
+def _land(problem: Problem, guess: _Guess, pushes: int) -> Solution | None:
     """Project x onto the guessed ties, with duals if they balance. A wrong guess gives None."""
     program, ties, x = problem.program, guess.ties, guess.x
     given, white = program.take(ties), problem.white.rows.take(ties)

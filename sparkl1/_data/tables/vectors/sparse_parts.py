@@ -12,6 +12,8 @@ MOST_FILLED = 0.2  # the share of rows that use a sparse position
 SHORTEST_PART = 33  # positions; fewer are as fast if they are dense
 # Rare words form runs by chance, but those cover few rows, and a true factor's run covers many.
 LEAST_COVERED = 0.25
+# Columns for each row. With more and no penalty, only dense algebra finds which depend on others.
+SQUARE = 0.8
 FEWEST_WIDE, ROWS_PER_WIDE = 200, 4  # columns, and rows for each, in a dense lasso that is wide
 
 
@@ -42,6 +44,7 @@ def divide(usage: PositionUsage, penalised: bool) -> tuple[list[Run], list[Spars
     for part in parts:
         left[part.positions] = False
     if not penalised:
+        is_rare &= not SQUARE * usage.rows < np.count_nonzero(left) <= MAX_COLUMNS
         groups = _ranges(left & is_rare, usage.counts > 0)
     else:  # no column is aliased, so their order does not matter
         all_are_sparse = is_wide(usage.rows, int(np.count_nonzero(left & ~is_rare)))
