@@ -27,11 +27,12 @@ test: $(VENV)/ready
 test-in-process: $(VENV)/ready
 	$(BIN)/pytest --no-spark
 
+# The tests in process have one thread and take longest, so the JVMs give way to them.
 test-classic: $(VENV)/ready
-	$(BIN)/pytest --classic
+	nice $(BIN)/pytest --classic
 
 test-connect: $(VENV)/ready
-	$(BIN)/pytest --connect -m connect
+	nice $(BIN)/pytest --connect -m connect
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

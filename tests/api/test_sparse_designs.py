@@ -87,6 +87,7 @@ def test_the_summary_of_a_wide_lasso_counts_its_zeros():
 
 
 @pytest.mark.parametrize("change", ["a value", "a column", "the rows of two entries"])
+@pytest.mark.slow
 def test_sparse_cells_that_change_between_passes_are_noticed(change, monkeypatch):
     matrix, frame, _ = sparse_tables.words(0, 6000, 250)
     vectors, run = source.of_matrix(matrix, "X", {"y": frame.y.to_numpy()}, False), PassRunner.run

@@ -45,6 +45,7 @@ def explained_by_earlier_columns(table):
         "area region store x0",
     ],
 )
+@pytest.mark.slow
 def test_later_dependent_columns_get_zero_as_with_dense_dummies(
     order, options, sample_size, rng, monkeypatch
 ):

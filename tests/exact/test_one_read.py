@@ -81,6 +81,7 @@ def steps(model):
     "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 12))]
 )
 @pytest.mark.parametrize("family", TRAPS)
+@pytest.mark.slow
 def test_a_poor_pilot_never_costs_the_proof(family, seed, fit):
     problem = family(np.random.default_rng(seed), 12_000)
     model = fit(problem, seed=seed, sample_size=[1000, 300][seed % 2])
@@ -167,6 +168,7 @@ def test_bounds_on_a_column_that_only_the_first_rows_lack_are_kept(low, high, fi
 @pytest.mark.filterwarnings("ignore:.*nearly dependent", "ignore:.*not certified")
 @pytest.mark.parametrize("options", [{}, {"sketch": "fct1"}])
 @pytest.mark.parametrize(("value", "outlier"), [(1, 1e7), (2013, 1e5)])
+@pytest.mark.slow
 def test_one_outlier_that_barely_breaks_a_relation_is_found(value, outlier, options, fit, rng):
     problem = problems.plain(rng, 100_000)
     problem.features[:, 2], problem.quantile = value, 0.5

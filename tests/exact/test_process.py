@@ -17,6 +17,7 @@ def fit_all(problem, quantiles=QUANTILES, **options):
 
 
 @pytest.mark.parametrize("family", problems.FAMILIES)
+@pytest.mark.slow
 def test_quantiles_solved_from_their_neighbours_equal_those_solved_alone(family, rng, monkeypatch):
     problem = family(rng, 6000)
     models = fit_all(problem)

@@ -54,8 +54,9 @@ def test_the_iterative_route_reaches_the_optimum(graph, seed, iterative):
         assert np.linalg.matrix_rank(upper[:, : end + 1]) == np.searchsorted(kept, end)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("graph", sparse_tables.GRAPHS[:3])
+@pytest.mark.slow
 def test_the_search_takes_the_iterative_route_too(graph, seed, iterative):
     table = sparse_tables.two_way(seed, graph, rows=12_000, workers=60, firms=20)
     model = table.fit(sample_size=4000)
@@ -64,6 +65,7 @@ def test_the_search_takes_the_iterative_route_too(graph, seed, iterative):
 
 
 @pytest.mark.parametrize("steps", [0, 1, 3])
+@pytest.mark.slow
 def test_a_solve_that_does_not_converge_is_never_certified(steps, iterative, monkeypatch):
     table = sparse_tables.two_way(0, "connected")
     optimum = table.optimum()
@@ -163,7 +165,8 @@ def test_a_lasso_that_needs_too_many_columns_is_refused(monkeypatch):
         check_words(1, 800, 2000, 1e-6)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("columns", "alpha"), [(200, 0), (300, 1e-3)])
+@pytest.mark.slow
 def test_the_search_takes_sparse_columns(columns, alpha, seed):
     assert check_words(seed, 12_000, columns, alpha, sample_size=5000).passes > 3

@@ -29,6 +29,7 @@ def fit(table, firms=None, **options):
 
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("graph", sparse_tables.GRAPHS)
+@pytest.mark.slow
 def test_the_numbers_errors_are_those_of_the_whole_sandwich(graph, clustered, huge, rng):
     table = sparse_tables.two_way(1, graph, rows=2500)
     numbers = pd.DataFrame(rng.normal(size=(2500, 2)) + np.array([0, 2000]), columns=["u", "v"])

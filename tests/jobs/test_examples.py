@@ -67,6 +67,7 @@ def test_the_notebooks_cells_run(spark, tmp_path):
 
 
 @pytest.mark.classic
+@pytest.mark.slow
 def test_the_terabyte_job_finds_each_groups_median(spark):
     result = terabyte.run(spark, 1_000_000, 20_000)
     assert (

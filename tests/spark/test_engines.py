@@ -54,6 +54,7 @@ def test_one_partition_and_empty_partitions_work(frame, problem):
         assert_optimal(fit(layout, problem), problem)
 
 
+@pytest.mark.slow
 def test_a_deep_tree_leaves_the_driver_two_states_and_gives_the_same_answer(
     frame, problem, monkeypatch
 ):

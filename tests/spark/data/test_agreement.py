@@ -56,6 +56,7 @@ def test_intervals_have_one_unit_on_every_route(form, spark, reach, tmp_path):
 
 @pytest.mark.classic
 @pytest.mark.parametrize("form", ["parquet", "orc"])
+@pytest.mark.slow
 def test_the_old_calendar_is_read_as_spark_reads_it(form, spark, tmp_path):
     days = "date_from_unix_date(int(-719162 + 997 * id))"
     rows = spark.range(0, 740, 1, 1).selectExpr(f"{days} as day", f"double(unix_date({days})) as y")
@@ -109,6 +110,7 @@ def test_a_folders_time_is_in_the_sessions_zone(spark, reach, tmp_path):
         assert_fits(model, data, spark)
 
 
+@pytest.mark.slow
 def test_partitions_need_not_sparks_first_api_for_sources(spark, reach, tmp_path):
     put(tmp_path / "t/k=1/p.parquet", line(5))
     with setting(spark, {"spark.sql.sources.useV1SourceList": ""}):

@@ -130,6 +130,7 @@ def test_other_tables_with_a_log_are_refused_from_within(spark, reach, tmp_path)
             sparkl1.fit(reach(tmp_path / name / "data/k=*"), "y", spark=spark)
 
 
+@pytest.mark.slow
 def test_a_streaming_sink_gives_its_committed_rows(spark, reach, tmp_path):
     put(tmp_path / "in/p.parquet", line(40))
     stream = spark.readStream.schema("x double, y double").parquet(str(tmp_path / "in"))
