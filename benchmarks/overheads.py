@@ -1,4 +1,4 @@
-"""Fixed costs: start-up, a tiny fit, a small group, a busy machine, a CSV, and 2,000 partitions."""
+"""Fixed costs: start-up, a tiny fit, a small group, one row, a busy machine, a CSV, many tasks."""
 
 import compileall
 import pickle
@@ -10,7 +10,7 @@ import time
 import timeit
 import warnings
 from collections import deque
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +93,22 @@ def small_groups(count: int = 2000, rows: int = 50) -> None:
         f"each group of {rows} rows: {plain:.2f} ms, {missing:.2f} ms with a missing level, "
         f"{penalised:.2f} ms with a penalty"
     )
+
+
+def one_row(count: int = 2000) -> None:
+    """A prediction for a dict, against the same row as a pandas frame."""
+    rng = np.random.default_rng(0)
+    design, y = datasets.heavy(rng, 20_000, 3)
+    table = pd.DataFrame(design.T, columns=list("abc")).assign(y=y)
+    table["shop"] = np.char.add("shop ", rng.integers(500, size=len(y)).astype(str))
+    table["van"] = rng.choice(["small", "large"], len(y))
+    frame, (row,) = table[:1], table[:1].to_dict("records")
+    for formula in ("y ~ a + b + c + shop + van", "y ~ bs(a, df=6) + van * exp(b / 99) + shop"):
+        model = sparkl1.fit(table, formula)
+        calls = (partial(model.predict, data) for data in (row, frame))
+        seconds = medians(*(partial(timeit.timeit, each, number=count) for each in calls))
+        as_dict, as_frame = (1e3 * each / count for each in seconds)
+        print(f"one row of {formula}: {as_dict:.3f} ms, {as_dict / as_frame:.3f} of a frame's time")
 
 
 def busy_machine() -> None:
@@ -185,6 +201,7 @@ if __name__ == "__main__":
     start_up()
     tiny_fits()
     small_groups()
+    one_row()
     busy_machine()
     sketch_pass()
     large_csv()

@@ -18,6 +18,16 @@ class InputError(Sparkl1Error, ValueError):
     """The data, an option or a model file cannot be used. The message names the cause."""
 
 
+class NoSuchModelError(InputError, FileNotFoundError):
+    """No model is saved at the path, as on a job's first day."""
+
+
+class NoSuchGroupError(InputError, KeyError):
+    """No group has the key."""
+
+    __str__ = Exception.__str__  # a KeyError's would quote the message
+
+
 class DataChangedError(Sparkl1Error):
     """Two passes saw different rows, so no result can be trusted."""
 

@@ -2,12 +2,14 @@
 
 import json
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from pyspark import keyword_only
 from pyspark.ml import Estimator, Model
 from pyspark.ml.evaluation import Evaluator
-from pyspark.ml.linalg import DenseVector
+from pyspark.ml.linalg import DenseVector, Vector
 from pyspark.ml.param import Param, Params, TypeConverters, shared
 from pyspark.ml.util import (
     DefaultParamsReadable,
@@ -29,6 +31,7 @@ from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import warn
 from sparkl1._results.captions import Caption, CaptionedModel, captions_of
 from sparkl1._results.predict.spark_expressions import with_product
+from sparkl1._results.report.summary import Summary
 from sparkl1._results.storage import document
 from sparkl1._results.storage.spark_writing import confirm, replacing
 
@@ -121,6 +124,45 @@ class _RegressionParams(
     def setFeaturesCol(self, value: str) -> Any:
         return self._set(featuresCol=value)
 
+    def setFitIntercept(self, value: bool) -> Any:
+        return self._set(fitIntercept=value)
+
+    def setRegParam(self, value: float) -> Any:
+        return self._set(regParam=value)
+
+    def setSeed(self, value: int) -> Any:
+        return self._set(seed=value)
+
+    def getMethod(self) -> str:
+        return self._given(self.method)
+
+    def setMethod(self, value: str) -> Any:
+        return self._set(method=value)
+
+    def getSampleSize(self) -> int | None:
+        return self._given(self.sampleSize)
+
+    def setSampleSize(self, value: int) -> Any:
+        return self._set(sampleSize=value)
+
+    def getStandardErrors(self) -> bool | str:
+        return self._given(self.standardErrors)
+
+    def setStandardErrors(self, value: bool | str) -> Any:
+        return self._set(standardErrors=value)
+
+    def getReplicates(self) -> int | None:
+        return self._given(self.replicates)
+
+    def setReplicates(self, value: int) -> Any:
+        return self._set(replicates=value)
+
+    def getClusterCol(self) -> str | None:
+        return self._given(self.clusterCol)
+
+    def setClusterCol(self, value: str) -> Any:
+        return self._set(clusterCol=value)
+
 
 class QuantileRegression(Estimator, _RegressionParams):
     """This fits a linear quantile regression. `featuresCol` holds vectors or arrays.
@@ -151,23 +193,17 @@ class QuantileRegression(Estimator, _RegressionParams):
         super().__init__()
         self.setParams(**self._input_kwargs)
 
-    def setFitIntercept(self, value: bool) -> "QuantileRegression":
-        return self._set(fitIntercept=value)
-
-    def setRegParam(self, value: float) -> "QuantileRegression":
-        return self._set(regParam=value)
-
     def _fit(self, dataset: DataFrame) -> "QuantileRegressionModel":
         others = [name for name in (self.getLabelCol(), self._weight()) if name]
         options = FitOptions(
             quantiles=[self.getQuantile()],
             intercept=self.getFitIntercept(),
             alpha=self.getRegParam(),
-            method=self.getOrDefault(self.method),
-            sample_size=self._given(self.sampleSize),
-            standard_errors=self.getOrDefault(self.standardErrors),
-            replicates=self._given(self.replicates),
-            cluster=self._given(self.clusterCol) or None,
+            method=self.getMethod(),
+            sample_size=self.getSampleSize(),
+            standard_errors=self.getStandardErrors(),
+            replicates=self.getReplicates(),
+            cluster=self.getClusterCol() or None,
             seed=self.getSeed(),
         )
         source = of_frame(
@@ -179,6 +215,30 @@ class QuantileRegression(Estimator, _RegressionParams):
         model = QuantileRegressionModel()._resetUid(self.uid)
         model._set(_document=document.dumps([fitted]), _captions=captions)
         return self._copyValues(model)
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    predictions: DataFrame = field(repr=False)
+    numInstances: int
+    unscored: int
+    loss: float
+    coverage: float
+
+
+class _TrainingSummary(Summary):
+    """The text of `Model.summary`, with figures under MLlib's names. An intercept comes last."""
+
+    def fill(self, model: sparkl1.Model) -> "_TrainingSummary":
+        self._html, self.numInstances = model.summary()._html, model.rows
+        self.objective, self.lowerBound = model.objective, model.lower_bound
+        self.certified, self.totalIterations = model.certified, model.passes
+        table, known = model.table(), model.standard_errors is not None
+        self.coefficientStandardErrors, self.pValues = (
+            np.roll(table[name].to_numpy(), -model._has_intercept).tolist() if known else None
+            for name in ("std_error", "p_value")
+        )
+        return self
 
 
 class QuantileRegressionModel(Model, _RegressionParams):
@@ -218,6 +278,29 @@ class QuantileRegressionModel(Model, _RegressionParams):
     def numFeatures(self) -> int:
         return len(self.model.coefficients)
 
+    @property
+    def hasSummary(self) -> bool:
+        return True
+
+    @property
+    def summary(self) -> _TrainingSummary:
+        """Return the fit's summary, which is saved with the model."""
+        return _TrainingSummary(self.model.summary()).fill(self.model)
+
+    def predict(self, value: Any) -> float:
+        """Predict for one vector, or one list of numbers, without Spark."""
+        vector: Any = value if isinstance(value, Vector) else DenseVector(value)
+        if len(vector) != self.numFeatures:
+            raise sparkl1.InputError(
+                f"the model needs {self.numFeatures} features, not {len(vector)}"
+            )
+        return float(vector.dot(self.coefficients)) + self.intercept
+
+    def evaluate(self, dataset: DataFrame) -> _Evaluation:
+        """Return the `loss`, `coverage`, `numInstances`, `unscored` and `predictions`."""
+        judge = self._copyValues(PinballLossEvaluator()).setQuantile(self.model.quantile or 0.5)
+        return judge._judge(self.transform(dataset))
+
     def _transform(self, dataset: DataFrame) -> DataFrame:
         refuse_taken([self.getPredictionCol()], dataset.columns)
         coefficients = list(self.model.coefficients.values())
@@ -246,6 +329,9 @@ class PinballLossEvaluator(Evaluator, _Common):
         return False
 
     def _evaluate(self, dataset: DataFrame) -> float:
+        return self._judge(dataset).loss
+
+    def _judge(self, dataset: DataFrame) -> _Evaluation:
         tau, name = self.getQuantile(), self._weight()
         if not 0 < tau < 1:
             raise sparkl1.InputError(f"quantile must be strictly between 0 and 1, not {tau:g}")
@@ -254,9 +340,15 @@ class PinballLossEvaluator(Evaluator, _Common):
         )
         weight = column(name).cast("double") if name else sql.lit(1.0)
         loss = weight * sql.greatest((label - prediction) * tau, (label - prediction) * (tau - 1))
-        rows = dataset.select(loss.alias("loss"), weight.alias("weight"), prediction.alias("fit"))
-        total, mass, least, count, left_out, unscored = rows.selectExpr(
+        rows = dataset.select(
+            loss.alias("loss"),
+            weight.alias("weight"),
+            prediction.alias("fit"),
+            label.alias("label"),
+        )
+        total, covered, mass, least, count, left_out, unscored = rows.selectExpr(
             "sum(if(isnan(loss), null, loss))",
+            "sum(if(loss is null or isnan(loss) or label > fit, 0, weight))",
             "sum(if(loss is null or isnan(loss), null, weight))",
             "min(weight)",
             "count(*)",
@@ -274,4 +366,4 @@ class PinballLossEvaluator(Evaluator, _Common):
             )
         if not mass:
             raise sparkl1.InputError("there are no rows to evaluate")
-        return total / mass
+        return _Evaluation(dataset, count - left_out, left_out, total / mass, covered / mass)

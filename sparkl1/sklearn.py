@@ -14,6 +14,8 @@ from sparkl1._data.tables.vectors.source import of_matrix
 from sparkl1._data.tables.vectors.sparse_parts import is_wide
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
+from sparkl1._results.model import Model
+from sparkl1._results.storage import document
 
 __all__ = ["QuantileRegressor"]
 _SPARSE = ["csr", "csc", "coo"]
@@ -67,6 +69,16 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         validation.check_is_fitted(self)
         return self._validated(X, reset=False) @ self.coef_ + self.intercept_
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store `model_` as its JSON, so that skops and MLflow meet no private type."""
+        state = dict(super().__getstate__())
+        return state | ({"model_": document.dumps([self.model_])} if "model_" in state else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(text := state.get("model_"), str):
+            state = state | {"model_": Model(**document.loads(text, "the saved regressor")[0])}
+        super().__setstate__(state)
 
     def _validated(self, *arrays: Any, **options: Any) -> Any:
         check = getattr(validation, "validate_data", None) or type(self)._validate_data  # till 1.5

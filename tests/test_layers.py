@@ -14,7 +14,7 @@ SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
     for path in ROOT.rglob("*.py")
 }
-SHARED = {"_blas", "_errors", "_numeric", "_streams", "_threads", "_linalg"}
+SHARED = {"_blas", "_errors", "_numeric", "_streams", "_threads", "_version", "_linalg"}
 ALGORITHMS = "_passes _solvers _problem _coreset _exact _inference _variants"
 MAY_IMPORT = {
     "_linalg": "",
@@ -30,6 +30,7 @@ MAY_IMPORT = {
     "_results": "_data",
     "_api": f"{ALGORITHMS} _engines _data _results",
     "_groups": "_exact _engines _data _results _api",
+    "_evaluation": "_passes _engines _data _results _api _groups",
 }
 USE_SPARK = {"_engines", "_data", "_results", "_groups"}
 

@@ -1,8 +1,7 @@
 """A well-conditioned basis of a table's columns gives leverage scores and a condition number."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ import numpy as np
 from sparkl1._api.options import Options
 from sparkl1._api.pnorm import checked_p
 from sparkl1._coreset.algorithm import sketch_data
+from sparkl1._data.columns import Schema
 from sparkl1._data.design.request import Design
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.tables.kinds import like, with_columns
 from sparkl1._data.tables.memory import MemoryTable
-from sparkl1._data.tables.sessions import is_spark_frame
-from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
+from sparkl1._data.tables.whole import gathered, with_scores
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._results.predict.linear import Linear
+from sparkl1._results.predict.linear import Linear, values_in_memory
+from sparkl1._results.predict.rules import LENIENT
 from sparkl1._variants.basis import InBasis, find_basis
 from sparkl1._variants.hyperplane import condition_number
 
@@ -120,27 +119,30 @@ def well_conditioned_basis(
 
 def scored(basis: Basis, data: Any, column: str, spark: Any, options: ReadOptions) -> Any:
     """Add the leverage scores to the data. Files read locally give an iterator of batches."""
-    used = [(term.name, term.kind) for term in basis._design.features]
-    table = load_table(data, used, spark, options)
-    if is_spark_frame(table):
+    return with_scores(data, _Leverage(basis), [column], spark, options)
+
+
+@dataclass(frozen=True)
+class _Leverage:
+    basis: Basis
+
+    @property
+    def used(self) -> Schema:
+        return [(term.name, term.kind) for term in self.basis._design.features]
+
+    def in_memory(self, table: MemoryTable) -> list[Array]:
+        design, total = self.basis._design, np.zeros(table.rows)
+        for vector in self.basis.matrix.T:
+            coefficients = dict(zip(design.feature_names, vector[design.intercept :]))
+            linear = Linear(design.features, coefficients, vector[0] if design.intercept else 0.0)
+            total += np.abs(values_in_memory([linear], table, LENIENT)[0]) ** self.basis.p
+        return [total]
+
+    def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
         from sparkl1._data.tables.spark_frames import with_computed
 
-        refuse_taken([column], table.columns)
-        return as_given(data, with_computed(table, column, partial(_scores, basis)))
+        return with_computed(frame, names[0], self._of_batch)
 
-    def extend(rows: Any) -> Any:
-        refuse_taken([column], [name for name, _ in MemoryTable(rows, used=()).schema])
-        return with_columns(rows, {column: _scores(basis, rows)})
-
-    return map(extend, table) if isinstance(table, Iterator) else like(data, extend(table))
-
-
-def _scores(basis: Basis, rows: Any) -> Array:
-    design = basis._design
-    table = MemoryTable(rows, (term.name for term in design.features))
-    total = np.zeros(table.rows)
-    for vector in basis.matrix.T:
-        coefficients = dict(zip(design.feature_names, vector[design.intercept :]))
-        linear = Linear(design.features, coefficients, vector[0] if design.intercept else 0.0)
-        total += np.abs(linear.in_memory(table, strict=False)) ** basis.p
-    return total
+    def _of_batch(self, batch: Any) -> Array:
+        used = [name for name, _ in self.used]
+        return self.in_memory(MemoryTable(batch, used, with_others=False))[0]

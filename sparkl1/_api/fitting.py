@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from sparkl1._results.model import Model
 Bounds = Mapping[str, tuple[float | None, float | None]]
 REPLICATES, MOST_REPLICATES = 200, 1_000_000
 LARGEST_ALPHA = 1e100
+_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +128,14 @@ class FitOptions(Options):
         elif later:
             estimates = context.with_losses(estimates)
         models = models_of(estimates, design, runner, self.method, assessment=assessment)
-        return [replace(each, alpha=float(self.alpha)) for each in models] if self.alpha else models
+        return [replace(each, alpha=float(self.alpha), _options=self._chosen) for each in models]
+
+    @property
+    def _chosen(self) -> tuple[tuple[str, str], ...]:
+        """Return the options that are not at their defaults, and that no attribute will show."""
+        given = ((each, getattr(self, each.name)) for each in fields(self))
+        texts = ((each, str(own)) for each, own in given if each.name not in _NOT_RECORDED)
+        return tuple((each.name, text) for each, text in texts if text != str(each.default))
 
     def _solve(
         self,

@@ -16,6 +16,7 @@ from sparkl1._errors import warn
 from sparkl1._inference.assessment import Assessment
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._results.model import Model
+from sparkl1._results.record import provenance
 
 FAR = 1.01  # times the optimum, for an approximation
 _EXACTLY = "method='exact' finds that"
@@ -179,4 +180,6 @@ def _model(
         _formula=design.formula,
         _orders=tuple(design.orders.items()),
         _timings=tuple(runner.log.entries),
+        _fields=tuple(design.fields),
+        **provenance(),
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 from sparkl1._api.fitting import Bounds, FitOptions
 from sparkl1._api.options import names
+from sparkl1._data.tables.opening import as_paths
 from sparkl1._errors import InputError
 from sparkl1._results.model import Model
 
@@ -45,10 +46,10 @@ def fit(
 ) -> Model:
     """Fit one quantile of `label`; the default, the median, is L1 regression.
 
-    `data` is a Spark, pandas or Polars DataFrame, an Arrow table, or a path. `label` may be a
-    formula, such as "log(price) ~ bs(carat, df=6) + cut * depth". Otherwise `features=None` takes
-    every other column that is not text. `method="exact"` returns the optimum with a proof, and
-    `"coreset"` the paper's two-pass approximation. `alpha` is the lasso's penalty, on
+    `data` is a Spark, pandas or Polars DataFrame, an Arrow table, or one or more paths. `label` may
+    be a formula, such as "log(price) ~ bs(carat, df=6) + cut * depth". Otherwise `features=None`
+    takes every other column that is not text. `method="exact"` returns the optimum with a proof,
+    and `"coreset"` the paper's two-pass approximation. `alpha` is the lasso's penalty, on
     scikit-learn's scale. `standard_errors` may be True or "bootstrap". `sample_size` caps the rows
     that a pass brings to the driver. The options from `format` on are for files. See docs/api.md.
 
@@ -108,6 +109,6 @@ def fit_many(
 
 def _refuse_arrays(data: Any, label: Any) -> None:
     is_matrix = type(data).__module__.startswith(("numpy", "scipy.sparse"))
-    is_matrix |= isinstance(data, list) and not isinstance(label, str)
+    is_matrix |= isinstance(data, list) and not isinstance(label, str) and not as_paths(data)
     if is_matrix or getattr(getattr(label, "dtype", None), "kind", None) == "f":
         raise InputError("for arrays X and y, use sparkl1.sklearn.QuantileRegressor().fit(X, y)")

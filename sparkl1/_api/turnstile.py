@@ -20,6 +20,7 @@ from sparkl1._errors import InputError, warn
 from sparkl1._linalg.rank import column_space
 from sparkl1._numeric import Array
 from sparkl1._results.model import Model
+from sparkl1._results.record import provenance
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import solve_program
 from sparkl1._variants.hyperplane import scaled_plane
@@ -138,6 +139,7 @@ class TurnstileSketch:
             _terms=tuple(Term(self._names[k], "number") for k in chosen),
             _has_intercept=bool(self._ones),
             _aliased=aliased,
+            **provenance(),
         )
 
     def fit_hyperplane(self) -> Hyperplane:

@@ -6,7 +6,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sparkl1 import __version__
-from sparkl1._cli.flags import COMMANDS, EVERYWHERE, EXAMPLES, FLAGS, REQUIRED
+from sparkl1._cli.flags import (
+    COMMANDS,
+    EVERYWHERE,
+    EXAMPLES,
+    FLAGS,
+    PATHS,
+    READING,
+    REQUIRED,
+    USE_A_MODEL,
+)
 from sparkl1._errors import InputError
 
 # A flag overrides these keys of the options file too.
@@ -36,9 +45,14 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        if command == "predict":
-            sub.add_argument("model", help="what `fit` or `fit-by` saved")
-        sub.add_argument("path", help="a file, folder, glob or catalog table; - reads a pipe")
+        if command in USE_A_MODEL:
+            sub.add_argument("model", help="what `fit`, `calibrate` or `fit-by` saved")
+        if command == "sql":
+            sub.set_defaults(path=[])
+        else:
+            path = "a file, folder, glob or catalog table, or several paths; - reads a pipe"
+            sub.add_argument("path", nargs="+", help=path)
+            flags += f" {READING}"
         for flag in f"{flags} {EVERYWHERE}".split():
             required: dict[str, Any] = {"required": True} if flag == REQUIRED.get(command) else {}
             names = [f"--{flag}", *["--quantiles"] * (flag == "quantile")]
@@ -51,8 +65,9 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         commands.choices[options["command"]].error(fault)
     if options.pop("bootstrap", False) and options.get("standard_errors", True):
         options["standard_errors"] = "bootstrap"
-    for name in ("path", "model", "output", "plot", "table"):
-        if not options.get(name, name).strip():  # as from a shell variable that is not set
+    paths = [("path", each) for each in options["path"]]
+    for name, value in [*paths, *((key, options[key]) for key in PATHS if key in options)]:
+        if not value.strip():  # as from a shell variable that is not set
             parser.error(f"the {name} is empty")
     return options
 

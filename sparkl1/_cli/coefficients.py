@@ -29,7 +29,7 @@ def table_of(models: Sequence[Model], level: float) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-def encoder_for(path: str) -> Callable[[pa.Table], bytes]:
+def encoder_for(path: str, flag: str) -> Callable[[pa.Table], bytes]:
     suffix = os.path.splitext(path)[1].lower()
     if suffix == ".xlsx" and not find_spec("openpyxl"):
         raise InputError("a workbook needs openpyxl: install sparkl1 with the extra `excel`")
@@ -40,7 +40,7 @@ def encoder_for(path: str) -> Callable[[pa.Table], bytes]:
         ".parquet": _parquet,
     }
     if suffix not in encoders:
-        raise InputError(f"--table needs a name that ends in {', '.join(encoders)}, not {path}")
+        raise InputError(f"{flag} needs a name that ends in {', '.join(encoders)}, not {path}")
     return encoders[suffix]
 
 
@@ -80,7 +80,7 @@ def _workbook(table: pa.Table) -> bytes:
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     if len(table) > SHEET_ROWS:
-        raise InputError(f"a sheet cannot hold {len(table):,} coefficients; use .csv or .parquet")
+        raise InputError(f"a sheet cannot hold {len(table):,} rows; use .csv or .parquet")
     sheet = (book := Workbook(write_only=True)).create_sheet("coefficients")
 
     def text_cell(value: str) -> object:

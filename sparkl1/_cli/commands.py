@@ -5,43 +5,43 @@ import io
 import json
 import logging
 import os
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import sparkl1
 from sparkl1._api.basis import scored
 from sparkl1._cli.coefficients import as_text, encoder_for, table_of
-from sparkl1._cli.flags import split_names
+from sparkl1._cli.flags import SAVED, split_names
+from sparkl1._cli.gate import OWN, RIVAL, Gate, as_lines
 from sparkl1._cli.guards import check_file_output, check_table_output
 from sparkl1._cli.output import TableOutput
 from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._errors import InputError, warn
+from sparkl1._evaluation.evaluate import Evaluation, lineup
 from sparkl1._groups import saving
 from sparkl1._results.inference import checked_level
-from sparkl1._results.model import predictor
+from sparkl1._results.model import output_names, predictor
+from sparkl1._results.predict.rules import Rules
+from sparkl1._results.predict.sql_text import identifier
 from sparkl1._results.report.plot import new_figure
 from sparkl1._results.storage.document import attributes
 from sparkl1._results.storage.files import write_bytes
 
-UNCERTIFIED = 3
+UNCERTIFIED, WORSE = 3, 4
 Options = dict[str, Any]
 
 
 def fit(path: str, options: Options) -> int:
-    report, image = _Report(path, options), options.pop("plot", None)
+    report = _Report(path, options)
     labels, quantiles = split_names(options.pop("label")), options.pop("quantile", [0.5])
-    if image:
-        kind = os.path.splitext(image)[1][1:].lower()
-        if kind not in new_figure().canvas.get_supported_filetypes() or len(labels) > 1:
-            raise InputError("--plot needs one label, and a name that ends like .png, .svg or .pdf")
-        report.claim(image, "--plot")
+    if report.image and len(labels) > 1:
+        raise InputError("--plot needs one label")
     models = sparkl1.fit_many(path, labels, quantiles=quantiles, **options)
     code = report.deliver(models)
-    if image:
-        sparkl1.plot(models).savefig(drawn := io.BytesIO(), format=kind, dpi=110)
-        write_bytes(image, drawn.getvalue(), report.spark)
+    report.draw(sparkl1.plot, models)
     return code
 
 
@@ -102,20 +102,61 @@ def hyperplane(path: str, options: Options) -> int:
 
 def predict(path: str, options: Options) -> int:
     write, spark = _table_writer(path, options), options.pop("spark")
-    saved, column = options.pop("model"), options.pop("column", "prediction")
-    unseen, sort = options.pop("unseen", "error"), options.pop("sort", False)
-    interval = options.pop("interval", None)
-    try:
-        models = sparkl1.load_many(saved, spark=spark)
-    except InputError:
-        if not saving.holds_groups(saved, spark):
-            raise
-        if sort or interval:
-            raise InputError("--sort and --interval are not for groups") from None
-        groups = sparkl1.load_groups(saved, spark=spark)
-        return write(groups._stream(path, column, unseen, spark, ReadOptions(**options)))
-    scoring = predictor(models, column, unseen, sort, interval)
+    saved, column = _saved(options, spark), options.pop("column", "prediction")
+    rules, sort = Rules(**_split(options, "unseen", "undefined")), options.pop("sort", False)
+    models, interval = saved["model"], options.pop("interval", None)
+    if isinstance(models, sparkl1.Groups):
+        if interval is not None:
+            raise InputError("--interval is not for groups")
+        scoring = models._predictor(column, rules, sort, saved.get("fallback"))
+    elif "fallback" in saved:
+        raise InputError("--fallback is for groups")
+    else:
+        scoring = predictor(models, column, rules, sort, interval)
     return write(scoring.stream(path, spark, ReadOptions(**options)))
+
+
+def evaluate(path: str, options: Options) -> int:
+    output, spark = options.pop("output", None), options["spark"]
+    report = _Report(path, options)
+    if output:
+        encode = encoder_for(output, "--output")
+        report.claim(output, "the --output of evaluate")
+    if "against" in options:
+        options.setdefault("compare", "loss")
+    elif "compare" in options:
+        raise InputError("--compare needs --against")
+    gate = Gate(**_split(options, *(field.name for field in dataclasses.fields(Gate))))
+    saved = _saved(options, spark)
+    named = {name: saved[name] for name in (OWN, RIVAL) if name in saved}
+    models = lineup(named, options.get("unseen", "null"), saved.get("fallback"))
+    gate.check(models.subjects)
+    by, weight = options.get("by"), options.get("weight")
+    table = Evaluation.of(models, path, by, weight, spark, ReadOptions.among(options)).table()
+    faults = list(gate.faults(models.subjects, table))
+    result = {"evaluation": table.to_pylist(), "faults": faults} if report.as_json else None
+    print(json.dumps(result, default=str) if result else as_lines(table))
+    if output:
+        write_bytes(output, encode(table), spark)
+    for fault in faults:
+        print(f"sparkl1: failed: {fault}", file=sys.stderr)
+    report.draw(sparkl1.plot_coverage, table)
+    return WORSE if faults else 0
+
+
+def calibrate(path: str, options: Options) -> int:
+    report = _Report(path, options)
+    models = sparkl1.load_many(options.pop("model"), spark=report.spark)
+    return report.deliver(sparkl1.calibrate(models, path, **options))
+
+
+def sql(_: str, options: Options) -> int:
+    """Print what may follow SELECT: each model's expression, named as `predict` names it."""
+    models = sparkl1.load_many(options["model"], spark=options["spark"])
+    names = output_names(models, options.get("column", "prediction"))
+    rules = _split(options, "unseen", "undefined")
+    print(*(f"{m.to_sql(**rules)} AS {identifier(k)}" for m, k in zip(models, names)), sep=",\n")
+    return 0
 
 
 def coreset(path: str, options: Options) -> int:
@@ -136,7 +177,21 @@ def _split(options: Options, *names: str) -> Options:
 
 def _also_read(options: Options) -> list[str]:
     """Return the config and model paths, which no output may replace. Pop the `config` option."""
-    return list(filter(None, [options.pop("config", None), options.get("model")]))
+    return list(filter(None, [options.pop("config", None), *map(options.get, SAVED)]))
+
+
+def _saved(options: Options, spark: Any) -> dict[str, Any]:
+    """Pop the options that name saved models or groups, and load those."""
+
+    def loaded(path: str) -> Any:
+        try:
+            return sparkl1.load_many(path, spark=spark)
+        except InputError:
+            if not saving.holds_groups(path, spark):
+                raise
+            return sparkl1.load_groups(path, spark=spark)
+
+    return {name: loaded(path) for name, path in _split(options, *SAVED).items()}
 
 
 def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
@@ -167,8 +222,14 @@ class _Report:
         if self.output:
             self.claim(self.output, "--output")
         if self.table:
-            self.encode = encoder_for(self.table)
+            self.encode = encoder_for(self.table, "--table")
             self.claim(self.table, "--table")
+        if image := options.pop("plot", None):
+            self.image_kind = os.path.splitext(image)[1][1:].lower()
+            if self.image_kind not in new_figure().canvas.get_supported_filetypes():
+                raise InputError("--plot needs a name that ends like .png, .svg or .pdf")
+            self.claim(image, "--plot")
+        self.image = image
 
     def claim(self, path: str, flag: str) -> None:
         """Reserve an output path, and refuse it if it clashes with an input or another output."""
@@ -194,6 +255,11 @@ class _Report:
         if self.table:
             write_bytes(self.table, self.encode(table_of(models, self.level)), self.spark)
         return UNCERTIFIED if unproven else 0
+
+    def draw(self, plot: Callable[[Any], Any], result: Any) -> None:
+        if self.image:
+            plot(result).savefig(drawn := io.BytesIO(), format=self.image_kind, dpi=110)
+            write_bytes(self.image, drawn.getvalue(), self.spark)
 
     def _holds_a_model(self, path: str) -> bool:
         try:

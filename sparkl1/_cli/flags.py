@@ -8,6 +8,7 @@ from typing import Any
 from sparkl1._coreset.scoring import SCORES
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._data.files.options import DATE_ORDERS, FORMATS
+from sparkl1._results.predict.rules import UNDEFINED, UNSEEN
 
 
 def split_names(text: str) -> list[str]:
@@ -59,7 +60,7 @@ _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 FLAGS: dict[str, dict[str, Any]] = {
     "label": {"help": "the column to predict; `fit` takes several: y1,y2"},
     "formula": {"help": 'in place of --label and --features, such as "log(y) ~ x + C(g)"'},
-    "by": {"type": split_names, "help": "fit a model for each value of these columns"},
+    "by": {"type": split_names, "help": "the columns whose values make the groups or segments"},
     "alpha": {"type": float, "help": "the lasso's penalty, on scikit-learn's scale (default: 0)"},
     "features": {"type": split_names, "help": 'a,b,"c,d" (default: all others that are not text)'},
     "columns": {"type": split_names, "help": "a,b,c (default: all that are not text)"},
@@ -95,14 +96,24 @@ FLAGS: dict[str, dict[str, Any]] = {
     "max-passes": {"type": int, "help": "default: 20"},
     "megabytes": {"type": float, "help": "the size of the sketch (default: 48)"},
     "unseen": {
-        "choices": ["error", "null"],
-        "help": "a level the fit did not see (default: error)",
+        "choices": UNSEEN,
+        "help": "a level the fit did not see (default: error to predict, and null to judge)",
     },
+    "undefined": {"choices": UNDEFINED, "help": "the logarithm of 0 and its like (default: error)"},
+    "fallback": {"help": "pooled models, for the rows that saved groups cannot predict"},
+    "against": {"help": "a rival, such as the model in use: exit with 4 if it does better"},
+    "compare": {"choices": ["loss", "coverage", "both"], "help": "with the rival (default: loss)"},
+    "max-loss": {"type": _numbers, "help": "exit with 4 above it; one, or one for each model"},
+    "max-coverage-error": {
+        "type": float,
+        "help": "exit with 4 if coverage is farther than this from the quantile, such as 0.02",
+    },
+    "max-unscored": {"type": float, "help": "exit with 4 above this share of rows, such as 0.01"},
     "sort": {**_SWITCH, "help": "rearrange each row's predictions so that quantiles do not cross"},
     "column": {"help": "the name of the new column"},
     "output": {"help": "where to write the result"},
     "overwrite": {**_SWITCH, "help": "replace an existing output"},
-    "plot": {"help": "draw the coefficients across quantiles to this image file"},
+    "plot": {"help": "draw the result across quantiles to this image file"},
     "json": {**_SWITCH, "help": "print only JSON on stdout"},
     "format": {"choices": FORMATS, "help": "of the input (default: by its name)"},
     "delimiter": {
@@ -125,8 +136,11 @@ FLAGS: dict[str, dict[str, Any]] = {
     "config": {"help": "a TOML file of these options; flags override it"},
     "verbose": {**_SWITCH, "help": "show Spark's log and tracebacks"},
 }
-_READING = "format delimiter decimal encoding skip-rows date-order null-values sheet column-names"
-EVERYWHERE = f"{_READING} engine master properties-file config verbose"
+READING = "format delimiter decimal encoding skip-rows date-order null-values sheet column-names"
+EVERYWHERE = "engine master properties-file config verbose"
+USE_A_MODEL = ("predict", "evaluate", "calibrate", "sql")
+SAVED = ("model", "against", "fallback")
+PATHS = (*SAVED, "output", "plot", "table")
 _ROWS = "categorical intercept missing sample-size seed"
 _SAMPLING = f"weight {_ROWS} sketch scores"
 COMMANDS = {
@@ -140,7 +154,20 @@ COMMANDS = {
         f"by label features formula quantile alpha bounds weight {_ROWS} reference max-passes "
         "output table overwrite",
     ),
-    "predict": ("score a table with a saved model", "output overwrite sort unseen interval column"),
+    "predict": (
+        "score a table with a saved model",
+        "output overwrite sort unseen undefined fallback interval column",
+    ),
+    "evaluate": (
+        "give a saved model's loss and coverage on a table, and fail if they are too poor",
+        "by weight unseen fallback against compare max-loss max-coverage-error max-unscored "
+        "output plot json",
+    ),
+    "calibrate": (
+        "shift a saved model to cover its quantile of held-out rows",
+        "unseen output json",
+    ),
+    "sql": ("print a saved model as Spark SQL", "unseen undefined column"),
     "lp": (
         "fit regression under the p-norm",
         f"label features formula p method evaluate weight {_ROWS} reference max-passes "
@@ -164,6 +191,12 @@ EXAMPLES = {
     ],
     "fit-by": ["sales/ --by store --formula 'units ~ price' --output stores --table stores.csv"],
     "predict": ["model.json new.parquet --output scored.parquet --interval 0.95"],
+    "evaluate": [
+        "model.json week=9/ --by region --plot coverage.png",
+        "new.json week=9/ --against current.json --max-coverage-error 0.02",
+    ],
+    "calibrate": ["model.json week=8/ --output calibrated.json"],
+    "sql": ["model.json --unseen median"],
     "lp": ["data.csv --label y --p 1.5"],
     "hyperplane": ["points.csv --columns x,y,z --intercept"],
     "coreset": ["data.parquet --sample-size 5000 --output sample.csv"],
@@ -173,6 +206,7 @@ EXAMPLES = {
 REQUIRED = {
     "fit-by": "by",
     "predict": "output",
+    "calibrate": "output",
     "lp": "p",
     "coreset": "output",
     "leverage": "output",

@@ -16,21 +16,26 @@ from typing import Any
 
 from sparkl1._cli import commands
 from sparkl1._cli.arguments import parse
+from sparkl1._cli.flags import PATHS
 from sparkl1._cli.session import spark_session, wants_spark
 from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
 from sparkl1._data.files.listing.stores import is_pipe
+from sparkl1._data.tables.opening import one_path
 from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
 from sparkl1._groups.layout import UNSEEN_GROUP
-from sparkl1._results.predict.linear import UNSEEN_ADVICE, UNSEEN_SUFFIX
+from sparkl1._results.predict.rules import UNSEEN_ADVICE, UNSEEN_SUFFIX
 
 _OUR_ERRORS = (
     rf"InputError: (.*)|(column .*{re.escape(UNSEEN_SUFFIX)}"
-    rf"|the term .*{UNDEFINED_SUFFIX}|{UNSEEN_GROUP}.*{re.escape(UNSEEN_ADVICE)})"
+    rf"|the term .*{re.escape(UNDEFINED_SUFFIX)}|{UNSEEN_GROUP}.*{re.escape(UNSEEN_ADVICE)})"
 )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Return 0 when done, 2 for bad input or usage, 3 for an uncertified fit, and else 1."""
+    """Return 0 when done, 2 for bad input or usage, 3 for an uncertified fit, and else 1.
+
+    `evaluate` returns 4 if the model is worse than a limit or than its rival.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail the run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     verbose = False
@@ -48,12 +53,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: dict[str, Any], verbose: bool) -> int:
-    command, path = getattr(commands, options.pop("command").replace("-", "_")), options.pop("path")
+    command, paths = (
+        getattr(commands, options.pop("command").replace("-", "_")),
+        options.pop("path"),
+    )
     with ExitStack() as stack:
         stack.enter_context(_interruptible())
-        path = stack.enter_context(_spooled(path))
-        others = [options[key] for key in ("model", "output", "plot", "table") if key in options]
-        on_spark = wants_spark([path, *others], options)
+        if len(paths) == 1:
+            paths = [stack.enter_context(_spooled(paths[0]))]
+        on_spark = wants_spark(paths, [options[key] for key in PATHS if key in options], options)
         options.pop("engine", None)
         master, properties = options.pop("master", None), options.pop("properties_file", None)
         if not on_spark:
@@ -62,7 +70,7 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         session = spark_session(master, properties, verbose)
         options["spark"] = on_spark and stack.enter_context(session)
         stack.enter_context(_interruptible())  # again, since Spark sets a handler of its own
-        return command(path, options)
+        return command(one_path(paths, options["spark"]) if paths else "", options)
 
 
 @contextmanager

@@ -13,22 +13,25 @@ from typing import IO, Any
 from sparkl1._data.files.listing.delta import NeedsDeltaConnector
 from sparkl1._data.files.listing.location import Location
 from sparkl1._data.files.listing.stores import LocalStore, local_path
+from sparkl1._data.tables.opening import one_path
 from sparkl1._errors import InputError, Sparkl1Error
 
 SMALL_BYTES = 1 << 30
 
 
-def wants_spark(paths: Sequence[str], options: dict[str, Any]) -> bool:
-    """Decide whether the command should run on Spark. The first path is the input."""
+def wants_spark(inputs: Sequence[str], others: Sequence[str], options: dict[str, Any]) -> bool:
+    """Decide whether the command should run on Spark. `others` are its models and outputs."""
     engine, form = options.get("engine", "auto"), options.get("format")
     if engine != "auto":
         return engine == "spark"
     if {"master", "properties_file"} & set(options) or form == "table":
         return True
-    if None in map(local_path, paths):
+    if None in map(local_path, [*inputs, *others]):
         return True
+    if not inputs:
+        return False
     try:
-        files = Location.of(paths[0], LocalStore()).listing().files
+        files = Location.of(one_path(inputs, False), LocalStore()).listing().files
     except InputError as error:
         if (isinstance(error, NeedsDeltaConnector) or form == "delta") and _find_spark():
             return True

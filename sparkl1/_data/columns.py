@@ -19,6 +19,7 @@ from sparkl1._numeric import Array
 
 Kind = Literal["number", "boolean", "date", "timestamp", "text", "other"]
 Schema = list[tuple[str, Kind]]
+FieldPath = tuple[str, ...]  # a struct column, and the fields on the way down from it
 
 # Beside the largest factor, with dummies: the driver's work grows with their square and cube.
 MAX_COLUMNS = 6000
@@ -41,6 +42,7 @@ class Traits:
     index: frozenset[str] = frozenset()  # saved by pandas, and so no default feature
     types: Mapping[str, str] = field(default_factory=dict)  # for messages
     sparse: Mapping[str, SparseColumns] = field(default_factory=dict)
+    fields: Sequence[FieldPath] = ()  # each is a column, named by its path with dots
 
     @classmethod
     def of(cls, schema: pa.Schema) -> "Traits":
@@ -73,10 +75,7 @@ def find_column(wanted: str, names: Sequence[str]) -> int:
         raise InputError(f"{len(matches)} columns are named {wanted!r}; rename all but one")
     by_folded = {folded(name): name for name in names}
     if (outer := by_folded.get(folded(wanted.partition(".")[0]))) is not None:
-        raise InputError(
-            f"there is no column {wanted!r}; if that is a field of {outer!r}, select it as a "
-            "column of its own"
-        )
+        raise InputError(f"there is no column {wanted!r}, and {outer!r} has no such field")
     close = [by_folded[each] for each in difflib.get_close_matches(folded(wanted), by_folded)]
     hint = f"did you mean {listing(close)}?" if close else f"the columns are {listing(names)}"
     raise InputError(f"there is no column {wanted!r}; {hint}")

@@ -14,7 +14,7 @@ from sparkl1._data.design.request import Design
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
 from sparkl1._groups.encoding import Encoded, Encoder
-from sparkl1._groups.layout import GroupLayout
+from sparkl1._groups.layout import PROOF, GroupLayout
 from sparkl1._numeric import Array, Indices, Mask
 
 NEARLY_CONSTANT = 0.99  # of a column's mean square, for the square of its mean
@@ -42,27 +42,30 @@ class BatchFitter:
                 yield from self.fit(rows, bounds[: middle + 1], first)
                 yield from self.fit(rows, bounds[middle:], first + middle)
             return
-        solved, estimates, aliased = self._solve(encoded)
+        solved, estimates, proofs, aliased = self._solve(encoded)
         whole = encoded.counts if (encoded.counts == sizes).all() else _whole_rows(own, sizes)
         chosen = solved[encoded.owners]
         groups, places = encoded.owners[chosen], encoded.places[chosen]
         slots, listed = encoded.slots[chosen], places >= 0
         facts = {"rows": whole[groups], "dropped": (sizes - whole)[groups], "certified": True}
         facts["warning"] = self._warnings(encoded, aliased)[groups]
-        for quantile, x in zip(self.options.quantiles, estimates):
+        for quantile, x, proof in zip(self.options.quantiles, estimates, proofs):
+            facts |= dict(zip(PROOF, proof[:, groups]))
             values = x[groups[listed], places[listed]]
             table = self.layout.rows(slots, listed, values, quantile=quantile, **facts)
             yield first + groups, table
 
-    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Mask]:
+    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Array, Mask]:
         """Mark the groups that get a model.
 
-        Return also the estimates by quantile, group and column, and which columns are aliased.
+        Return also the estimates by quantile, group and column; each quantile's `PROOF` by group;
+        and which columns are aliased.
         """
         options, counts, widths = self.options, encoded.counts, encoded.widths
         suitable = is_small(counts, widths, bool(options.alpha)) & ~encoded.is_unusual
         solved = np.zeros(len(counts), bool)
         estimates = np.zeros((len(options.quantiles), len(counts), widths[suitable].max(initial=0)))
+        proofs = np.zeros((len(options.quantiles), len(PROOF), len(counts)))
         is_number = encoded.by_column(~encoded.is_text, estimates.shape[2])
         aliased = np.zeros_like(is_number)
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
@@ -80,7 +83,8 @@ class BatchFitter:
             proven = [each.certified & (each.is_unique | is_plain) for each in fits]
             solved[groups] = np.all(proven, axis=0)
             estimates[:, groups, : len(columns)] = [each.x for each in fits]
-        return solved, estimates, aliased
+            proofs[:, :, groups] = [(each.objective, each.lower_bound) for each in fits]
+        return solved, estimates, proofs, aliased
 
     def _warnings(self, encoded: Encoded, aliased: Mask) -> Any:
         """Return what `fit` would say of each group's aliased columns, or None."""

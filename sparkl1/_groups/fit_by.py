@@ -22,6 +22,7 @@ from sparkl1._groups import in_memory
 from sparkl1._groups.fitter import GroupFitter
 from sparkl1._groups.layout import SHOWN, GroupLayout
 from sparkl1._groups.model import Groups
+from sparkl1._results.record import provenance
 
 WORKER_CELLS = 1 << 22  # of one group; its fit takes about ten times their 32 MB
 
@@ -77,7 +78,9 @@ def fit_by(
         )
     targets_of(design, options.quantiles, bounds or {})  # bad bounds are no one group's fault
     terms = design.features, design.intercept, design.formula
-    layout = GroupLayout(own, design.labels[0].name, tuple(options.quantiles), *terms)
+    shared = provenance() | {"alpha": float(alpha), "_fields": tuple(source.traits.fields)}
+    label, levels = design.labels[0].name, tuple(options.quantiles)
+    layout = GroupLayout(own, label, levels, *terms, tuple(shared.items()))
     rows = source.selected([*design.columns, *(each.name for each in own)])
     session = rows.sparkSession if is_spark_frame(rows) else None
     groups = Groups(layout, _fitted(rows, design, layout, options), emptied(data), session)

@@ -96,6 +96,8 @@ class Alone:
             certified=model.certified,
             dropped=model.dropped_rows,
             warning=warning,
+            objective=model.objective,
+            lower_bound=model.lower_bound,
         )
 
     def _slots(self, place: int, term: Term) -> list[int]:

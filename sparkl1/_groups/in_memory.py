@@ -22,7 +22,8 @@ from sparkl1._groups.keys import (
 )
 from sparkl1._groups.layout import SHOWN, UNSEEN_GROUP, GroupLayout
 from sparkl1._numeric import Array
-from sparkl1._results.predict.linear import UNSEEN_ADVICE, values_in_memory
+from sparkl1._results.predict.linear import values_in_memory
+from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
 from sparkl1._threads import in_threads
 
 
@@ -71,6 +72,10 @@ def shown(layout: GroupLayout, rows: pa.Table) -> pa.Table:
     return listed.select([*layout.cells, *SHOWN]).rename_columns([*names, *SHOWN])
 
 
+def of_group(rows: pa.Table, key: str) -> pa.Table:
+    return rows.filter(pc.equal(rows["key"], key))
+
+
 def troubles(rows: pa.Table) -> dict[str, Any]:
     """Count groups, dropped rows, unproven fits, errors and warnings, with sample messages."""
     codes = rows["key"].combine_chunks().dictionary_encode().indices.to_numpy()
@@ -102,7 +107,7 @@ class GroupLookup:
             )
 
     def predict(
-        self, table: MemoryTable, known: Sequence[Spellings | None], strict: bool
+        self, table: MemoryTable, known: Sequence[Spellings | None], rules: Rules
     ) -> list[Array]:
         """Return an array of predictions for each quantile."""
         layout, names = self.layout, [name for name, _ in table.schema]
@@ -111,7 +116,7 @@ class GroupLookup:
         texts = (list(map(matched_text, each.columns, known)) for each in batches)
         keys = pa.chunked_array(list(map(group_keys, texts)), pa.string())
         groups = pc.index_in(keys, value_set=self.keys).fill_null(-1).to_numpy().astype(int)
-        values, ones = values_in_memory(layout.probes, table, strict), np.ones(table.rows)
+        values, ones = values_in_memory(layout.probes, table, rules), np.ones(table.rows)
         entries = [(ones, 0 * ones)] * layout.intercept + [
             (cells, start * ones) if term.levels is None else (1 + 0 * cells, np.nan_to_num(cells))
             for term, start, cells in zip(layout.terms, layout.starts, values)
@@ -125,7 +130,7 @@ class GroupLookup:
                 with np.errstate(invalid="ignore"):
                     total += times * np.where(is_unseen, np.nan, estimates[found])
             is_unseen &= ~self.has_failed[groups] & ~np.isnan(times)
-            if strict and is_unseen.any():
+            if rules.unseen == "error" and is_unseen.any():
                 group = layout.described(keys[int(is_unseen.argmax())].as_py())
                 raise InputError(f"{UNSEEN_GROUP}{group}{UNSEEN_ADVICE}")
         return totals

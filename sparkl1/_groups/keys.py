@@ -1,6 +1,7 @@
 """Compute group keys. Rows share a group if their cells would be one level of a factor."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,15 @@ def matched_text(cells: pa.Array, known: Spellings | None) -> pa.Array:
     places = known.places(text, kind_of(cells.type) == "number")
     found = pa.array(np.nan_to_num(places).astype(int), mask=~(places >= 0))
     return pc.coalesce(known.levels.take(found), text)
+
+
+def key_of(values: Sequence[Any], known: Sequence[Spellings | None]) -> str:
+    """Return the key of the group that has these values in its `by` columns."""
+    try:
+        cells = [pa.array([each], from_pandas=True) for each in values]
+        return group_keys(list(map(matched_text, cells, known)))[0].as_py()
+    except (pa.ArrowException, OverflowError):
+        raise InputError(f"no group can have the key {values!r}") from None
 
 
 def group_keys(texts: Sequence[pa.Array]) -> pa.Array:

@@ -11,15 +11,17 @@ import pyarrow as pa
 
 from sparkl1._data.columns import Schema
 from sparkl1._data.design.formulas.formula import Formula
-from sparkl1._data.design.terms import Term
+from sparkl1._data.design.terms import Term, coefficient_names
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._results.model import Model
 from sparkl1._results.predict.linear import Linear
-from sparkl1._results.storage import saved_terms
+from sparkl1._results.storage import document, saved_terms
 from sparkl1._results.storage.checks import (
     DamagedError,
     is_flag,
     is_number,
+    is_object,
     is_text,
     list_of,
     require,
@@ -27,6 +29,7 @@ from sparkl1._results.storage.checks import (
 
 FORMAT, VERSION = "sparkl1-groups", 1
 SHOWN = ("quantile", "term", "estimate", "rows", "certified", "error")
+PROOF = ("objective", "lower_bound")  # which the first groups to be saved did not keep
 # A row for each group, quantile and slot, after the group's `key` and its own cells. A reference
 # has a row with no term, and a group that failed has one with no slot.
 COEFFICIENTS = pa.schema(
@@ -35,8 +38,10 @@ COEFFICIENTS = pa.schema(
         ("slot", pa.int32()),
         ("dropped", pa.int64()),
         ("warning", pa.string()),
+        *((name, pa.float64()) for name in PROOF),
     ]
 )
+SHARED = ("alpha", "version", "fitted_at", "_fields")
 MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
 UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
 
@@ -49,6 +54,7 @@ class GroupLayout:
     terms: tuple[Term, ...]  # with the levels of all groups
     intercept: bool
     formula: Formula | None
+    shared: tuple[tuple[str, Any], ...] = ()  # other fields that all the groups' Models have
 
     @property
     def cells(self) -> list[str]:
@@ -110,6 +116,39 @@ class GroupLayout:
     def _names(self) -> pa.Array:
         return pa.array(self.slots, pa.string())
 
+    def models(self, rows: pa.Table) -> list[Model]:
+        """Build one group's model for each quantile, from its `COEFFICIENTS` rows."""
+        entries = sorted(rows.to_pylist(), key=lambda row: (row["term"] is not None, row["slot"]))
+        return [self._model([e for e in entries if e["quantile"] == q]) for q in self.quantiles]
+
+    def _model(self, entries: list[dict[str, Any]]) -> Model:
+        """The entries are a fit's rows: the references, and then the others by slot."""
+        terms, facts = [], entries[0]
+        for term, start in zip(self._full_terms, self.starts):
+            own = [each for each in entries if start <= each["slot"] < start + term.width]
+            if term.levels:
+                levels = tuple(term.levels[each["slot"] - start] for each in own)
+                term = replace(term, levels=levels, has_reference=own[0]["term"] is None)
+            terms.append(term if term.levels else replace(term, has_reference=True))
+        estimates = [each["estimate"] for each in entries if each["term"] is not None]
+        return Model(
+            label=self.label,
+            method="exact",
+            quantile=facts["quantile"],
+            coefficients=dict(zip(coefficient_names(terms), estimates[self.intercept :])),
+            intercept=estimates[0] if self.intercept else 0.0,
+            objective=facts.get("objective"),
+            lower_bound=facts.get("lower_bound"),
+            certified=facts["certified"] and facts.get("lower_bound") is not None,
+            rows=facts["rows"],
+            dropped_rows=facts["dropped"],
+            passes=0,
+            _terms=tuple(terms),
+            _has_intercept=self.intercept,
+            _formula=self.formula,
+            **dict(self.shared),
+        )
+
     def described(self, key: str) -> str:
         """Format a group's key for a message, as name=value pairs."""
         parts = []
@@ -134,6 +173,7 @@ class GroupLayout:
                 "features": list(map(saved_terms.term_entry, self.terms)),
                 "has_intercept": self.intercept,
                 "formula": self.formula and saved_terms.formula_entry(self.formula),
+                "shared": document.plain_entry(dict(self.shared)),
             }
         )
 
@@ -151,11 +191,14 @@ class GroupLayout:
             if formula := saved["formula"] and saved_terms.read_formula(saved["formula"]):
                 saved_terms.check_formula(formula, terms)
             by, quantiles = tuple(Term(*each) for each in saved["by"]), tuple(saved["quantiles"])
+            require("shared", is_object(shared := saved.get("shared", {})))
+            shared = tuple(document.plain_fields(shared, SHARED if shared else ()).items())
         except InputError:
             raise
         except (DamagedError, KeyError, TypeError, ValueError):
             raise InputError(f"{source} is damaged: its header is invalid") from None
-        return cls(by, saved["label"], quantiles, terms, saved["has_intercept"], formula or None)
+        intercept = saved["has_intercept"]
+        return cls(by, saved["label"], quantiles, terms, intercept, formula or None, shared)
 
 
 def has_coefficient(terms: Sequence[Term], intercept: bool) -> Mask:

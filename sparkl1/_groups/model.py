@@ -1,23 +1,26 @@
 """`Groups` holds the models that `fit_by` returns."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+
+import pyarrow as pa
 
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.tables.kinds import PANDAS_ON_SPARK, like, with_columns
-from sparkl1._data.tables.memory import MemoryTable
+from sparkl1._data.tables.kinds import PANDAS_ON_SPARK, like
 from sparkl1._data.tables.sessions import is_running, is_spark_frame, session_for
-from sparkl1._data.tables.whole import as_given, gathered, load_table, refuse_taken
-from sparkl1._errors import InputError, warn
+from sparkl1._data.tables.whole import gathered
+from sparkl1._errors import InputError, NoSuchGroupError, warn
 from sparkl1._groups import in_memory, saving
-from sparkl1._groups.keys import known_spellings
+from sparkl1._groups.keys import key_of, known_spellings
 from sparkl1._groups.layout import GroupLayout
-from sparkl1._results.model import PathLike, quantile_suffix
-from sparkl1._results.predict.linear import enlarged, is_strict
+from sparkl1._groups.scorer import GroupScorer
+from sparkl1._results.model import Model, PathLike, quantile_suffix
+from sparkl1._results.predict.predictor import Predictor
+from sparkl1._results.predict.rules import Rules
 
 
 class Groups:
@@ -34,14 +37,28 @@ class Groups:
     def __getstate__(self) -> dict[str, Any]:
         if is_spark_frame(self._rows):
             raise InputError("so many groups stay on Spark, and cannot be pickled; use `save`")
-        return {name: getattr(self, name) for name in ("_layout", "_rows", "_kind")}
+        return {"_layout": self._layout, "_rows": self._held, "_kind": self._kind}
+
+    def __getitem__(self, key: Any) -> list[Model]:
+        """Return a group's model for each quantile. With several `by` columns, give a tuple."""
+        text, rows = self._rows_of(key)
+        if not len(rows):
+            raise NoSuchGroupError(f"there is no group with {self._layout.described(text)}")
+        if error := rows["error"][0].as_py():
+            raise InputError(f"the group with {self._layout.described(text)} failed: {error}")
+        return self._layout.models(rows)
+
+    def __contains__(self, key: Any) -> bool:
+        return bool(len(self._rows_of(key)[1]))
+
+    __iter__ = None  # else Python would try the keys 0, 1, 2 and so on; `table()` has the true ones
 
     def table(self) -> Any:
         """Return a table of the `by` columns, quantile, term, estimate, rows, certified and error.
 
         It is the kind of table that was fitted. A group with an error has no term or estimate.
         """
-        table = self._engine.shown(self._layout, self._rows)
+        table = self._engine.shown(self._layout, self._held)
         if not (spark := self._spark):
             return like(self._kind, table)
         from sparkl1._data.tables.spark_frames import from_arrow
@@ -54,7 +71,10 @@ class Groups:
         data: Any,
         *,
         column: str = "prediction",
+        sort: bool = False,
+        fallback: Model | Sequence[Model] | None = None,
         unseen: str = "error",
+        undefined: str = "error",
         spark: Any = None,
         format: str | None = None,
         delimiter: str | None = None,
@@ -70,8 +90,11 @@ class Groups:
 
         It is null where a feature is missing or the group's fit failed. A group that was not
         fitted, or a level that it did not have, is an error, or null with `unseen="null"`.
+        `fallback` is a pooled model for each quantile, which predicts all those rows instead, and
+        to which `unseen` then applies. `sort` keeps a row's quantiles from crossing.
         """
-        return gathered(self._stream(data, column, unseen, spark, ReadOptions.among(locals())))
+        scoring = self._predictor(column, Rules(unseen, undefined), sort, fallback)
+        return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:
         """Save as Parquet: a folder with Spark, else a file. Only saved groups are replaced."""
@@ -82,12 +105,31 @@ class Groups:
             spark = session_for(spark)
         else:
             spark = None
-        saving.save(self._layout, self._rows, path, spark)
+        saving.save(self._layout, self._held, path, spark)
+
+    def release(self) -> None:
+        """Free what the groups hold on Spark. Only those too many for the driver hold anything.
+
+        Such groups, and DataFrames that were made from them, cannot be used afterwards.
+        """
+        if is_spark_frame(self._rows):
+            rows, self._rows = self._rows, None
+            vars(self).pop("_lookup", None)
+            if self._session and is_running(self._session):
+                from sparkl1._groups.on_spark import free
+
+                free(rows)
 
     def __repr__(self) -> str:
         layout = self._layout
         by = [each.name for each in layout.by]
         return f"Groups(label={layout.label!r}, by={by}, quantiles={list(layout.quantiles)})"
+
+    @property
+    def _held(self) -> Any:
+        if self._rows is None:
+            raise InputError("these groups were released; load or fit them again")
+        return self._rows
 
     @property
     def _spark(self) -> Any:
@@ -97,7 +139,7 @@ class Groups:
 
     @cached_property
     def _troubles(self) -> dict[str, Any]:
-        return self._engine.troubles(self._rows)
+        return self._engine.troubles(self._held)
 
     def _report(self) -> None:
         """Warn once each about dropped rows, failed groups and groups with warnings."""
@@ -111,42 +153,29 @@ class Groups:
                 example = f"{self._layout.described(key)}: {message}"
                 warn(f"{count:,} of {found['groups']:,} groups {outcome}, as {example}")
 
-    def _stream(self, data: Any, column: str, unseen: str, spark: Any, options: ReadOptions) -> Any:
-        quantiles, strict = self._layout.quantiles, is_strict(unseen)
-        suffixed = [f"{column}_{quantile_suffix(each)}" for each in quantiles]
-        names = suffixed if quantiles[1:] else [column]
-        table = load_table(data, self._layout.used, spark, options)
-        if is_spark_frame(table):
-            return as_given(data, self._on_spark(table, names, strict))
+    def _predictor(self, column: str, rules: Rules, sort: bool, fallback: Any) -> Predictor:
+        quantiles = self._layout.quantiles
+        names = {each: f"{column}_{quantile_suffix(each)}" for each in quantiles}
+        rising = [[names[each] for each in sorted(names)]] if sort and quantiles[1:] else []
+        outputs = list(names.values()) if quantiles[1:] else [column]
+        return Predictor(GroupScorer.of(self, rules, fallback), outputs, rising)
 
-        def extended(part: Any) -> Any:
-            rows = MemoryTable(part, (name for name, _ in self._layout.used))
-            refuse_taken(names, [name for name, _ in rows.schema])
-            found = self._lookup.predict(rows, self._spellings, strict)
-            return with_columns(part, dict(zip(names, found)))
-
-        if isinstance(table, Iterator):
-            return map(extended, enlarged(table, len(self._lookup.keys)))
-        return like(data, extended(table))
-
-    def _on_spark(self, frame: Any, names: Sequence[str], strict: bool) -> Any:
-        from sparkl1._groups import on_spark
-
-        refuse_taken(names, frame.columns)
-        frame, columns, added = on_spark.predict(
-            self._layout, self._rows, self._spellings, frame, strict
-        )
-        return frame.select("*", *(c.alias(name) for c, name in zip(columns, names))).drop(*added)
+    def _rows_of(self, key: Any) -> tuple[str, pa.Table]:
+        values = key if isinstance(key, tuple) else (key,)
+        if len(values) != len(by := [each.name for each in self._layout.by]):
+            raise InputError(f"a group's key has one value for each of {by}, and not {key!r}")
+        text = key_of(values, self._spellings)
+        return text, self._engine.of_group(self._held, text)
 
     @cached_property
     def _lookup(self) -> in_memory.GroupLookup:
-        rows = self._engine.as_arrow(self._rows) if is_spark_frame(self._rows) else self._rows
+        rows = self._engine.as_arrow(self._rows) if is_spark_frame(self._rows) else self._held
         return in_memory.GroupLookup(self._layout, rows)
 
     @cached_property
     def _spellings(self) -> list[Spellings | None]:
         """Index each `by` column's spellings. Groups that stay on Spark match by exact key."""
-        is_here = not is_spark_frame(self._rows)
+        is_here = not is_spark_frame(self._held)
         return [
             known_spellings(self._rows[name]) if is_here else None for name in self._layout.cells
         ]

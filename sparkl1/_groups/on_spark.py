@@ -14,7 +14,7 @@ from pyspark.sql.types import StructType
 
 from sparkl1._data.columns import Kind, find_column
 from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
-from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopPath
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import (
@@ -28,9 +28,9 @@ from sparkl1._data.tables.spark_frames import (
 from sparkl1._errors import warn
 from sparkl1._groups.keys import BOOLEAN, respellings
 from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, GroupLayout
-from sparkl1._results.predict.linear import UNSEEN_ADVICE
+from sparkl1._results.predict.linear import total
+from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
 from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
-from sparkl1._results.predict.spark_expressions import total
 from sparkl1._results.predict.spark_formulas import evaluated
 from sparkl1._results.predict.spark_lookup import Lookup
 
@@ -104,6 +104,17 @@ def kept(rows: Any) -> Any:
     return rows
 
 
+def free(rows: Any) -> None:
+    """Free what `kept` stored. A Connect server does so itself, once no DataFrame refers to it."""
+    if is_connect(rows):
+        return
+    stored = rows._jdf.queryExecution().logical().rdd()
+    stored.unpersist(False)
+    if (folder := stored.getCheckpointFile()).isDefined():
+        checkpoint = HadoopPath(rows.sparkSession, folder.get())
+        checkpoint.system.delete(checkpoint.path, True)
+
+
 def _tasks(rows: int, groups: int) -> int:
     """Choose a task count. Each has a fixed cost, and Spark merges none in a cached plan."""
     wanted = 1 + max(rows // TASK_ROWS[0], groups // TASK_GROUPS)
@@ -134,6 +145,10 @@ def as_arrow(rows: Any) -> pa.Table:
     return to_arrow(rows.select(*FOR_PREDICTION))
 
 
+def of_group(rows: Any, key: str) -> pa.Table:
+    return to_arrow(rows.where(sql.col("key") == key))
+
+
 def shown(layout: GroupLayout, rows: Any) -> Any:
     listed = rows.where("term is not null or error is not null").select(*layout.cells, *SHOWN)
     return listed.toDF(*(each.name for each in layout.by), *SHOWN)
@@ -157,7 +172,7 @@ def troubles(rows: Any) -> dict[str, Any]:
 
 
 def predict(
-    layout: GroupLayout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, strict: bool
+    layout: GroupLayout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, rules: Rules
 ) -> tuple[Any, list[Any], list[str]]:
     """Return the extended frame, an expression for each quantile, and the added columns' names."""
     is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
@@ -177,7 +192,7 @@ def predict(
         else lookup.respelt(unpadded(frame, name, text), own, kinds[name] == "number")
         for name, text, own in zip(names, _texts(frame, names), spellings)
     ]
-    frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), strict)
+    frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), rules)
     frame = frame.join(
         models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
     )
@@ -189,7 +204,7 @@ def predict(
 
     def coefficient(own: Any, slot: Any) -> Any:
         found = sql.try_element_at(own, slot)
-        if not strict:
+        if rules.unseen != "error":
             return found
         has_model = sql.col(known).isNull() | (sql.size(own) > 0)
         return sql.coalesce(found, sql.when(slot.isNotNull() & has_model, refusal))

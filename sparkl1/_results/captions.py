@@ -11,6 +11,7 @@ from sparkl1._data.tables.vectors.layout import ALL_ZERO, VectorLayout
 from sparkl1._data.tables.vectors.runs import Run
 from sparkl1._results.model import Model
 from sparkl1._results.report.entries import LISTED_LEVELS
+from sparkl1._results.report.summary import Summary
 
 
 class Caption(NamedTuple):
@@ -94,7 +95,7 @@ class CaptionedModel(Model):
         shown = {each.name: [*itertools.islice(keys, each.width)] for each in self._captions}
         return shown | super()._groups
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         keys = iter(self.coefficients)
         terms = tuple(_term(each, [*itertools.islice(keys, each.width)]) for each in self._captions)
         names = dict(zip(self.coefficients, (name for term in terms for name in term.expanded())))

@@ -13,10 +13,11 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._results.inference import checked_level
 from sparkl1._results.predict.intervals import Margin
-from sparkl1._results.predict.linear import is_strict
-from sparkl1._results.predict.predictor import Predictor
+from sparkl1._results.predict.predictor import LinearScorer, Predictor
+from sparkl1._results.predict.rules import Rules
+from sparkl1._results.predict.sql_text import as_sql
 from sparkl1._results.record import Record
-from sparkl1._results.report.summary import summarise
+from sparkl1._results.report.summary import Summary, summarise
 from sparkl1._results.report.table import as_table, covariance_matrix
 from sparkl1._results.storage import document, files
 
@@ -32,6 +33,7 @@ class Model(Record):
         *,
         column: str = "prediction",
         unseen: str = "error",
+        undefined: str = "error",
         interval: float | None = None,
         spark: Any = None,
         format: str | None = None,
@@ -46,13 +48,19 @@ class Model(Record):
     ) -> Any:
         """Return the table with one more column, null where a feature is missing.
 
-        A path gives a Spark DataFrame if there is a session, else an Arrow table. A level that
-        the fit did not see is an error, or null with `unseen="null"`. `interval=0.95` adds
-        the columns `prediction_low` and `prediction_high`: a confidence interval for the fitted
-        quantile, and not a range for the label.
+        A path gives a Spark DataFrame if there is a session, else an Arrow table. A dict of one row
+        gives a dict, and a list of them a list. A level that the fit did not see is an error,
+        unless `unseen` is "null", "median" (of that factor's effects) or "reference". So is the
+        logarithm of 0 and its like, unless `undefined` is "null". `interval=0.95` adds
+        `prediction_low` and `prediction_high`: a confidence interval for the fitted quantile, and
+        not a range for the label.
         """
-        scoring = predictor([self], column, unseen, False, interval)
+        scoring = predictor([self], column, Rules(unseen, undefined), False, interval)
         return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
+
+    def to_sql(self, *, unseen: str = "error", undefined: str = "error") -> str:
+        """Return one Spark SQL expression that computes what `predict` does."""
+        return as_sql(self._linear, Rules(unseen, undefined), self._fields)
 
     def table(self, level: float = 0.95) -> pa.Table:
         """Return each coefficient's term, estimate, std_error, low, high and p_value."""
@@ -63,7 +71,7 @@ class Model(Record):
         """Return the covariance in `table()` order, NaN if unknown; None without std. errors."""
         return covariance_matrix(self)
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         """Return the coefficients and the fit's status as text, which notebooks show as HTML."""
         return summarise(self)
 
@@ -79,6 +87,7 @@ def predict_many(
     sort: bool = False,
     column: str = "prediction",
     unseen: str = "error",
+    undefined: str = "error",
     interval: float | None = None,
     spark: Any = None,
     format: str | None = None,
@@ -95,14 +104,36 @@ def predict_many(
 
     With `sort`, each row's predictions for a label are rearranged to rise with the quantile.
     """
-    scoring = predictor(models, column, unseen, sort, interval)
+    scoring = predictor(models, column, Rules(unseen, undefined), sort, interval)
     return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
 
 
 def predictor(
-    models: Sequence[Model], column: str, unseen: str, sort: bool, interval: float | None
+    models: Sequence[Model],
+    column: str,
+    rules: Rules,
+    sort: bool,
+    interval: float | None,
+    names: Sequence[str] | None = None,
 ) -> Predictor:
-    labels = list(dict.fromkeys(model.label for model in models))
+    names, rising, margins = names or output_names(models, column), [], {}
+    if sort:
+        ranked = sorted((m.quantile, name, m.label) for name, m in zip(names, models) if m.quantile)
+        labels = dict.fromkeys(label for *_, label in ranked)
+        rising = [[name for _, name, own in ranked if own == label] for label in labels]
+        rising = [group for group in rising if len(group) > 1]
+    if interval is not None:
+        if rising:
+            raise InputError("sorted predictions have no intervals; ask for one or the other")
+        level = checked_level("interval", interval)
+        margins = {name: Margin.of(model, level) for name, model in zip(names, models)}
+    return Predictor(LinearScorer([each._linear for each in models], rules), names, rising, margins)
+
+
+def output_names(models: Sequence[Model], column: str) -> list[str]:
+    if len(models) == 1:
+        return [column]
+    labels = {model.label for model in models}
     by_label, by_quantile = len(labels) > 1, len(models) > len(labels)
     names = [
         "_".join([column] + [model.label] * by_label + [_suffix(model)] * by_quantile)
@@ -110,16 +141,7 @@ def predictor(
     ]
     if not names or repeated(names):
         raise InputError("give one model for each label and quantile, and at least one")
-    outputs = {name: model._linear for name, model in zip(names, models)}
-    ranked = sorted((m.quantile, name, m.label) for name, m in zip(names, models) if m.quantile)
-    rising = [[name for _, name, own in ranked if own == label] for label in labels if sort]
-    rising, margins = [group for group in rising if len(group) > 1], {}
-    if interval is not None:
-        if rising:
-            raise InputError("sorted predictions have no intervals; ask for one or the other")
-        level = checked_level("interval", interval)
-        margins = {name: Margin.of(model, level) for name, model in zip(names, models)}
-    return Predictor(outputs, is_strict(unseen), rising, margins)
+    return names
 
 
 def _suffix(model: Model) -> str:

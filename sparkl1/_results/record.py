@@ -1,14 +1,17 @@
 """A record holds the results of a fit as plain data."""
 
 from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
+from sparkl1._data.columns import FieldPath
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._results.inference import Inference
 from sparkl1._results.predict.linear import Linear
+from sparkl1._version import __version__
 
 SHOWN_ENTRIES = 50  # of the coefficients and of their errors, in a repr
 
@@ -30,6 +33,11 @@ class Record:
     passes: int
     standard_errors: dict[str, float] | None = None
     pseudo_r2: float | None = None
+    calibration: dict[str, float] | None = (
+        None  # the `shift` of the intercept, and from what `rows`
+    )
+    version: str | None = field(default=None, repr=False, compare=False)  # of sparkl1
+    fitted_at: str | None = field(default=None, repr=False, compare=False)  # in ISO 8601
     _terms: tuple[Term, ...] = field(repr=False)
     _has_intercept: bool = field(repr=False)
     _aliased: tuple[str, ...] = field(default=(), repr=False)
@@ -38,6 +46,9 @@ class Record:
     _formula: Formula | None = field(default=None, repr=False)
     # The order of some factors' levels, as their table declared it.
     _orders: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False, compare=False)
+    _fields: tuple[FieldPath, ...] = field(default=(), repr=False, compare=False)  # of structs
+    # The fit's other options, as text, where they were not the defaults.
+    _options: tuple[tuple[str, str], ...] = field(default=(), repr=False, compare=False)
 
     @property
     def formula(self) -> str | None:
@@ -93,6 +104,11 @@ class Record:
     def __repr__(self) -> str:
         shown = (f"{f.name}={_brief(getattr(self, f.name))}" for f in fields(self) if f.repr)
         return f"{type(self).__qualname__}({', '.join(shown)})"
+
+
+def provenance() -> dict[str, Any]:
+    """Return the fields that say by what and when a model is fitted."""
+    return {"version": __version__, "fitted_at": datetime.now(UTC).isoformat(timespec="seconds")}
 
 
 def _brief(value: Any) -> str:

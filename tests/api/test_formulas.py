@@ -10,7 +10,8 @@ import pyarrow as pa
 import pytest
 
 import sparkl1
-from sparkl1._data.design.formulas import bases, knots
+from sparkl1._data.design.formulas import bases
+from sparkl1._passes import order_statistics
 from sparkl1._results.storage import document
 from tests import oracle
 from tests.tables import mixed
@@ -71,7 +72,7 @@ def test_a_formula_reaches_the_optimum_of_formulaics_matrix_and_survives_saving(
 
 @pytest.mark.parametrize("sample", [300, 100_000])
 def test_coefficients_are_those_of_formulaics_columns_so_knots_are_exact(sample, monkeypatch):
-    monkeypatch.setattr(knots, "SAMPLE", sample)
+    monkeypatch.setattr(order_statistics, "SAMPLE", sample)
     frame, formula = mixed(3001), "y ~ bs(x, df=7) + poly(z, 3) + a + k:b"
     frame.loc[::50, "a"] = None
     with pytest.warns(sparkl1.Sparkl1Warning, match="dropped 61"):
@@ -83,7 +84,7 @@ def test_coefficients_are_those_of_formulaics_columns_so_knots_are_exact(sample,
 
 @pytest.mark.parametrize("seed", range(12))
 def test_knots_and_polynomials_of_awkward_numbers_in_many_blocks(seed, monkeypatch):
-    monkeypatch.setattr(knots, "SAMPLE", 2000)
+    monkeypatch.setattr(order_statistics, "SAMPLE", 2000)
     rng = np.random.default_rng(seed)
     x = [rng.normal(size=150_000), rng.poisson(9, 150_000), np.sort(rng.pareto(3, 150_000))][
         seed % 3

@@ -24,6 +24,7 @@ MODEL = model_of(factor("g", 3, has_reference=False), X, Term("flag", "boolean",
 
 @pytest.mark.parametrize("name", RELEASED["in_process"])
 def test_format_1_loads_whole_and_predicts_as_released_also_when_saved_again(name, tmp_path):
+    unknown = dict.fromkeys(["calibration", "version", "fitted_at"])
     saved = json.loads((FORMAT_1 / f"{name}.json").read_text())["models"]
     sparkl1.save_many(sparkl1.load_many(FORMAT_1 / f"{name}.json"), tmp_path / f"{name}.json")
     assert json.loads((tmp_path / f"{name}.json").read_text())["version"] == 2
@@ -32,7 +33,7 @@ def test_format_1_loads_whole_and_predicts_as_released_also_when_saved_again(nam
         scored = sparkl1.predict_many(models, pa.table(RELEASED["rows"]))
         assert scored.to_pydict() == RELEASED["rows"] | RELEASED["in_process"][name]
         for model, entry in zip(models, saved, strict=True):
-            assert entry | {"alpha": 0} == document.attributes(model) | {
+            assert entry | {"alpha": 0} | unknown == document.attributes(model) | {
                 "features": [
                     {"name": t.name, "kind": t.kind, "levels": t.levels and list(t.levels)}
                     for t in model._terms

@@ -156,12 +156,20 @@ def test_a_fuzzed_file_is_refused_or_gives_a_whole_model(tmp_path, rng):
 
 
 def test_the_public_names_are_the_deliberate_ones():
-    public = {name for name in vars(sparkl1) if not name.startswith("_")} - {"ml", "sklearn"}
-    assert public == set(sparkl1.__all__)
+    public = {name for name in vars(sparkl1) if not name.startswith("_")}
+    assert public - {"ml", "sklearn", "mlflow"} == set(sparkl1.__all__)
 
 
 @pytest.mark.parametrize(
-    "documented", [sparkl1.fit, sparkl1.fit_by, sparkl1.TurnstileSketch, QuantileRegressor]
+    "documented",
+    [
+        sparkl1.fit,
+        sparkl1.fit_by,
+        sparkl1.evaluate,
+        sparkl1.calibrate,
+        sparkl1.TurnstileSketch,
+        QuantileRegressor,
+    ],
 )
 def test_the_examples_in_docstrings_run(documented):
     test = doctest.DocTestParser().get_doctest(

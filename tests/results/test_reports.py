@@ -140,7 +140,7 @@ def test_a_level_for_each_row_is_pointed_out(values):
         (["y ~ x", "y ~ x + z"], "give one formula"),
         ("y ~ x | a", r"fixed effects as terms"),
         ("y ~ I(a == 'p')", "text cannot be compared"),
-        ("y ~ a.code", "a field of 'a'"),
+        ("y ~ a.code", "'a' has no such field"),
     ],
 )
 def test_other_dialects_get_advice_that_helps(label, cause):

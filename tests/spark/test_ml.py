@@ -188,3 +188,36 @@ def test_a_model_of_the_second_release_loads(spark):
     model = QuantileRegressionModel.load(str(FORMAT_2 / "ml"))
     found = np.outer(RELEASED_2["rows"]["x"], model.coefficients.toArray())[:, 0] + model.intercept
     assert list(found) == pytest.approx(RELEASED_2["line"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the standard errors")
+def test_the_model_predicts_a_vector_evaluates_and_has_a_summary(frame):
+    rows = VectorAssembler(inputCols=PROBLEM.names, outputCol="features").transform(frame)
+    estimator = QuantileRegression(labelCol="y", weightCol="w", quantile=0.8, standardErrors=True)
+    model = estimator.fit(rows)
+    assert model.uid == estimator.uid and model.hasSummary
+    expected = PROBLEM.features @ model.coefficients.toArray() + model.intercept
+    first = PROBLEM.features[0]
+    for vector in (Vectors.dense(first), Vectors.sparse(3, dict(enumerate(first))), list(first)):
+        assert model.predict(vector) == pytest.approx(expected[0])
+    with pytest.raises(sparkl1.InputError, match="needs 3 features, not 2"):
+        model.predict([1, 2])
+    found = model.evaluate(rows.selectExpr("features", "w", "y + 0.01 as y"))
+    covered = np.average(PROBLEM.label + 0.01 <= expected, weights=PROBLEM.weights)
+    assert (found.coverage, found.numInstances, found.unscored) == (pytest.approx(covered), 300, 0)
+    assert model.evaluate(rows).loss == pytest.approx(
+        model.summary.objective / PROBLEM.weights.sum()
+    )
+    assert model.summary.coefficientStandardErrors[-1] == model.model.standard_errors["intercept"]
+    assert model.summary == model.model.summary() and model.summary.certified
+
+
+@pytest.mark.parametrize(
+    "kind", [QuantileRegression, QuantileRegressionModel, PinballLossEvaluator]
+)
+def test_every_param_has_its_setter_and_getter(kind):
+    values = {"toString": "text", "toFloat": 0.25, "toInt": 7, "toBoolean": False, "identity": True}
+    for param in (each for each in kind().params if not each.name.startswith("_")):
+        name, value = param.name[0].upper() + param.name[1:], values[param.typeConverter.__name__]
+        assert getattr(getattr(kind(), f"set{name}")(value), f"get{name}")() == value

@@ -7,7 +7,16 @@ from functools import cached_property
 
 import pyarrow as pa
 
-from sparkl1._data.columns import MAX_COLUMNS, Kind, Schema, Traits, find_column, listing, repeated
+from sparkl1._data.columns import (
+    MAX_COLUMNS,
+    FieldPath,
+    Kind,
+    Schema,
+    Traits,
+    find_column,
+    listing,
+    repeated,
+)
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.keys import hashed
 from sparkl1._data.design.limits import Shape
@@ -44,6 +53,7 @@ class Design:
     derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
     formula: Formula | None = None
     orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of levels
+    fields: Sequence[FieldPath] = ()  # the columns that are fields of structs
 
     @property
     def terms(self) -> tuple[Term, ...]:

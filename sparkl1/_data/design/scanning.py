@@ -33,8 +33,8 @@ def open_for(
         as_text = [each for each in keys if folded(each) not in map(folded, expected)]
         named, text = [*expected, *levels], [*request.categorical, *as_text]
         others = [*keys, *request.categorical, *request.labels, request.weight or ""]
-        used = named + others if is_all else None
-        return open_source(data, spark, reading, named, text, used=used)
+        used = named + others
+        return open_source(data, spark, reading, named, text, used=used, with_others=not is_all)
 
     def plainly() -> Source:
         features = request.features
@@ -123,7 +123,7 @@ def _running(
     )
     runner = PassRunner(engine, len(design.names), log, guess.check if guess else None)
     with engine, closing(runner):
-        yield design, runner
+        yield replace(design, fields=source.traits.fields), runner
     if (tally := runner.tally).dropped:
         warn(
             f"dropped {tally.dropped:,} of {tally.dropped + tally.rows:,} rows for a missing "

@@ -1,13 +1,14 @@
 """These types describe a column of a file and hold a batch of the cells read from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import Kind, find_column, folded
+from sparkl1._data.columns import FieldPath, Kind, find_column, folded, kind_of
+from sparkl1._data.fields import find_fields
 from sparkl1._data.files.options import DATE_ORDERS
 
 ARROW_TYPES = {
@@ -46,15 +47,33 @@ class Column:
     role: Literal["categorical", "index"] | None = None  # as pandas saved it
     style: Style = Style()
     needs_spark: bool = False  # where there is a session, its reader knows these cells better
+    fields: tuple["Column", ...] = ()  # of a struct whose `type` does not give them
+    path: FieldPath = ()  # if it is a field of another column
 
     @property
     def arrow_type(self) -> pa.DataType:
         return self.type or ARROW_TYPES.get(self.kind or "number", pa.string())
 
     def place_in(self, names: Sequence[str]) -> int | None:
-        if self.optional and self.name not in names and folded(self.name) not in map(folded, names):
+        """Find the stored column, which for a field is its struct."""
+        name = self.path[0] if self.path else self.name
+        if self.optional and name not in names and folded(name) not in map(folded, names):
             return None
-        return find_column(self.name, names)
+        return find_column(name, names)
+
+    def children(self) -> dict[str, "Column"]:
+        typed = self.type if self.type is not None and pa.types.is_struct(self.type) else ()
+        own = self.fields or [Column(each.name, kind_of(each.type), each.type) for each in typed]
+        return {each.name: each for each in own}
+
+
+def with_field_columns(columns: Sequence[Column], used: Sequence[str]) -> list[Column]:
+    """Add a column for each field of a struct that is among the used names."""
+    found = find_fields(used, {each.name: each for each in columns}, Column.children)
+    return [
+        *columns,
+        *(replace(own, name=".".join(path), path=path) for path, own in found.items()),
+    ]
 
 
 class Cells(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Schema, Traits, find_column, folded
-from sparkl1._data.files.column import GUESSED_ENCODING, VERBATIM, Cells, Column
+from sparkl1._data.fields import arrow_fields, find_field
+from sparkl1._data.files.column import GUESSED_ENCODING, VERBATIM, Cells, Column, with_field_columns
 from sparkl1._data.files.columnar.formats import Feather, Orc, Parquet
 from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
@@ -21,6 +22,7 @@ from sparkl1._data.files.text.delimited import Delimited
 from sparkl1._data.files.text.json_lines import JsonLines
 from sparkl1._data.files.widening import common_columns, conformed, plain
 from sparkl1._engines.base import Shard, first_rows
+from sparkl1._errors import InputError
 from sparkl1._threads import in_threads
 
 SHARD_ROWS = (1 << 16, 1 << 23)
@@ -85,8 +87,9 @@ class FileSet:
         files: Sequence[File],
         described: Iterable[Sequence[Column]],
         as_text: Sequence[str],
+        used: Sequence[str],
     ) -> "FileSet":
-        bare = cls(form, files, common_columns(described))
+        bare = cls(form, files, with_field_columns(common_columns(described), used))
         stored = {column.name for column in bare.columns}
         columns = [
             replace(each, type=each.type and plain(each.type)) if each.name in bare.keys else each
@@ -112,7 +115,8 @@ class FileSet:
             return frozenset(each.name for each in self.columns if each.role == role)
 
         types = {each.name: str(each.type) for each in self.columns if each.type}
-        return Traits(having("categorical"), having("index"), types)
+        fields = [each.path for each in self.columns if each.path]
+        return Traits(having("categorical"), having("index"), types, fields=fields)
 
     @cached_property
     def keys(self) -> list[str]:
@@ -136,8 +140,9 @@ class FileSet:
                     column = Column(column.name, "text", optional=True)
                 elif kind not in (None, column.kind) and (self.form.is_text or kind != "text"):
                     column = Column(column.name, kind, optional=True)
-            elif self.form.is_text and kind:
-                column = Column(column.name, kind, style=column.style)
+            elif self.form.is_text and (kind or column.path):
+                kind = kind or column.kind
+                column = Column(column.name, kind, style=column.style, path=column.path)
             elif self.form.is_text:
                 column = Column(column.name, "text", column.type, optional=True, verbatim=True)
             else:
@@ -228,6 +233,8 @@ class FileShard(Shard):
         for rows, arrays, guessed in self.form.read(file, parts, stored):
             found = {name: pa.repeat(value, rows) for name, value in constants.items()}
             for column, cells in zip(stored, arrays):
+                if column.path and cells is not None and not self.form.is_text:
+                    cells = _field_of(cells, column)
                 absent = cells is None
                 found[column.name] = (
                     pa.nulls(rows, column.arrow_type) if absent else conformed(cells, column)
@@ -236,3 +243,11 @@ class FileShard(Shard):
             notes = verbatim | {name: verbatim.get(name, {}) | guess for name in guessed}
             schema = pa.schema(pa.field(n, found[n].type, metadata=notes.get(n)) for n in names)
             yield pa.RecordBatch.from_arrays([found[name] for name in names], schema=schema)
+
+
+def _field_of(struct: pa.Array, column: Column) -> pa.Array | None:
+    if found := find_field(".".join(column.path[1:]), arrow_fields(struct), arrow_fields):
+        return found[1]
+    if column.optional or struct.null_count == len(struct):
+        return None
+    raise InputError(f"there is no field {column.name!r}")

@@ -60,7 +60,8 @@ def _wider(first: Column, second: Column) -> Column:
     kind = kind or (second.kind if first.kind == "text" else first.kind)
     shared = first.type and second.type and _wider_type(first.type, second.type)
     style, needs_spark = first.style & second.style, first.needs_spark or second.needs_spark
-    return replace(first, kind=kind, type=shared, style=style, needs_spark=needs_spark)
+    wider = replace(first, kind=kind, type=shared, style=style, needs_spark=needs_spark)
+    return replace(wider, fields=tuple(common_columns([first.fields, second.fields])))
 
 
 def _wider_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:

@@ -1,14 +1,15 @@
 """This module splits pandas, Polars and Arrow tables into shards without copying their numbers."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Kind, Schema, Traits, folded, kind_of, stray_words
+from sparkl1._data.fields import arrow_fields, find_fields, with_structs
 from sparkl1._data.files.widening import readable
 from sparkl1._data.tables.kinds import is_pandas, is_polars
 from sparkl1._engines.base import Shard
@@ -23,13 +24,14 @@ _NAMED_AS_PRINTED = ("interval", "period", "timedelta64", "time", "mixed", "mixe
 class MemoryTable:
     """This table holds pandas' plain numbers as NumPy arrays, and other columns as Arrow arrays.
 
-    If `used` is given, the other columns are not converted, and have the kind "other".
+    The fields of structs among the `used` names become columns. The other columns are converted
+    only `with_others`, and else have the kind "other".
     """
 
-    def __init__(self, data: Any, used: Iterable[str] | None = None) -> None:
+    def __init__(self, data: Any, used: Sequence[str] = (), with_others: bool = True) -> None:
         is_arrow = not (is_pandas(data) or is_polars(data))
         names = data.schema.names if is_arrow else [str(name) for name in data.columns]
-        wanted = set(map(folded, names if used is None else used))
+        wanted = set(map(folded, names)) if with_others else with_structs(used)
         places = [place for place, name in enumerate(names) if folded(name) in wanted]
         if is_pandas(data):
             self.traits, arrays = _of_pandas(data, names, places)
@@ -43,12 +45,32 @@ class MemoryTable:
             arrays = list(map(readable, columns, factors))
         self.rows, found = len(data), dict(zip(places, arrays))
         self.arrays: list[Any] = [found.get(place) for place in range(len(names))]
+        if fields := find_fields(used, dict(zip(names, self.arrays)), arrow_fields):
+            names = [*names, *map(".".join, fields)]
+            self.arrays += [readable(each, False) for each in fields.values()]
+            self.traits = replace(self.traits, fields=list(fields))
         self.schema: Schema = [(name, _kind(array)) for name, array in zip(names, self.arrays)]
 
     def extended(self, columns: Mapping[str, pa.Array]) -> "MemoryTable":
         table = copy.copy(self)
         table.arrays = [*self.arrays, *columns.values()]
         table.schema = self.schema + [(name, kind_of(each.type)) for name, each in columns.items()]
+        return table
+
+    def expecting(self, used: Schema) -> "MemoryTable":
+        """Give the expected kind to each column that has no value to show its own."""
+        kinds, table = {folded(name): kind for name, kind in used}, copy.copy(self)
+        table.schema = list(self.schema)
+        for place, ((name, kind), cells) in enumerate(zip(self.schema, self.arrays)):
+            wanted = kinds.get(folded(name))
+            if kind == "number" and wanted not in (None, "number", "text") and _is_void(cells):
+                table.schema[place] = name, wanted or kind
+        return table
+
+    def taken(self, rows: Indices) -> "MemoryTable":
+        table = copy.copy(self)
+        table.rows = len(rows)
+        table.arrays = [None if each is None else each.take(rows) for each in self.arrays]
         return table
 
     def shards(self) -> list["MemoryShard"]:
@@ -133,6 +155,11 @@ def _from_pandas(series: Any) -> Any:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed objects
         return pa.array(series.astype(str).astype(object).where(series.notna(), None), pa.string())
+
+
+def _is_void(cells: Any) -> bool:
+    missing = np.isnan(cells).sum() if isinstance(cells, np.ndarray) else cells.null_count
+    return missing == len(cells)
 
 
 def _kind(cells: Any) -> Kind:

@@ -5,11 +5,18 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sparkl1._data.files.column import Column
+from sparkl1._data.files.column import Column, with_field_columns
 from sparkl1._data.files.columnar.formats import Parquet
 from sparkl1._data.files.file import File, spread
 from sparkl1._data.files.fileset import FileSet, Format, describe, file_format
-from sparkl1._data.files.listing.location import Listing, Location, NotFound, format_of, pattern_of
+from sparkl1._data.files.listing.location import (
+    Listing,
+    Location,
+    NotFound,
+    as_one_glob,
+    format_of,
+    pattern_of,
+)
 from sparkl1._data.files.listing.stores import LocalStore, local_path
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import is_in_memory, materialised
@@ -28,31 +35,49 @@ def open_source(
     expected: Sequence[str],
     as_text: Sequence[str] = (),
     whole: bool = False,
-    used: Sequence[str] | None = None,
+    used: Sequence[str] = (),
+    with_others: bool = True,
 ) -> Source:
     """Open `data`. `expected` names help to find a CSV's header; `as_text` ones are not parsed.
 
     `whole` says that the table will be returned to the user, so no row or column may be skipped.
-    `used` names every column that will be read, if that is known.
+    `used` names columns and fields that will be read: all of them, unless `with_others`.
     """
     if isinstance(data, Source):
         return data
-    if isinstance(data, (str, os.PathLike)):
-        return _open_path(os.fspath(data), session_for(spark), options, expected, as_text, whole)
+    if paths := as_paths(data):
+        spark = session_for(spark)
+        return _open_path(one_path(paths, spark), spark, options, expected, as_text, whole, used)
     options.refuse_for("a table in memory or on Spark")
     if is_pandas_on_spark(data):
         from sparkl1._data.tables.pandas_on_spark import to_spark
 
-        return FrameSource.of(to_spark(data))
+        return FrameSource.of(to_spark(data), used)
     if is_spark_frame(data):
-        return FrameSource.of(data)
+        return FrameSource.of(data, used)
     if is_in_memory(data):
-        table = MemoryTable(materialised(data), used)
+        table = MemoryTable(materialised(data), used, with_others)
         return MemorySource(table, table.schema)
+    given = "an empty list" if isinstance(data, list) and not data else type(data).__name__
     raise InputError(
-        f"data must be a Spark, pandas or Polars DataFrame, an Arrow table or stream, or a path, "
-        f"not {type(data).__name__}"
+        "data must be a Spark, pandas or Polars DataFrame, an Arrow table or stream, a path or a "
+        f"list of paths, not {given}"
     )
+
+
+def as_paths(data: Any) -> list[str]:
+    """Return the paths that `data` is, which are none if it is a table."""
+    given = data if isinstance(data, (list, tuple)) else [data]
+    are_paths = all(isinstance(each, (str, os.PathLike)) for each in given)
+    return list(map(os.fspath, given)) if are_paths else []
+
+
+def one_path(paths: Sequence[str], spark: Any) -> str:
+    if not all(paths):
+        raise InputError("the path is empty")
+    if len(paths) == 1:
+        return paths[0]
+    return as_one_glob([(each, store_for(each, spark)) for each in paths])
 
 
 def catalog_table(path: str, spark: Any, form: str | None) -> Any:
@@ -78,12 +103,11 @@ def _open_path(
     expected: Sequence[str],
     as_text: Sequence[str],
     whole: bool,
+    used: Sequence[str],
 ) -> Source:
-    if not path:
-        raise InputError("the path is empty")
     if (frame := catalog_table(path, spark, options.format)) is not None:
         options.refuse_for("a catalog table")
-        return FrameSource.of(frame)
+        return FrameSource.of(frame, used)
     location = Location.of(path, store := store_for(path, spark))
     if location.delta():
         options.refuse_for("a Delta table")
@@ -91,17 +115,19 @@ def _open_path(
         from sparkl1._data.tables.spark_frames import read_delta
 
         if (frame := read_delta(spark, location)) is not None:
-            return FrameSource.of(frame)
+            return FrameSource.of(frame, used)
     listing, scan = _listing(location), None
     files = listing.files
     if listing.declared is not None:
-        table = FileSet(Parquet(), files, listing.declared, is_declared=True)
+        table = FileSet(
+            Parquet(), files, with_field_columns(listing.declared, used), is_declared=True
+        )
     elif options.format == "delta":
         raise InputError(f"{path} is not a Delta table: there is no _delta_log in it or above it")
     else:
         form = file_format(options.format or format_of(files, store), options, expected, whole)
         scan, described = _described(form, files, None if store.is_local else spark, whole)
-        table = FileSet.of(form, files, described, as_text)
+        table = FileSet.of(form, files, described, as_text, used)
     if spark and table.keys:
         from sparkl1._data.tables.spark_files import in_session_zone
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparkl1._data.columns import Schema, Traits, find_column, repeated
+from sparkl1._data.columns import FieldPath, Schema, Traits, find_column, repeated
+from sparkl1._data.fields import find_fields
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.fileset import FileSet
 from sparkl1._data.files.text.unpacking import guess_notice
@@ -23,6 +24,11 @@ from sparkl1._threads import cores, in_threads
 class Source:
     schema: Schema
     log_level = logging.INFO  # of its passes
+
+    @property
+    def session(self) -> Any:
+        """Return the Spark session that reads the rows, or None if this process does."""
+        return None
 
     @property
     def traits(self) -> Traits:
@@ -65,16 +71,23 @@ class MemorySource(Source):
 class FrameSource(Source):
     frame: Any
     schema: Schema
+    fields: Sequence[FieldPath] = ()
 
     @classmethod
-    def of(cls, frame: Any) -> "FrameSource":
-        from sparkl1._data.tables.spark_frames import frame_schema
+    def of(cls, frame: Any, used: Sequence[str] = ()) -> "FrameSource":
+        """The fields of structs among the `used` names become columns."""
+        from sparkl1._data.tables.spark_frames import frame_schema, spark_fields, with_fields
 
-        return cls(frame, frame_schema(frame))
+        fields = list(find_fields(used, spark_fields(frame.schema), spark_fields))
+        return cls(frame := with_fields(frame, fields), frame_schema(frame), fields)
+
+    @property
+    def session(self) -> Any:
+        return self.frame.sparkSession
 
     @property
     def traits(self) -> Traits:
-        return Traits(types=dict(self.frame.dtypes))
+        return Traits(types=dict(self.frame.dtypes), fields=self.fields)
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         from sparkl1._data.tables.spark_frames import select
@@ -115,6 +128,10 @@ class _PathSource(Source):
     table: FileSet
     schema: Schema
     spark: Any
+
+    @property
+    def session(self) -> Any:
+        return self.spark
 
     @property
     def traits(self) -> Traits:
@@ -192,7 +209,7 @@ class RemoteSource(_PathSource):
             return self.scan.with_partitions(_whole(table, used), names)
         if self.scan:  # it gave the kinds of the columns, but not their Arrow types
             described = describe_fetched(self.spark, table.form, table.files)
-            table = FileSet.of(table.form, table.files, described, ())
+            table = FileSet.of(table.form, table.files, described, (), names)
         return parsed_frame(self.spark, _whole(table, used), is_local=False)
 
 

@@ -2,7 +2,7 @@
 
 import pickle
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +23,14 @@ from sparkl1._data.files.listing.patterns import split_root
 from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, SparkStore, load
 from sparkl1._data.files.partitions import partition_cells
 from sparkl1._data.tables.sessions import is_connect
-from sparkl1._data.tables.spark_frames import column, frame_schema, in_python, spark_type
+from sparkl1._data.tables.spark_frames import (
+    column,
+    in_python,
+    spark_fields,
+    spark_kind,
+    spark_type,
+    with_fields,
+)
 from sparkl1._engines.packing import arrow_type_of
 from sparkl1._errors import DataChangedError, Sparkl1Error, warn
 
@@ -61,12 +68,7 @@ class Scan:
 
     def columns(self, form: Format) -> list[Column]:
         """Return the columns, with pandas' index, categories and time types from one footer."""
-        noted, columns = {each.name: each for each in self._footer(form)}, []
-        for name, kind in frame_schema(self.frame):
-            own = noted.get(name, Column(name, kind))
-            is_ticks = kind == "number" and _is_time(own)
-            columns.append(own if is_ticks else replace(own, kind=kind, type=None))
-        return columns
+        return _columns(self.frame.schema, {each.name: each for each in self._footer(form)})
 
     def _footer(self, form: Format) -> Sequence[Column]:
         file = min(self.files, key=lambda each: each.size)
@@ -82,7 +84,7 @@ class Scan:
         Spark reads other writers' durations, and optionally their nanosecond times, as integers.
         It reads their ORC times in the JVM's time zone.
         """
-        types, used = dict(self.frame.dtypes), set(names)
+        types, used = dict(with_fields(self.frame, table.traits.fields).dtypes), set(names)
         for each in (each for each in table.columns if each.name in used and not each.needs_spark):
             if _is_time(each) and types.get(each.name) == "bigint":
                 return False
@@ -101,7 +103,10 @@ class Scan:
             return False
 
     def with_partitions(self, table: FileSet, names: Iterable[str]) -> Any:
-        """Return a DataFrame of the stored columns, followed by the named partition columns."""
+        """Return a DataFrame of the stored columns, the named partitions, and the fields."""
+        return with_fields(self._with_keys(table, names), table.traits.fields)
+
+    def _with_keys(self, table: FileSet, names: Iterable[str]) -> Any:
         keys = [each for each in table.columns if each.name in set(names) & set(table.keys)]
         if not keys:
             return self.frame
@@ -120,6 +125,18 @@ class Scan:
             for name, key in zip(added, keys)
         }
         return joined.select(*(each.alias(name) for name, each in cells.items()))
+
+
+def _columns(struct: Any, noted: Mapping[str, Column]) -> list[Column]:
+    columns = []
+    for name, data_type in spark_fields(struct).items():
+        kind = spark_kind(data_type)
+        own = noted.get(name, Column(name, kind))
+        if not (kind == "number" and _is_time(own)):  # else Spark sees only their ticks
+            fields = tuple(_columns(data_type, own.children()))
+            own = replace(own, kind=kind, type=None, fields=fields)
+        columns.append(own)
+    return columns
 
 
 def _is_time(own: Column) -> bool:

@@ -12,7 +12,8 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DoubleType, StructField, StructType
 
-from sparkl1._data.columns import Kind, Schema, listing
+from sparkl1._data.columns import FieldPath, Kind, Schema, listing
+from sparkl1._data.fields import backticked
 from sparkl1._data.files.listing.delta import latest_version, value_regex
 from sparkl1._data.files.listing.location import Location
 from sparkl1._data.files.listing.patterns import literal
@@ -49,7 +50,23 @@ LISTED_ROWS = 10_000  # a longer table travels to Spark as compressed batches of
 
 
 def frame_schema(frame: Any) -> Schema:
-    return [(field.name, _KINDS.get(field.dataType.typeName(), "other")) for field in frame.schema]
+    return [(field.name, spark_kind(field.dataType)) for field in frame.schema]
+
+
+def spark_kind(data_type: Any) -> Kind:
+    return _KINDS.get(data_type.typeName(), "other")
+
+
+def spark_fields(data_type: Any) -> dict[str, Any]:
+    """Return the type of each of a struct's fields. Other types have none."""
+    is_struct = isinstance(data_type, StructType)
+    return {field.name: field.dataType for field in data_type} if is_struct else {}
+
+
+def with_fields(frame: Any, paths: Iterable[FieldPath]) -> Any:
+    """Add fields of structs as columns, named by their paths with dots."""
+    fields = [column(*path).alias(".".join(path)) for path in paths]
+    return frame.select("*", *fields) if fields else frame
 
 
 def select(frame: Any, columns: Sequence[str]) -> Any:
@@ -59,8 +76,8 @@ def select(frame: Any, columns: Sequence[str]) -> Any:
     return numbered.select(*(f"c{names.index(name)}" for name in columns))
 
 
-def column(name: str) -> Any:
-    return sql.col("`" + name.replace("`", "``") + "`")
+def column(*path: str) -> Any:
+    return sql.col(backticked(path))
 
 
 def exact_text(cells: Any, sql_type: str) -> Any:

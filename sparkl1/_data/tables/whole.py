@@ -1,41 +1,65 @@
-"""This module loads whole tables, for results that add a column to the user's data."""
+"""This module adds columns to the user's whole table, of whatever kind it is."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol
 
 import pyarrow as pa
 
 from sparkl1._data.columns import Schema
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.tables.kinds import is_in_memory, materialised
+from sparkl1._data.tables.kinds import is_in_memory, like, materialised, with_columns
+from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.opening import open_source
-from sparkl1._data.tables.sessions import is_pandas_on_spark
+from sparkl1._data.tables.sessions import is_pandas_on_spark, is_spark_frame
 from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+
+Batches = Iterable[pa.RecordBatch]
 
 
-def load_table(data: Any, used: Schema, spark: Any, options: ReadOptions) -> Any:
-    """Load a path as a Spark DataFrame, or as Arrow batches without a session. Pass a table on.
+class Scorer(Protocol):
+    """A scorer computes columns of numbers from a table's, in memory and on Spark."""
 
-    In text files, the `used` columns are parsed to their kinds, and the others stay as written.
-    """
-    if is_in_memory(data) or is_pandas_on_spark(data):
+    @property
+    def used(self) -> Schema:
+        """Return the columns that it reads. Those of text files are parsed to these kinds."""
+
+    def in_memory(self, table: MemoryTable) -> Sequence[Array]: ...
+    def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
+        """Return the frame with its columns added, under these names."""
+
+
+def with_scores(
+    data: Any,
+    scorer: Scorer,
+    names: Sequence[str],
+    spark: Any,
+    options: ReadOptions,
+    rebatched: Callable[[Batches], Batches] = iter,
+) -> Any:
+    """Add the scorer's columns. Files give a DataFrame, or without a session Arrow batches."""
+    used = [name for name, _ in scorer.used]
+
+    def scores(rows: Any) -> dict[str, Array]:
+        table = MemoryTable(rows, used, with_others=False)
+        refuse_taken(names, [name for name, _ in table.schema])
+        return dict(zip(names, scorer.in_memory(table)))
+
+    if is_in_memory(data):
         options.refuse_for("a table in memory or on Spark")
-        if is_in_memory(data):
-            return materialised(data)
-        from sparkl1._data.tables.pandas_on_spark import to_spark
+        return like(data, with_columns(rows := materialised(data), scores(rows)))
+    if is_pandas_on_spark(data):
+        from sparkl1._data.tables.pandas_on_spark import from_spark, to_spark
 
-        return to_spark(data, with_index=True)
-    source = open_source(data, spark, options, [name for name, _ in used], whole=True)
-    return source.whole(used)
-
-
-def as_given(data: Any, frame: Any) -> Any:
-    """Convert a result derived from `load_table` back to pandas on Spark, if `data` is that."""
-    if not is_pandas_on_spark(data):
-        return frame
-    from sparkl1._data.tables.pandas_on_spark import from_spark
-
-    return from_spark(frame, like=data)
+        frame = with_scores(to_spark(data, with_index=True), scorer, names, spark, options)
+        return from_spark(frame, like=data)
+    source = open_source(data, spark, options, used, whole=True, used=used)
+    table, fields = source.whole(scorer.used), list(map(".".join, source.traits.fields))
+    if is_spark_frame(table):
+        refuse_taken(names, table.columns)
+        return scorer.on_spark(table, names).drop(*fields)
+    own = [name for name, _ in source.schema if name not in fields]
+    return (with_columns(each.select(own), scores(each)) for each in rebatched(table))
 
 
 def gathered(result: Any) -> Any:

@@ -33,6 +33,8 @@ class Margin:
 
     @classmethod
     def of(cls, model: Record, level: float) -> "Margin":
+        if model.calibration:
+            raise InputError("a calibrated model has no intervals; ask the fitted one for them")
         if model.standard_errors is None:
             raise InputError("an interval needs standard errors; fit with standard_errors=True")
         if NUMBERS_ONLY in model._errors.doubts:

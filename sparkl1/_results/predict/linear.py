@@ -1,8 +1,9 @@
 """Define linear functions of a table's features, and evaluate them on a table in memory."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +17,8 @@ from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
+from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
 
-UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
-UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}"
 _SECONDS: dict[Kind, int] = {"date": 86_400}
 _STAND_INS: dict[Kind, Sequence[Kind]] = {
     "text": ("number", "boolean", "date", "timestamp"),
@@ -66,9 +66,10 @@ class Linear:
     intercept: float
     formula: Formula | None = None  # the terms are its columns
     has_slopes: bool = False  # all the formula's `slopes` are among them, and are read as entries
-    # Built on first use and kept, since a million levels take longer than a batch of rows.
-    _effects: dict[Term, Array] = field(default_factory=dict, init=False, compare=False)
-    _spellings: dict[Term, Spellings] = field(default_factory=dict, init=False, compare=False)
+    median: float | None = None  # what `unseen="median"` gives, if not the median effect
+    # By term. Built on first use and kept, since a million levels take longer than a batch of rows.
+    _effects: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
+    _spellings: dict[str, Spellings] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
     def slopes(self) -> list[Slopes]:
@@ -76,6 +77,11 @@ class Linear:
         if formula is None or not self.has_slopes:
             return []
         return [Slopes.of(formula, piece, self.coefficients) for piece in formula.slopes]
+
+    @cached_property
+    def unrolled(self) -> dict[Rules, Any]:
+        """Keep the function as it was prepared for single rows."""
+        return {}
 
     @cached_property
     def columns(self) -> Sequence[Term]:
@@ -87,19 +93,50 @@ class Linear:
 
     def effects(self, term: Term) -> Array:
         """Return each level's coefficient, which is 0 for the reference."""
-        if (effects := self._effects.get(term)) is None:
+        if (effects := self._effects.get(term.name)) is None:
             own = [self.coefficients[name] for name in term.expanded()]
-            effects = self._effects[term] = np.array([0.0] * term.has_reference + own, np.float64)
+            effects = np.array([0.0] * term.has_reference + own, np.float64)
+            self._effects[term.name] = effects
         return effects
 
     def spellings(self, term: Term) -> Spellings:
-        if (spellings := self._spellings.get(term)) is None:
-            spellings = self._spellings[term] = Spellings(term.levels or ())
+        if (spellings := self._spellings.get(term.name)) is None:
+            spellings = self._spellings[term.name] = Spellings(term.levels or ())
         return spellings
 
+    def unseen_effect(self, term: Term, rules: Rules) -> float:
+        """Return the effect of a level that the fit did not see, or NaN if it is given none."""
+        if rules.unseen == "median":
+            return float(np.median(self.effects(term))) if self.median is None else self.median
+        if rules.unseen == "reference" and not term.has_reference:
+            raise InputError(f"the factor {term.name!r} has no reference; use unseen='median'")
+        return 0.0 if rules.unseen == "reference" else np.nan
+
+    def under(self, rules: Rules) -> "Linear":
+        """Return the function to evaluate under these rules."""
+        interacts = self.formula and any(each.factors for each in self.formula.derived)
+        return self._with_spare_levels if rules.unseen == "median" and interacts else self
+
+    @cached_property
+    def _with_spare_levels(self) -> "Linear":
+        """Give each factor of an interaction a spare level, which has its median slopes."""
+        assert self.formula
+        old, new = self.formula, replace(self.formula, has_spare_level=True)
+        coefficients, terms = dict(self.coefficients), list(self.terms)
+        for piece in filter(is_sloped, old.derived):
+            slopes = np.reshape([coefficients[name] for name in old.names(piece)], old.shape(piece))
+            for axis, each in enumerate(piece.variables):
+                if each in piece.factors:
+                    own = np.insert(slopes, [0] * (each in piece.reduced), 0.0, axis)
+                    slopes = np.append(slopes, np.median(own, axis, keepdims=True), axis)
+            names = new.names(piece)
+            terms += [Term(name, "number") for name in names if name not in coefficients]
+            coefficients.update(zip(names, slopes.ravel().tolist()))
+        return replace(self, terms=terms, coefficients=coefficients, formula=new)
+
     def slope(self, term: Term, kind: Kind) -> float:
-        """Return the slope for a column of this kind. Dates count days, and times seconds."""
-        return self.coefficients[term.name] * _SECONDS.get(kind, 1) / _SECONDS.get(term.kind, 1)
+        """Return the slope for a column of this kind."""
+        return self.coefficients[term.name] * unit_ratio(kind, term.kind)
 
     @property
     def used(self) -> Schema:
@@ -117,21 +154,32 @@ class Linear:
         wanted = (self.formula.column_for(t.name) if self.formula else t.name for t in self.columns)
         bound = [schema[find_column(name, names)] for name in wanted]
         for term, (name, kind) in zip(self.columns, bound):
-            if kind != term.kind and kind not in _STAND_INS[term.kind]:
-                raise InputError(f"column {name!r} is {kind} here, but was {term.kind} in the fit")
+            require_kind(term, name, kind)
         return bound
 
-    def in_memory(self, table: MemoryTable, strict: bool) -> Array:
-        """Evaluate each row. A missing value gives NaN, as does a new level unless `strict`."""
-        return values_in_memory([self], table, strict)[0]
+
+def require_kind(term: Term, column: str, kind: Kind) -> None:
+    if kind != term.kind and kind not in _STAND_INS[term.kind]:
+        raise InputError(f"column {column!r} is {kind} here, but was {term.kind} in the fit")
 
 
-def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool) -> list[Array]:
-    """Evaluate several linear functions on a table, matching each shared factor only once."""
+def unit_ratio(given: Kind, fitted: Kind) -> float:
+    """Return how many units of the fit make one of those given: days for dates, else seconds."""
+    return _SECONDS.get(given, 1) / _SECONDS.get(fitted, 1)
+
+
+def is_sloped(piece: Piece) -> bool:
+    return bool(piece.factors) and not piece.is_factor
+
+
+def values_in_memory(linears: Sequence[Linear], table: MemoryTable, rules: Rules) -> list[Array]:
+    """Evaluate linear functions, matching each shared factor once. A missing value gives NaN."""
+    table = table.expecting([column for each in linears for column in each.used])
+    linears = [each.under(rules) for each in linears]
     for formula, sparse in formulas_of(linears):
         probes = input_probes(formula)
-        values = dict(zip(probes, values_in_memory(list(probes.values()), table, strict)))
-        derived = derive(formula, values, sparse).items()
+        values = dict(zip(probes, values_in_memory(list(probes.values()), table, rules)))
+        derived = derive(formula, values, sparse, rules.undefined == "error").items()
         table = table.extended({formula.column_for(name): cells for name, cells in derived})
     bound = [[name for name, _ in linear.bind(table.schema)] for linear in linears]
     names = list(dict.fromkeys(name for own in bound for name in own))
@@ -142,8 +190,8 @@ def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool
     start, kinds = 0, dict(table.schema)
     for batch in enlarged(batches, most_levels(linears)):
         columns, places = dict(zip(names, batch.columns)), {}
-        for linear, own, total in zip(linears, bound, totals):
-            part = total[start : start + len(batch)]
+        for linear, own, sums in zip(linears, bound, totals):
+            part = sums[start : start + len(batch)]
             for slopes in linear.slopes:
                 part += slopes.in_memory(columns)
             for term, name in zip(linear.columns, own):
@@ -154,8 +202,9 @@ def values_in_memory(linears: Sequence[Linear], table: MemoryTable, strict: bool
                         )
                     continue
                 if term not in places:
-                    places[term] = _places(term, linear.spellings(term), columns[name], strict)
-                part += np.append(linear.effects(term), np.nan)[places[term]]
+                    places[term] = _places(term, linear.spellings(term), columns[name], rules)
+                others = [np.nan, linear.unseen_effect(term, rules)]
+                part += np.append(linear.effects(term), others)[places[term]]
         start += len(batch)
     return totals
 
@@ -168,11 +217,14 @@ def formulas_of(linears: Collection[Linear]) -> list[tuple[Formula, list[Piece]]
 
 
 def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
-    """Return a function for each formula input that gives its numbers or its level indices."""
+    """Return a function for each formula input that gives its numbers or its level indices.
+
+    Under `unseen="median"`, a new level gets the index after the last.
+    """
     probes = {}
     for key, term in formula.inputs.items():
         places = {name: float(place) for place, name in enumerate(term.expanded(), 1)}
-        probes[key] = Linear([term], places, 0.0)
+        probes[key] = Linear([term], places, 0.0, median=float(len(term.levels or ())))
     return probes
 
 
@@ -180,22 +232,18 @@ def most_levels(linears: Iterable[Linear]) -> int:
     return max((len(term.levels or ()) for each in linears for term in each.columns), default=0)
 
 
-def _places(term: Term, spellings: Spellings, cells: pa.Array, strict: bool) -> np.ndarray:
-    """Return each cell's index among the levels, or -1 if it is null or unseen."""
+def _places(term: Term, spellings: Spellings, cells: pa.Array, rules: Rules) -> np.ndarray:
+    """Return each cell's index among the levels: -1 if it is unseen, and -2 if null."""
     codes = spellings.places(text := as_levels(cells), kind_of(cells.type) == "number")
-    if strict and (unseen := codes < 0).any():
-        raise InputError(f"{unseen_prefix(term)}{text[int(unseen.argmax())]}{UNSEEN_SUFFIX}")
-    return np.nan_to_num(codes, nan=-1).astype(int)
+    if rules.unseen == "error" and (unseen := codes < 0).any():
+        raise InputError(f"{unseen_prefix(term.name)}{text[int(unseen.argmax())]}{UNSEEN_SUFFIX}")
+    return np.nan_to_num(codes, nan=-2).astype(int)
 
 
-def unseen_prefix(term: Term) -> str:
-    return f"column {term.name!r} has the level '"
-
-
-def is_strict(unseen: str) -> bool:
-    if unseen not in ("error", "null"):
-        raise InputError(f"unseen must be 'error' or 'null', not {unseen!r}")
-    return unseen == "error"
+def total(parts: Sequence[Any]) -> Any:
+    """Sum the parts as a balanced tree, since a chain of a thousand overflows Spark's stack."""
+    middle = len(parts) // 2
+    return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
 
 
 def enlarged(batches: Iterable[pa.RecordBatch], levels: int) -> Iterator[pa.RecordBatch]:

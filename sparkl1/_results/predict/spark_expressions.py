@@ -9,11 +9,12 @@ from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.spark_frames import frame_schema
 from sparkl1._data.tables.vectors.frames import vector_parts
 from sparkl1._results.predict.intervals import CONSTANT, ZERO, Margin
-from sparkl1._results.predict.linear import UNSEEN_SUFFIX, Linear, unseen_prefix
+from sparkl1._results.predict.linear import Linear, total
+from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
 from sparkl1._results.predict.spark_cells import array_literal, as_number, for_literals, level_text
 
 
-def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], strict: bool) -> Any:
+def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], rules: Rules) -> Any:
     """Build the prediction. `effects` has a column for each factor, null if no level matches."""
     parts = [sql.lit(linear.intercept)]
     types = dict(frame.dtypes)
@@ -25,10 +26,12 @@ def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], s
     for term, (name, kind) in zip(linear.columns, linear.bind(frame_schema(frame))):
         if term.levels is None:
             parts.append(as_number(name, types[name]) * linear.slope(term, kind))
-        elif strict:
-            parts.append(_refusing_unseen(term, effects[term], level_text(name, kind, types[name])))
-        else:
+        elif rules.unseen == "null":
             parts.append(effects[term])
+        else:
+            text = level_text(name, kind, types[name])
+            effect = sql.coalesce(effects[term], _for_unseen(linear, term, text, rules))
+            parts.append(sql.when(text.isNotNull(), effect))
     return sql.nanvl(total(parts), sql.lit(None).cast("double"))
 
 
@@ -51,12 +54,6 @@ def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
     return sql.sqrt(own + sql.aggregate(entries, array_literal([0.0] * width), add, square))
 
 
-def total(parts: Sequence[Any]) -> Any:
-    """Sum the parts as a balanced tree, since a chain of a thousand overflows Spark's stack."""
-    middle = len(parts) // 2
-    return total(parts[:middle]) + total(parts[middle:]) if middle else parts[0]
-
-
 def in_order(cells: Any) -> Any:
     """Sort an array column, leaving each null where it was."""
 
@@ -68,9 +65,11 @@ def in_order(cells: Any) -> Any:
     return sql.when(sql.exists(cells, lambda each: each.isNull()), spread).otherwise(ordered)
 
 
-def _refusing_unseen(term: Term, effect: Any, text: Any) -> Any:
-    message = sql.concat(sql.lit(unseen_prefix(term)), text, sql.lit(UNSEEN_SUFFIX))
-    return sql.when(text.isNotNull(), sql.coalesce(effect, sql.raise_error(message)))
+def _for_unseen(linear: Linear, term: Term, text: Any, rules: Rules) -> Any:
+    if rules.substitutes:
+        return sql.lit(linear.unseen_effect(term, rules))
+    message = sql.concat(sql.lit(unseen_prefix(term.name)), text, sql.lit(UNSEEN_SUFFIX))
+    return sql.raise_error(message)
 
 
 def with_product(
@@ -82,9 +81,9 @@ def with_product(
     dense = sql.zip_with(values, known, lambda value, coefficient: value * coefficient)
     sparse = sql.zip_with(values, indices, lambda value, index: value * sql.get(known, index))
     products = sql.when(indices.isNull(), dense).otherwise(sparse)
-    total = sql.aggregate(products, sql.lit(intercept), lambda a, b: a + b)
+    summed = sql.aggregate(products, sql.lit(intercept), lambda a, b: a + b)
     fits = sql.coalesce(size, sql.size(values)) == len(coefficients)
     error = sql.raise_error(f"the model needs {len(coefficients)} features in each row")
-    prediction = sql.when(values.isNotNull(), sql.when(fits, total).otherwise(error))
+    prediction = sql.when(values.isNotNull(), sql.when(fits, summed).otherwise(error))
     frame, spare = for_literals(frame)
     return frame.select("*", prediction.alias(output)).drop(spare)

@@ -125,7 +125,11 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     facts = [("rows", f"{record.rows:,}{dropped}")]
     if record.objective is not None:
         facts.append(("objective", f"{record.objective:.12g}"))
-    if record.objective is None or record.lower_bound is None:
+    if calibration := record.calibration:
+        moved = f"the intercept moved by {calibration['shift']:.8g}"
+        facts.append(("calibrated", f"on {calibration['rows']:,} held-out rows; {moved}"))
+        facts.append(("optimum", "not claimed, since the model was moved from it"))
+    elif record.objective is None or record.lower_bound is None:
         facts.append(("optimum", "approximate, with no proof"))
     else:
         gap = record.objective - record.lower_bound

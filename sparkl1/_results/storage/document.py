@@ -37,6 +37,10 @@ def _timing(value: Any) -> bool:
     return isinstance(value, list) and len(value) == 2 and is_text(value[0]) and is_number(value[1])
 
 
+def _calibration(value: Any) -> bool:
+    return is_object(value) and is_number(value.get("shift")) and is_count(value.get("rows"))
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -66,6 +70,9 @@ _FIELDS = {
     "passes": _Field(is_count),
     "standard_errors": _Field(optional(list_of(optional(is_number)))),
     "pseudo_r2": _Field(optional(is_number)),
+    "calibration": _Field(optional(_calibration)),
+    "version": _Field(optional(is_text)),
+    "fitted_at": _Field(optional(is_text)),
     "_has_intercept": _Field(is_flag),
     "_aliased": _Field(list_of(is_text), tuple),
     "_timings": _Field(list_of(_timing), lambda pairs: tuple(map(tuple, pairs))),
@@ -74,7 +81,16 @@ _FIELDS = {
         lambda orders: tuple((name, tuple(levels)) for name, levels in orders.items()),
         dict,
     ),
+    "_fields": _Field(list_of(list_of(is_text)), lambda paths: tuple(map(tuple, paths))),
+    "_options": _Field(
+        lambda options: is_object(options) and all(map(is_text, options.values())),
+        lambda options: tuple(options.items()),
+        dict,
+    ),
 }
+# What earlier releases did not save.
+_ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}}
+_ABSENT |= dict.fromkeys(["calibration", "version", "fitted_at"])
 
 
 def attributes(record: Record) -> dict[str, Any]:
@@ -112,14 +128,27 @@ def _entry(record: Record, places: dict[Term, int], formulas: list[Formula]) -> 
         estimated = _with_intercept(names, record._has_intercept)
         known = map(record.standard_errors.__getitem__, estimated)
         errors = [None if math.isnan(each) else each for each in known]
-    plain = {name.lstrip("_"): each.write(getattr(record, name)) for name, each in _FIELDS.items()}
-    return plain | {
+    return plain_entry({name: getattr(record, name) for name in _FIELDS}) | {
         "coefficients": [record.coefficients[name] for name in names],
         "standard_errors": errors,
         "features": [places[term] for term in record._terms],
         "formula": record._formula and formulas.index(record._formula),
         "inference": record._inference and saved_inference.entry(record._inference),
     }
+
+
+def plain_entry(fields: dict[str, Any]) -> dict[str, Any]:
+    """Convert some fields of a `Record` to JSON's values."""
+    return {name.lstrip("_"): _FIELDS[name].write(value) for name, value in fields.items()}
+
+
+def plain_fields(entry: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Check and read the named fields of a `Record`."""
+    entry, fields = _ABSENT | entry, {}
+    for name in names:
+        require(key := name.lstrip("_"), key in entry and _FIELDS[name].is_valid(entry[key]))
+        fields[name] = _FIELDS[name].read(entry[key])
+    return fields
 
 
 def _with_intercept(names: list[str], has_intercept: bool) -> list[str]:
@@ -157,10 +186,7 @@ def loads(text: str | bytes, source: str) -> list[dict[str, Any]]:
 def _arguments(
     entry: dict[str, Any], shared: Sequence[Term], formulas: Sequence[Formula] = ()
 ) -> dict[str, Any]:
-    entry, fields = {"orders": {}} | entry, {}  # earlier releases saved no orders
-    for name, field in _FIELDS.items():
-        require(key := name.lstrip("_"), key in entry and field.is_valid(entry[key]))
-        fields[name] = field.read(entry[key])
+    fields = plain_fields(entry, _FIELDS)
     require("features", list_of(is_count)(entry.get("features")))
     require("features", all(place < len(shared) for place in entry["features"]))
     require("quantile", (entry["quantile"] is None) != (entry["p"] is None))

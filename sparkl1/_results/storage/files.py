@@ -16,7 +16,7 @@ from typing import Any
 
 from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.tables.sessions import is_connect, session_for
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, NoSuchModelError, warn
 
 # Databricks mounts these on every machine, whatever Spark's default file system is.
 SHARED_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
@@ -146,7 +146,8 @@ def read_document(path: str, spark: Any) -> bytes:
     except OSError as error:
         doubt = _meant_for_the_cluster(path, spark)
         where = f" on the driver's own disk, {doubt}" if doubt else ""
-        raise InputError(f"{path} cannot be read: {error.strerror}{where}") from None
+        fault = NoSuchModelError if isinstance(error, FileNotFoundError) else InputError
+        raise fault(f"{path} cannot be read: {error.strerror}{where}") from None
 
 
 def _head(file: Path) -> bytes:
@@ -172,14 +173,16 @@ def _read_with_spark(path: str, spark: Any) -> bytes:
     """Read a model through Spark. Versions can be large, so only the newest is fetched whole."""
     from pyspark.errors import AnalysisException
 
-    from sparkl1._data.files.listing.spark_stores import load
+    from sparkl1._data.files.listing.spark_stores import NOT_FOUND, cause, load
 
     try:
         files = load(spark.read.format("binaryFile"), [path])
         files = files.where(f"length <= {LARGEST_MODEL_FILE}")
         listed = files.select("path", "modificationTime").collect()
-    except AnalysisException:
-        raise InputError(f"{path} cannot be read: there is no such file") from None
+    except AnalysisException as error:
+        if not NOT_FOUND.search(str(error)):
+            raise InputError(f"{path} cannot be read: {cause(error)}") from None
+        raise NoSuchModelError(f"{path} cannot be read: there is no such file") from None
 
     def contents(names: list[str], expression: str) -> dict[str, bytes]:
         rows = files.where(files.path.isin(names)).selectExpr("path", expression).collect()

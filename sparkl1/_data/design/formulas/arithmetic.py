@@ -31,7 +31,7 @@ _DOMAINS: dict[str, tuple[Callable[..., Any], str]] = {
         "takes a fractional power of a negative number, or a negative power of zero",
     ),
 }
-UNDEFINED_SUFFIX = "; filter or change those rows"
+UNDEFINED_SUFFIX = "; filter or change those rows, or predict with undefined='null'"
 
 
 class Backend(Protocol):

@@ -131,10 +131,13 @@ def features_of(formula: Formula, piece: Piece, sparse: Collection[Piece]) -> li
 
 
 def derive(
-    formula: Formula, values: Mapping[tuple[bool, str], Array], sparse: Collection[Piece]
+    formula: Formula,
+    values: Mapping[tuple[bool, str], Array],
+    sparse: Collection[Piece],
+    strict: bool = True,
 ) -> dict[str, pa.Array]:
     with np.errstate(all="ignore"):
-        products = formula.products(values, InMemory(), sparse)
+        products = formula.products(values, InMemory(strict), sparse)
     return {name: pa.array(cells) for name, cells in products.items()} | {
         piece.name: formula.crossed(piece, [values[True, each.name] for each in piece.factors])
         for piece in formula.derived

@@ -21,7 +21,6 @@ from sparkl1._data.design.formulas.batches import (
 )
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
-from sparkl1._data.design.formulas.knots import Columns
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._data.design.levels import LevelCounts, refuse_ids
@@ -32,6 +31,7 @@ from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 from sparkl1._linalg.normal.pivot import MOST_LAYERS
+from sparkl1._passes.order_statistics import Columns
 
 
 def bind(source: Source, request: Request, log: PassLog) -> Draft:

@@ -23,6 +23,7 @@ from sparkl1._numeric import Array
 
 # The level of an interaction in the rows that its main effects account for. It has no colon.
 REFERENCE = "(reference)"
+SPARE = "\0unseen"  # a level that stands for all those that the fit did not see
 FEW_SLOPES = 32  # levels times a number, up to which a column for each is as fast
 
 
@@ -38,6 +39,7 @@ class Formula:
     # By variable, with the reference first. None if it is only passed on.
     factors: tuple[tuple[str, Term | None], ...]
     parameters: tuple[tuple[str, tuple[float, ...]], ...] = ()  # of each basis, by variable
+    has_spare_level: bool = False  # in each factor, for a prediction
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out cached properties, so that a pickle holds no more than a model file does."""
@@ -105,7 +107,11 @@ class Formula:
         return [":".join(each) for each in itertools.product(*choices)]
 
     def width(self, piece: Piece) -> int:
-        return 1 if piece.is_factor else math.prod(self._count(v, piece) for v in piece.variables)
+        return 1 if piece.is_factor else math.prod(self.shape(piece))
+
+    def shape(self, piece: Piece) -> list[int]:
+        """Count each variable's columns. The piece has all their products, the last fastest."""
+        return [self._count(each, piece) for each in piece.variables]
 
     def sloped_levels(self, piece: Piece) -> int:
         return math.prod(self._count(each, piece) for each in piece.factors)
@@ -163,7 +169,13 @@ class Formula:
         return pc.if_else(pc.and_(pa.array(is_reference), text.is_valid()), REFERENCE, text)
 
     def levels(self, variable: Variable) -> tuple[str, ...]:
-        return self.inputs[True, variable.name].levels or ()
+        own = self.inputs[True, variable.name].levels or ()
+        return self._with_spare[variable.name] if self.has_spare_level else own
+
+    def of_label(self, name: str) -> "Formula":
+        """Return a formula whose only term is one of this one's labels."""
+        columns = tuple((each.name, each.name) for each in self.numbers)
+        return Formula(f"{name} ~ {name}", columns, (), True, self.numbers, ())
 
     def column_for(self, name: str) -> str:
         """Return a feature's column name. A derived one gets a name that no user's table has."""
@@ -172,6 +184,10 @@ class Formula:
     @cached_property
     def token(self) -> str:
         return f"derived_{hash(self) % 2**64:x}"
+
+    @cached_property
+    def _with_spare(self) -> dict[str, tuple[str, ...]]:
+        return {name: (*term.levels, SPARE) for name, term in self.factors if term and term.levels}
 
     @cached_property
     def _places(self) -> dict[str, int]:

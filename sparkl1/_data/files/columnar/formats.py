@@ -44,6 +44,10 @@ def _own_names(columns: Sequence[Column], names: list[str]) -> list[str | None]:
     return [None if place is None else names[place] for place in places]
 
 
+def _present(names: Sequence[str | None]) -> list[str]:
+    return list(dict.fromkeys(name for name in names if name is not None))
+
+
 class Parquet:
     is_text = False
 
@@ -60,7 +64,7 @@ class Parquet:
     def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
         with self._open(file) as parquet:
             names = _own_names(columns, parquet.schema_arrow.names)
-            present = [name for name in names if name is not None]
+            present = _present(names)
             footer, int96 = self._footer(parquet)
             for part in parts:
                 for batch in parquet.iter_batches(BATCH_ROWS, [part], present, use_threads=False):
@@ -106,7 +110,7 @@ class Orc:
         orc = self._open(file)
         names = _own_names(columns, orc.schema.names)
         footer = SparkFooter.of_orc(orc.schema)
-        present = [name for name in names if name is not None] or orc.schema.names[:1]
+        present = _present(names) or orc.schema.names[:1]
         for part in parts:
             # A name with a dot would be taken for a nested field.
             stripe = orc.read_stripe(part, None if "." in "".join(present) else present)

@@ -10,7 +10,7 @@ from sparkl1._data.files.file import File
 from sparkl1._data.files.listing.commits import committed_files
 from sparkl1._data.files.listing.delta import DeltaSelection, snapshot
 from sparkl1._data.files.listing.logs import DELTA, SINK, Log, log_above, refuse_logs_below
-from sparkl1._data.files.listing.patterns import Pattern, below
+from sparkl1._data.files.listing.patterns import Pattern, below, is_within, split_root, upwards
 from sparkl1._data.files.listing.stores import Store
 from sparkl1._data.files.partitions import partition_values
 from sparkl1._errors import InputError
@@ -94,6 +94,20 @@ def pattern_of(path: str, store: Store) -> Pattern:
     if pattern.is_literal or store.existing([store.absolute(path)]):
         return Pattern(store.absolute(path))
     return replace(pattern, base=store.absolute(pattern.base))
+
+
+def as_one_glob(paths: Sequence[tuple[str, Store]]) -> str:
+    """Return a glob for the files of all these paths, each of which must have some."""
+    patterns = [pattern_of(path, store) for path, store in paths]
+    for (path, store), own in zip(paths, patterns):
+        if split_root(own.base)[0] != split_root(patterns[0].base)[0]:
+            raise InputError(f"{paths[0][0]} and {path} must be on one file system, or bucket")
+        if not (store.existing([own.base]) if own.is_literal else store.files(own)):
+            raise NotFound(f"there is no file or folder {path}")
+    above = upwards(patterns[0].base)
+    base = next(each for each in above if all(is_within(own.base, each) for own in patterns))
+    globs = dict.fromkeys(glob for own in patterns for glob in own.seen_from(base).globs)
+    return Pattern(base, ((),) if () in globs else tuple(globs)).as_glob()
 
 
 def format_by_name(name: str) -> str | None:

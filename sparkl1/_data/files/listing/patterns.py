@@ -35,6 +35,11 @@ class Pattern:
     def is_literal(self) -> bool:
         return self.globs == ((),)
 
+    def as_glob(self) -> str:
+        """Return the text that `parse` takes for this pattern. A literal one is its path."""
+        ways = (re.sub(r"(?<!\\),", r"\\,", "/".join(glob)) for glob in self.globs)
+        return self.base if self.is_literal else f"{escaped(self.base)}/{{{','.join(ways)}}}"
+
     def selects(self, path: str) -> bool:
         return is_within(path, self.base) and bool(self._regex.fullmatch(below(path, self.base)))
 

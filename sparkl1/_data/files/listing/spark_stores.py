@@ -28,7 +28,7 @@ from sparkl1._data.files.listing.patterns import (
 from sparkl1._errors import InputError
 
 SPARK_ERRORS = (PySparkException, Py4JError)
-_NOT_FOUND = re.compile(r"PATH_NOT_FOUND|Path does not exist")
+NOT_FOUND = re.compile(r"PATH_NOT_FOUND|Path does not exist")
 _UNSAFE_IN_BRACES = re.compile(r"[\\*?\[\]{},:]")
 
 
@@ -134,7 +134,7 @@ class SparkStore:
             frame = self._reader().load(path) if is_glob else load(self._reader(), [path])
             frame.schema  # noqa: B018  Connect analyses lazily
         except SPARK_ERRORS as error:
-            if _NOT_FOUND.search(str(error)):
+            if NOT_FOUND.search(str(error)):
                 return None
             raise InputError(f"Spark cannot read {path}: {cause(error)}") from None
         return frame

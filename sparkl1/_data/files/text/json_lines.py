@@ -1,15 +1,17 @@
 """Every engine reads JSON Lines with this code."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from sparkl1._data.columns import Kind, folded, kind_of
+from sparkl1._data.columns import FieldPath, Kind, folded, kind_of
 from sparkl1._data.files.column import Cells, Column
 from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
@@ -34,31 +36,45 @@ class JsonLines:
         first = self._first_columns(file)
         if not self.is_whole:
             return first
-        styles = {column.name: column.style for column in first}
+        noted = {each.name: {"style": each.style, "fields": each.fields} for each in first}
         typed = common_columns(map(_typed_columns, self._chunks(file)))
-        return [replace(each, style=styles.get(each.name, each.style)) for each in typed]
+        return [replace(each, **noted.get(each.name, {})) for each in typed]  # type: ignore[arg-type]
 
     def parts(self, file: File) -> list[int]:
         return [file.size // 200]
 
     def read(self, file: File, _: range, columns: Sequence[Column]) -> Iterator[Cells]:
         spelling = {folded(column.name): column.name for column in self._first_columns(file)}
-        known, names = set(spelling.values()), [column.name for column in columns]
-        keys = [name if name in known else spelling.get(folded(name), name) for name in names]
+        known, paths = set(spelling.values()), [each.path or (each.name,) for each in columns]
+        paths = [(k if k in known else spelling.get(folded(k), k), *rest) for k, *rest in paths]
         options = replace(self.options, decimal=".")
         parse = TextParser(columns, options, None, guesses_encoding(file, options))
-        fields = [(key, self._read_as(column)) for key, column in zip(keys, columns)]
-        schema = pa.schema(fields or [("", pa.string())])
-        strict = arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
+        # A struct may be wanted both whole and by its fields, and Arrow reads a key once.
+        plain = {path: each for path, each in zip(paths, columns) if not each.path}
+        fields = {path: each for path, each in zip(paths, columns) if each.path}
         for chunk in self._chunks(file):
-            try:
-                table = _read(chunk, strict)
-                rows, arrays = len(table), [table[key].combine_chunks() for key in keys]
-            except pa.ArrowInvalid:
-                # Mixed types, such as "NA" among numbers: the rules for text cells decide.
-                rows = len(records := _records(chunk))
-                arrays = [_cells([r.get(k) for r in records], c) for k, c in zip(keys, columns)]
-            yield parse(rows, arrays)
+            rows, found = self._values(chunk, plain)
+            found |= self._values(chunk, fields)[1] if fields else {}
+            yield parse(rows, [found[path] for path in paths])
+
+    def _values(
+        self, chunk: bytes, columns: Mapping[FieldPath, Column]
+    ) -> tuple[int, dict[FieldPath, pa.Array]]:
+        types = {path: self._read_as(each) for path, each in columns.items()}
+        schema = pa.schema(_nested(types) or [("", pa.string())])
+        strict = arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
+        try:
+            table = _read(chunk, strict)
+        except pa.ArrowInvalid:
+            # Mixed types, such as "NA" among numbers: the rules for text cells decide.
+            records = _records(chunk)
+            values = {path: [reduce(_member, path, own) for own in records] for path in columns}
+            return len(records), {path: _cells(values[path], columns[path]) for path in columns}
+        stored = {name: table[name].combine_chunks() for name in table.column_names}
+        found = (
+            reduce(pc.struct_field, ([k] for k in rest), stored[key]) for key, *rest in columns
+        )
+        return len(table), dict(zip(columns, found))
 
     def _read_as(self, column: Column) -> pa.DataType:
         if column.verbatim or self.options.null_values:  # which may name a number, such as -999
@@ -66,10 +82,14 @@ class JsonLines:
         return _NATIVE.get(column.kind, pa.string())
 
     def _first_columns(self, file: File) -> list[Column]:
+        return self._columns_of(_records(next(self._chunks(file), b"")))
+
+    def _columns_of(self, records: list[dict[str, Any]]) -> list[Column]:
         columns = []
-        for name, values in _by_key(_records(next(self._chunks(file), b""))).items():
+        for name, values in _by_key(records).items():
             if any(isinstance(value, (list, dict)) for value in values):
-                columns.append(Column(name, "other"))
+                fields = self._columns_of([each for each in values if isinstance(each, dict)])
+                columns.append(Column(name, "other", fields=tuple(fields)))
             else:
                 text = pa.array(map(_text, values[:SAMPLE_VALUES]), pa.string())
                 columns.append(guess_column(name, tidy(text, self.options.null_values)))
@@ -91,6 +111,18 @@ class JsonLines:
 def _read(chunk: bytes, parsing: Any = None) -> pa.Table:
     whole = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)
     return arrow_json.read_json(pa.BufferReader(chunk), whole, parsing)
+
+
+def _nested(types: Mapping[FieldPath, pa.DataType]) -> list[tuple[str, pa.DataType]]:
+    """Return the fields of a schema that has these types at these paths."""
+    below: dict[str, dict[FieldPath, pa.DataType]] = {}
+    for path, own in types.items():
+        below.setdefault(path[0], {})[path[1:]] = own
+    return [(k, own[()] if () in own else pa.struct(_nested(own))) for k, own in below.items()]
+
+
+def _member(value: Any, key: str) -> Any:
+    return value.get(key) if isinstance(value, dict) else None
 
 
 def _typed_columns(chunk: bytes) -> list[Column]:

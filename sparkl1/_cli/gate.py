@@ -1,0 +1,98 @@
+"""Show an evaluation, and find where it is worse than a limit or than a rival's."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._errors import InputError
+from sparkl1._evaluation.evaluate import COLUMNS
+from sparkl1._evaluation.held_out import Subject
+from sparkl1._numeric import Array
+
+OWN, RIVAL = "model", "against"
+SHOWN_ROWS = 200
+SAME = 1e-12  # relatively: sums in another order differ by less
+
+
+@dataclass(frozen=True)
+class Gate:
+    """Each limit holds for every segment and quantile. A figure that is missing fails it."""
+
+    compare: str | None = None
+    max_loss: Sequence[float] | None = None
+    max_coverage_error: float | None = None
+    max_unscored: float | None = None
+
+    def check(self, subjects: Sequence[Subject]) -> None:
+        """Refuse limits that could not be applied, before the data is read."""
+        own = [each for each in subjects if each.name == OWN]
+        shares = [each for each in (self.max_coverage_error, self.max_unscored) if each is not None]
+        if not all(0 <= each < 1 for each in shares):
+            raise InputError("--max-coverage-error and --max-unscored are shares: 0.02 is 2%")
+        losses = self.max_loss or [0]
+        if len(losses) not in (1, len(own)) or not all(each >= 0 for each in losses):
+            raise InputError(
+                f"--max-loss needs one number from 0 up, or one for each of {len(own)} models"
+            )
+        needs_quantiles = self.max_coverage_error is not None or self.compare in (
+            "coverage",
+            "both",
+        )
+        if needs_quantiles and any(each.quantile is None for each in own):
+            raise InputError("a model from `lp` has no quantile to cover")
+        if self.compare:
+            _rivals(subjects)
+
+    def faults(self, subjects: Sequence[Subject], table: pa.Table) -> Iterator[str]:
+        """Describe the first row that fails each test, and count the others."""
+
+        def column(name: str) -> Array:
+            return table[name].to_numpy().reshape(-1, len(subjects))
+
+        own = [place for place, each in enumerate(subjects) if each.name == OWN]
+        loss, error = column("loss"), np.abs(column("coverage") - column("quantile"))
+        unscored = column("unscored") / (column("rows") + column("unscored"))
+        tests: list[tuple[str, Array, Any, str]] = [
+            ("loss", loss, self.max_loss, "--max-loss"),
+            ("coverage error", error, self.max_coverage_error, "--max-coverage-error"),
+            ("share of unscored rows", unscored, self.max_unscored, "--max-unscored"),
+        ]
+        for name, values in (("loss", loss), ("coverage error", error)):
+            if self.compare in (name.split()[0], "both"):
+                tests.append((name, values, values[:, _rivals(subjects)], "the rival's"))
+        for name, values, limit, origin in (each for each in tests if each[2] is not None):
+            limits = np.broadcast_to(limit, (len(values), len(own)))
+            if len(failed := np.argwhere(~(values[:, own] <= limits * (1 + SAME)))):
+                segment, place = failed[0]
+                row = table.slice(segment * len(subjects), 1).to_pylist()[0]
+                where = "".join(f", {k}={value}" for k, value in row.items() if k not in COLUMNS)
+                value, bound = values[segment, own[place]], limits[segment, place]
+                fault = f"is {value:.6g}, above {origin} {bound:.6g}"
+                fault = "is unknown, as no row was scored" if np.isnan(value) else fault
+                more = f" (and {len(failed) - 1:,} more)" * (len(failed) > 1)
+                yield f"the {name} of {subjects[own[place]].target}{where} {fault}{more}"
+
+
+def _rivals(subjects: Sequence[Subject]) -> list[int]:
+    """Return the place of each model's rival, which has its label and quantile."""
+    places = []
+    for own in (each for each in subjects if each.name == OWN):
+        found = [k for k, each in enumerate(subjects) if each.name == RIVAL and each.key == own.key]
+        if len(found) != 1:
+            raise InputError(f"--against needs one model of {own.target}, and has {len(found)}")
+        places += found
+    return places
+
+
+def as_lines(table: pa.Table) -> str:
+    def text(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+
+    columns = table.slice(0, SHOWN_ROWS).to_pydict().items()
+    cells = [[name, *map(text, values)] for name, values in columns]
+    padded = [[each.rjust(max(map(len, own))) for each in own] for own in cells]
+    more = [f"and {len(table) - SHOWN_ROWS:,} more rows; --output writes all"]
+    return "\n".join([*map("  ".join, zip(*padded)), *more * (len(table) > SHOWN_ROWS)])

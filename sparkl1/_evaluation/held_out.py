@@ -1,0 +1,161 @@
+"""Read held-out rows as labels and predictions, on the engine that suits the table."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkl1._data.columns import Kind, as_numbers, find_column, folded
+from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.terms import Term
+from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.tables.memory import MemoryTable
+from sparkl1._data.tables.opening import open_source
+from sparkl1._data.tables.sources import FrameSource, Source
+from sparkl1._engines.base import Engine
+from sparkl1._errors import InputError
+from sparkl1._numeric import Array
+from sparkl1._results.predict.linear import Linear, enlarged
+from sparkl1._results.predict.predictor import LinearScorer, Models, spare_names
+from sparkl1._results.predict.rules import LENIENT
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A subject is one column of predictions: a model's, or those of groups at one quantile."""
+
+    name: str
+    label: str
+    formula: Formula | None
+    quantile: float | None
+    p: float | None = None
+
+    @property
+    def key(self) -> tuple[str, float | None, float | None]:
+        """Return what two subjects must share for their losses to be compared."""
+        return folded(self.label), self.quantile, self.p
+
+    @property
+    def target(self) -> str:
+        loss = f"p = {self.p:g}" if self.p else f"the quantile {self.quantile:.12g}"
+        return f"{self.label} at {loss}"
+
+    def __str__(self) -> str:
+        return f"model {self.name!r} ({self.target})"
+
+    def truth(self, schema: Iterable[tuple[str, Kind]] = ()) -> Linear:
+        """Return the function that gives the label. Only a formula recorded its column's kind."""
+        column: str | None = self.label
+        if formula := self.formula:
+            column = next(each.column for each in formula.syntax.labels if each.name == self.label)
+            schema = [(each.name, each.kind) for each in formula.numbers]
+        if column is not None:
+            own = (kind for name, kind in schema if folded(name) == folded(column))
+            kind: Kind = next((each for each in own if each not in ("text", "other")), "number")
+            return Linear([Term(column, kind)], {column: 1.0}, 0.0)
+        own_formula = formula and formula.of_label(self.label)
+        return Linear([Term(self.label, "number")], {self.label: 1.0}, 0.0, own_formula)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """These arrays have a row for each subject, and NaN for what is missing."""
+
+    identity: int
+    labels: Array
+    predictions: Array
+    carried: Sequence[pa.Array]  # columns of the table
+
+
+@dataclass(frozen=True)
+class Lineup:
+    subjects: Sequence[Subject]
+    scorers: Sequence[tuple[Models, int]]  # each with the number of subjects that it predicts
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    source: Source
+    models: Lineup
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        spark: Any,
+        reading: ReadOptions,
+        models: Lineup,
+        keys: Sequence[str] = (),
+        numbers: Sequence[str] = (),
+    ) -> "HeldOut":
+        """Open the data as a fit does. The other columns that are read are `keys` and `numbers`."""
+        used = [each for scorer, _ in models.scorers for each in scorer.used]
+        used += [each for subject in models.subjects for each in subject.truth().used]
+        parsed = {folded(name) for name, kind in used if kind != "text"} | {*map(folded, numbers)}
+        levels = [name for name, kind in used if kind == "text"]
+        as_text = [name for name in (*levels, *keys) if folded(name) not in parsed]
+        names = [*dict(used), *keys, *numbers]
+        source = open_source(data, spark, reading, names, as_text, used=names, with_others=False)
+        return cls(source, models)
+
+    def own_name(self, wanted: str) -> str:
+        names = [name for name, _ in self.source.schema]
+        return names[find_column(wanted, names)]
+
+    def engine(
+        self, carried: Sequence[str], convert: Callable[[Scored], Any], cache: bool
+    ) -> Engine:
+        """Return an engine over what `convert` makes of each batch. Spark predicts natively."""
+        source, subjects = self.source, self.models.subjects
+        truths = LinearScorer([each.truth(source.schema) for each in subjects], LENIENT)
+        scorers = [(truths, len(subjects)), *self.models.scorers]
+        used = (self.own_name(name) for scorer, _ in scorers for name, _ in scorer.used)
+        columns = list(dict.fromkeys([*used, *carried]))
+        if source.session is None:
+            score = partial(_predicted_here, [each for each, _ in scorers], columns, carried)
+            levels = max(each.levels for each, _ in scorers)
+            return source.engine(columns, partial(_read, subjects, score, convert, levels), cache)
+        frame, added = source.selected(columns).toDF(*columns), list[str]()
+        for scorer, outputs in scorers:
+            frame = scorer.on_spark(frame, names := spare_names(outputs))
+            added += names
+        reader = partial(_read, subjects, partial(_predicted_by_spark, len(added)), convert, 0)
+        return FrameSource.of(frame).engine([*added, *carried], reader, cache)
+
+
+_Values = tuple[list[Array], list[pa.Array]]  # the labels and predictions, and the carried columns
+
+
+def _predicted_here(
+    scorers: Sequence[Models], columns: list[str], carried: Sequence[str], batch: pa.RecordBatch
+) -> _Values:
+    table = MemoryTable(pa.record_batch(batch.columns, columns))
+    values = [each for scorer in scorers for each in scorer.in_memory(table)]
+    return values, [table.arrays[columns.index(name)] for name in carried]
+
+
+def _predicted_by_spark(count: int, batch: pa.RecordBatch) -> _Values:
+    return [as_numbers(each, "") for each in batch.columns[:count]], batch.columns[count:]
+
+
+def _read(
+    subjects: Sequence[Subject],
+    score: Callable[[pa.RecordBatch], _Values],
+    convert: Callable[[Scored], Any],
+    levels: int,
+    first_row: int,
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[Any]:
+    for batch in filter(len, enlarged(batches, levels)):
+        values, carried = score(batch)
+        labels, predictions = np.split(np.array(values), 2)
+        for subject, own, predicted in zip(subjects, labels, predictions):
+            if np.isinf(own).any():
+                raise InputError(f"the label {subject.label!r} is infinite in a row; filter it out")
+            if np.isinf(predicted).any():
+                raise InputError(f"{subject} predicts infinity in a row; filter it out")
+        yield convert(Scored(first_row, labels, predictions, carried))
+        first_row += len(batch)

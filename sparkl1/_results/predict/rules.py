@@ -1,0 +1,34 @@
+"""These rules say what becomes of a row that the fit did not foresee."""
+
+from dataclasses import dataclass
+
+from sparkl1._errors import InputError
+
+UNSEEN = ("error", "null", "median", "reference")
+UNDEFINED = ("error", "null")
+UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
+UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}, and 'median' a typical value"
+
+
+@dataclass(frozen=True)
+class Rules:
+    unseen: str = "error"  # for a level that the fit did not see
+    undefined: str = "error"  # for the logarithm of 0 and its like
+
+    def __post_init__(self) -> None:
+        for name, choices in (("unseen", UNSEEN), ("undefined", UNDEFINED)):
+            if not isinstance(value := getattr(self, name), str) or value not in choices:
+                listed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+                raise InputError(f"{name} must be {listed}, not {value!r}")
+
+    @property
+    def substitutes(self) -> bool:
+        """Return whether an unseen level is given another effect."""
+        return self.unseen in ("median", "reference")
+
+
+LENIENT = Rules("null", "null")
+
+
+def unseen_prefix(column: str) -> str:
+    return f"column {column!r} has the level '"

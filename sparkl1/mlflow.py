@@ -1,0 +1,221 @@
+"""This MLflow flavour stores models in sparkl1's own files, with a signature and no pickle."""
+
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sparkl1._data.tables.memory import MemoryTable
+from sparkl1._data.tables.sessions import is_spark_frame
+from sparkl1._errors import InputError
+from sparkl1._groups.model import Groups, load_groups
+from sparkl1._results.model import Model, PathLike, load_many, output_names, predictor, save_many
+from sparkl1._results.predict.predictor import Predictor
+from sparkl1._results.predict.rules import Rules
+from sparkl1._version import __version__
+
+__all__ = ["load_model", "log_model", "save_model"]
+
+FLAVOR_NAME = "sparkl1"
+_OPTIONS = ("label", "formula", "quantile", "p", "alpha", "method", "version", "fitted_at")
+_FIGURES = ("objective", "lower_bound", "certified", "rows", "dropped_rows", "passes", "pseudo_r2")
+_UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
+
+
+def log_model(models: Any, name: str = "model", **options: Any) -> Any:
+    """Log the models, with the fit's options and figures, and return MLflow's `ModelInfo`.
+
+    `options` are those of `save_model`, and MLflow's own, such as `registered_model_name`.
+    """
+    mlflow, (params, metrics) = _mlflow(), _facts(_Served.of(models))
+    with nullcontext(mlflow.active_run()) if mlflow.active_run() else mlflow.start_run() as run:
+        info = mlflow.models.Model.log(
+            artifact_path=None,
+            flavor=sys.modules[__name__],
+            name=name,
+            params=params | options.pop("params", {}),
+            models=models,
+            **options,
+        )
+        # A run's parameters cannot change, so a second model's go under its name, or else its ID.
+        taken = mlflow.get_run(run.info.run_id).data.params
+        prefixes = ("", f"{name}.", f"{info.model_id}.")
+        prefix = next(p for p in prefixes if all(p + key not in taken for key in params))
+        mlflow.log_params({prefix + key: value for key, value in params.items()})
+        mlflow.log_metrics({prefix + k: x for k, x in metrics.items()}, model_id=info.model_id)
+    return info
+
+
+def save_model(
+    models: Any,
+    path: PathLike,
+    *,
+    unseen: str = "error",
+    undefined: str = "error",
+    sort: bool = False,
+    signature: Any = None,
+    pip_requirements: Sequence[str] | None = None,
+    mlflow_model: Any = None,
+    **options: Any,
+) -> None:
+    """Save a Model, a list or dict of them, or Groups, as a new folder in MLflow's format.
+
+    `unseen`, `undefined` and `sort` are the defaults of `pyfunc`'s `params`. The signature names
+    the columns and leaves their types to sparkl1, since MLflow's `double` refuses whole numbers.
+    `signature` gives other inputs. `options` go to `mlflow.pyfunc.save_model`.
+    """
+    mlflow, served = _mlflow(), _Served.of(models)
+    params = {"unseen": unseen, "undefined": undefined, "sort": bool(sort)}
+    signature = _signature(served, params, signature.inputs if signature else None)
+    with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*An input example was not provided")
+        if isinstance(models, Groups):
+            models.save(file := Path(folder, "groups.parquet"), spark=False)
+        else:
+            save_many(served.listed, file := Path(folder, "model.json"), spark=False)
+        entry = {"sparkl1_version": __version__, "data": f"data/{file.name}", **served.shape}
+        mlflow.pyfunc.save_model(
+            str(path),
+            loader_module=__name__,
+            data_path=str(file),
+            mlflow_model=(mlflow_model or mlflow.models.Model()).add_flavor(FLAVOR_NAME, **entry),
+            signature=signature,
+            pip_requirements=pip_requirements or [f"sparkl1[mlflow]=={__version__}"],
+            **options,
+        )
+
+
+def load_model(uri: PathLike, dst_path: str | None = None) -> Any:
+    """Return what was logged or saved. It predicts natively on Spark, far faster than a UDF."""
+    return _read(Path(_mlflow().artifacts.download_artifacts(str(uri), dst_path=dst_path)), uri)
+
+
+def _load_pyfunc(data_path: str) -> "_Served":
+    return _Served(_read(Path(data_path).parents[1], data_path))
+
+
+def _read(folder: Path, uri: PathLike) -> Any:
+    if (entry := _mlflow().models.Model.load(folder).flavors.get(FLAVOR_NAME)) is None:
+        raise InputError(f"{uri} is an MLflow model, but not of the flavour {FLAVOR_NAME}")
+    if entry["holds"] == "groups":
+        return load_groups(folder / entry["data"], spark=False)
+    models = load_many(folder / entry["data"], spark=False)
+    if entry["holds"] == "dict":
+        return dict(zip(entry["keys"], models))
+    return models[0] if entry["holds"] == "model" else models
+
+
+@dataclass(frozen=True)
+class _Served:
+    """This is what `mlflow.pyfunc` calls."""
+
+    models: Any
+
+    @classmethod
+    def of(cls, models: Any) -> "_Served":
+        served = cls(models)
+        if isinstance(models, Groups):
+            if is_spark_frame(models._held):
+                raise InputError("so many groups stay on Spark, and cannot be served; use `save`")
+        elif not served.listed or not all(isinstance(each, Model) for each in served.listed):
+            raise InputError("`models` must be a Model, a list or dict of them, or Groups")
+        return served
+
+    @property
+    def listed(self) -> list[Any]:
+        own = list(self.models.values()) if isinstance(self.models, Mapping) else self.models
+        return list(own) if isinstance(own, (list, tuple)) else [own]
+
+    @property
+    def shape(self) -> dict[str, Any]:
+        if isinstance(self.models, Mapping):
+            return {"holds": "dict", "keys": list(map(str, self.models))}
+        kinds = {"groups": Groups, "model": Model, "list": object}
+        return {
+            "holds": next(name for name, kind in kinds.items() if isinstance(self.models, kind))
+        }
+
+    def predictor(
+        self, unseen: str = "error", undefined: str = "error", sort: bool = False
+    ) -> Predictor:
+        rules = Rules(unseen, undefined)
+        if isinstance(self.models, Groups):
+            return self.models._predictor("prediction", rules, sort, None)
+        return predictor(self.listed, "prediction", rules, sort, None, self.shape.get("keys"))
+
+    def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> Any:
+        _refuse_local_times(data)
+        scoring = self.predictor(**params or {})
+        values = scoring.in_memory(MemoryTable(data, list(dict(scoring.used)), with_others=False))
+        return type(data)(dict(zip(scoring.outputs, values)), data.index)
+
+    def get_raw_model(self) -> Any:
+        return self.models
+
+
+def _refuse_local_times(data: Any) -> None:
+    """A pandas UDF gets an instant as the session's local time, which would be taken for UTC."""
+    task = "pyspark" in sys.modules and sys.modules["pyspark"].TaskContext.get()
+    times = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
+    if task and times and task.getLocalProperty("spark.sql.session.timeZone") not in _UTC:
+        raise InputError(
+            f"spark_udf loses the time zone of {times[0]!r}; set spark.sql.session.timeZone to "
+            "UTC, or use sparkl1.mlflow.load_model(uri).predict(frame)"
+        )
+
+
+def _signature(served: _Served, params: dict[str, Any], inputs: Any) -> Any:
+    from mlflow.models import ModelSignature
+    from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+
+    scoring = served.predictor(**params)
+    columns: list[Any] = [ColSpec(AnyType(), name) for name in dict(scoring.used)]
+    kinds = {str: "string", bool: "boolean"}
+    return ModelSignature(
+        inputs or Schema(columns or [ColSpec(AnyType())]),
+        Schema([ColSpec("double", name) for name in scoring.outputs]),
+        ParamSchema([ParamSpec(name, kinds[type(own)], own) for name, own in params.items()]),
+    )
+
+
+def _facts(served: _Served) -> tuple[dict[str, str], dict[str, float]]:
+    """Return the options, and the figures. Where models differ, a name ends as their columns do."""
+    if isinstance(groups := served.models, Groups):
+        layout, found = groups._layout, groups._troubles
+        shared = {name: own for name, own in layout.shared if not name.startswith("_")}
+        shared |= {"label": layout.label, "by": [each.name for each in layout.by]}
+        shared |= {
+            "quantiles": list(layout.quantiles),
+            "formula": layout.formula and layout.formula.text,
+        }
+        counts = {"groups": "groups", "failed": "errors", "uncertified": "unproven"}
+        figures = {name: float(found[key]) for name, key in counts.items()}
+        return {name: str(own) for name, own in shared.items() if own is not None}, figures
+    models, options, figures = served.listed, dict[str, dict[str, str]](), {}
+    names = served.shape.get("keys") or [own[1:] for own in output_names(models, "")]
+    for model, name in zip(models, names):
+        end = "_" + "".join(c if c.isascii() and c.isalnum() else "_" for c in name) if name else ""
+        own = {key: getattr(model, key) for key in _OPTIONS} | dict(model._options)
+        for key, value in own.items():
+            if value is not None:
+                options.setdefault(key, {})[end] = str(value)
+        own = {key: getattr(model, key) for key in _FIGURES}
+        own |= {f"calibration_{key}": value for key, value in (model.calibration or {}).items()}
+        figures |= {key + end: float(value) for key, value in own.items() if value is not None}
+    params = dict[str, str]()
+    for key, values in options.items():
+        is_shared = len(values) == len(models) and len(set(values.values())) == 1
+        params |= {key + end * (not is_shared): value for end, value in values.items()}
+    return params, figures
+
+
+def _mlflow() -> Any:
+    try:
+        import mlflow
+    except ImportError:
+        raise InputError("this needs MLflow: install sparkl1 with the extra `mlflow`") from None
+    return mlflow

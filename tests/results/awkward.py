@@ -1,0 +1,97 @@
+"""Seeded models whose names and levels would break a careless expression, and rows to score."""
+
+import datetime as dt
+import re
+import warnings
+
+import numpy as np
+import pyarrow as pa
+
+import sparkl1
+
+NAMES = [
+    "a b",
+    "it's",
+    'say "no"',
+    "a.b",
+    "select",
+    "é;--",
+    "${spark.app.name}",
+    "a\\b",
+    "/*",
+    "Ünï",
+]
+LEVELS = [
+    "it's",
+    "a\\",
+    "\\n",
+    "'); drop table t; --",
+    "${env:HOME}",
+    "a:b",
+    '"',
+    "é",
+    "A",
+    "a",
+    "a ",
+]
+LEVELS += ["line\nbreak", "%_", "😀", "{x}", "007", "7", "1.5", "`"]
+TERMS = [
+    "X",
+    "log(X)",
+    "Z",
+    "G",
+    "C(K)",
+    "F",
+    "D",
+    "T",
+    "G:X",
+    "G * H",
+    "H:F:Z",
+    "C(K) * Z",
+    "C(D)",
+]
+TERMS += [
+    "bs(X, df=5)",
+    "poly(Z, 3)",
+    "I((Z > 0) / X^2)",
+    "sqrt(X):abs(Z)",
+    "H:bs(Z, df=4)",
+    "G:C(K)",
+]
+
+
+def awkward_case(seed, rows=700):
+    """Return a model, an Arrow table with gaps and new levels, and the rules to predict it by."""
+    rng = np.random.default_rng(seed)
+    names, levels = dict(zip("XZGHKFDT", rng.permutation(NAMES).tolist())), rng.permutation(LEVELS)
+    start = dt.datetime(2024, 3, 9, tzinfo=dt.UTC if seed % 2 else None)
+
+    def table(count, more):
+        columns = {
+            "X": rng.lognormal(0, 0.5, count).round(2) - 0.6 * more,
+            "Z": rng.normal(size=count),
+            "G": rng.choice(levels[: 5 + more], count).tolist(),
+            "H": rng.choice(levels[-2 - more :], count).tolist(),
+            "K": rng.integers(-1, 2 + more, count) * (1.0 if more and seed % 3 else 1),
+            "F": rng.random(count) < 0.5,
+            "D": [
+                start.date() + dt.timedelta(k) for k in rng.integers(4 + more, size=count).tolist()
+            ],
+            "T": [start + dt.timedelta(hours=k) for k in rng.uniform(0, 99, count).tolist()],
+        }
+        gaps = {key: rng.random(count) < 0.04 * more for key in columns}
+        return pa.table({names[key]: pa.array(own, mask=gaps[key]) for key, own in columns.items()})
+
+    terms = " + ".join(rng.choice(TERMS, rng.integers(1, 5), replace=False))
+    terms = (
+        re.sub("[GH]", r"C(\g<0>)", terms)
+        if {"007", "7", "1.5"} & {*levels[:5], *levels[-2:]}
+        else terms
+    )
+    formula = "y ~ " + re.sub("[XZGHKFDT]", lambda key: f"`{names[key[0]]}`", terms)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sparkl1.Sparkl1Warning)  # of levels that look alike
+        model = sparkl1.fit(table(rows, 0).append_column("y", [rng.normal(9, 1, rows)]), formula)
+    has_references = all(term.has_reference for term in model._terms)
+    unseen = rng.choice(["null", "median", "reference"][: 2 + has_references]).item()
+    return model, table(60, 1), {"unseen": unseen, "undefined": "null"}

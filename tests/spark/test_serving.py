@@ -1,0 +1,105 @@
+"""Evaluation, calibration and SQL on Spark, against the same in process."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+import sparkl1
+from sparkl1._groups import on_spark
+from sparkl1._passes import order_statistics
+from tests.evaluation.test_evaluate import MODELS, TRAIN, held_out
+from tests.results.awkward import awkward_case
+
+slow = pytest.mark.slow
+
+
+def read(spark, table, path):
+    """Spark's Arrow conversion does not take every name."""
+    parquet.write_table(table.rename_columns(list(map(str, range(table.num_columns)))), path)
+    return spark.read.parquet(str(path)).toDF(*table.column_names)
+
+
+@pytest.mark.runtime
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 14))])
+def test_the_sql_equals_predict(seed, spark, tmp_path):
+    model, table, rules = awkward_case(seed)
+    found = read(spark, table, tmp_path / "t.parquet").selectExpr(model.to_sql(**rules)).collect()
+    expected = model.predict(table, **rules)["prediction"].to_numpy()
+    np.testing.assert_allclose(np.array(found, float).ravel(), expected, 1e-10)
+
+
+@slow
+def test_the_sql_raises_as_predict_does_and_reads_fields(spark):
+    trips = pa.array([{"km": x, "van": a} for x, a in zip(TRAIN.x, TRAIN.a)])
+    table = pa.table({"trip": trips, "y": TRAIN.y})
+    frame = spark.createDataFrame(TRAIN).selectExpr("struct(x as km, a as van) as trip", "y")
+    model = sparkl1.fit(frame, "y ~ log(trip.km) + trip.van")
+    found = model.predict(frame).selectExpr("*", f"{model.to_sql()} as sql").toPandas()
+    assert list(found) == ["trip", "y", "prediction", "sql"]
+    np.testing.assert_allclose(found.iloc[:, 2:].T, [model.predict(table)["prediction"]] * 2)
+    for trip, cause in (("0 as km, 'p'", "the term log"), ("1 as km, 's'", "level 's', which")):
+        with pytest.raises(Exception, match=cause):
+            spark.sql(
+                f"select {model.to_sql()} from (select struct({trip} as van) as trip)"
+            ).first()
+
+
+@pytest.mark.runtime
+@pytest.mark.parametrize("source", ["frame", pytest.param("paths", marks=slow)])
+@pytest.mark.filterwarnings("ignore:left out")
+def test_evaluation_and_calibration_are_as_in_process(
+    source, spark, tmp_path, mounted, monkeypatch
+):
+    monkeypatch.setattr(order_statistics, "SAMPLE", 100)
+    rows = held_out()
+    data = spark.createDataFrame(
+        rows.astype(object).where(rows.notna(), None).values.tolist(), list(rows)
+    )
+    if source == "paths":
+        data = [mounted(tmp_path / f"{k}.csv") for k in (0, 1)]
+        for k in (0, 1):
+            rows[k::2].to_csv(tmp_path / f"{k}.csv", index=False)
+    found, expected = (sparkl1.evaluate(MODELS, each, "b", "w") for each in (data, rows))
+    assert [row["b"] for row in found.collect()] == [*"uuvv", None, None]
+    np.testing.assert_allclose(found.toPandas().iloc[:, 3:], expected.iloc[:, 3:], 1e-12)
+    found, expected = (sparkl1.calibrate(MODELS[1], each) for each in (data, rows))
+    assert found.calibration == pytest.approx(expected.calibration)
+
+
+@slow
+def test_labels_of_every_kind_are_read_as_in_process(spark):
+    rows = TRAIN.assign(at=pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(TRAIN.k, "D"))
+    rows = rows.assign(day=rows["at"].dt.date)
+    models = sparkl1.fit_many(rows, ["flag", "at", "day", "k"], ["x"], quantiles=[0.4])
+    models += sparkl1.fit_many(rows, "flag + day + log(y) ~ x", quantiles=[0.4])
+    found = sparkl1.evaluate(models, spark.createDataFrame(rows)).toPandas().loss
+    np.testing.assert_allclose(found, [each.objective / len(rows) for each in models], 1e-9)
+
+
+@slow
+@pytest.mark.parametrize("stay", [False, True])
+@pytest.mark.filterwarnings("ignore:the groups have more than")
+def test_groups_are_looked_up_sorted_judged_and_released(stay, spark, monkeypatch):
+    if stay:
+        monkeypatch.setattr(on_spark, "MOST_ON_DRIVER", 5)
+    arguments, rows = ("k", "y ~ x + z"), TRAIN.assign(k=TRAIN.k + 1, x=TRAIN.z * 99)
+    groups, expected = (
+        sparkl1.fit_by(each, *arguments, quantiles=[0.1, 0.9])
+        for each in (spark.createDataFrame(TRAIN), TRAIN)
+    )
+    assert groups[2][1].objective == pytest.approx(expected[2][1].objective) and 3 not in groups
+    options, frame = {"fallback": MODELS, "sort": True}, spark.createDataFrame(rows)
+    found = groups.predict(frame, **options).toPandas().sort_values("z").iloc[:, -2:]
+    np.testing.assert_allclose(
+        found, expected.predict(rows, **options).sort_values("z").iloc[:, -2:]
+    )
+    found = sparkl1.evaluate(groups, frame).toPandas()
+    pd.testing.assert_frame_equal(found, sparkl1.evaluate(expected, rows), check_dtype=False)
+    groups.release()
+    if stay:
+        with pytest.raises(sparkl1.InputError, match="were released"):
+            groups.table()
+    else:
+        assert groups.table().count() == 18
