@@ -1,16 +1,18 @@
-"""Fit one model for each day's data with SparkSubmitOperator. It needs Airflow 3.
+"""Fit each day's data, publish a model if it is no worse, and score. It needs Airflow 3.
 
 Airflow needs only its Spark provider. That installs pyspark-client, which cannot share an
 environment with pyspark, so keep Spark in another: see docs/spark.md.
 
-A retry is safe. The model file appears whole or not at all, and a failed or uncertified run
+A retry is safe. A model file appears whole or not at all, and a failed or uncertified run
 leaves an earlier one in place.
 """
 
+import json
 import os
 import re
 import shutil
 import tempfile
+import tomllib
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -25,6 +27,12 @@ PROPERTIES = HOME / "conf" / os.environ.get("SPARKL1_PROPERTIES", "cluster.conf"
 DAY = (
     "{{ params.day or (data_interval_start | default(None)"
     " or dag_run.run_after - macros.timedelta(days=1)) | ds }}"
+)
+DATA, MODELS = "{{ var.value.sparkl1_data }}", "{{ var.value.sparkl1_models }}"
+SCORES = "{{ var.value.get('sparkl1_scores', var.value.sparkl1_models ~ '/scores') }}"
+# The options of the fit that also apply to reading its held-out days.
+SHARED = (
+    "weight format delimiter decimal encoding skip_rows date_order null_values sheet column_names"
 )
 
 
@@ -58,19 +66,33 @@ with DAG(
         "retry_delay": timedelta(minutes=5),
     },
 ):
-    SubmitWithSparkl1(
+    spark = {
+        "conn_id": "spark_default",
+        "conf": settings(PROPERTIES),
+        "py_files": os.environ.get("SPARKL1_PY_FILES"),
+    }
+    fit = SubmitWithSparkl1(
         task_id="fit",
-        conn_id="spark_default",
         name="sparkl1-daily-fit",
         application=str(HOME / "jobs/fit.py"),
-        conf=settings(PROPERTIES),
-        py_files=os.environ.get("SPARKL1_PY_FILES"),
         files=str(OPTIONS),
         application_args=[
-            "{{ var.value.sparkl1_data }}/day=" + DAY,
-            "--config",
-            str(OPTIONS),
-            "--output",
-            "{{ var.value.sparkl1_models }}/" + DAY + ".json",
+            f"{DATA}/day={DAY}",
+            f"--config={OPTIONS}",
+            f"--output={MODELS}/{DAY}.json",
         ],
+        **spark,
     )
+    options = {
+        k.replace("-", "_"): x for k, x in tomllib.loads(OPTIONS.read_text("utf-8-sig")).items()
+    }
+    if "by" not in options:  # groups are not calibrated
+        shared = json.dumps({key: options[key] for key in SHARED.split() if key in options})
+        fit >> SubmitWithSparkl1(
+            task_id="publish_and_score",
+            name="sparkl1-daily-publish",
+            application=str(HOME / "jobs/publish.py"),
+            application_args=[DAY, DATA, MODELS, SCORES, shared],
+            max_active_tis_per_dag=1,
+            **spark,
+        )

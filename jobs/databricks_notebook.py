@@ -19,17 +19,24 @@ MODEL_PATH = "/Volumes/main/default/models/delivery.json"
 
 import sparkl1
 
-# Made-up deliveries, whose times spread out with distance. Use spark.table(...) for your own.
+# Made-up deliveries, whose times spread out with distance, and grow from the third week on.
+# Use spark.table(...) for your own.
 deliveries = (
     spark.range(500_000)
-    .selectExpr("30 * rand(1) as km", "if(id % 3 = 0, 'bike', 'van') as vehicle", "rand(2) as luck")
-    .selectExpr("km", "vehicle", "10 + if(vehicle = 'van', 5, 0) + km * (1 + luck) as minutes")
+    .selectExpr("*", "30 * rand(1) as km", "if(id % 3 = 0, 'bike', 'van') as vehicle")
+    .selectExpr("*", "1 + id % 4 as week", "10 + if(vehicle = 'van', 5, 0) as fixed")
+    .selectExpr(
+        "week", "km", "vehicle", "fixed + if(week > 2, 2, 0) + km * (1 + rand(2)) as minutes"
+    )
 )
 
 # COMMAND ----------
 
 models = sparkl1.fit_many(
-    deliveries, "minutes", ["km", "vehicle"], quantiles=[0.1, 0.5, 0.9], standard_errors=True
+    deliveries.where("week <= 2"),
+    "minutes ~ km + vehicle",
+    quantiles=[0.1, 0.5, 0.9],
+    standard_errors=True,
 )
 models[1].summary()
 
@@ -39,6 +46,24 @@ sparkl1.plot(models)
 
 # COMMAND ----------
 
-sparkl1.save_many(models, MODEL_PATH)
-scored = sparkl1.predict_many(sparkl1.load_many(MODEL_PATH), deliveries, sort=True)
+# Calibrate on one later week, and judge on another, beside the model in use.
+candidate = sparkl1.calibrate(models, deliveries.where("week = 3"))
+try:
+    current = sparkl1.load_many(MODEL_PATH)
+except FileNotFoundError:  # the first run
+    current = models
+both = {"candidate": candidate, "current": current}
+evaluation = sparkl1.evaluate(both, deliveries.where("week = 4"))
+sparkl1.plot_coverage(evaluation)
+
+# COMMAND ----------
+
+# Publish only if it is no worse. For Unity Catalog, add sparkl1.mlflow.log_model(candidate, ...).
+loss = dict(evaluation.groupBy("model").sum("loss").collect())
+sparkl1.save_many(candidate if loss["candidate"] <= loss["current"] else current, MODEL_PATH)
+
+# COMMAND ----------
+
+in_use = sparkl1.load_many(MODEL_PATH)
+scored = sparkl1.predict_many(in_use, deliveries, sort=True, unseen="median")
 display(scored.limit(10))

@@ -62,8 +62,10 @@ def test_the_notebooks_cells_run(spark, tmp_path):
     for cell in (ROOT / "jobs/databricks_notebook.py").read_text().split("# COMMAND ----------"):
         exec(cell, names)
         names["MODEL_PATH"] = tmp_path / "model.json"
-    slopes = [model.coefficients["km"] for model in sparkl1.load_many(names["MODEL_PATH"])]
+    models = sparkl1.load_many(names["MODEL_PATH"])
+    slopes = [model.coefficients["km"] for model in models]
     assert slopes == pytest.approx([1.1, 1.5, 1.9], abs=0.01) and len(shown) == 10
+    assert [model.calibration["shift"] for model in models] == pytest.approx([2] * 3, abs=0.1)
 
 
 @pytest.mark.classic
