@@ -86,6 +86,7 @@ experiments: $(VENV)/ready
 	$(BIN)/python -m benchmarks.conditioning
 	$(BIN)/python -m benchmarks.sampling --runs 20
 	$(BIN)/python -m benchmarks.imbalanced
+	$(BIN)/python -m benchmarks.calibration
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.coverage
 
 terabyte: $(VENV)/ready

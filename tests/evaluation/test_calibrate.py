@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import sparkl1
+from benchmarks import calibration
 from sparkl1._data.tables import memory
 from sparkl1._passes import order_statistics
 from sparkl1.sklearn import QuantileRegressor
-from tests import problems
 from tests.tables import mixed
 
 TRAIN = mixed(600)
@@ -103,12 +103,5 @@ def test_what_has_no_one_quantile_is_refused():
 
 @pytest.mark.filterwarnings("ignore:dropped", "ignore:left out", "ignore:the solution")
 def test_flights_are_covered_within_a_point_after_calibration():
-    flights = pd.read_csv(problems.flights_path())
-    week = pd.to_datetime(flights[["year", "month", "day"]]).dt.day_of_year // 7
-    formula = "arr_delay ~ dep_delay + distance + hour + carrier + origin"
-    models = sparkl1.fit_many(flights[week.between(19, 22)], formula, quantiles=[0.1, 0.9])
-    following = flights[week == 23].sample(frac=1, random_state=0)
-    calibrated = sparkl1.calibrate(models, following[::2])
-    found = sparkl1.evaluate({"before": models, "after": calibrated}, following[1::2])
-    misses = (found.coverage - found["quantile"]).abs().groupby(found.model).max()
-    assert misses["after"] < 0.01 < misses["before"]
+    worst = calibration.misses(calibration.weekly_flights(), 23).groupby("model").points.max()
+    assert worst["calibrated"] < 1 < worst["as fitted"]

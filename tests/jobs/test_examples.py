@@ -15,7 +15,7 @@ from tests import problems
 ROOT = Path(__file__).parents[2]
 DEMO_OPTIMUM = 1767509.1352576616  # of conf/fit.toml on the flights, by R quantreg 5.94
 FORMULA_OPTIMUM = 2057476.2655  # of the README's first fit, by its `sfn` and R's own `bs`
-pytestmark = pytest.mark.filterwarnings("ignore:dropped")
+pytestmark = pytest.mark.filterwarnings("ignore:dropped", "ignore:left out")
 
 
 def blocks(language):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from sparkl1._data.design.formulas.arithmetic import Backend
-from sparkl1._numeric import Array
 
 
 def splines(x: Any, knots: tuple[float, ...], degree: int, backend: Backend) -> list[Any]:
@@ -19,12 +18,12 @@ def splines(x: Any, knots: tuple[float, ...], degree: int, backend: Backend) -> 
     pieces = [k for k in range(first, len(table)) if knots[k] < knots[k + 1] or k == len(table) - 1]
     offsets = {k: (x - knots[k]) * (1 / (knots[k + 1] - knots[k] or np.inf)) for k in pieces}
     is_after, zero = {k: x >= knots[k] for k in pieces[1:]}, x * 0.0
-    for column in range(1, table.shape[1]):
+    for column in range(1, len(table[0])):
         cells, was_zero = zero, True
         for k in pieces:
-            if (is_zero := not table[k, column].any()) and was_zero:
+            if (is_zero := not any(table[k][column])) and was_zero:
                 continue
-            own = zero if is_zero else _horner(table[k, column].tolist(), offsets[k])
+            own = zero if is_zero else _horner(table[k][column], offsets[k])
             cells = backend.where(is_after[k], own, cells) if k in is_after else own
             was_zero = is_zero
         columns.append(cells)
@@ -39,7 +38,7 @@ def _horner(coefficients: Sequence[float], x: Any) -> Any:
 
 
 @cache
-def _pieces(knots: tuple[float, ...], degree: int) -> Array:
+def _pieces(knots: tuple[float, ...], degree: int) -> list[list[list[float]]]:
     """Return each spline's coefficients on each interval, in a u that runs from 0 to 1 there.
 
     This is Cox and de Boor's recurrence on polynomials, with 0/0 = 0.
@@ -56,7 +55,7 @@ def _pieces(knots: tuple[float, ...], degree: int) -> Array:
             rising /= np.where(spans > 0, spans, np.inf)
             current = rising[:-1] + (current - rising)[1:]
         table[piece] = current
-    return table
+    return table.tolist()
 
 
 def polynomials(x: Any, recurrence: tuple[float, ...]) -> list[Any]:

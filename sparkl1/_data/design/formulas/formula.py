@@ -216,7 +216,15 @@ class Formula:
         return _basis_width(variable) if variable.wrapper else 1
 
     def _outputs(self, piece: Piece, sparse: Collection[Piece]) -> Sequence[tuple[str, ...]]:
-        return self.entries(piece) if piece in sparse else [(name,) for name in self.names(piece)]
+        if (key := (piece, piece in sparse)) not in self._output_names:
+            own = self.entries(piece) if key[1] else [(name,) for name in self.names(piece)]
+            self._output_names[key] = own
+        return self._output_names[key]
+
+    @cached_property
+    def _output_names(self) -> dict[tuple[Piece, bool], Sequence[tuple[str, ...]]]:
+        """Keep them, since for one row naming the columns takes longer than computing them."""
+        return {}
 
     def _dummies(
         self, variable: Variable, piece: Piece, places: Any, stride: int, backend: Backend
