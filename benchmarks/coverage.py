@@ -34,6 +34,14 @@ def firms(count, rng, **options):
     return table(rng, 1200, noise, x, firm=firm), options
 
 
+def panel(firms, years, rng, **options):
+    """Firms and years each move both x and the noise."""
+    firm, year = np.divmod(np.arange(firms * years), years)
+    shared = rng.normal(size=(2, firms))[:, firm] + rng.normal(size=(2, years))[:, year]
+    x, noise = shared + rng.normal(size=(2, len(firm)))
+    return table(rng, len(firm), noise, x, firm=firm, year=year), options
+
+
 def levels(rows_each, rng):
     level = np.arange(10 * rows_each) // rows_each
     return table(rng, len(level), g=level.astype(str)), {"features": ["x", "g"]}
@@ -55,6 +63,9 @@ KINDS = {
     "60 clusters, with `cluster=`": partial(firms, 60, cluster="firm"),
     "The same without it": partial(firms, 60),
     "8 clusters, with `cluster=`": partial(firms, 8, cluster="firm"),
+    "60 firms by 40 years, with both as clusters": partial(panel, 60, 40, cluster=["firm", "year"]),
+    "The same with firms alone": partial(panel, 60, 40, cluster="firm"),
+    "200 firms by 8 years, with both": partial(panel, 200, 8, cluster=["firm", "year"]),
     "1,000 rows, at 0.98": partial(plain, 1000, 0.98),
     "300 rows, at 0.99": partial(plain, 300, 0.99),
     "Ten levels of 100 rows": partial(levels, 100),
@@ -66,7 +77,9 @@ TESTS = {
     "Independent rows": lambda rng: (table(rng, 1000), {}),
     "Lognormal weights": survey,
     "60 clusters": partial(firms, 60, cluster="firm"),
+    "60 by 40 clusters": partial(panel, 60, 40, cluster=["firm", "year"]),
 }
+METHODS = {"Kernel": True, "nid": "nid", "Bootstrap": "bootstrap"}
 
 
 def covers(kind, method, seed):
@@ -93,19 +106,25 @@ def rejects(kind, method, seed):
 
 
 def report(pool, trial, kinds, headings, runs):
-    print(f"\n| | {headings} |\n{'|---' * 5}|")
-    for kind in kinds:
-        shares = [
-            np.mean(list(pool.map(partial(trial, kind, method), range(count))), axis=0)
-            for method, count in zip((True, "bootstrap"), runs)
-        ]
-        print(f"| {kind} |", *(f"{each:.1%} |" for each in np.concatenate(shares)), flush=True)
+    titles = " | ".join(headings.format(name) for name in METHODS)
+    print(f"\n| | {titles} |\n{'|---' * (1 + 2 * len(METHODS))}|")
+    for kind, make in kinds.items():
+        is_two_way, cells = isinstance(make(np.random.default_rng(0))[1].get("cluster"), list), []
+        for method in METHODS.values():
+            if (is_bootstrap := method == "bootstrap") and is_two_way:
+                cells += ["", ""]
+                continue
+            found = pool.map(partial(trial, kind, method), range(runs[is_bootstrap]), chunksize=20)
+            cells += [f"{each:.1%}" for each in np.mean(list(found), axis=0)]
+        print(f"| {kind} |", *(f"{each} |" for each in cells), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs=2, default=(1000, 300), help="kernel, bootstrap")
+    parser.add_argument(
+        "--runs", type=int, nargs=2, default=(1000, 300), help="sandwich, bootstrap"
+    )
     runs = parser.parse_args().runs
     with ProcessPoolExecutor() as pool:
-        report(pool, covers, KINDS, "Kernel | Warned | Bootstrap | Warned", runs)
-        report(pool, rejects, TESTS, "Kernel: factor | slopes | Bootstrap: factor | slopes", runs)
+        report(pool, covers, KINDS, "{} | Warned", runs)
+        report(pool, rejects, TESTS, "{}: factor | slopes", runs)

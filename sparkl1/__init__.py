@@ -18,6 +18,8 @@ from sparkl1._evaluation.plot import plot_coverage
 from sparkl1._groups.fit_by import fit_by
 from sparkl1._groups.model import Groups, load_groups
 from sparkl1._results.model import Model, load, load_many, predict_many, save_many
+from sparkl1._results.report.comparison import compare
+from sparkl1._results.report.contrast import contrast
 from sparkl1._results.report.plot import plot
 from sparkl1._results.report.wald import WaldTest, wald_test
 from sparkl1._version import __version__ as __version__
@@ -36,6 +38,8 @@ __all__ = [
     "TurnstileSketch",
     "WaldTest",
     "calibrate",
+    "compare",
+    "contrast",
     "coreset",
     "evaluate",
     "fit",

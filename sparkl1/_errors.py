@@ -28,6 +28,10 @@ class NoSuchGroupError(InputError, KeyError):
     __str__ = Exception.__str__  # a KeyError's would quote the message
 
 
+class UnknownOptionError(InputError, TypeError):
+    """A function was given a keyword that it lacks."""
+
+
 class DataChangedError(Sparkl1Error):
     """Two passes saw different rows, so no result can be trusted."""
 

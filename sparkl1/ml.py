@@ -106,7 +106,9 @@ class _RegressionParams(
     sampleSize = _param(
         "sampleSize", "rows that a pass may bring to the driver", TypeConverters.toInt
     )
-    standardErrors = _param("standardErrors", "False, True or 'bootstrap'", TypeConverters.identity)
+    standardErrors = _param(
+        "standardErrors", "False, True, 'nid' or 'bootstrap'", TypeConverters.identity
+    )
     replicates = _param(
         "replicates", "how many replicates the bootstrap draws", TypeConverters.toInt
     )
@@ -207,7 +209,11 @@ class QuantileRegression(Estimator, _RegressionParams):
             seed=self.getSeed(),
         )
         source = of_frame(
-            dataset, self.getFeaturesCol(), others, options.cluster, bool(options.alpha)
+            dataset,
+            self.getFeaturesCol(),
+            others,
+            self.getClusterCol() or None,
+            bool(options.alpha),
         )
         fitted, layout = fit_vectors(source, options), source.layout
         attributes = attribute_names(dataset, self.getFeaturesCol(), layout.size)

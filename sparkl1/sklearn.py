@@ -51,7 +51,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             alpha=self.alpha,
             weight=None if sample_weight is None else "sample_weight",
             missing="error",
-        )
+        ).with_one_alpha()
         X, y = self._validated(X, y, y_numeric=True)
         others: dict[str, Array] = {"y": np.asarray(y, np.float64)}
         if sample_weight is not None:

@@ -5,6 +5,11 @@ import pandas as pd
 from scipy.stats import norm
 
 
+def hall_sheather(tau, rows):
+    z = norm.ppf(tau)
+    return (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
+
+
 def bandwidth(residuals, tau, weights=None):
     rows, quartiles = len(residuals), np.quantile(residuals, [0.25, 0.75])
     if weights is not None and np.ptp(weights):
@@ -12,8 +17,7 @@ def bandwidth(residuals, tau, weights=None):
         order = np.argsort(residuals)
         shares = np.cumsum(weights[order]) / weights.sum()
         quartiles = residuals[order[np.searchsorted(shares, [0.25, 0.75])]]
-    z = norm.ppf(tau)
-    share = (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1) / rows) ** (1 / 3)
+    share = hall_sheather(tau, rows)
     spread = min(np.sqrt(np.cov(residuals, aweights=weights)), np.ptp(quartiles) / 1.34)
     return (norm.ppf(tau + share) - norm.ppf(tau - share)) * spread
 

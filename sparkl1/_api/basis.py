@@ -8,6 +8,7 @@ import numpy as np
 
 from sparkl1._api.options import Options
 from sparkl1._api.pnorm import checked_p
+from sparkl1._api.unknown_options import explaining
 from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._data.columns import Schema
 from sparkl1._data.design.request import Design
@@ -85,6 +86,7 @@ class Basis:
             return condition_number(sketch_data(rows, replace(settings, intercept=False)))
 
 
+@explaining
 def well_conditioned_basis(
     data: Any,
     columns: Iterable[str] | None = None,

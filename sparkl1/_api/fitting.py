@@ -1,9 +1,10 @@
 """`FitOptions` checks the options of a quantile fit, runs it, and returns its models."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,17 +13,19 @@ from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, wh
 from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import count_entries, sample_levels
-from sparkl1._data.columns import find_column, folded, listing
+from sparkl1._data.columns import Schema, find_column, folded, listing
 from sparkl1._data.design.draft import Guessing
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.scanning import scan_with_guess
 from sparkl1._engines.runner import PassRunner
-from sparkl1._errors import DataChangedError, InputError
-from sparkl1._exact.fit import fit_exact
+from sparkl1._errors import DataChangedError, InputError, warn
+from sparkl1._exact.fit import fit_exact, from_first_sample
 from sparkl1._inference.assessment import assess, passes_for
 from sparkl1._inference.bootstrap.replicates import check_size
 from sparkl1._inference.errors import InferenceOptions
+from sparkl1._inference.nid import side_targets
 from sparkl1._passes.reservoir import Sample
+from sparkl1._passes.tally import TallyPass
 from sparkl1._problem.context import FitContext, Settings
 from sparkl1._problem.regression import BoundedAliasError, Estimate, Target
 from sparkl1._results.model import Model
@@ -37,10 +40,10 @@ _NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept")
 class FitOptions(Options):
     quantiles: Sequence[float] = (0.5,)
     intercept: bool = True
-    alpha: float = 0.0
+    alpha: float | Sequence[float] = 0.0
     bounds: Bounds | None = None
     standard_errors: bool | str = False
-    cluster: str | None = None
+    cluster: str | Sequence[str] | None = None
     replicates: int | None = None
     method: str = "exact"
     evaluate: bool = True
@@ -50,25 +53,41 @@ class FitOptions(Options):
         object.__setattr__(self, "quantiles", _quantiles(self.quantiles))
         one_of("method", self.method, METHODS)
         flag("evaluate", self.evaluate)
-        if not 0 <= real_number("alpha", self.alpha) <= LARGEST_ALPHA:
-            raise InputError(
-                f"alpha must be at least 0 and at most {LARGEST_ALPHA:g}, not {self.alpha:g}"
-            )
+        object.__setattr__(self, "alpha", _alphas(self.alpha))
         if not isinstance(self.bounds or {}, Mapping):
             raise InputError("bounds must map feature names to (low, high) pairs")
-        if (inference := self.inference) and self.alpha:
+        if (inference := self.inference) and any(self.alphas):
             raise InputError(
                 "standard errors are not valid under the lasso; refit its terms without"
             )
         if inference and self.bounds and not inference.replicates:
             raise InputError(
-                "the kernel's standard errors are not valid under bounds; "
+                "the sandwich's standard errors are not valid under bounds; "
                 "use standard_errors='bootstrap'"
             )
 
     @property
     def inference(self) -> InferenceOptions | None:
-        return _inference_options(self.standard_errors, self.cluster, self.replicates, self.seed)
+        return _inference_options(self.standard_errors, self.clusters, self.replicates, self.seed)
+
+    @property
+    def alphas(self) -> list[float]:
+        return list(self.alpha) if isinstance(self.alpha, Sequence) else [self.alpha]
+
+    @property
+    def clusters(self) -> list[str]:
+        given = () if self.cluster is None else self.cluster
+        own = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        if not all(isinstance(each, str) for each in own) or len({*map(folded, own)}) < len(own):
+            raise InputError("cluster must be the name of one column, or a list of two")
+        if len(own) > 2:
+            raise InputError(f"rows can be clustered in one way or two, not {len(own)}")
+        return own
+
+    def with_one_alpha(self) -> Self:
+        if isinstance(self.alpha, Sequence):
+            raise InputError("alpha must be a number here; `fit_many` takes a list, for a path")
+        return self
 
     def fit(
         self,
@@ -80,12 +99,15 @@ class FitOptions(Options):
         if not labels:
             raise InputError("name at least one label")
         request = self.request(labels, features, self.intercept)
-        request = replace(request, large_factors=True, cluster=self.cluster, one_label=one_label)
-        request = replace(request, exact=self.method == "exact", penalised=bool(self.alpha))
+        request = replace(request, large_factors=True, clusters=self.clusters, one_label=one_label)
+        request = replace(request, exact=self.method == "exact", penalised=any(self.alphas))
         request = replace(request, sparse_slopes=True)
         bounded = list(map(str, self.bounds or ()))
         guessing = Guessing(self.sample_size, bounded) if request.exact else None
-        return scan_with_guess(*self._opened(data, request), guessing, self._fit_design)
+        source, request = self._opened(data, request)
+        if len(self.clusters) == 2 and (whole := _named_with_a_comma(source.schema, self.clusters)):
+            return replace(self, cluster=whole).fit(data, labels, features, one_label)
+        return scan_with_guess(source, request, guessing, self._fit_design)
 
     def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
         try:
@@ -116,19 +138,27 @@ class FitOptions(Options):
         targets = targets_of(design, self.quantiles, self.bounds or {})
         if inference:
             check_size(inference.replicates, len(targets) * len(targets[0].features))
-        if self.alpha:
-            targets = [_penalised(each, design, self.alpha) for each in targets]
+        targets = [_penalised(each, design, alpha) for each in targets for alpha in self.alphas]
         later = int(self.evaluate and self.method == "coreset")
         if inference:
             inference = _for_design(inference, design)
             later = passes_for(runner.columns + design.levels, len(targets), inference)
-        context, sample, estimates = self._solve(design, runner, settings, targets, later)
+        rows = _rows_for_bandwidth(runner) if inference and inference.is_nid else 0
+        more = side_targets(targets, rows) if rows else []
+        context, sample, found = self._solve(design, runner, settings, targets + more, later)
+        estimates, sides = found[: len(targets)], found[len(targets) :]
+        if sides and context.whole and rows != runner.tally.weighted_rows:
+            more = side_targets(targets, runner.tally.weighted_rows)
+            sides = from_first_sample(context, more)[0]
+        if self.method == "exact" and not all(each.certified for each in sides):
+            warn("the two more fits of 'nid' are not all certified; raise max_passes")
         if inference:
-            assessment = assess(context, sample, estimates, inference)
+            assessment = assess(context, sample, estimates, inference, sides)
         elif later:
             estimates = context.with_losses(estimates)
         models = models_of(estimates, design, runner, self.method, assessment=assessment)
-        return [replace(each, alpha=float(self.alpha), _options=self._chosen) for each in models]
+        pairs = zip(models, itertools.cycle(self.alphas))
+        return [replace(each, alpha=alpha, _options=self._chosen) for each, alpha in pairs]
 
     @property
     def _chosen(self) -> tuple[tuple[str, str], ...]:
@@ -155,8 +185,21 @@ class FitOptions(Options):
         return fit_exact(runner, settings, targets, factors, later_passes)
 
 
+def _named_with_a_comma(schema: Schema, parts: Sequence[str]) -> str | None:
+    """Return the column that `--cluster a,b` meant before it took two, unless a is one too."""
+    names = {folded(name).replace(", ", ","): name for name, _ in schema}
+    return None if folded(parts[0]) in names else names.get(folded(",".join(parts)))
+
+
+def _rows_for_bandwidth(runner: PassRunner) -> int:
+    """Return about how many rows there are. A DataFrame does not tell, and takes a pass."""
+    return max(1, runner.expected_rows() or runner.run(TallyPass()).weighted_rows)
+
+
 def _for_design(inference: InferenceOptions, design: Design) -> InferenceOptions:
     numbers_only = design.shape.is_beyond_a_sandwich(design.intercept) and not inference.replicates
+    if numbers_only and inference.is_nid:
+        raise InputError("beside so many levels 'nid' is not offered; use standard_errors=True")
     if numbers_only and len(design.names) == design.intercept + len(design.labels):
         raise InputError(
             "beside so many levels only plain numbers get standard errors, and there are none; "
@@ -168,30 +211,47 @@ def _for_design(inference: InferenceOptions, design: Design) -> InferenceOptions
 def _penalised(target: Target, design: Design, alpha: float) -> Target:
     """Add the lasso penalty. It is on the reported coefficients, so references must stay at 0."""
     slopes = list(target.features[design.intercept :])
-    return replace(target, alpha=alpha, penalised=slopes, references=()) if slopes else target
+    return (
+        replace(target, alpha=alpha, penalised=slopes, references=())
+        if slopes and alpha
+        else target
+    )
 
 
 def _inference_options(
-    standard_errors: Any, cluster: Any, replicates: Any, seed: int
+    standard_errors: Any, clusters: Sequence[str], replicates: Any, seed: int
 ) -> InferenceOptions | None:
     """Check the options for standard errors. Naming `cluster` implies them: it has no other use."""
-    is_bootstrap = isinstance(standard_errors, str) and standard_errors == "bootstrap"
-    if not is_bootstrap and not isinstance(standard_errors, (bool, np.bool_)):
+    kind = standard_errors if isinstance(standard_errors, str) else None
+    if kind not in ("nid", "bootstrap") and not isinstance(standard_errors, (bool, np.bool_)):
         raise InputError(
-            f"standard_errors must be True, False or 'bootstrap', not {standard_errors!r}"
+            f"standard_errors must be True, False, 'nid' or 'bootstrap', not {standard_errors!r}"
         )
-    if cluster is not None and not isinstance(cluster, str):
-        raise InputError("cluster must be the name of one column")
+    if (is_bootstrap := kind == "bootstrap") and len(clusters) > 1:
+        raise InputError("the bootstrap takes one cluster; for two, use standard_errors=True")
     if replicates is not None:
         whole_number("replicates", replicates, 2)
         if replicates > MOST_REPLICATES:
             raise InputError(f"{replicates:,} replicates; the limit is {MOST_REPLICATES:,}")
         if not is_bootstrap:
             raise InputError("replicates are for standard_errors='bootstrap'")
-    if not standard_errors and cluster is None:
+    if not standard_errors and not clusters:
         return None
     count = int(replicates or REPLICATES) * is_bootstrap
-    return InferenceOptions(count, cluster is not None, int(seed))
+    return InferenceOptions(count, len(clusters), int(seed), is_nid=kind == "nid")
+
+
+def _alphas(alpha: Any) -> float | list[float]:
+    are_several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
+    path = [real_number("alpha", each) for each in (alpha if are_several else [alpha])]
+    for each in path:
+        if not 0 <= each <= LARGEST_ALPHA:
+            raise InputError(
+                f"alpha must be at least 0 and at most {LARGEST_ALPHA:g}, not {each:g}"
+            )
+    if not path or len(set(path)) < len(path):
+        raise InputError("give at least one alpha, and each only once")
+    return path if are_several else path[0]
 
 
 def _quantiles(quantiles: Any) -> list[float]:

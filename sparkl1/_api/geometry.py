@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparkl1._api.options import METHODS, Options, one_of
+from sparkl1._api.unknown_options import explaining
 from sparkl1._coreset.algorithm import draw_coreset, sketch_data
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
@@ -25,6 +26,7 @@ class Hyperplane:
     passes: int
 
 
+@explaining
 def coreset(
     data: Any,
     columns: Iterable[str] | None = None,
@@ -63,6 +65,7 @@ def coreset(
     return like(data, pa.table(arrays, [*design.feature_names, column]))
 
 
+@explaining
 def fit_hyperplane(
     data: Any,
     columns: Iterable[str] | None = None,

@@ -37,10 +37,10 @@ def models_of(
 ) -> list[Model]:
     """Turn estimates that share their features into named models, and warn of any problems."""
     columns = design.column_names
-    aliased = tuple(columns[column] for column in estimates[0].regression.aliased)
-    absorbed = _absorbed(estimates[0].regression, design)
+    first = max((each.regression for each in estimates), key=lambda own: not own.target.alpha)
+    aliased, absorbed = [columns[column] for column in first.aliased], _absorbed(first, design)
     if aliased:
-        few = runner.tally.rows < len(estimates[0].regression.target.features)
+        few = runner.tally.rows < len(first.target.features)
         message = aliasing_notice(aliased)
         message += " (there are fewer rows than columns)" * few
         for factor in dict.fromkeys(absorbed.values()):
@@ -50,12 +50,12 @@ def models_of(
                 "coefficient would fit as well, and there is no standard error"
             )
         warn(message)
-    if doubtful := [columns[column] for column in estimates[0].regression.space.doubtful]:
+    if doubtful := [columns[column] for column in first.space.doubtful]:
         warn(
             f"{listing(doubtful, 50)}: nearly dependent on earlier columns, like rounded shares "
             "that sum to 1. Their coefficients may be huge and mean nothing; leave one out"
         )
-    models = [_model(each, design, runner, method, p, aliased) for each in estimates]
+    models = [_model(each, design, runner, method, p, columns) for each in estimates]
     findings = _Findings()
     for place, (model, estimate) in enumerate(zip(models, estimates)):
         if model.lower_bound is not None and not model.certified:
@@ -111,7 +111,8 @@ def _named(models: Sequence[Model]) -> str:
         return f"the L{models[0].p:g} fit of {models[0].label!r}"
     by_label: dict[str, list[str]] = {}
     for model in models:
-        by_label.setdefault(model.label, []).append(f"{model.quantile:g}")
+        lasso = f" with alpha {model.alpha:g}" * bool(model.alpha)
+        by_label.setdefault(model.label, []).append(f"{model.quantile:g}{lasso}")
     return " and ".join(
         f"quantile {', '.join(own)} of {label!r}" for label, own in by_label.items()
     )
@@ -155,7 +156,7 @@ def _model(
     runner: PassRunner,
     method: str,
     p: float | None,
-    aliased: tuple[str, ...],
+    columns: Sequence[str],
 ) -> Model:
     target, first = estimate.regression.target, int(design.intercept)
     names, features = design.feature_names, np.asarray(target.features, int)
@@ -166,6 +167,7 @@ def _model(
         method=method,
         quantile=target.quantile if p is None else None,
         p=p,
+        alpha=target.alpha,
         coefficients=dict(zip(names, values[first:])),
         intercept=values[0] if first else 0.0,
         objective=None if loss is None else float(loss),
@@ -176,7 +178,7 @@ def _model(
         passes=runner.passes,
         _terms=model_terms(design.features),
         _has_intercept=design.intercept,
-        _aliased=aliased,
+        _aliased=tuple(columns[each] for each in estimate.regression.aliased),
         _formula=design.formula,
         _orders=tuple(design.orders.items()),
         _timings=tuple(runner.log.entries),

@@ -5,11 +5,13 @@ from typing import Any
 
 from sparkl1._api.fitting import Bounds, FitOptions
 from sparkl1._api.options import names
+from sparkl1._api.unknown_options import explaining
 from sparkl1._data.tables.opening import as_paths
 from sparkl1._errors import InputError
 from sparkl1._results.model import Model
 
 
+@explaining
 def fit(
     data: Any,
     label: str,
@@ -20,7 +22,7 @@ def fit(
     alpha: float = 0.0,
     bounds: Bounds | None = None,
     standard_errors: bool | str = False,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     replicates: int | None = None,
     method: str = "exact",
     evaluate: bool = True,
@@ -50,19 +52,21 @@ def fit(
     be a formula, such as "log(price) ~ bs(carat, df=6) + cut * depth". Otherwise `features=None`
     takes every other column that is not text. `method="exact"` returns the optimum with a proof,
     and `"coreset"` the paper's two-pass approximation. `alpha` is the lasso's penalty, on
-    scikit-learn's scale. `standard_errors` may be True or "bootstrap". `sample_size` caps the rows
-    that a pass brings to the driver. The options from `format` on are for files. See docs/api.md.
+    scikit-learn's scale. `standard_errors` may be True, "nid" or "bootstrap". `sample_size` caps
+    the rows that a pass brings to the driver. The options from `format` on are for files. See
+    docs/api.md.
 
     >>> import pyarrow as pa
     >>> model = fit(pa.table({"x": [0, 1, 2, 3, 4], "y": [1, 3, 5, 700, 9]}), "y ~ x")
     >>> model.intercept, model.coefficients, model.certified
     (1.0, {'x': 2.0}, True)
     """
-    options = FitOptions.among(locals() | {"quantiles": [quantile]})
+    options = FitOptions.among(locals() | {"quantiles": [quantile]}).with_one_alpha()
     _refuse_arrays(data, label)
     return options.fit(data, names("label", [label]), features, one_label=True)[0]
 
 
+@explaining
 def fit_many(
     data: Any,
     labels: str | Iterable[str],
@@ -70,10 +74,10 @@ def fit_many(
     *,
     quantiles: Iterable[float] = (0.5,),
     intercept: bool = True,
-    alpha: float = 0.0,
+    alpha: float | Iterable[float] = 0.0,
     bounds: Bounds | None = None,
     standard_errors: bool | str = False,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     replicates: int | None = None,
     method: str = "exact",
     evaluate: bool = True,
@@ -99,8 +103,9 @@ def fit_many(
 ) -> list[Model]:
     """Fit every label at every quantile in shared passes, with the options of `fit`.
 
-    Models come label by label, each in the order of `quantiles`. A row with any label missing is
-    dropped for all. A formula may have several labels, as in "y + log(z) ~ x".
+    Models come by label, then in the order of `quantiles`, then in that of `alpha` if it is a list.
+    A row with any label missing is dropped for all. A formula may have several labels, as in
+    "y + log(z) ~ x".
     """
     options = FitOptions.among(locals())
     _refuse_arrays(data, labels)

@@ -28,6 +28,7 @@ MOST_INTERPOLATED = 0.25  # of the rows in the kernel: a fit passes through one 
 MOST_NOISE, MOST_UNSOLVED = 0.1, 0.05  # of a bootstrap's variance, and of its replicates
 MOST_LEAN, EXTRA_LEAN = 0.38, 0.15  # of the kernel's rows; the second is beyond normal residuals'
 MOST_BIAS, SKEW = 3.0, 0.3  # see `_bias_of_effects`; the second allows for skew at the median
+MOST_CROSSED = 0.05  # of the rows, where the two more fits of nid do not rise
 _BOOTSTRAP = "try standard_errors='bootstrap'"
 
 
@@ -63,6 +64,8 @@ class Reliability:
             covariance,
             self._crowding if self._by_kernel else 0.0,
             (*doubts, *[NUMBERS_ONLY] * numbers_only),
+            self.assessment.options.is_nid,
+            max(counts) if len(counts := self.assessment.cluster_counts) > 1 else 0,
         )
         errors_by_name = dict(zip(names, values[features].tolist()))
         return {"standard_errors": errors_by_name, "_inference": inference}
@@ -72,13 +75,14 @@ class Reliability:
 
         `coefficients` has an entry for each block column.
         """
-        values, estimated = self.assessment.errors[self.place].values, self._estimated
+        errors, estimated = self.assessment.errors[self.place], self._estimated
+        values = errors.values
         bounds = self.regression.target.bounds
         held = [column for column, pair in bounds.items() if coefficients[column] in pair]
         if self._df <= 0:
             few = "clusters" if self.assessment.clusters == 1 else "rows"
             yield "no standard errors{}", f"there are too few {few}"
-        elif np.isnan(values).all() and len(held) < len(estimated):
+        elif np.isnan(values).all() and len(held) < len(estimated) and not errors.negative:
             yield "no standard errors{}", "too many residuals are exactly zero"
         elif cause := self._general_doubt() or self._doubt_of_columns():
             yield "the standard errors{} are unreliable", cause
@@ -90,6 +94,10 @@ class Reliability:
                 "some standard errors{} are missing",
                 f"{self._listed(confined)}, or their factor's reference, rest on one cluster",
             )
+        negative = np.array(errors.negative, int)
+        if len(negative := negative[~self._confined[negative]]) and self._df > 0:
+            cause = "have a negative two-way variance, as few clusters can give"
+            yield "some standard errors{} are missing", f"{self._listed(negative)} {cause}"
         if held:
             yield (
                 "some standard errors{} are rough",
@@ -127,7 +135,10 @@ class Reliability:
         if self._by_kernel and rank > MOST_INTERPOLATED * kernel_rows:
             return f"there are too few rows near the plane for {rank:,} coefficients; {_BOOTSTRAP}"
         lean = np.sign(0.5 - tau) * assessment.evidence.lean[self.place] / (kernel_rows or 1)
-        if self._by_kernel and lean > max(MOST_LEAN, normal_lean(tau, self.tally) + EXTRA_LEAN):
+        if errors.crossed > MOST_CROSSED:
+            return f"the two more fits of 'nid' meet or cross in {errors.crossed:.0%} of the rows"
+        is_steep = lean > max(MOST_LEAN, normal_lean(tau, self.tally) + EXTRA_LEAN)
+        if self._by_kernel and is_steep and not assessment.options.is_nid:
             return f"the residuals thin out too fast near the plane for the kernel; {_BOOTSTRAP}"
         if errors.unsolved > MOST_UNSOLVED:
             return "the solver failed on some replicates; rescale the weights or the columns"

@@ -15,11 +15,13 @@ from sparkl1._cli.flags import (
     READING,
     REQUIRED,
     USE_A_MODEL,
+    USE_NO_DATA,
 )
 from sparkl1._errors import InputError
 
 # A flag overrides these keys of the options file too.
 _RIVALS = {"label": "--formula", "features": "--formula", "formula": "--label"}
+_KINDS_OF_ERRORS = ("bootstrap", "nid")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,7 +49,9 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         )
         if command in USE_A_MODEL:
             sub.add_argument("model", help="what `fit`, `calibrate` or `fit-by` saved")
-        if command == "sql":
+        if command == "compare":
+            sub.add_argument("others", nargs="*", help="more of them")
+        if command in USE_NO_DATA:
             sub.set_defaults(path=[])
         else:
             path = "a file, folder, glob or catalog table, or several paths; - reads a pipe"
@@ -60,11 +64,14 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
     given = [*arguments[:1], *_configured(arguments), *arguments[1:]]
     if given[:1] == ["fit"] and any(each.partition("=")[0] == "--by" for each in given):
         given[0] = "fit-by"  # so that a job which runs `fit` can be given groups in its options
-    options = vars(parser.parse_args(_with_bootstrap_switch(given)))
+    options = vars(parser.parse_args(_with_switches(given)))
     if fault := _settle_label(options):
         commands.choices[options["command"]].error(fault)
-    if options.pop("bootstrap", False) and options.get("standard_errors", True):
-        options["standard_errors"] = "bootstrap"
+    kinds = [each for each in _KINDS_OF_ERRORS if options.pop(each, False)]
+    if len(kinds) > 1:
+        parser.error("choose one kind of standard errors")
+    if kinds and options.get("standard_errors", True):
+        options["standard_errors"] = kinds[0]
     paths = [("path", each) for each in options["path"]]
     for name, value in [*paths, *((key, options[key]) for key in PATHS if key in options)]:
         if not value.strip():  # as from a shell variable that is not set
@@ -84,16 +91,19 @@ def _settle_label(options: dict[str, Any]) -> str | None:
     return None
 
 
-def _with_bootstrap_switch(arguments: Sequence[str]) -> list[str]:
-    """Rewrite `--standard-errors bootstrap` as two switches.
+def _with_switches(arguments: Sequence[str]) -> list[str]:
+    """Rewrite `--standard-errors bootstrap`, or `nid`, as two switches, which turn the other off.
 
     The flag cannot take a value, or it would swallow a path that follows it.
     """
     plain: list[str] = []
     for each in arguments:
-        follows = each == "bootstrap" and plain[-1:] == ["--standard-errors"]
-        is_asked = follows or each == "--standard-errors=bootstrap"
-        plain += ["--standard-errors", "--bootstrap"] if is_asked else [each]
+        kind = each.removeprefix("--standard-errors=")
+        if kind in _KINDS_OF_ERRORS and (kind != each or plain[-1:] == ["--standard-errors"]):
+            switches = (f"--{'no-' * (own != kind)}{own}" for own in _KINDS_OF_ERRORS)
+            plain += ["--standard-errors", *switches]
+        else:
+            plain.append(each)
     return plain
 
 

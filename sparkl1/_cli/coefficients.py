@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
-from sparkl1._results.model import Model
+from sparkl1._results.model import Model, is_path
 
 _FORMULA = r"^(\s*[+=@＝＋－＠]|\s*-.*[^\d.]|[\t\r])"  # a negative number is harmless
 SHEET_ROWS = 1_048_575
@@ -23,6 +23,7 @@ def table_of(models: Sequence[Model], level: float) -> pa.Table:
     for model in models:
         table = model.table(level)
         loss = {"quantile": model.quantile} if model.p is None else {"p": model.p}
+        loss = {"alpha": model.alpha} | loss if is_path(models) else loss
         for name, value in (loss | {"label": model.label}).items():
             table = table.add_column(0, name, pa.repeat(value, len(table)))
         tables.append(table)

@@ -1,53 +1,43 @@
 """Each function here runs a command: it takes the path and options, and returns the exit code."""
 
 import dataclasses
-import io
 import json
 import logging
-import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import sparkl1
 from sparkl1._api.basis import scored
-from sparkl1._cli.coefficients import as_text, encoder_for, table_of
+from sparkl1._cli.coefficients import as_text, encoder_for
 from sparkl1._cli.flags import SAVED, split_names
-from sparkl1._cli.gate import OWN, RIVAL, Gate, as_lines
-from sparkl1._cli.guards import check_file_output, check_table_output
+from sparkl1._cli.gate import RIVAL, Gate, as_lines, least_loss
+from sparkl1._cli.guards import check_table_output
 from sparkl1._cli.output import TableOutput
-from sparkl1._data.files.listing.stores import local_path
+from sparkl1._cli.report import UNCERTIFIED, Options, Report, also_read
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.tables.sessions import is_connect
 from sparkl1._errors import InputError, warn
 from sparkl1._evaluation.evaluate import Evaluation, lineup
 from sparkl1._groups import saving
-from sparkl1._results.inference import checked_level
-from sparkl1._results.model import output_names, predictor
+from sparkl1._results.model import is_path, output_names, predictor
 from sparkl1._results.predict.rules import Rules
 from sparkl1._results.predict.sql_text import identifier
-from sparkl1._results.report.plot import new_figure
-from sparkl1._results.storage.document import attributes
 from sparkl1._results.storage.files import write_bytes
 
-UNCERTIFIED, WORSE = 3, 4
-Options = dict[str, Any]
+WORSE = 4
 
 
 def fit(path: str, options: Options) -> int:
-    report = _Report(path, options)
+    report = Report(path, options)
     labels, quantiles = split_names(options.pop("label")), options.pop("quantile", [0.5])
-    if report.image and len(labels) > 1:
-        raise InputError("--plot needs one label")
-    models = sparkl1.fit_many(path, labels, quantiles=quantiles, **options)
-    code = report.deliver(models)
-    report.draw(sparkl1.plot, models)
-    return code
+    if report.image and (len(labels) > 1 or isinstance(options.get("alpha"), list)):
+        raise InputError("--plot needs one label and one alpha")
+    return report.deliver(sparkl1.fit_many(path, labels, quantiles=quantiles, **options))
 
 
 def fit_by(path: str, options: Options) -> int:
     """Fit each group. The coefficient table can be huge, so it is written as predictions are."""
-    spark, read = options["spark"], _also_read(options)
+    spark, read = options["spark"], also_read(options)
     saved, table = options.pop("output", None), options.pop("table", None)
     overwrite, form = options.pop("overwrite", False), options.get("format")
     if not (saved or table):
@@ -75,11 +65,11 @@ def fit_by(path: str, options: Options) -> int:
 
 
 def lp(path: str, options: Options) -> int:
-    return _Report(path, options).deliver([sparkl1.fit_lp(path, **options)])
+    return Report(path, options).deliver([sparkl1.fit_lp(path, **options)])
 
 
 def turnstile(path: str, options: Options) -> int:
-    report, shape = _Report(path, options), _split(options, "megabytes", "seed")
+    report, shape = Report(path, options), _split(options, "megabytes", "seed")
     columns, ones = options.pop("columns"), options.pop("ones", None)
     sketch = sparkl1.TurnstileSketch(columns, intercept=ones, **shape)
     question = _split(options, "label", "features")
@@ -87,7 +77,7 @@ def turnstile(path: str, options: Options) -> int:
 
 
 def hyperplane(path: str, options: Options) -> int:
-    as_json, _ = options.pop("json", False), _also_read(options)
+    as_json, _ = options.pop("json", False), also_read(options)
     plane = sparkl1.fit_hyperplane(path, **options)
     if as_json:
         print(json.dumps(dataclasses.asdict(plane)))
@@ -117,8 +107,10 @@ def predict(path: str, options: Options) -> int:
 
 
 def evaluate(path: str, options: Options) -> int:
-    output, spark = options.pop("output", None), options["spark"]
-    report = _Report(path, options)
+    output, best, spark = options.pop("output", None), options.pop("best", None), options["spark"]
+    report = Report(path, options)
+    if best:
+        report.claim(best, "--output")
     if output:
         encode = encoder_for(output, "--output")
         report.claim(output, "the --output of evaluate")
@@ -128,16 +120,25 @@ def evaluate(path: str, options: Options) -> int:
         raise InputError("--compare needs --against")
     gate = Gate(**_split(options, *(field.name for field in dataclasses.fields(Gate))))
     saved = _saved(options, spark)
-    named = {name: saved[name] for name in (OWN, RIVAL) if name in saved}
+    own, named = saved["model"], {name: saved[name] for name in ("model", RIVAL) if name in saved}
+    if isinstance(own, list) and is_path(own):
+        del named["model"]
+        named = {f"alpha={m.alpha:g}": [k for k in own if k.alpha == m.alpha] for m in own} | named
+    if best and not isinstance(own, list):
+        raise InputError("--best is not for groups")
     models = lineup(named, options.get("unseen", "null"), saved.get("fallback"))
     gate.check(models.subjects)
     by, weight = options.get("by"), options.get("weight")
-    table = Evaluation.of(models, path, by, weight, spark, ReadOptions.among(options)).table()
+    found = Evaluation.of(models, path, by, weight, spark, ReadOptions.among(options))
+    table = found.table()
     faults = list(gate.faults(models.subjects, table))
     result = {"evaluation": table.to_pylist(), "faults": faults} if report.as_json else None
     print(json.dumps(result, default=str) if result else as_lines(table))
     if output:
         write_bytes(output, encode(table), spark)
+    if best and not faults:
+        judged = [each for name, some in named.items() if name != RIVAL for each in some]
+        sparkl1.save_many(least_loss(judged, found), best, spark=spark)
     for fault in faults:
         print(f"sparkl1: failed: {fault}", file=sys.stderr)
     report.draw(sparkl1.plot_coverage, table)
@@ -145,7 +146,7 @@ def evaluate(path: str, options: Options) -> int:
 
 
 def calibrate(path: str, options: Options) -> int:
-    report = _Report(path, options)
+    report = Report(path, options)
     models = sparkl1.load_many(options.pop("model"), spark=report.spark)
     return report.deliver(sparkl1.calibrate(models, path, **options))
 
@@ -157,6 +158,52 @@ def sql(_: str, options: Options) -> int:
     rules = _split(options, "unseen", "undefined")
     print(*(f"{m.to_sql(**rules)} AS {identifier(k)}" for m, k in zip(models, names)), sep=",\n")
     return 0
+
+
+def compare(_: str, options: Options) -> int:
+    report, models = Report(options["model"], options), _chosen_models(options)
+    print(sparkl1.compare(models))
+    report.show(models)
+    return 0
+
+
+def contrast(_: str, options: Options) -> int:
+    terms = _with_values(options)
+    if isinstance(terms, list) and len(terms) > 1:
+        raise InputError("several --terms need their weights in --values, as in --values 1,-1")
+    weights = terms[0] if isinstance(terms, list) else terms
+    table = sparkl1.contrast(_chosen_models(options), weights, **_split(options, "level"))
+    print(json.dumps(table.to_pylist()[0]) if options.get("json") else as_lines(table))
+    return 0
+
+
+def wald_test(_: str, options: Options) -> int:
+    models = _chosen_models(options)
+    test = sparkl1.wald_test(models if models[1:] else models[0], _with_values(options))
+    text = (
+        f"F({test.df:,}, {test.denominator_df:,.0f}) = {test.statistic:.6g}, p = {test.p_value:.3g}"
+    )
+    print(json.dumps(dataclasses.asdict(test)) if options.get("json") else text)
+    return 0
+
+
+def _chosen_models(options: Options) -> list[sparkl1.Model]:
+    """Load the models of each file that --quantile chooses, in its order."""
+    chosen = []
+    for path in [options["model"], *options.get("others", ())]:
+        models = sparkl1.load_many(path, spark=options["spark"])
+        for quantile in options.get("quantile", [None]):
+            if not (own := [each for each in models if quantile in (None, each.quantile)]):
+                raise InputError(f"{path} has no model at the quantile {quantile:g}")
+            chosen += own
+    return chosen
+
+
+def _with_values(options: Options) -> Any:
+    terms, values = options.get("terms"), options.get("values")
+    if values and not len(values) == len(terms or ()) == len(set(terms or ())):
+        raise InputError("give one of --values for each of --terms, and each term once")
+    return dict(zip(terms or (), values)) if values else terms
 
 
 def coreset(path: str, options: Options) -> int:
@@ -173,11 +220,6 @@ def leverage(path: str, options: Options) -> int:
 def _split(options: Options, *names: str) -> Options:
     """Remove the named options from `options`, and return them."""
     return {name: options.pop(name) for name in names if name in options}
-
-
-def _also_read(options: Options) -> list[str]:
-    """Return the config and model paths, which no output may replace. Pop the `config` option."""
-    return list(filter(None, [options.pop("config", None), *map(options.get, SAVED)]))
 
 
 def _saved(options: Options, spark: Any) -> dict[str, Any]:
@@ -198,7 +240,7 @@ def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
     output, overwrite = options.pop("output"), options.pop("overwrite", False)
     spark = options["spark"]
     destination = TableOutput.named(output, spark)
-    check_table_output(output, source, options.get("format"), _also_read(options), overwrite, spark)
+    check_table_output(output, source, options.get("format"), also_read(options), overwrite, spark)
 
     def write(table: Any) -> int:
         destination.write(table, spark)
@@ -206,63 +248,3 @@ def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
         return 0
 
     return write
-
-
-class _Report:
-    """A report prints and saves models. It pops its options and checks them before the fit."""
-
-    def __init__(self, source: str, options: Options) -> None:
-        self.output, self.as_json = options.pop("output", None), options.pop("json", False)
-        self.spark, self.read = options["spark"], _also_read(options)
-        self.source, self.form, self.claimed = source, options.get("format"), set[str]()
-        if "level" in options and "table" not in options:
-            raise InputError("--level is for the intervals of --table")
-        self.table, self.level = options.pop("table", None), options.pop("level", 0.95)
-        checked_level("--level", self.level)
-        if self.output:
-            self.claim(self.output, "--output")
-        if self.table:
-            self.encode = encoder_for(self.table, "--table")
-            self.claim(self.table, "--table")
-        if image := options.pop("plot", None):
-            self.image_kind = os.path.splitext(image)[1][1:].lower()
-            if self.image_kind not in new_figure().canvas.get_supported_filetypes():
-                raise InputError("--plot needs a name that ends like .png, .svg or .pdf")
-            self.claim(image, "--plot")
-        self.image = image
-
-    def claim(self, path: str, flag: str) -> None:
-        """Reserve an output path, and refuse it if it clashes with an input or another output."""
-        local = local_path(path)
-        if flag != "--output" and local is None and is_connect(self.spark):
-            raise InputError(f"on Spark Connect, {flag} needs a path on this machine")
-        if (place := os.path.realpath(local) if local else path) in self.claimed:
-            raise InputError(f"two outputs are both {path}")
-        self.claimed.add(place)
-        check_file_output(path, self.source, self.form, self.read, self.spark)
-
-    def deliver(self, models: Sequence[sparkl1.Model]) -> int:
-        if self.as_json:
-            print(json.dumps({"models": [attributes(model) for model in models]}))
-        else:
-            print(*(model.summary() for model in models), sep="\n\n")
-        unproven = any(model.method == "exact" and not model.certified for model in models)
-        if output := self.output:
-            if unproven and self._holds_a_model(output):
-                output += ".uncertified"
-                warn(f"kept the earlier model at {self.output}, and saved this one as {output}")
-            sparkl1.save_many(models, output, spark=self.spark)
-        if self.table:
-            write_bytes(self.table, self.encode(table_of(models, self.level)), self.spark)
-        return UNCERTIFIED if unproven else 0
-
-    def draw(self, plot: Callable[[Any], Any], result: Any) -> None:
-        if self.image:
-            plot(result).savefig(drawn := io.BytesIO(), format=self.image_kind, dpi=110)
-            write_bytes(self.image, drawn.getvalue(), self.spark)
-
-    def _holds_a_model(self, path: str) -> bool:
-        try:
-            return bool(sparkl1.load_many(path, spark=self.spark))
-        except InputError:
-            return False

@@ -61,7 +61,10 @@ FLAGS: dict[str, dict[str, Any]] = {
     "label": {"help": "the column to predict; `fit` takes several: y1,y2"},
     "formula": {"help": 'in place of --label and --features, such as "log(y) ~ x + C(g)"'},
     "by": {"type": split_names, "help": "the columns whose values make the groups or segments"},
-    "alpha": {"type": float, "help": "the lasso's penalty, on scikit-learn's scale (default: 0)"},
+    "alpha": {
+        "type": lambda text: _numbers(text) if "," in text else _numbers(text)[0],
+        "help": "the lasso's penalty, on scikit-learn's scale; `fit` takes a path: 0.1,0.01",
+    },
     "features": {"type": split_names, "help": 'a,b,"c,d" (default: all others that are not text)'},
     "columns": {"type": split_names, "help": "a,b,c (default: all that are not text)"},
     "quantile": {"type": _numbers, "help": "one or several, such as 0.1,0.5,0.9 (default: 0.5)"},
@@ -82,10 +85,17 @@ FLAGS: dict[str, dict[str, Any]] = {
     "method": {"help": "exact (default) or coreset; for `lp` also sketch"},
     "standard-errors": {**_SWITCH, "help": "add standard errors, for one more pass"},
     "bootstrap": {**_SWITCH, "help": "find them by the bootstrap (--standard-errors=bootstrap)"},
+    "nid": {**_SWITCH, "help": "find them from two more fits, as R does (--standard-errors=nid)"},
     "replicates": {"type": int, "help": "of the bootstrap (default: 200)"},
-    "cluster": {"help": "a column within whose groups rows may be correlated; implies errors"},
-    "table": {"help": "write the coefficients with their intervals: .csv, .tsv, .xlsx or .parquet"},
-    "level": {"type": float, "help": "of the intervals in --table (default: 0.95)"},
+    "cluster": {
+        "type": split_names,
+        "help": "a column or two within whose groups rows may be correlated; implies errors",
+    },
+    "table": {"help": "write the coefficients: .csv, .tsv, .xlsx or .parquet; or .tex or .html"},
+    "level": {"type": float, "help": "of intervals and bands (default: 0.95)"},
+    "terms": {"type": split_names, "help": "coefficients, factors or terms of the formula: a,b"},
+    "values": {"type": _numbers, "help": "one for each term: its weight, or its value in a test"},
+    "best": {"help": "save here each quantile's model of least loss, as along a lasso path"},
     "interval": {"type": float, "help": "add an interval for the fitted quantile, such as 0.95"},
     "evaluate": {**_SWITCH, "help": "spend a pass on an approximation's objective (default: yes)"},
     "missing": {"choices": ["drop", "error"], "help": "rows with null or NaN (default: drop)"},
@@ -138,21 +148,23 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 READING = "format delimiter decimal encoding skip-rows date-order null-values sheet column-names"
 EVERYWHERE = "engine master properties-file config verbose"
-USE_A_MODEL = ("predict", "evaluate", "calibrate", "sql")
+USE_NO_DATA = ("sql", "compare", "contrast", "wald-test")
+USE_A_MODEL = ("predict", "evaluate", "calibrate", *USE_NO_DATA)
 SAVED = ("model", "against", "fallback")
-PATHS = (*SAVED, "output", "plot", "table")
+PATHS = (*SAVED, "output", "best", "plot", "table")
 _ROWS = "categorical intercept missing sample-size seed"
 _SAMPLING = f"weight {_ROWS} sketch scores"
 COMMANDS = {
     "fit": (
         "fit L1 or quantile regression",
-        "label features formula quantile alpha method standard-errors bootstrap replicates cluster "
-        f"evaluate bounds {_SAMPLING} reference max-passes output table level plot json",
+        "label features formula quantile alpha method standard-errors bootstrap nid replicates "
+        f"cluster evaluate bounds {_SAMPLING} reference max-passes "
+        "output table level plot terms json",
     ),
     "fit-by": (
         "fit a model for each group",
         f"by label features formula quantile alpha bounds weight {_ROWS} reference max-passes "
-        "output table overwrite",
+        "standard-errors bootstrap nid output table overwrite",
     ),
     "predict": (
         "score a table with a saved model",
@@ -161,13 +173,22 @@ COMMANDS = {
     "evaluate": (
         "give a saved model's loss and coverage on a table, and fail if they are too poor",
         "by weight unseen fallback against compare max-loss max-coverage-error max-unscored "
-        "output plot json",
+        "best output plot json",
     ),
     "calibrate": (
         "shift a saved model to cover its quantile of held-out rows",
         "unseen output json",
     ),
     "sql": ("print a saved model as Spark SQL", "unseen undefined column"),
+    "compare": ("set saved models side by side", "quantile table level plot terms"),
+    "contrast": (
+        "estimate a weighted sum of a saved model's coefficients, or its change between quantiles",
+        "terms values quantile level json",
+    ),
+    "wald-test": (
+        "test terms in one saved model, or their equality across quantiles",
+        "terms values quantile json",
+    ),
     "lp": (
         "fit regression under the p-norm",
         f"label features formula p method evaluate weight {_ROWS} reference max-passes "
@@ -197,6 +218,15 @@ EXAMPLES = {
     ],
     "calibrate": ["model.json week=8/ --output calibrated.json"],
     "sql": ["model.json --unseen median"],
+    "compare": ["short.json long.json --quantile 0.5 --table table.tex"],
+    "contrast": [
+        "models.json --terms education --quantile 0.1,0.9",
+        "m.json --terms a,b --values 1,-1",
+    ],
+    "wald-test": [
+        "models.json --terms region",
+        "models.json --quantile 0.5 --terms a --values 0.1",
+    ],
     "lp": ["data.csv --label y --p 1.5"],
     "hyperplane": ["points.csv --columns x,y,z --intercept"],
     "coreset": ["data.parquet --sample-size 5000 --output sample.csv"],
@@ -207,6 +237,7 @@ REQUIRED = {
     "fit-by": "by",
     "predict": "output",
     "calibrate": "output",
+    "contrast": "terms",
     "lp": "p",
     "coreset": "output",
     "leverage": "output",

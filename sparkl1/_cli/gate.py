@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._errors import InputError
-from sparkl1._evaluation.evaluate import COLUMNS
+from sparkl1._evaluation.evaluate import COLUMNS, Evaluation
 from sparkl1._evaluation.held_out import Subject
+from sparkl1._evaluation.segments import WEIGHT
 from sparkl1._numeric import Array
+from sparkl1._results.model import Model
 
-OWN, RIVAL = "model", "against"
+RIVAL = "against"
 SHOWN_ROWS = 200
 SAME = 1e-12  # relatively: sums in another order differ by less
 
@@ -28,7 +30,7 @@ class Gate:
 
     def check(self, subjects: Sequence[Subject]) -> None:
         """Refuse limits that could not be applied, before the data is read."""
-        own = [each for each in subjects if each.name == OWN]
+        own = [each for each in subjects if each.name != RIVAL]
         shares = [each for each in (self.max_coverage_error, self.max_unscored) if each is not None]
         if not all(0 <= each < 1 for each in shares):
             raise InputError("--max-coverage-error and --max-unscored are shares: 0.02 is 2%")
@@ -52,7 +54,7 @@ class Gate:
         def column(name: str) -> Array:
             return table[name].to_numpy().reshape(-1, len(subjects))
 
-        own = [place for place, each in enumerate(subjects) if each.name == OWN]
+        own = [place for place, each in enumerate(subjects) if each.name != RIVAL]
         loss, error = column("loss"), np.abs(column("coverage") - column("quantile"))
         unscored = column("unscored") / (column("rows") + column("unscored"))
         tests: list[tuple[str, Array, Any, str]] = [
@@ -79,12 +81,26 @@ class Gate:
 def _rivals(subjects: Sequence[Subject]) -> list[int]:
     """Return the place of each model's rival, which has its label and quantile."""
     places = []
-    for own in (each for each in subjects if each.name == OWN):
+    for own in (each for each in subjects if each.name != RIVAL):
         found = [k for k, each in enumerate(subjects) if each.name == RIVAL and each.key == own.key]
         if len(found) != 1:
             raise InputError(f"--against needs one model of {own.target}, and has {len(found)}")
         places += found
     return places
+
+
+def least_loss(models: Sequence[Model], evaluation: Evaluation) -> list[Model]:
+    """Return the best model for each label and quantile. They are the first subjects."""
+    if not evaluation.sums.totals[WEIGHT].any():
+        raise InputError("no row was scored, so no model is the best")
+    subjects, losses = (
+        evaluation.held_out.models.subjects,
+        evaluation.sums.by_subject[0].sum(axis=1),
+    )
+    rivals: dict[Any, list[int]] = {}
+    for place, subject in enumerate(subjects[: len(models)]):
+        rivals.setdefault(subject.key, []).append(place)
+    return [models[min(places, key=losses.__getitem__)] for places in rivals.values()]
 
 
 def as_lines(table: pa.Table) -> str:

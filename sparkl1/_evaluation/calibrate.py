@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
+from sparkl1._api.unknown_options import explaining
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, warn
@@ -21,11 +22,8 @@ ROUNDING = 2.0**-42  # of a prediction's size: more than the rounding of its sum
 EXACT_STEP = 2.0**-16  # multiples of this are summed with no rounding
 
 
-@overload
-def calibrate(models: Model, data: Any, **options: Any) -> Model: ...
-@overload
-def calibrate(models: Sequence[Model], data: Any, **options: Any) -> list[Model]: ...
-def calibrate(  # type: ignore[misc]
+@explaining
+def calibrate(
     models: Model | Sequence[Model],
     data: Any,
     *,
@@ -40,7 +38,7 @@ def calibrate(  # type: ignore[misc]
     null_values: Sequence[str] | None = None,
     sheet: str | None = None,
     column_names: Sequence[str] | None = None,
-) -> Model | list[Model]:
+) -> Any:
     """Return the models, each with an order statistic of its residuals added to its intercept.
 
     The rows must be ones that the fit did not see. Of n residuals, the k-th smallest is taken:

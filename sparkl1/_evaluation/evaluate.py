@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._api.options import names
+from sparkl1._api.unknown_options import explaining
 from sparkl1._data.columns import folded, repeated
 from sparkl1._data.design.request import refuse_other
 from sparkl1._data.files.options import ReadOptions
@@ -29,6 +30,7 @@ from sparkl1._results.predict.rules import Rules
 COLUMNS = ("model", "label", "quantile", "rows", "unscored", "loss", "coverage")
 
 
+@explaining
 def evaluate(
     models: Any,
     data: Any,

@@ -33,7 +33,8 @@ MEAN_SCALE = 64.0  # the means are scaled up by this and their weights down, to 
 def is_process(targets: Sequence[Target]) -> bool:
     """Tell whether these are many quantiles of one narrow regression with no constraints."""
     first = targets[0]
-    is_plain = not (first.bounds or first.alpha) and 0 < len(first.features) <= MOST_COLUMNS
+    is_free = not (first.bounds or any(each.alpha for each in targets))
+    is_plain = is_free and 0 < len(first.features) <= MOST_COLUMNS
     is_one = all(each.label == first.label for each in targets)
     return is_plain and is_one and len(targets) >= FEWEST_QUANTILES
 

@@ -32,7 +32,7 @@ class BatchFitter:
     ) -> Iterator[tuple[Indices, pa.Table]]:
         """Yield group numbers and their `COEFFICIENTS` rows. Bisect to isolate a bad cell."""
         least_width = sum(term.width for term in self.design.features if term.kind != "text")
-        if self.options.bounds or least_width > MOST_COLUMNS:
+        if self.options.bounds or self.layout.errors or least_width > MOST_COLUMNS:
             return
         own, sizes = rows[bounds[0] : bounds[-1]], np.diff(bounds)
         try:
@@ -71,7 +71,9 @@ class BatchFitter:
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
             rows, labels, weights = encoded.padded(groups)
             columns = np.arange(rows.shape[1])
-            lasso = np.outer(options.alpha * weights.sum(axis=1), columns >= self.design.intercept)
+            lasso = np.outer(
+                options.alphas[0] * weights.sum(axis=1), columns >= self.design.intercept
+            )
             is_own = columns < widths[groups, None]
             if not options.alpha:  # the levels of text stay, since `fit` has more to say of them
                 is_zeroed = plainly_aliased(rows) & is_number[groups, : len(columns)]

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sparkl1._api.fitting import Bounds, FitOptions, targets_of
 from sparkl1._api.options import names
+from sparkl1._api.unknown_options import explaining
 from sparkl1._data.columns import find_column, folded, repeated
 from sparkl1._data.design.request import Design, refuse_other
 from sparkl1._data.design.scanning import design_of, open_for
@@ -20,13 +21,14 @@ from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 from sparkl1._groups import in_memory
 from sparkl1._groups.fitter import GroupFitter
-from sparkl1._groups.layout import SHOWN, GroupLayout
+from sparkl1._groups.layout import GroupLayout
 from sparkl1._groups.model import Groups
 from sparkl1._results.record import provenance
 
 WORKER_CELLS = 1 << 22  # of one group; its fit takes about ten times their 32 MB
 
 
+@explaining
 def fit_by(
     data: Any,
     by: str | Iterable[str],
@@ -37,6 +39,7 @@ def fit_by(
     intercept: bool = True,
     alpha: float = 0.0,
     bounds: Bounds | None = None,
+    standard_errors: bool | str = False,
     weight: str | None = None,
     categorical: Sequence[str] = (),
     reference: Mapping[str, Any] | None = None,
@@ -59,13 +62,14 @@ def fit_by(
 
     On Spark, small groups are fitted on the executors. One of more than `sample_size` rows, or by
     default 4 million cells, is fitted in passes. A group that cannot be fitted gets an `error`.
+    With `standard_errors`, the table has them, with 95% intervals and p-values.
 
     >>> import pyarrow as pa
     >>> table = pa.table({"shop": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 2, 3, 0, 5, 10]})
     >>> fit_by(table, "shop", "y ~ x").table()["estimate"].to_pylist()
     [1.0, 1.0, 0.0, 5.0]
     """
-    options, keys = FitOptions.among(locals()), names("by", by)
+    options, keys = FitOptions.among(locals()).with_one_alpha(), names("by", by)
     request = options.request(names("label", [label]), features, intercept)
     request = replace(request, large_factors=True, reserved=keys, one_label=True)
     request = replace(request, penalised=bool(options.alpha))
@@ -81,6 +85,12 @@ def fit_by(
     shared = provenance() | {"alpha": float(alpha), "_fields": tuple(source.traits.fields)}
     label, levels = design.labels[0].name, tuple(options.quantiles)
     layout = GroupLayout(own, label, levels, *terms, tuple(shared.items()))
+    if standard_errors:
+        layout = replace(
+            layout, errors=standard_errors if isinstance(standard_errors, str) else "kernel"
+        )
+    for name in (each.name for each in own if folded(each.name) in layout.shown):
+        raise InputError(f"the table of groups has its own column {name!r}; rename yours")
     rows = source.selected([*design.columns, *(each.name for each in own)])
     session = rows.sparkSession if is_spark_frame(rows) else None
     groups = Groups(layout, _fitted(rows, design, layout, options), emptied(data), session)
@@ -95,8 +105,6 @@ def _group_columns(source: Source, keys: Sequence[str]) -> tuple[Term, ...]:
         raise InputError("`by` must name at least one column, and each only once")
     for each in own:
         refuse_other(each.name, each.kind, source.traits)
-        if folded(each.name) in SHOWN:
-            raise InputError(f"the table of groups has its own column {each.name!r}; rename yours")
     return own
 
 
@@ -111,4 +119,4 @@ def _fitted(rows: Any, design: Design, layout: GroupLayout, options: FitOptions)
 
     most_rows = options.sample_size or WORKER_CELLS // (len(design.names) + len(design.coded))
     rows = on_spark.unified(rows, texts)
-    return on_spark.fitted(rows, by, most_rows, fitter.fit_sorted, fitter.fit_large)
+    return on_spark.fitted(rows, by, most_rows, layout.schema, fitter.fit_sorted, fitter.fit_large)

@@ -22,9 +22,10 @@ from sparkl1._engines.base import Engine, Reader
 from sparkl1._errors import InputError, collecting_warnings
 from sparkl1._groups.batched import BatchFitter
 from sparkl1._groups.keys import chunks
-from sparkl1._groups.layout import COEFFICIENTS, GroupLayout, has_coefficient
+from sparkl1._groups.layout import ERRORS, GroupLayout, has_coefficient
 from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
+from sparkl1._results.report.table import statistics
 
 
 class GroupFitter:
@@ -79,7 +80,7 @@ class Alone:
         except (InputError, np.linalg.LinAlgError) as error:
             failure = {"certified": False, "error": str(error)}
             rows = [failure | {"quantile": each} for each in self.options.quantiles]
-            return pa.Table.from_pylist(rows, COEFFICIENTS)
+            return pa.Table.from_pylist(rows, self.layout.schema)
         warning = next((each for each in warnings if not each.startswith("dropped ")), None)
         return pa.concat_tables(self._rows_of(each, warning) for each in models)
 
@@ -87,9 +88,14 @@ class Alone:
         slots = [0] * self.design.intercept
         for place, term in enumerate(model._terms):
             slots += self._slots(place, term)
+        listed, errors = has_coefficient(model._terms, self.design.intercept), dict[str, Any]()
+        if self.layout.errors:
+            columns, found = np.full((len(ERRORS), len(slots)), np.nan), statistics(model, 0.95)[1]
+            columns[:-1, listed], columns[-1] = [found[k] for k in ERRORS[:-1]], model._errors.df
+            errors = dict(zip(ERRORS, columns))
         return self.layout.rows(
             np.array(slots),
-            has_coefficient(model._terms, self.design.intercept),
+            listed,
             np.array([value for _, value in model._estimates]),
             quantile=model.quantile,
             rows=model.rows,
@@ -98,6 +104,7 @@ class Alone:
             warning=warning,
             objective=model.objective,
             lower_bound=model.lower_bound,
+            **errors,
         )
 
     def _slots(self, place: int, term: Term) -> list[int]:

@@ -20,7 +20,7 @@ from sparkl1._groups.keys import (
     respellings,
     respelt,
 )
-from sparkl1._groups.layout import SHOWN, UNSEEN_GROUP, GroupLayout
+from sparkl1._groups.layout import UNSEEN_GROUP, GroupLayout
 from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import values_in_memory
 from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
@@ -69,7 +69,7 @@ def _keys(columns: Sequence[pa.Array]) -> pa.Array:
 def shown(layout: GroupLayout, rows: pa.Table) -> pa.Table:
     listed = rows.filter(pc.or_(rows["term"].is_valid(), rows["error"].is_valid()))
     names = [each.name for each in layout.by]
-    return listed.select([*layout.cells, *SHOWN]).rename_columns([*names, *SHOWN])
+    return listed.select([*layout.cells, *layout.shown]).rename_columns([*names, *layout.shown])
 
 
 def of_group(rows: pa.Table, key: str) -> pa.Table:
@@ -121,7 +121,7 @@ class GroupLookup:
             (cells, start * ones) if term.levels is None else (1 + 0 * cells, np.nan_to_num(cells))
             for term, start, cells in zip(layout.terms, layout.starts, values)
         ]
-        totals: list[Array] = [np.zeros(table.rows) for _ in self.tables]
+        totals: list[Array] = [sum(values[len(layout.terms) :], 0 * ones) for _ in self.tables]
         for times, slots in entries:
             wanted = groups * len(layout.slots) + slots.astype(int)
             for total, (places, estimates) in zip(totals, self.tables):

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sparkl1._api.fitting import REPLICATES
 from sparkl1._data.columns import Schema
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term, coefficient_names
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._results.inference import Inference
 from sparkl1._results.model import Model
-from sparkl1._results.predict.linear import Linear
+from sparkl1._results.predict.linear import Linear, with_offsets
 from sparkl1._results.storage import document, saved_terms
 from sparkl1._results.storage.checks import (
     DamagedError,
@@ -41,6 +43,8 @@ COEFFICIENTS = pa.schema(
         *((name, pa.float64()) for name in PROOF),
     ]
 )
+# With standard errors, the rows have these too. All but the last are shown after the estimate.
+ERRORS = ("std_error", "low", "high", "p_value", "df")
 SHARED = ("alpha", "version", "fitted_at", "_fields")
 MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
 UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
@@ -55,6 +59,15 @@ class GroupLayout:
     intercept: bool
     formula: Formula | None
     shared: tuple[tuple[str, Any], ...] = ()  # other fields that all the groups' Models have
+    errors: str = ""  # "kernel", "nid" or "bootstrap", if there are standard errors
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return pa.schema([*COEFFICIENTS, *((name, pa.float64()) for name in ERRORS if self.errors)])
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        return SHOWN[:3] + ERRORS[:-1] * bool(self.errors) + SHOWN[3:]
 
     @property
     def cells(self) -> list[str]:
@@ -77,12 +90,16 @@ class GroupLayout:
 
     @cached_property
     def probes(self) -> list[Linear]:
-        """Return a function for each term that gives a row's number, or its level's slot."""
+        """Return a function for each term that gives a row's number, or its level's slot.
+
+        If the formula has offsets, one more function gives their sum.
+        """
         probes = []
         for term, start in zip(self._full_terms, self.starts):
             values = map(float, range(start, start + term.width) if term.levels else [1])
             probes.append(Linear([term], dict(zip(term.expanded(), values)), 0.0, self.formula))
-        return probes
+        offsets = with_offsets(Linear([], {}, 0.0, self.formula))
+        return probes + [offsets] * bool(offsets.terms)
 
     @property
     def used(self) -> Schema:
@@ -103,14 +120,14 @@ class GroupLayout:
         values[listed] = estimates
         terms = self._names.take(pa.array(slots, mask=~listed))
         columns = {"term": terms, "estimate": values, "slot": slots}
-        for field in (each for each in COEFFICIENTS if each.name not in columns):
+        for field in (each for each in self.schema if each.name not in columns):
             fact = facts.get(field.name)
             columns[field.name] = (
-                pa.array(fact, field.type)
+                pa.array(fact, field.type, from_pandas=True)
                 if isinstance(fact, np.ndarray)
                 else pa.repeat(pa.scalar(fact, field.type), len(slots))
             )
-        return pa.table(columns, schema=COEFFICIENTS)
+        return pa.table(columns, schema=self.schema)
 
     @cached_property
     def _names(self) -> pa.Array:
@@ -131,7 +148,7 @@ class GroupLayout:
                 term = replace(term, levels=levels, has_reference=own[0]["term"] is None)
             terms.append(term if term.levels else replace(term, has_reference=True))
         estimates = [each["estimate"] for each in entries if each["term"] is not None]
-        return Model(
+        model = Model(
             label=self.label,
             method="exact",
             quantile=facts["quantile"],
@@ -148,6 +165,18 @@ class GroupLayout:
             _formula=self.formula,
             **dict(self.shared),
         )
+        if not self.errors:
+            return model
+        own = [each for each in entries if each["term"] is not None]
+        errors = {k: e["std_error"] or np.nan for (k, _), e in zip(model._estimates, own)}
+        replicates, doubts = (
+            REPLICATES * (self.errors == "bootstrap"),
+            filter(None, [facts["warning"]]),
+        )
+        inference = Inference(
+            facts["df"], 0, replicates, doubts=tuple(doubts), is_nid=self.errors == "nid"
+        )
+        return replace(model, standard_errors=errors, _inference=inference)
 
     def described(self, key: str) -> str:
         """Format a group's key for a message, as name=value pairs."""
@@ -173,6 +202,7 @@ class GroupLayout:
                 "features": list(map(saved_terms.term_entry, self.terms)),
                 "has_intercept": self.intercept,
                 "formula": self.formula and saved_terms.formula_entry(self.formula),
+                "errors": self.errors,
                 "shared": document.plain_entry(dict(self.shared)),
             }
         )
@@ -191,6 +221,7 @@ class GroupLayout:
             if formula := saved["formula"] and saved_terms.read_formula(saved["formula"]):
                 saved_terms.check_formula(formula, terms)
             by, quantiles = tuple(Term(*each) for each in saved["by"]), tuple(saved["quantiles"])
+            require("errors", is_text(errors := saved.get("errors", "")))
             require("shared", is_object(shared := saved.get("shared", {})))
             shared = tuple(document.plain_fields(shared, SHARED if shared else ()).items())
         except InputError:
@@ -198,7 +229,7 @@ class GroupLayout:
         except (DamagedError, KeyError, TypeError, ValueError):
             raise InputError(f"{source} is damaged: its header is invalid") from None
         intercept = saved["has_intercept"]
-        return cls(by, saved["label"], quantiles, terms, intercept, formula or None, shared)
+        return cls(by, saved["label"], quantiles, terms, intercept, formula or None, shared, errors)
 
 
 def has_coefficient(terms: Sequence[Term], intercept: bool) -> Mask:

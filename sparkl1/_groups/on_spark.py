@@ -27,7 +27,7 @@ from sparkl1._data.tables.spark_frames import (
 )
 from sparkl1._errors import warn
 from sparkl1._groups.keys import BOOLEAN, respellings
-from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, SHOWN, UNSEEN_GROUP, GroupLayout
+from sparkl1._groups.layout import MOST_ON_DRIVER, UNSEEN_GROUP, GroupLayout
 from sparkl1._results.predict.linear import total
 from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
 from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
@@ -61,6 +61,7 @@ def fitted(
     frame: Any,
     by: Sequence[int],
     most_rows: int,
+    coefficients: pa.Schema,
     fit_sorted: Callable[[Any], Iterator[pa.RecordBatch]],
     fit_large: Callable[[Any], pa.Table],
 ) -> Any:
@@ -77,7 +78,7 @@ def fitted(
     ).collect()[0]
     sizes = sizes.where(f"size > {most_rows}").drop("size")
     small = keyed.where(~sql.col("key").isin(large)) if large else keyed
-    schema = StructType([*sizes.schema, *from_arrow_schema(COEFFICIENTS)])
+    schema = StructType([*sizes.schema, *from_arrow_schema(coefficients)])
     small = small.repartition(_tasks(row_count, group_count), "key").sortWithinPartitions("key")
     rows = in_python(small, fit_sorted, schema)
     if large:
@@ -150,8 +151,10 @@ def of_group(rows: Any, key: str) -> pa.Table:
 
 
 def shown(layout: GroupLayout, rows: Any) -> Any:
-    listed = rows.where("term is not null or error is not null").select(*layout.cells, *SHOWN)
-    return listed.toDF(*(each.name for each in layout.by), *SHOWN)
+    listed = rows.where("term is not null or error is not null").select(
+        *layout.cells, *layout.shown
+    )
+    return listed.toDF(*(each.name for each in layout.by), *layout.shown)
 
 
 def troubles(rows: Any) -> dict[str, Any]:
@@ -216,7 +219,8 @@ def predict(
             else values[k] * coefficient(own, sql.lit(start))
             for k, (term, start) in enumerate(zip(layout.terms, layout.starts))
         ]
-        return sql.nanvl(total(parts), sql.lit(None).cast("double"))
+        offsets = list(values.values())[len(layout.terms) :]
+        return sql.nanvl(total(parts + offsets), sql.lit(None).cast("double"))
 
     predictions = [prediction(sql.col(name)) for name in maps]
     return frame, predictions, [*lookup.added, *added, known, *maps]

@@ -15,7 +15,7 @@ from sparkl1._data.files.columnar.spark_footers import SparkFooter
 from sparkl1._data.files.listing.patterns import Pattern, is_visible
 from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
 from sparkl1._errors import InputError
-from sparkl1._groups.layout import COEFFICIENTS, MOST_ON_DRIVER, PROOF, GroupLayout
+from sparkl1._groups.layout import MOST_ON_DRIVER, PROOF, GroupLayout
 from sparkl1._results.storage.files import staged, warn_if_misplaced
 
 HEADER, STAMP = "sparkl1_groups", "saved"
@@ -101,7 +101,7 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
             f"{path} cannot be read, or holds more or other than saved groups"
         ) from None
     layout = GroupLayout.loads(header, path)
-    names = ["key", *layout.cells, *COEFFICIENTS.names]
+    names = ["key", *layout.cells, *layout.schema.names]
     present = rows.columns if is_spark_frame(rows) else rows.column_names
     if not set(names) <= {*present, *PROOF}:
         raise InputError(f"{path} is damaged: it lacks some columns")

@@ -10,10 +10,11 @@ import numpy as np
 from sparkl1._exact.certificate import check_estimates
 from sparkl1._inference.bandwidth import bandwidth
 from sparkl1._inference.bootstrap.replicates import bootstrap_errors, turns
-from sparkl1._inference.cluster_pass import ClusterMeat
+from sparkl1._inference.cluster_pass import Ways
 from sparkl1._inference.errors import Errors, InferenceOptions
 from sparkl1._inference.evidence_pass import Evidence, EvidencePass
 from sparkl1._inference.kernel import kernel_errors
+from sparkl1._inference.nid import Quotients
 from sparkl1._inference.partialling import partialled_errors
 from sparkl1._linalg.ties import Plane
 from sparkl1._numeric import Array, weighted_quantile
@@ -38,8 +39,12 @@ class Assessment:
     evidence: Evidence
     usual: Array  # see `Evidence`
     is_sampled: bool  # the estimates are a coreset's
-    clusters: int  # 0 for none
-    effective_clusters: float  # Kish's, by their weights
+    cluster_counts: Sequence[int]  # for each way
+    effective_clusters: float  # Kish's, by their weights, in the way that has fewest
+
+    @property
+    def clusters(self) -> int:
+        return min(self.cluster_counts, default=0)
 
 
 def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
@@ -50,27 +55,36 @@ def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
 
 
 def assess(
-    context: FitContext, sample: Sample, estimates: Sequence[Estimate], options: InferenceOptions
+    context: FitContext,
+    sample: Sample,
+    estimates: Sequence[Estimate],
+    options: InferenceOptions,
+    sides: Sequence[Estimate] = (),
 ) -> Assessment:
+    """Find the errors of the estimates. For "nid", `sides` has the two more fits of each."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
     widths = np.array([bandwidth(sample, each, context.data.tally) for each in estimates])
     usual, quantiles = _usual_values(context, options), [each.quantile for each in planes]
     reader = _Reader(
-        context,
+        replace(context, whole=False) if options.ways > 1 else context,  # a sample holds one way
         LossPass(np.array([each.normal for each in planes]), quantiles, context.centre),
         ConstantsPass(planes, np.array([_constants(context, sample, each) for each in planes])),
-        EvidencePass(planes, widths, context.centre, usual, options.dummies, options.clustered),
+        EvidencePass(planes, widths, context.centre, usual, options.dummies, options.ways),
     )
     if options.replicates:
-        errors, meat = bootstrap_errors(context, sample, estimates, options, reader.run)
+        errors, ways = bootstrap_errors(context, sample, estimates, options, reader.run)
+    elif options.numbers_only:
+        errors, ways = partialled_errors(context, sample, estimates, options, widths, reader.run)
     else:
-        estimator = partialled_errors if options.numbers_only else kernel_errors
-        errors, meat = estimator(context, sample, estimates, options, widths, reader.run)
+        quotients = Quotients.of(sides) if sides else None
+        errors, ways = kernel_errors(
+            context, sample, estimates, options, widths, reader.run, quotients
+        )
     losses, nulls, evidence = reader.found or context.run(CombinedPass(*reader.riders))
     for estimate, loss in zip(estimates, losses):
         check_estimates(estimate, replace(estimate, objective=float(loss)))
     is_sampled = not context.whole and estimates[0].lower_bound is None
-    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(meat)
+    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(ways[:2])
     return Assessment(options, _with_family(errors), *facts)
 
 
@@ -111,10 +125,9 @@ def _usual_values(context: FitContext, options: InferenceOptions) -> Array:
     return usual
 
 
-def _clusters(meat: ClusterMeat | None) -> tuple[int, float]:
-    if meat is None:
-        return 0, 0.0
-    return meat.clusters, meat.rows**2 / meat.squared_weight
+def _clusters(ways: Ways) -> tuple[list[int], float]:
+    effective = min((each.rows**2 / each.squared_weight for each in ways), default=0.0)
+    return [each.clusters for each in ways], effective
 
 
 def _with_family(errors: Sequence[Errors]) -> list[Errors]:

@@ -15,16 +15,21 @@ UNDERSMOOTHING = 4.0
 NOISE = 100.0  # times the tolerance of a tie: residuals that spread no wider are only rounding
 
 
-def normal_bandwidth(quantile: float, tally: Tally) -> float:
-    """Return Hall and Sheather's bandwidth for residuals with a standard deviation of 1."""
+def hall_sheather(quantile: float, rows: float) -> float:
+    """Return Hall and Sheather's bandwidth, on the scale of the quantile."""
     normal = NormalDist()
     z = normal.inv_cdf(quantile)
-    rows = min(tally.weighted_rows, UNDERSMOOTHING * tally.effective_rows)
     shape = 1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1)
     width = (normal.inv_cdf(0.975) ** 2 * shape / rows) ** (1 / 3)
     while not width < quantile < 1 - width:
         width /= 2
-    return normal.inv_cdf(quantile + width) - normal.inv_cdf(quantile - width)
+    return width
+
+
+def normal_bandwidth(quantile: float, tally: Tally) -> float:
+    """Return the bandwidth for residuals with a standard deviation of 1."""
+    width = hall_sheather(quantile, min(tally.weighted_rows, UNDERSMOOTHING * tally.effective_rows))
+    return NormalDist().inv_cdf(quantile + width) - NormalDist().inv_cdf(quantile - width)
 
 
 def normal_lean(quantile: float, tally: Tally) -> float:

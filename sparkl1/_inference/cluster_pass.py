@@ -1,11 +1,12 @@
 """The cluster-robust sandwich's meat is the sum of the outer products of the clusters' scores.
 
-A cluster's rows may lie in every partition, so the sums are shuffled into buckets by cluster.
+A cluster's rows may lie in every partition, so the sums are shuffled into buckets by cluster. With
+two ways to cluster, they are shuffled by the first, by the second and by the pair of both.
 """
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from sparkl1._errors import Sparkl1Error
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.ties import Plane
-from sparkl1._numeric import Array, Indices, as_dense
+from sparkl1._numeric import Array, Indices, as_dense, hashed_uniform, scramble
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
@@ -31,6 +32,7 @@ class Sums:
     keys: Array
     table: Any
     rows: int  # of the data
+    way: int = 0
 
     @classmethod
     def merged(cls, parts: Sequence["Sums"]) -> "Sums":
@@ -62,15 +64,19 @@ class ClusterMeat:
     level_squares: Any = 0  # Σ s², for each plane and eliminated level
     level_products: Any = 0  # Σ s·uᵀ, likewise
 
-    def checked(self, rows: int) -> "ClusterMeat":
-        if self.rows != rows:
-            raise Sparkl1Error(
-                f"{self.rows:,} of {rows:,} rows came through the shuffle by cluster; run it again"
-            )
-        return self
-
     def __add__(self, other: "ClusterMeat") -> "ClusterMeat":
         return ClusterMeat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))
+
+
+Ways = list[ClusterMeat]  # for none, for one way, or for each of two and then for their pairs
+
+
+def checked(ways: Ways, rows: int) -> Ways:
+    for each in (meat for meat in ways if meat.rows != rows):
+        raise Sparkl1Error(
+            f"{each.rows:,} of {rows:,} rows came through the shuffle by cluster; run it again"
+        )
+    return ways
 
 
 def _fields(meat: ClusterMeat) -> Iterable[Any]:
@@ -112,8 +118,8 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class ClusterPass(Pass[Block, ClusterMeat]):
-    """This pass computes a `ClusterMeat`. With no planes it only counts the clusters."""
+class ClusterPass(Pass[Block, Ways]):
+    """This pass computes each `ClusterMeat`. With no planes it only counts the clusters."""
 
     scores: Scores
     unit_weight: float  # weights are divided by it
@@ -122,52 +128,61 @@ class ClusterPass(Pass[Block, ClusterMeat]):
     groups: int  # of planes, within which the products of all pairs are wanted
     level_products: bool
     shuffle_buckets: int = 1
+    ways: int = 1
 
     name = "clusters"
 
     @staticmethod
-    def buckets_for(rows: int, cells: int, partitions: int) -> int:
+    def buckets_for(rows: int, cells: int, partitions: int, ways: int = 1) -> int:
         """Return the number of shuffle buckets for rows that each have `cells` nonzero scores."""
         needed = 8 * rows * (2 + cells) // BUCKET_BYTES
-        return int(np.clip(needed, min(partitions, 8), MOST_BUCKETS))
+        return int(np.clip(needed, min(partitions, 8), MOST_BUCKETS)) * (2 * ways - 1)
 
-    def start(self) -> ClusterMeat:
-        return ClusterMeat()
+    def start(self) -> Ways:
+        return [ClusterMeat()] * (2 * self.ways - 1)
 
-    def add(self, state: ClusterMeat, block: Block) -> ClusterMeat:
+    def add(self, state: Ways, block: Block) -> Ways:
         return state
 
-    def merge(self, state: ClusterMeat, other: ClusterMeat) -> ClusterMeat:
-        return state + other
+    def merge(self, state: Ways, other: Ways) -> Ways:
+        return [mine + theirs for mine, theirs in zip(state, other)]
 
     def state_bytes(self) -> int:
         planes, others = len(self.scores.planes), len(self.scores.columns) - len(self.pivot)
         levels = len(self.pivot) * (1 + others * self.level_products)
-        return 8 * planes * (planes * others**2 // self.groups + levels)
+        return 8 * len(self.start()) * planes * (planes * others**2 // self.groups + levels)
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Sums]]:
-        for parts in _bundles(map(self._sums, blocks), PIECE_BYTES * self.shuffle_buckets):
-            sums = Sums.merged(parts)
-            buckets = ((sums.keys + 0.5) * self.shuffle_buckets).astype(int)
-            bounds = np.flatnonzero(np.diff(buckets, prepend=-1, append=-1)).tolist()
-            for start, stop in itertools.pairwise(bounds):
-                piece = Sums(sums.keys[start:stop], sums.table[start:stop], sums.rows * (not start))
-                yield int(buckets[start]), piece
+        each_way = self.shuffle_buckets // len(self.start())
+        for parts in _bundles(map(self._sums, blocks), PIECE_BYTES * each_way):
+            for way in range(len(self.start())):
+                sums = Sums.merged([replace(each, keys=each.keys[way]) for each in parts])
+                buckets = ((sums.keys + 0.5) * each_way).astype(int) + way * each_way
+                bounds = np.flatnonzero(np.diff(buckets, prepend=-1, append=-1)).tolist()
+                for start, stop in itertools.pairwise(bounds):
+                    own = sums.keys[start:stop], sums.table[start:stop], sums.rows * (not start)
+                    yield int(buckets[start]), Sums(*own, way)
 
-    def gather(self, pieces: Iterable[Sums]) -> ClusterMeat:
-        total: list[Sums] = []
+    def gather(self, pieces: Iterable[Sums]) -> Ways:
+        """The pieces are all of one way, as a bucket's are."""
+        total, found = list[Sums](), self.start()
         for parts in _bundles(pieces, 2 * BUCKET_BYTES):
-            total = [Sums.merged(total + parts)]
-        if not total:
-            return ClusterMeat()
-        table, others = total[0].table, len(self.scores.columns) - len(self.pivot)
-        step = max(256, PRODUCT_CELLS // (1 + len(self.scores.planes) * others))
-        chunks = (table[start : start + step] for start in range(0, table.shape[0], step))
-        return sum(map(self._meat, chunks), ClusterMeat(total[0].rows))
+            total = [replace(Sums.merged(total + parts), way=parts[0].way)]
+        for sums in total:
+            others = len(self.scores.columns) - len(self.pivot)
+            step = max(256, PRODUCT_CELLS // (1 + len(self.scores.planes) * others))
+            chunks = (sums.table[k : k + step] for k in range(0, sums.table.shape[0], step))
+            found[sums.way] = sum(map(self._meat, chunks), ClusterMeat(sums.rows))
+        return found
 
     def _sums(self, block: Block) -> Sums:
-        weights = block.weights_at(np.arange(len(block))) / self.unit_weight
-        return Sums(block.units(), self.scores.of(block, weights), len(block))
+        """Return the block's scores, with a row of keys for each way."""
+        weights, keys = block.weights_at(np.arange(len(block))) / self.unit_weight, block.clusters
+        assert keys is not None
+        if self.ways > 1:
+            first, second = np.ascontiguousarray(keys).view(np.uint64)
+            keys = np.vstack([keys, hashed_uniform(scramble(first) + second) - 0.5])
+        return Sums(keys, self.scores.of(block, weights), len(block))
 
     def _meat(self, table: Any) -> ClusterMeat:
         count, columns = table.shape[0], len(self.scores.columns)

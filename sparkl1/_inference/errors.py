@@ -12,10 +12,15 @@ KEPT_CELLS = 1 << 22  # of covariance, in all the models of a fit; that is 45 MB
 @dataclass(frozen=True)
 class InferenceOptions:
     replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
-    clustered: bool = False
+    ways: int = 0  # in which the rows are clustered
     seed: int = 0
     dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
     numbers_only: bool = False  # the levels are too many for the sandwich; see `partialling.py`
+    is_nid: bool = False  # the density comes from two more fits; see `nid.py`
+
+    @property
+    def clustered(self) -> bool:
+        return bool(self.ways)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Errors:
     covariance: Covariance | None = None
     sampling_noise: float = 0.0  # the share of a variance that is due to sampling the rows
     unsolved: float = 0.0  # the share of its replicates whose solves failed
+    crossed: float = 0.0  # the share of rows where the two more fits of `nid` do not rise
+    negative: Sequence[int] = ()  # the columns whose two-way variance is below zero
 
 
 def affordable(

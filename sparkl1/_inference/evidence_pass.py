@@ -25,12 +25,17 @@ class Evidence:
     lean: Array  # for each plane, the kernel's rows above it less those below
     rows: Array  # of each column
     kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
-    marks: Words  # of each column: a bit for each of its clusters, which is one of so many `MARKS`
+    marks: Words  # of each way and column: a bit for each of its clusters, one of so many `MARKS`
 
     @property
     def clusters(self) -> Array:
         """Return a lower bound on each column's clusters. It is about exact while they are few."""
-        return np.unpackbits(self.marks.view(np.uint8)).reshape(-1, MARKS).sum(axis=1)
+        return (
+            np.unpackbits(self.marks.view(np.uint8))
+            .reshape(*self.marks.shape, MARKS)
+            .sum(axis=2)
+            .min(axis=0)
+        )
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,13 @@ class EvidencePass(Pass[Block, Evidence]):
     centre: Array
     usual: Array  # for each dense column
     dummies: Sequence[slice]
-    clustered: bool
+    ways: int
 
     name = "standard errors"
 
     def start(self) -> Evidence:
         shape = len(self.planes), len(self.planes[0].normal) + len(self.dummies) + 1
-        marks = np.zeros(shape[1], np.uint64)
+        marks = np.zeros((max(1, self.ways), shape[1]), np.uint64)
         return Evidence(
             np.zeros(shape[0]), np.zeros(shape[0]), np.zeros(shape[1]), np.zeros(shape), marks
         )
@@ -62,7 +67,8 @@ class EvidencePass(Pass[Block, Evidence]):
             kernel[near] = np.exp(-((residuals[near] / width) ** 2) / 2)
             lean.append(kernel @ np.sign(residuals))
             kernel_rows.append(usage.sums(kernel))
-        marks = usage.marks(block.units()) if self.clustered else state.marks
+        keys = block.clusters if self.ways else None
+        marks = state.marks if keys is None else np.array(list(map(usage.marks, keys)))
         counts = usage.sums(np.ones(len(block)))
         return self.merge(
             state, Evidence(np.array(ties), np.array(lean), counts, np.array(kernel_rows), marks)

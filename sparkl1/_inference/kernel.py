@@ -12,9 +12,10 @@ import numpy as np
 
 from sparkl1._errors import InputError
 from sparkl1._inference import level_sampling
-from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
+from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions
 from sparkl1._inference.kernel_pass import KernelPass, KernelSums
+from sparkl1._inference.nid import Quotients
 from sparkl1._inference.sandwich import (
     MOST_LEVEL_CELLS,
     Bread,
@@ -45,18 +46,19 @@ def kernel_errors(
     options: InferenceOptions,
     widths: Array,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], ClusterMeat | None]:
+    quotients: Quotients | None,
+) -> tuple[list[Errors], Ways]:
     first = estimates[0].regression
     estimated = np.setdiff1d(first.target.features, first.aliased)
     work = _kernel_pass(context, sample, estimates, estimated, widths, options.clustered)
+    work = replace(work, quotients=quotients)
     is_pivot = np.isin(work.columns, level_sampling.largest_factor(sample.matrix))
     pivot = np.flatnonzero(is_pivot & (len(work.columns) > FEW_COLUMNS or work.levels is not None))
     joint = len(estimates) * (len(work.columns) - len(pivot)) <= MOST_JOINT_COLUMNS
-    cluster_meat = None
+    ways: Ways = []
     if options.clustered:
-        sums, breads, cluster_meat = _with_clusters(context, estimates, work, pivot, joint, run)
-        checked = cluster_meat.checked(context.data.tally.weighted_rows)
-        meats = cluster_meats(checked, len(estimates))
+        sums, breads, ways = _with_clusters(context, estimates, work, pivot, joint, options, run)
+        meats = cluster_meats(checked(ways, context.data.tally.weighted_rows), len(estimates))
     else:
         sums = run(work)
         breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
@@ -80,9 +82,10 @@ def kernel_errors(
         values[unknown | _unsupported(context, sample, work.planes[place], values)] = np.nan
         if covariance := sandwich.covariance(KEPT_CELLS // len(estimates)):
             covariance = covariance.take(~np.isnan(values[covariance.places]))
-        return Errors(values, covariance)
+        crossed = bool(quotients) * sums.empty_rows[place] / context.data.tally.weighted_rows
+        return Errors(values, covariance, crossed=crossed, negative=sandwich.negative)
 
-    return [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))], cluster_meat
+    return [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))], ways
 
 
 def _kernel_pass(
@@ -116,8 +119,9 @@ def _with_clusters(
     kernel: KernelPass,
     pivot: Indices,
     joint: bool,
+    options: InferenceOptions,
     run: Callable[[Any], Any],
-) -> tuple[KernelSums, list[Bread], ClusterMeat]:
+) -> tuple[KernelSums, list[Bread], Ways]:
     """Sum H and the clusters' scores in one pass, or two if scores need a factor's level means."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
     cells = len(planes) * (len(kernel.basis) + 2 * context.pilot.matrix.structure.cells)
@@ -129,11 +133,14 @@ def _with_clusters(
         means=(),
         groups=1 if joint else len(planes),
         level_products=len(planes) * len(pivot) * others <= MOST_LEVEL_CELLS,
-        shuffle_buckets=ClusterPass.buckets_for(data.tally.rows, cells, data.partitions),
+        shuffle_buckets=ClusterPass.buckets_for(
+            data.tally.rows, cells, data.partitions, options.ways
+        ),
+        ways=options.ways,
     )
     if not len(pivot):
-        sums, cluster_meat = run(CombinedPass(kernel, work))
-        return sums, [Bread.of(each, pivot) for each in sums.grams[1:]], cluster_meat
+        sums, ways = run(CombinedPass(kernel, work))
+        return sums, [Bread.of(each, pivot) for each in sums.grams[1:]], ways
     sums = run(kernel)
     breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
     return sums, breads, run(replace(work, means=[each.means for each in breads]))

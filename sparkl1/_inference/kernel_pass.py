@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkl1._inference.nid import Quotients
 from sparkl1._linalg.matrix import Gram, Matrix
 from sparkl1._numeric import Array, Indices
 from sparkl1._passes.base import Pass
@@ -41,6 +42,7 @@ class LevelSample:
 class KernelSums:
     grams: list[Gram]
     coverage: Array  # empty unless levels are sampled
+    empty_rows: Array  # for each plane, those with no density
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,12 @@ class KernelPass(Pass[Block, KernelSums]):
     unit_weight: float
     levels: LevelSample | None
     cells: int  # in one matrix, at most
+    quotients: Quotients | None = None  # which take the place of φ(r/h)/h
 
     name = "standard errors"
 
     def start(self) -> KernelSums:
-        return KernelSums([], np.zeros(self._coverage_shape))
+        return KernelSums([], np.zeros(self._coverage_shape), np.zeros(len(self.planes)))
 
     def add(self, state: KernelSums, block: Block) -> KernelSums:
         rows = (block := block.centred(self.centre)).matrix
@@ -73,20 +76,30 @@ class KernelPass(Pass[Block, KernelSums]):
             counts, coverage = self.levels.weights_of(rows), self.levels.coverage(block)
             used = np.flatnonzero(counts)
             rows, weights, counts = rows.take(used), weights[used], counts[used]
-        deviations = rows.matvec(self.planes) / self.bandwidths[:, None]
+        densities = self._densities(rows)
         rows = rows.select(self.columns).in_basis(self.basis)
         grams = [rows.gram(counts * weights**2)]
-        for own, width in zip(np.abs(deviations), self.bandwidths):
-            # A level's mean needs some weight even if all its rows are far.
-            near = np.flatnonzero((own < KERNEL_END) | (not rows.is_dense))
-            density = weights[near] * counts[near] * kernel(own[near]) / width
+        # A level's mean needs some weight even if all its rows are far.
+        for own, least in zip(densities, kernel(np.full(1, KERNEL_END)) / self.bandwidths):
+            near = np.flatnonzero((own > 0) | (not rows.is_dense))
+            density = weights[near] * counts[near] * np.maximum(own[near], least)
             grams.append(rows.take(near).gram(density))
-        return self.merge(state, KernelSums(grams, coverage))
+        return self.merge(state, KernelSums(grams, coverage, (densities == 0) @ counts))
+
+    def _densities(self, rows: Matrix) -> Array:
+        if self.quotients:
+            return self.quotients.densities(rows.matvec(self.quotients.gaps), self.bandwidths)
+        deviations = rows.matvec(self.planes) / self.bandwidths[:, None]
+        densities, is_near = np.zeros_like(deviations), np.abs(deviations) < KERNEL_END
+        densities[is_near] = kernel(deviations[is_near])
+        return densities / self.bandwidths[:, None]
 
     def merge(self, state: KernelSums, other: KernelSums) -> KernelSums:
         grams = [mine + theirs for mine, theirs in zip(state.grams, other.grams)]
         grams = grams or state.grams or other.grams
-        return KernelSums(grams, state.coverage + other.coverage)
+        return KernelSums(
+            grams, state.coverage + other.coverage, state.empty_rows + other.empty_rows
+        )
 
     def state_bytes(self) -> int:
         return 12 * self.cells * (1 + len(self.planes)) + 8 * int(np.prod(self._coverage_shape))

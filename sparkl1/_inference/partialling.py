@@ -14,7 +14,7 @@ import numpy as np
 
 from sparkl1._coreset.sampling_pass import SamplingPass
 from sparkl1._coreset.strata import Strata
-from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
+from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions
 from sparkl1._inference.kernel_pass import kernel
 from sparkl1._inference.sandwich import Bread, Meat, Sandwich, cluster_meats, matrix_root
@@ -72,19 +72,21 @@ def partialled_errors(
     options: InferenceOptions,
     widths: Array,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], ClusterMeat | None]:
+) -> tuple[list[Errors], Ways]:
     first, tally, count = estimates[0].regression, context.data.tally, len(estimates)
     planes, usable = [each.regression.as_plane(each.x) for each in estimates], or_one(widths)
     numbers, unit = first.kept[: len(first.whitener)], tally.weight / tally.weighted_rows
     near = [sample] * count if context.whole else _kernel_rows(context, planes, usable, run)
     contrasts = list(map(partial(_contrasts, first), near, planes, usable))
     scores = PartialledScores(planes, context.centre, numbers, first.whitener, contrasts)
-    work, cluster_meat = PartialledPass(scores, usable, unit), None
+    work, ways = PartialledPass(scores, usable, unit), list[Any]()
     if options.clustered:
-        buckets = ClusterPass.buckets_for(tally.rows, count * len(numbers), context.data.partitions)
-        clusters = ClusterPass(scores, unit, NO_PIVOT, (), 1, False, buckets)
-        sums, cluster_meat = run(CombinedPass(work, clusters))
-        meats = cluster_meats(cluster_meat.checked(tally.weighted_rows), count)
+        buckets = ClusterPass.buckets_for(
+            tally.rows, count * len(numbers), context.data.partitions, options.ways
+        )
+        clusters = ClusterPass(scores, unit, NO_PIVOT, (), 1, False, buckets, options.ways)
+        sums, ways = run(CombinedPass(work, clusters))
+        meats = cluster_meats(checked(ways, tally.weighted_rows), count)
     else:
         sums = run(work)
         roots = zip(np.split(matrix_root(sums[: sums.shape[1]]), count), planes)
@@ -105,10 +107,12 @@ def partialled_errors(
         weights = rows.mass * _density(planes[place], width, rows.matrix) / unit
         fitted = rows.matrix.matvec(contrasts[place]) ** 2 @ weights
         excess = 1 - fitted / or_one(density.diagonal())
-        return Errors(values, covariance, float(excess.max(initial=0)) / 2)
+        return Errors(
+            values, covariance, float(excess.max(initial=0)) / 2, negative=sandwich.negative
+        )
 
     densities = np.hsplit(sums[sums.shape[1] :], count)
-    return [errors(*each) for each in enumerate(densities)], cluster_meat
+    return [errors(*each) for each in enumerate(densities)], ways
 
 
 def _density(plane: Plane, width: float, rows: Any) -> Array:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from sparkl1._inference.cluster_pass import ClusterMeat
+from sparkl1._inference.cluster_pass import Ways
 from sparkl1._inference.errors import affordable
 from sparkl1._linalg.covariance import Covariance, narrowed
 from sparkl1._linalg.matrix import Gram
@@ -50,6 +50,7 @@ class Meat:
     level_squares: Array | None = None  # the variance of each level's score
     level_products: Any = None  # its covariance with u
     independent_levels: bool = False
+    less: "Meat | None" = None  # J is less by this one
 
 
 def row_meats(
@@ -91,15 +92,28 @@ def row_meats(
     ]
 
 
-def cluster_meats(cluster_meat: ClusterMeat, models: int) -> list[Meat]:
-    """Return each model's J for G clusters, times G/(G - 1) because the scores sum to zero."""
-    factor = cluster_meat.clusters / max(1, cluster_meat.clusters - 1)
-    joint = len(cluster_meat.products) == 1
-    roots = [matrix_root(factor * each) for each in cluster_meat.products]
-    roots = np.split(roots[0], models) if joint else roots
-    if not len(cluster_meat.level_products):
+def cluster_meats(ways: Ways, models: int) -> list[Meat]:
+    """Return each model's J. For two ways it is the sum of theirs, less that of their pairs.
+
+    That is Cameron, Gelbach and Miller's. The parts stay apart, since the difference has no root.
+    """
+    meats = _summed_meats(ways[:2], models)
+    if pairs := ways[2:]:
+        return [replace(own, less=less) for own, less in zip(meats, _summed_meats(pairs, models))]
+    return meats
+
+
+def _summed_meats(ways: Ways, models: int) -> list[Meat]:
+    """Each way's sum over G clusters counts G/(G - 1) times, because the scores sum to zero."""
+
+    def total(name: str) -> Any:
+        return sum(w.clusters / max(1, w.clusters - 1) * getattr(w, name) for w in ways)
+
+    roots = list(map(matrix_root, total("products")))
+    roots = np.split(roots[0], models) if (joint := len(roots) == 1) else roots
+    if not len(ways[0].level_products):
         return [Meat(root, joint) for root in roots]
-    levels = zip(factor * cluster_meat.level_squares, factor * cluster_meat.level_products)
+    levels = zip(total("level_squares"), total("level_products"))
     return [Meat(root, joint, True, *own) for root, own in zip(roots, levels)]
 
 
@@ -113,6 +127,18 @@ class Sandwich:
 
     def variances(self) -> Array:
         """Return the variance of each column's coefficient, or NaN where it is unknown."""
+        return np.where(self._variances > 0, self._variances, np.nan)
+
+    @property
+    def negative(self) -> list[int]:
+        return self.columns[self._variances < 0].tolist() if self._less else []
+
+    @cached_property
+    def _less(self) -> "Sandwich | None":
+        return replace(self, meat=self.meat.less) if self.meat.less else None
+
+    @cached_property
+    def _variances(self) -> Array:
         bread, meat, variances = self.bread, self.meat, np.full(len(self.columns), np.nan)
         root = self._unbased(self._root)
         known = bread.seen & meat.known
@@ -123,10 +149,16 @@ class Sandwich:
             shared = np.einsum("ij,ij->i", meat.level_products @ bread.inverse, means)
             through_others = column_norms((means @ self._root).T) ** 2
             variances[self.pivot] = (meat.level_squares / own - 2 * shared) / own + through_others
-        return np.where(variances > 0, variances, np.nan)
+        return variances - self._less._variances if self._less else variances
 
     def covariance(self, cells: int) -> Covariance | None:
         """Return the covariance that fits in `cells`: of all, non-pivot, or only dense columns."""
+        if self._less is None:
+            return self._covariance(cells)
+        found = self._covariance(cells // 2)
+        return found and replace(found, less=self._less._covariance(cells // 2))
+
+    def _covariance(self, cells: int) -> Covariance | None:
         others = len(self._others)
         if self.meat.level_squares is not None and (others + 2 * len(self.pivot)) * others <= cells:
             found: Covariance | None = self._with_levels()

@@ -16,6 +16,7 @@ class Covariance:
 
     Models of one `family` were estimated together. The covariance of two of them is
     root·link·(root'·link')ᵀ, but not for those last rows. No link stands for the identity matrix.
+    With two ways to cluster, all of this is `less` by another covariance of the same places.
     """
 
     places: Indices
@@ -24,6 +25,7 @@ class Covariance:
     overlap: Array | None = None
     link: Array | None = None
     family: str | None = None
+    less: "Covariance | None" = None
 
     @property
     def first_level(self) -> int:
@@ -38,7 +40,7 @@ class Covariance:
         levels = rows[self.first_level :]
         overlap = None if self.overlap is None else self.overlap[levels]
         parts = {"places": self.places[rows], "root": self.root[rows], "own": self.own[levels]}
-        return replace(self, overlap=overlap, **parts)  # type: ignore[arg-type]
+        return replace(self, overlap=overlap, less=self.less and self.less.take(rows), **parts)  # type: ignore[arg-type]
 
     def matrix(self) -> Array:
         """Return the full covariance matrix, in the order of `places`."""
@@ -47,7 +49,7 @@ class Covariance:
         variances = levels.diagonal() + self.own
         levels -= np.nan if self.overlap is None else self.overlap @ self.overlap.T
         np.fill_diagonal(levels, variances)
-        return matrix
+        return matrix - self.less.matrix() if self.less else matrix
 
 
 def narrowed(root: Array) -> tuple[Array, Array | None]:

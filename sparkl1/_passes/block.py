@@ -25,7 +25,7 @@ class Block:
     codes: tuple[Indices, ...] = ()
     sizes: tuple[int, ...] = ()
     gaps: Counter[str] = field(default_factory=Counter)  # the missing cells of each column
-    clusters: Array | None = None  # for each row a number in [-1/2, 1/2), a hash of its cluster
+    clusters: Array | None = None  # for each way to cluster and each row, a hash in [-1/2, 1/2)
     places: Indices | None = None  # of its rows in the block that they were taken from
     notes: tuple[Any, ...] = ()  # what its reader has counted, for a check in the first pass
     sparse: tuple[Any, ...] = ()
@@ -76,8 +76,8 @@ class Block:
         return hashed_uniform(numbers) - 0.5
 
     def units(self) -> Array:
-        """Return a pseudorandom number for each row, which only rows of one cluster share."""
-        return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters
+        """Return a pseudorandom number for each row, which only rows of one first cluster share."""
+        return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters[0]
 
     def _places_of(self, rows: Indices) -> Indices:
         return rows if self.places is None else self.places[rows]

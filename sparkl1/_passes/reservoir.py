@@ -45,7 +45,7 @@ class Sample:
 
     def as_block(self) -> Block:
         """Return the sample as a block. If the data has no clusters, each row is its own."""
-        return Block.of(self.matrix, self.weights, 0, clusters=self.units)
+        return Block.of(self.matrix, self.weights, 0, clusters=self.units[None])
 
     @classmethod
     def join(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -112,7 +112,7 @@ class Reservoir:
     ) -> None:
         chunk: Array = np.empty((self.first_code + len(self.sizes), len(rows)))
         chunk[:_UNIT] = keys, scores, block.weights_at(rows), block.draws_at(rows)
-        chunk[_UNIT] = chunk[_DRAW] if block.clusters is None else block.clusters[rows]
+        chunk[_UNIT] = chunk[_DRAW] if block.clusters is None else block.clusters[0, rows]
         chunk[_SLOPE] = 0 if slopes is None else slopes[rows]
         block.values.take(rows, axis=1, out=chunk[_VALUES : self.first_code], mode="clip")
         for cells, codes in zip(chunk[self.first_code :], block.codes):

@@ -35,8 +35,8 @@ class Tally:
             rows += scramble(block.weights.view(np.uint64))
             weight = float(block.weights.sum())
             norm = weight * float(np.linalg.norm(block.weights / weight))
-        if block.clusters is not None:
-            rows = scramble(rows) + block.clusters.view(np.uint64)
+        for keys in () if block.clusters is None else block.clusters:
+            rows = scramble(rows) + keys.view(np.uint64)
         for codes in block.codes:
             rows = scramble(rows) + codes.astype(np.uint64)
         for part in block.sparse:
@@ -78,6 +78,7 @@ class Tally:
 
 
 class TallyPass(Pass[Block, Tally]):
+    name = "count"
     name, takes_empty_blocks = "count", True
 
     def start(self) -> Tally:

@@ -25,7 +25,7 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
     usual = weighted_quantile(some.weights, 1 / some.chance, 0.5)
     units, regressions = _cell_sizes(sample.matrix, magnitudes, weight), list[Regression]()
     for target in targets:
-        if not regressions or not np.array_equal(target.features, regressions[-1].target.features):
+        if not regressions or not _are_alike(target, regressions[-1].target):
             holdable = holdable_columns(sample.matrix, np.asarray(target.penalised, int))
             rows = _with_penalty_rows(sample, target, units)
             space = _wide_space(rows, target) if len(holdable) else _space(context, rows, target)
@@ -35,6 +35,12 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
         if context.guess is None:  # a column that a preview shows as aliased may not be
             regressions[-1].check_bounds()
     return regressions
+
+
+def _are_alike(target: Target, other: Target) -> bool:
+    return np.array_equal(target.features, other.features) and bool(target.alpha) == bool(
+        other.alpha
+    )
 
 
 def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:

@@ -22,6 +22,8 @@ class Inference:
     covariance: Covariance | None = None  # its places are those of the model's table
     crowding: float = 0.0  # coefficients for each row that the kernel has
     doubts: tuple[str, ...] = ()  # why the errors mean little, or are missing
+    is_nid: bool = False  # the sandwich's density is not the kernel's
+    more_clusters: int = 0  # in the other of two ways to cluster
 
     @property
     def is_empirical(self) -> bool:
@@ -34,9 +36,14 @@ class Inference:
         return float(stdtrit(self.df, (1 + level) / 2))
 
     def describe(self) -> str:
-        method = f"bootstrap, {self.replicates:,} replicates" if self.replicates else "kernel"
-        clusters = f", {self.clusters:,} clusters" * bool(self.clusters)
-        return f"{method}{clusters}; Student's t with {self.df:,.0f} degrees of freedom"
+        return f"{self.kind}; Student's t with {self.df:,.0f} degrees of freedom"
+
+    @property
+    def kind(self) -> str:
+        sandwich = "nid" if self.is_nid else "kernel"
+        method = f"bootstrap, {self.replicates:,} replicates" if self.replicates else sandwich
+        counts = " by ".join(f"{each:,}" for each in (self.more_clusters, self.clusters) if each)
+        return f"{method}, {counts} clusters" if counts else method
 
 
 def checked_level(name: str, level: object) -> float:

@@ -18,7 +18,7 @@ from sparkl1._results.predict.rules import Rules
 from sparkl1._results.predict.sql_text import as_sql
 from sparkl1._results.record import Record
 from sparkl1._results.report.summary import Summary, summarise
-from sparkl1._results.report.table import as_table, covariance_matrix
+from sparkl1._results.report.table import as_table, covariance_matrix, statistics
 from sparkl1._results.storage import document, files
 
 PathLike = str | os.PathLike[str]
@@ -64,7 +64,7 @@ class Model(Record):
 
     def table(self, level: float = 0.95) -> pa.Table:
         """Return each coefficient's term, estimate, std_error, low, high and p_value."""
-        return as_table(self, checked_level("level", level))
+        return as_table(*statistics(self, checked_level("level", level)))
 
     @property
     def covariance(self) -> Array | None:
@@ -118,9 +118,12 @@ def predictor(
 ) -> Predictor:
     names, rising, margins = names or output_names(models, column), [], {}
     if sort:
-        ranked = sorted((m.quantile, name, m.label) for name, m in zip(names, models) if m.quantile)
-        labels = dict.fromkeys(label for *_, label in ranked)
-        rising = [[name for _, name, own in ranked if own == label] for label in labels]
+        by_alpha = is_path(models)
+        fits = [(m.label, m.alpha * by_alpha) for m in models]
+        ranked = sorted(
+            (m.quantile, k, fit) for k, m, fit in zip(names, models, fits) if m.quantile
+        )
+        rising = [[name for _, name, own in ranked if own == fit] for fit in dict.fromkeys(fits)]
         rising = [group for group in rising if len(group) > 1]
     if interval is not None:
         if rising:
@@ -133,15 +136,27 @@ def predictor(
 def output_names(models: Sequence[Model], column: str) -> list[str]:
     if len(models) == 1:
         return [column]
-    labels = {model.label for model in models}
-    by_label, by_quantile = len(labels) > 1, len(models) > len(labels)
-    names = [
-        "_".join([column] + [model.label] * by_label + [_suffix(model)] * by_quantile)
+    labels, targets = {m.label for m in models}, {(m.label, _suffix(m)) for m in models}
+    by_label, by_quantile, by_alpha = len(labels) > 1, len(targets) > len(labels), is_path(models)
+    parts = (
+        [model.label] * by_label
+        + [_suffix(model)] * by_quantile
+        + [_alpha_suffix(model)] * by_alpha
         for model in models
-    ]
+    )
+    names = ["_".join([column, *own]) for own in parts]
     if not names or repeated(names):
-        raise InputError("give one model for each label and quantile, and at least one")
+        raise InputError("give one model for each label, quantile and alpha, and at least one")
     return names
+
+
+def is_path(models: Sequence[Model]) -> bool:
+    """Tell whether only the penalty sets some of the models apart."""
+    return bool(repeated(f"{each.label} {_suffix(each)}" for each in models))
+
+
+def _alpha_suffix(model: Model) -> str:
+    return f"alpha{model.alpha:.10g}".replace(".", "_").replace("-", "_")
 
 
 def _suffix(model: Model) -> str:

@@ -10,7 +10,7 @@ from sparkl1._data.columns import FieldPath
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._results.inference import Inference
-from sparkl1._results.predict.linear import Linear
+from sparkl1._results.predict.linear import Linear, with_offsets
 from sparkl1._version import __version__
 
 SHOWN_ENTRIES = 50  # of the coefficients and of their errors, in a repr
@@ -89,14 +89,15 @@ class Record:
     def _why_no_covariance(self) -> str:
         if self._inference is None:
             return "the model was saved with no covariance; fit it again"
-        return "the covariance is not kept for so many coefficients; see docs/inference.md"
+        return (
+            "the covariance is not kept for so many coefficients, or groups; see docs/inference.md"
+        )
 
     @cached_property
     def _linear(self) -> Linear:
         """Cache the linear function, so that repeated scoring prepares a large factor once."""
-        return Linear(
-            self._terms, self.coefficients, self.intercept, self._formula, has_slopes=True
-        )
+        own = Linear(self._terms, self.coefficients, self.intercept, self._formula, has_slopes=True)
+        return with_offsets(own)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_linear"}

@@ -115,3 +115,23 @@ def test_the_scikit_learn_class_finds_the_originals_optimum(kind, intercept, rng
 def test_fit_on_arrays_points_to_the_class(x):
     with pytest.raises(sparkl1.InputError, match=r"use sparkl1\.sklearn\.QuantileRegressor"):
         sparkl1.fit(x, np.arange(3.0))
+
+
+@pytest.mark.parametrize(("rows", "sizes"), [(700, [4]), (30_000, [4]), (30_000, [90])])
+@pytest.mark.filterwarnings("ignore:'twin'")
+def test_a_path_shares_its_passes_and_evaluate_picks_the_penalty(rows, sizes, rng):
+    frame = tables.panel(rng, rows, sizes).frame.assign(twin=lambda own: 2 * own.x0)
+    formula, alphas, options = "y ~ x0 + x1 + twin + g0", [1, 1e-3, 0], {"sample_size": 5000}
+    path = sparkl1.fit_many(frame, formula, quantiles=[0.3, 0.6], alpha=alphas, **options)
+    assert [(m.quantile, m.alpha) for m in path] == [(q, a) for q in (0.3, 0.6) for a in alphas]
+    alone = [
+        sparkl1.fit(frame, formula, quantile=m.quantile, alpha=m.alpha, **options) for m in path
+    ]
+    assert [m.objective for m in path] == pytest.approx([m.objective for m in alone], 1e-10)
+    assert [m._aliased for m in path] == [m._aliased for m in alone]
+    assert all(m.certified for m in path) and path[0].passes <= max(m.passes for m in alone) + 1
+    assert path[sparkl1.evaluate(path[:3], frame).loss.idxmin()].alpha == 0
+    scored = sparkl1.predict_many(path, frame, sort=True)
+    assert (scored.prediction_q30_alpha0_001 <= scored.prediction_q60_alpha0_001).all()
+    with pytest.raises(sparkl1.InputError, match="`fit_many` takes a list"):
+        sparkl1.fit(frame, formula, alpha=alphas)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import sparkl1
@@ -47,3 +48,16 @@ def test_the_fallback_predicts_new_and_failed_groups_and_no_others():
         groups.predict(rows, fallback=POOLED[0])
     with pytest.raises(sparkl1.InputError, match="needs `fallback`"):
         groups.predict(rows, unseen="median")
+
+
+@pytest.mark.parametrize("kind", [True, "nid", "bootstrap"])
+def test_each_group_has_the_standard_errors_of_its_own_fit(kind, tmp_path):
+    rows, options = TRAIN.assign(y=TRAIN.y.where(TRAIN.a != "r", np.inf)), {"standard_errors": kind}
+    with pytest.warns(sparkl1.Sparkl1Warning, match="1 of 3 groups failed"):
+        sparkl1.fit_by(rows, "a", FORMULA, **options).save(tmp_path / "g", spark=False)
+    groups = sparkl1.load_groups(tmp_path / "g", spark=False)
+    expected = sparkl1.fit(rows[rows.a == "q"], FORMULA, **options)
+    wanted, table = expected.table().to_pandas(), groups.table().to_pandas()
+    pd.testing.assert_frame_equal(table[table.a == "q"].reset_index()[list(wanted)], wanted)
+    pd.testing.assert_frame_equal(groups["q"][0].table().to_pandas(), wanted)
+    assert expected._errors.describe() in groups["q"][0].summary()

@@ -142,10 +142,10 @@ def test_ordinary_data_raises_no_warning(rows, quantile, rng):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"standard_errors": "boot"}, "True, False or 'bootstrap'"),
+        ({"standard_errors": "boot"}, "True, False, 'nid' or 'bootstrap'"),
         ({"standard_errors": True, "replicates": 50}, "replicates are for"),
         ({"standard_errors": "bootstrap", "replicates": 1}, "at least 2"),
-        ({"cluster": ["firm", "g"]}, "one column"),
+        ({"cluster": ["firm", 3]}, "one column"),
         ({"cluster": "frm"}, "did you mean 'firm'"),
         ({"cluster": "y"}, "used twice"),
         ({"cluster": "firm", "bounds": {"x": (0, 1)}}, "use standard_errors='bootstrap'"),

@@ -60,6 +60,10 @@ TERMS += [
 ]
 
 
+TERMS += ["ns(Z, df=3)", "offset(X / 3)", "asinh(-1e9 * Z):sin(pi * X)", "pmax(X, Z, 1):cos(Z)"]
+TERMS += ["I(G == @ | !F):Z", "I(G %in% c(@, 'none') & K != '0')"]
+
+
 def awkward_case(seed, rows=700):
     """Return a model, an Arrow table with gaps and new levels, and the rules to predict it by."""
     rng = np.random.default_rng(seed)
@@ -84,11 +88,12 @@ def awkward_case(seed, rows=700):
 
     terms = " + ".join(rng.choice(TERMS, rng.integers(1, 5), replace=False))
     terms = (
-        re.sub("[GH]", r"C(\g<0>)", terms)
+        re.sub("[GH](?! [=%])", r"C(\g<0>)", terms)
         if {"007", "7", "1.5"} & {*levels[:5], *levels[-2:]}
         else terms
     )
     formula = "y ~ " + re.sub("[XZGHKFDT]", lambda key: f"`{names[key[0]]}`", terms)
+    formula = formula.replace("@", "'" + re.sub(r"['\\]", r"\\\g<0>", levels[0]) + "'")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sparkl1.Sparkl1Warning)  # of levels that look alike
         model = sparkl1.fit(table(rows, 0).append_column("y", [rng.normal(9, 1, rows)]), formula)

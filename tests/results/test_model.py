@@ -167,6 +167,7 @@ def test_the_public_names_are_the_deliberate_ones():
         sparkl1.fit_by,
         sparkl1.evaluate,
         sparkl1.calibrate,
+        sparkl1.contrast,
         sparkl1.TurnstileSketch,
         QuantileRegressor,
     ],

@@ -138,8 +138,6 @@ def test_a_level_for_each_row_is_pointed_out(values):
     ("label", "cause"),
     [
         (["y ~ x", "y ~ x + z"], "give one formula"),
-        ("y ~ x | a", r"fixed effects as terms"),
-        ("y ~ I(a == 'p')", "text cannot be compared"),
         ("y ~ a.code", "'a' has no such field"),
     ],
 )

@@ -79,6 +79,29 @@ def test_labels_of_every_kind_are_read_as_in_process(spark):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:the standard errors")
+def test_the_terms_and_errors_of_a_paper_are_as_in_process(spark):
+    rows = TRAIN.assign(firm=np.arange(600) % 40, year=np.arange(600) // 17)
+    formula = "y ~ ns(x, df=3) + I(a == 'p' & z > 0) + asinh(-1e9 * z) + offset(pmax(z, 0)) | b"
+    options = {"quantile": 0.371, "standard_errors": "nid", "cluster": ["firm", "year"]}
+    frame = spark.createDataFrame(rows)
+    for size in (None, 300):
+        found, expected = (
+            sparkl1.fit(each, formula, sample_size=size, **options) for each in (frame, rows)
+        )
+        np.testing.assert_allclose(found.covariance, expected.covariance, 1e-6)
+    scored = found.predict(frame, interval=0.9).toPandas().iloc[:, -3:]
+    np.testing.assert_allclose(scored, expected.predict(rows, interval=0.9).iloc[:, -3:], 1e-6)
+
+    arguments, options = ("k", "y ~ x + offset(z)"), {"quantiles": [0.371], "standard_errors": True}
+    found, expected = (sparkl1.fit_by(each, *arguments, **options) for each in (frame, rows))
+    table = found.table().toPandas().sort_values(["k", "term"])
+    np.testing.assert_allclose(table.std_error, expected.table().std_error)
+    scored = found.predict(frame).toPandas().prediction
+    np.testing.assert_allclose(sorted(scored), sorted(expected.predict(rows).prediction))
+
+
+@slow
 @pytest.mark.parametrize("stay", [False, True])
 @pytest.mark.filterwarnings("ignore:the groups have more than")
 def test_groups_are_looked_up_sorted_judged_and_released(stay, spark, monkeypatch):

@@ -102,7 +102,7 @@ def _block(design: Design, cells: list[Any], identity: int) -> Block:
             table, kept = _only(table[end] > 0, table, kept)
     weightless = count - dropped - table.shape[1]
     weights = table[end] if design.weight else None
-    clusters = None if design.cluster is None else table[-1]
+    clusters = table[-len(design.clusters) :] if design.clusters else None
     values, codes = _with_factors(design, table[:end])
     pairs = zip(design.features, cells)
     sparse = (

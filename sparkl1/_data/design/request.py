@@ -48,7 +48,7 @@ class Design:
     intercept: bool
     drop_missing: bool
     coded: Mapping[int, Census] = field(default_factory=dict, compare=False)  # by feature
-    cluster: str | None = None  # one of the columns
+    clusters: tuple[str, ...] = ()  # up to two of the columns
     # With a formula, the `columns` are whatever this needs to give those of the terms.
     derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
     formula: Formula | None = None
@@ -57,19 +57,20 @@ class Design:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Return the features, labels, weight and cluster, in the order that `cells` has."""
-        cluster = None if self.cluster is None else Term(self.cluster, "number")
-        return self.features + self.labels + tuple(filter(None, [self.weight, cluster]))
+        """Return the features, labels, weight and clusters, in the order that `cells` has."""
+        clusters = tuple(Term(name, "number") for name in self.clusters)
+        return self.features + self.labels + tuple(filter(None, [self.weight])) + clusters
 
     def cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Return a batch with a column for each term. Clusters are hashed to numbers."""
         own = batch if self.derive is None else self.derive(batch)
-        if self.cluster is None:
+        if not self.clusters:
             return own
-        keys = hashed(batch.column(self.columns.index(self.cluster)), self.cluster)
-        count = len(self.terms) - 1
-        schema = pa.schema([*list(own.schema)[:count], pa.field("cluster", pa.float64())])
-        return pa.RecordBatch.from_arrays([*own.columns[:count], pa.array(keys)], schema=schema)
+        keys = [hashed(batch.column(self.columns.index(name)), name) for name in self.clusters]
+        count = len(self.terms) - len(keys)
+        schema = pa.schema([*list(own.schema)[:count], *[("cluster", pa.float64())] * len(keys)])
+        arrays = [*own.columns[:count], *map(pa.array, keys)]
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     @property
     def dummies(self) -> dict[Term, slice]:
@@ -171,7 +172,7 @@ class Request:
     exact: bool = False  # whether it seeks the optimum of such a fit
     sparse_slopes: bool = False  # whether it can take a large factor times a number as sparse
     penalised: bool = False
-    cluster: str | None = None
+    clusters: Sequence[str] = ()
     reserved: Sequence[str] = ()  # columns with another use, which are no default features
     is_formula: bool = False  # the one label is that
     one_label: bool = False  # a formula may have no more
@@ -187,15 +188,15 @@ class Request:
         others = [*self.labels, *([] if self.weight is None else [self.weight])]
         taken = [find_column(name, names) for name in others]
         forced = {find_column(name, names) for name in self.categorical}
-        cluster = [] if self.cluster is None else [find_column(self.cluster, names)]
+        clusters = [find_column(name, names) for name in self.clusters]
         features = self.features
         if features is None:
             reserved = [find_column(name, names) for name in self.reserved]
-            spared = [*taken, *reserved, *set(cluster) - forced]
+            spared = [*taken, *reserved, *set(clusters) - forced]
             features = _default_features(schema, traits, spared, forced)
         refuse_wide(len(features))
         places = [find_column(name, names) for name in features]
-        used = places + taken + [place for place in cluster if place not in places]
+        used = places + taken + [place for place in clusters if place not in places]
         if twice := repeated(names[place] for place in used):
             raise InputError(
                 f"column {twice[0]!r} is used twice: a column is one feature, label or weight"
@@ -215,7 +216,7 @@ class Request:
             tuple(names[place] for place in used),
             self.intercept,
             self.drop_missing,
-            cluster=names[cluster[0]] if cluster else None,
+            clusters=tuple(names[place] for place in clusters),
         )
 
 

@@ -12,6 +12,7 @@ from sparkl1._data.design.draft import Draft, Guess, Guessing, WrongGuess
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import bind
 from sparkl1._data.design.formulas.syntax import parse
+from sparkl1._data.design.formulas.variables import CONSTANTS
 from sparkl1._data.design.request import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
@@ -29,11 +30,12 @@ def open_for(
 
     def opened(expected: Sequence[str], levels: Sequence[str], is_all: bool) -> Source:
         # As a number, a long ID would be rounded.
-        keys = [*levels, *request.reserved, *filter(None, [request.cluster])]
+        keys = [*levels, *request.reserved, *request.clusters]
         as_text = [each for each in keys if folded(each) not in map(folded, expected)]
         named, text = [*expected, *levels], [*request.categorical, *as_text]
         others = [*keys, *request.categorical, *request.labels, request.weight or ""]
         used = named + others
+        named = [name for name in named if name not in CONSTANTS]
         return open_source(data, spark, reading, named, text, used=used, with_others=not is_all)
 
     def plainly() -> Source:
@@ -55,8 +57,9 @@ def open_for(
             raise InputError(f"give the formula {text!r} or `features`, but not both")
         syntax = parse(text)
         variables = [*syntax.labels, *syntax.variables]
-        numbers = [n for v in variables if v.wrapper != "C" for n in v.expression.columns()]
+        numbers = [n for v in variables if v.wrapper != "C" for n in v.expression.numbers()]
         levels = [str(each.column) for each in variables if each.wrapper == "C"]
+        levels += [match.column for each in variables for match in each.expression.matches()]
         source = opened(numbers, levels, not syntax.has_dot)
     except InputError:
         with suppress(InputError):

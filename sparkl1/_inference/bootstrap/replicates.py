@@ -18,7 +18,7 @@ from sparkl1._errors import InputError
 from sparkl1._exact.pool import Pool
 from sparkl1._exact.small import BATCH_CELLS, fit_reweighted, suits
 from sparkl1._inference.bootstrap.replicate_pass import Aim, RandomWeights, ReplicatePass
-from sparkl1._inference.cluster_pass import ClusterMeat, ClusterPass, Scores
+from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions, affordable
 from sparkl1._inference.level_sampling import largest_factor
 from sparkl1._numeric import Array, Mask, column_norms
@@ -183,17 +183,17 @@ def bootstrap_errors(
     estimates: Sequence[Estimate],
     options: InferenceOptions,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], ClusterMeat | None]:
-    weights, meat = RandomWeights(options.seed, options.replicates), None
+) -> tuple[list[Errors], Ways]:
+    weights, ways = RandomWeights(options.seed, options.replicates), list[Any]()
     if options.clustered:
-        meat = run(_counting_clusters(context)).checked(context.data.tally.weighted_rows)
+        ways = checked(run(_counting_clusters(context)), context.data.tally.weighted_rows)
     firsts = [Replicator(each, sample, weights) for each in estimates]
     if context.whole:
         found = [(each.of_all_rows(), 0.0) for each in firsts]
     else:
         found = _in_passes(context, firsts, weights, run)
     cells = KEPT_CELLS // len(estimates)
-    return [_errors(first, *each, cells) for first, each in zip(firsts, found)], meat
+    return [_errors(first, *each, cells) for first, each in zip(firsts, found)], ways
 
 
 def _counting_clusters(context: FitContext) -> ClusterPass:

@@ -1,7 +1,7 @@
 """Compute confidence intervals for a fitted quantile, whose variance at a row a is aᵀ·V·a."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from sparkl1._data.columns import Kind
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
+from sparkl1._linalg.covariance import Covariance
 from sparkl1._numeric import Array, column_norms
 from sparkl1._results.inference import NUMBERS_ONLY
 from sparkl1._results.predict.linear import Linear
@@ -30,6 +31,7 @@ class Margin:
     root: Array
     parts: Sequence[tuple[Linear | None, Linear | int]]
     own: Linear  # NaN where some coefficient's error is unknown
+    less: "Margin | None" = None  # for two ways to cluster: its square is subtracted
 
     @classmethod
     def of(cls, model: Record, level: float) -> "Margin":
@@ -39,11 +41,16 @@ class Margin:
             raise InputError("an interval needs standard errors; fit with standard_errors=True")
         if NUMBERS_ONLY in model._errors.doubts:
             raise InputError(NUMBERS_ONLY)
-        names, covariance = [name for name, _ in model._estimates], model._errors.covariance
+        covariance = model._errors.covariance
         if np.isnan(errors := standard_errors(model)).all():
             raise InputError("the model's standard errors are unknown, and so are its intervals")
         if covariance is None or np.isfinite(np.delete(errors, covariance.places)).any():
             raise InputError(model._why_no_covariance)
+        return cls._of_covariance(model, level, covariance)
+
+    @classmethod
+    def _of_covariance(cls, model: Record, level: float, covariance: Covariance) -> "Margin":
+        names = [name for name, _ in model._estimates]
         scale, first = model._errors.critical_value(level), 2 - model._has_intercept
         width = covariance.root.shape[1]
         root = np.zeros((first + len(names), max(1, width)))
@@ -55,13 +62,16 @@ class Margin:
         known = dict(zip(names, own.tolist()))
         constant = known["intercept"] if model._has_intercept else 0.0
         own_part = Linear(model._terms, known, constant, model._formula, has_slopes=True)
-        return cls(root, list(_parts(model._linear, rows)), own_part)
+        less = covariance.less and replace(covariance.less, places=covariance.places)
+        other = cls._of_covariance(model, level, less) if less else None
+        return cls(root, list(_parts(own_part, rows)), own_part, other)
 
     @property
     def linears(self) -> list[Linear]:
         return [
             self.own,
             *(each for part in self.parts for each in part if isinstance(each, Linear)),
+            *([self.less.own] if self.less else []),
         ]
 
     def entries(self, values: Sequence[Any]) -> list[tuple[Any, Any]]:
@@ -73,12 +83,20 @@ class Margin:
 
         return [(read(times), read(row)) for times, row in self.parts]
 
+    def variance(self, values: Sequence[Any], square: Callable[["Margin", Any], Any]) -> Any:
+        """Return the margin's square. `square` gives the squared length of the sum of rows."""
+        total = values[0] + square(self, values)
+        return total - values[-1] - square(self.less, values) if self.less else total
+
     def in_memory(self, values: Sequence[Array]) -> Array:
         """Return each row's margin, given the values of `linears` in those rows."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self.variance(values, Margin._squares))
+
+    def _squares(self, values: Sequence[Array]) -> Array:
         own, step = values[0], max(1, CHUNK_CELLS // self.root.shape[1])
         chunks = ([each[k : k + step] for each in values] for k in range(0, len(own), step))
-        with np.errstate(invalid="ignore"):
-            return np.sqrt(own + np.concatenate([own[:0], *map(self._lengths, chunks)]) ** 2)
+        return np.concatenate([own[:0], *map(self._lengths, chunks)]) ** 2
 
     def _lengths(self, values: Sequence[Array]) -> Array:
         entries, total = self.entries(values), np.tile(self.root[CONSTANT], (len(values[0]), 1))

@@ -146,6 +146,7 @@ class Linear:
         own, inputs = self.formula.passed_on, self.formula.inputs.values()
         used = [(own[term.name], term.kind) for term in self.columns if term.name in own]
         used += [(term.name, term.kind) for term in inputs]
+        used += [(each.column, "text") for each in self.formula.matches]
         return sorted(used, key=lambda column: column[1] != "text")
 
     def bind(self, schema: Schema) -> Schema:
@@ -177,8 +178,9 @@ def values_in_memory(linears: Sequence[Linear], table: MemoryTable, rules: Rules
     table = table.expecting([column for each in linears for column in each.used])
     linears = [each.under(rules) for each in linears]
     for formula, sparse in formulas_of(linears):
-        probes = input_probes(formula)
-        values = dict(zip(probes, values_in_memory(list(probes.values()), table, rules)))
+        values: dict[tuple[bool, str], Array] = {}
+        for probes, own_rules in input_probes(formula, rules):
+            values |= zip(probes, values_in_memory(list(probes.values()), table, own_rules))
         derived = derive(formula, values, sparse, rules.undefined == "error").items()
         table = table.extended({formula.column_for(name): cells for name, cells in derived})
     bound = [[name for name, _ in linear.bind(table.schema)] for linear in linears]
@@ -216,16 +218,32 @@ def formulas_of(linears: Collection[Linear]) -> list[tuple[Formula, list[Piece]]
     return [(each, each.slopes if token in sloped else []) for token, each in formulas.items()]
 
 
-def input_probes(formula: Formula) -> dict[tuple[bool, str], Linear]:
+def input_probes(
+    formula: Formula, rules: Rules
+) -> list[tuple[dict[tuple[bool, str], Linear], Rules]]:
     """Return a function for each formula input that gives its numbers or its level indices.
 
-    Under `unseen="median"`, a new level gets the index after the last.
+    Under `unseen="median"`, a new level gets the index after the last. Comparisons with text come
+    apart, with rules of their own, since any other level is simply unequal.
     """
-    probes = {}
+    probes, matches = {}, {}
     for key, term in formula.inputs.items():
         places = {name: float(place) for place, name in enumerate(term.expanded(), 1)}
         probes[key] = Linear([term], places, 0.0, median=float(len(term.levels or ())))
-    return probes
+    for match in formula.matches:
+        term = Term(match.column, "text", (match.level,), has_reference=False)
+        matches[False, match.name] = Linear([term], {term.expanded()[0]: 1.0}, 0.0, median=0.0)
+    return [each for each in ((probes, rules), (matches, Rules("median"))) if each[0]]
+
+
+def with_offsets(linear: Linear) -> Linear:
+    """Add the offsets of its formula, which are terms with the coefficient 1."""
+    if not (names := [each.name for each in linear.formula.offsets] if linear.formula else []):
+        return linear
+    terms = [*linear.terms, *(Term(name, "number") for name in names)]
+    return replace(
+        linear, terms=terms, coefficients={**linear.coefficients, **dict.fromkeys(names, 1.0)}
+    )
 
 
 def most_levels(linears: Iterable[Linear]) -> int:

@@ -37,8 +37,12 @@ def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], r
 
 def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
     """Build `Margin.in_memory` on Spark. Each term appears once, whatever the covariance's size."""
+    return sql.nanvl(sql.sqrt(margin.variance(values, _square)), sql.lit(None).cast("double"))
+
+
+def _square(margin: Margin, values: Sequence[Any]) -> Any:
     root, width = array_literal(margin.root.ravel().tolist()), margin.root.shape[1]
-    own, pairs = values[0], [(sql.lit(1.0), sql.lit(CONSTANT))]
+    pairs = [(sql.lit(1.0), sql.lit(CONSTANT))]
     for times, row in margin.entries(values):
         row = sql.lit(row) if isinstance(row, int) else sql.coalesce(row.cast("int"), sql.lit(ZERO))
         pairs.append((sql.lit(1.0) if times is None else times, row))
@@ -51,7 +55,7 @@ def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
     def square(vector: Any) -> Any:
         return sql.aggregate(vector, sql.lit(0.0), lambda sofar, cell: sofar + cell * cell)
 
-    return sql.sqrt(own + sql.aggregate(entries, array_literal([0.0] * width), add, square))
+    return sql.aggregate(entries, array_literal([0.0] * width), add, square)
 
 
 def in_order(cells: Any) -> Any:

@@ -27,7 +27,10 @@ def evaluated(
     for formula, sparse in formulas_of(linears.values()):
         if not formula.derived:
             continue
-        frame, inputs, more = evaluated(frame, input_probes(formula), rules)
+        inputs: dict[Any, Any] = {}
+        for probes, own_rules in input_probes(formula, rules):
+            frame, some, more = evaluated(frame, probes, own_rules)
+            inputs, added = inputs | some, added + more
         # As columns of their own, so that no expression that uses them repeats them.
         names = {key: f"{formula.token}_input_{place}" for place, key in enumerate(inputs)}
         frame = frame.select("*", *(inputs[key].alias(name) for key, name in names.items()))
@@ -37,7 +40,7 @@ def evaluated(
         values = {key: sql.col(name) for key, name in names.items()}
         derived = _derived(formula, values, sparse, rules.undefined == "error")
         frame = frame.select("*", *(cells.alias(name) for name, cells in derived.items()))
-        added += [*more, *names.values(), *derived]
+        added += [*names.values(), *derived]
     lookup = look_up(frame, linears)
     effects = lookup.effects
     found = {k: linear_expression(each, frame, effects[k], rules) for k, each in linears.items()}

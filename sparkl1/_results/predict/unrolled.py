@@ -46,8 +46,10 @@ class Unrolled:
         linear = linear.under(rules)
         self.intercept, self.formula = linear.intercept, (formula := linear.formula)
         derived, known = formula.derived if formula else [], linear.coefficients
-        probes = input_probes(formula) if formula else {}
-        self.inputs = {key: Unrolled(probe, rules) for key, probe in probes.items()}
+        probes = input_probes(formula, rules) if formula else []
+        self.inputs = {
+            key: Unrolled(each, own) for some, own in probes for key, each in some.items()
+        }
         self.sloped = [each for each in derived if is_sloped(each)]
         self.slopes: list[
             tuple[list[float], str, str]

@@ -1,7 +1,7 @@
 """List the entries of a report: one for each coefficient, but only one for a large factor."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ class Coefficient:
     name: str
     value: float
     error: float  # NaN if unknown, as the next three are
-    low: float  # at 95%
+    low: float
     high: float
     p_value: float
     aliased: bool
@@ -52,8 +52,14 @@ class FoldedFactor:
 Entry = Coefficient | Reference | FoldedFactor
 
 
-def entries(record: Record, most_listed: int = LISTED_LEVELS) -> list[Entry]:
-    aliased, (names, columns) = set(record._aliased), statistics(record, 0.95)
+def entries(
+    record: Record,
+    most_listed: int = LISTED_LEVELS,
+    level: float = 0.95,
+    folded: Collection[str] = (),
+) -> list[Entry]:
+    """List the coefficients. Fold the factors named, and those of over `most_listed` levels."""
+    aliased, (names, columns) = set(record._aliased), statistics(record, level)
 
     def coefficient(place: int, reference: str | None = None) -> Coefficient:
         value, error, low, high, p_value = (float(each[place]) for each in columns.values())
@@ -75,7 +81,7 @@ def entries(record: Record, most_listed: int = LISTED_LEVELS) -> list[Entry]:
             pass
         elif term.levels is None:
             found.append(coefficient(start))
-        elif len(term.levels) > most_listed:
+        elif len(term.levels) > most_listed or term.name in folded:
             found.append(_folded(term, record._linear.effects(term), aliased))
         else:
             # A flag's reference needs no line, and that of an interaction is no level.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sparkl1._results.record import Record
 from sparkl1._results.report.entries import Coefficient, FoldedFactor, Reference, entries
 
+NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'  # or a notebook would typeset a name with $
 MOST_LINES = 200  # beyond so many, the coefficients that are 0 share one line
 
 
@@ -45,8 +46,8 @@ def summarise(record: Record) -> Summary:
         for row in table[1:]
     ]
     summary._html = (
-        f"<table><caption>{html.escape(title)}</caption>{''.join(rows)}</table>"
-        f"<table>{''.join(_html_row(list(fact), 'td') for fact in facts)}</table>"
+        f"<table {NO_MATH}><caption>{html.escape(title)}</caption>{''.join(rows)}</table>"
+        f"<table {NO_MATH}>{''.join(_html_row(list(fact), 'td') for fact in facts)}</table>"
     )
     return summary
 
@@ -65,7 +66,7 @@ def _html_row(cells: Sequence[str], tag: str) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def _printable(name: str) -> str:
+def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)
 
 
@@ -74,7 +75,7 @@ def _title(record: Record) -> str:
         f"L{record.p:g} regression" if record.quantile is None else f"Quantile {record.quantile:g}"
     )
     lasso = f", lasso with alpha {record.alpha:g}" * bool(record.alpha)
-    return f"{loss} of {_printable(record.label)} ({record.method}{lasso})"
+    return f"{loss} of {printable(record.label)} ({record.method}{lasso})"
 
 
 def _table(record: Record) -> list[_Row]:
@@ -85,11 +86,11 @@ def _table(record: Record) -> list[_Row]:
         listed = [each for each in found if not isinstance(each, Coefficient) or each.value]
     for entry in listed:
         if isinstance(entry, FoldedFactor):
-            table.append(_Note(_printable(entry.name), _described(entry)))
+            table.append(_Note(printable(entry.name), _described(entry)))
         elif isinstance(entry, Reference):
-            table.append([_printable(entry.name), "reference", *[""] * len(inference)])
+            table.append([printable(entry.name), "reference", *[""] * len(inference)])
         else:
-            row = [_printable(entry.name), "aliased" if entry.aliased else f"{entry.value:.8g}"]
+            row = [printable(entry.name), "aliased" if entry.aliased else f"{entry.value:.8g}"]
             table.append(row + _inference(entry) if inference else row)
     if zeros := len(found) - len(listed):
         table.append(_Note(f"{zeros:,} others", "0" if record.alpha else "0, or aliased"))

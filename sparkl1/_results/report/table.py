@@ -14,18 +14,30 @@ def statistics(record: Record, level: float) -> tuple[list[str], dict[str, Array
     """Return the coefficients' names and their columns of statistics, with NaN where unknown."""
     names = [name for name, _ in record._estimates]
     values = np.array([value for _, value in record._estimates], float)
-    errors = low = high = p_values = np.full(len(names), np.nan)
-    if record.standard_errors is not None:
-        from scipy.special import stdtr
-
-        inference, errors = record._errors, standard_errors(record)
-        reach = inference.critical_value(level) * errors
-        free = -np.inf, np.inf
+    free, inference = (-np.inf, np.inf), record._errors
+    columns = with_intervals(values, standard_errors(record), inference.df, level)
+    if inference.bounds:
         bounds = np.array([inference.bounds.get(name, free) for name in names]).T
-        low, high = np.clip([values - reach, values + reach], *bounds)
-        p_values = 2 * stdtr(inference.df, -np.abs(values) / errors)
-    columns = {"estimate": values, "std_error": errors, "low": low, "high": high}
-    return names, columns | {"p_value": p_values}
+        columns["low"], columns["high"] = np.clip([columns["low"], columns["high"]], *bounds)
+    return names, columns
+
+
+def with_intervals(values: Array, errors: Array, df: float, level: float) -> dict[str, Array]:
+    reach = p_values = errors
+    if not np.isnan(errors).all():  # scipy.special is slow to import
+        from scipy.special import stdtr, stdtrit
+
+        reach, p_values = (
+            stdtrit(df, (1 + level) / 2) * errors,
+            2 * stdtr(df, -np.abs(values) / errors),
+        )
+    columns = {
+        "estimate": values,
+        "std_error": errors,
+        "low": values - reach,
+        "high": values + reach,
+    }
+    return columns | {"p_value": p_values}
 
 
 def standard_errors(record: Record) -> Array:
@@ -34,8 +46,7 @@ def standard_errors(record: Record) -> Array:
     return np.where(errors > 0, errors, np.nan)
 
 
-def as_table(record: Record, level: float) -> pa.Table:
-    names, columns = statistics(record, level)
+def as_table(names: list[str], columns: dict[str, Array]) -> pa.Table:
     numbers = {name: pa.array(cells, from_pandas=True) for name, cells in columns.items()}
     return pa.table({"term": pa.array(names, pa.string()), **numbers})
 

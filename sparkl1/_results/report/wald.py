@@ -1,22 +1,25 @@
-"""Run Wald tests that some coefficients are zero, or that slopes are equal across quantiles."""
+"""Run Wald tests that coefficients have given values, or are equal across quantiles."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from sparkl1._data.columns import find_column, listing, repeated
 from sparkl1._errors import InputError, warn
-from sparkl1._linalg.covariance import Covariance
 from sparkl1._numeric import Array, Indices
 from sparkl1._results.inference import Inference
 from sparkl1._results.record import Record
-from sparkl1._results.report.table import standard_errors
+from sparkl1._results.report.restrictions import (
+    as_models,
+    by_place,
+    covariance_of_steps,
+    covariance_within,
+    df_of_steps,
+    estimates,
+    joint_places,
+    places_of,
+)
 
-MOST_RESTRICTIONS = 6000
 MOST_CROWDING = 0.17  # here a test at 5% rejected about 10% in simulations
 SINGULAR = 1e-12  # of a variance: what the other restrictions may leave of it
 
@@ -41,9 +44,7 @@ def wald_test(
     For one model, a dict gives the values to test against in place of zero.
     Several models must be quantiles of one label, from one call of `fit_many`.
     """
-    several = list(models) if isinstance(models, Iterable) else [models]
-    if not several or not all(isinstance(each, Record) for each in several):
-        raise InputError("wald_test needs a model, or a list of models")
+    several = as_models("wald_test", models)
     if any(each.standard_errors is None for each in several):
         raise InputError("a test needs standard errors; fit with standard_errors=True")
     if len(several) > 1:
@@ -54,61 +55,20 @@ def wald_test(
         raise InputError("equal slopes need at least two quantiles; or name the terms to test")
     (model,) = several
     given = dict(getattr(terms, "items", dict)())  # also a pandas Series
-    places = _places(model, given or terms)
-    covariance = _covering(model, places)
-    matrix = covariance.take(np.isin(covariance.places, places)).matrix()
-    if np.isnan(matrix).any():
-        raise InputError(
-            "with clusters, the levels of so large a factor can only be tested one by one"
-        )
-    order = covariance.places[np.isin(covariance.places, places)]
-    _warn_if_crowded([model], len(order))
-    return _test(
-        (_values(model) - _hypothesis(model, given))[order], matrix, model._errors, model._errors.df
-    )
-
-
-def _hypothesis(model: Record, given: Mapping[str, Any]) -> Array:
-    """Return each coefficient's value under the null. A factor's value applies to all levels."""
-    values = np.full(len(model._estimates), np.nan)
-    for term, value in given.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise InputError(f"the value of {term!r} must be a finite number, not {value!r}")
-        if not np.isnan(values[places := _places(model, [term])]).all():
-            raise InputError(f"{term!r} is given two values")
-        values[places] = value
-    return np.nan_to_num(values)
+    places = places_of(model, given or terms)
+    matrix, values = covariance_within(model, places), estimates(model) - by_place(model, given)
+    _warn_if_crowded([model], len(places))
+    return _test(values[places], matrix, model._errors, model._errors.df)
 
 
 def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> WaldTest:
-    first, inference = models[0], models[0]._errors
-    families = {each._errors.covariance and each._errors.covariance.family for each in models}
-    places = _places(first, terms)
+    places = places_of(first := models[0], terms)
     if terms is None:
         places = _without_large_factor(first, places)
-    covariances = [_covering(each, places) for each in models[:1]]
-    if len(families) > 1 or len({each.label for each in models}) > 1:
-        raise InputError("the models must be quantiles of one label, from one call of fit_many")
-    if repeated(str(each.quantile) for each in models):
-        raise InputError("give each quantile only once")
-    covariances += [_covering(each, places) for each in models[1:]]
-    if None in families or not all(np.isin(places, _joint(each)).all() for each in covariances):
-        raise InputError(
-            "the covariance between quantiles is not kept for so many coefficients; "
-            "test fewer quantiles, or other terms"
-        )
-    if len({each.joint_root.shape[1] for each in covariances}) > 1:
-        raise InputError("the models' covariances do not fit together; was their file edited?")
-    roots = np.vstack([each.joint_root[_rows(_joint(each), places)] for each in covariances])
-    _require_few(len(roots) - len(places))
-    matrix: Array = (roots @ roots.T).reshape(len(models), len(places), len(models), len(places))
-    if not inference.is_empirical:
-        matrix *= _correlations(np.array([each.quantile for each in models]))[:, None, :, None]
-    differences = np.diff([_values(each)[places] for each in models], axis=0).ravel()
-    matrix = np.diff(np.diff(matrix, axis=0), axis=2).reshape(len(differences), -1)
-    _warn_if_crowded(models, len(differences))
-    rows = inference.df + len(first._estimates) - len(first._aliased)
-    return _test(differences, matrix, inference, len(models) * rows - len(differences))  # as R
+    matrix = covariance_of_steps(models, places)
+    steps = np.diff([estimates(each)[places] for each in models], axis=0).ravel()
+    _warn_if_crowded(models, len(steps))
+    return _test(steps, matrix, first._errors, df_of_steps(models, len(steps)))
 
 
 def _warn_if_crowded(models: Sequence[Record], restrictions: int) -> None:
@@ -134,40 +94,11 @@ def _test(values: Array, covariance: Array, inference: Inference, df: float) -> 
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
     upper, order, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], tol=SINGULAR)
     if rank < count:
-        raise InputError("the covariance of these terms is singular; test fewer of them")
+        fault = "singular" + ", or not positive" * bool(inference.more_clusters)
+        raise InputError(f"the covariance of these terms is {fault}; test fewer of them")
     white = solve_triangular(upper, (values / scale)[order - 1], trans="T")
     statistic = float(shrink * white @ white / count)
     return WaldTest(statistic, count, df, float(fdtrc(count, df, statistic)))
-
-
-def _places(model: Record, terms: str | Iterable[str] | None) -> Indices:
-    """Return the terms' indices in the coefficient table, leaving out aliased columns."""
-    groups = {name: [name] for name, _ in model._estimates} | model._groups
-    if terms is None:  # a factor with no reference is the intercept
-        names = [name for term in model._terms if term.has_reference for name in term.expanded()]
-    else:
-        keys, several = list(groups), isinstance(terms, Iterable) and not isinstance(terms, str)
-        given = list(map(str, terms if several else [terms]))
-        references = (
-            f"{t.name}={t.levels[0]}" for t in model._terms if t.levels and t.has_reference
-        )
-        for name in set(given) & set(references):
-            raise InputError(f"{name!r} is its factor's reference, and has no coefficient")
-        spellings = {_unordered(each): each for each in model._formula_terms}
-        found = (
-            own if own in groups else spellings.get(_unordered(own)) or keys[find_column(own, keys)]
-            for own in given
-        )
-        names = [name for each in found for name in groups[each]]
-    tested = set(names) - set(model._aliased)
-    if not tested:
-        raise InputError("there is nothing to test: no term, or only aliased ones")
-    return np.flatnonzero([name in tested for name, _ in model._estimates])
-
-
-def _unordered(term: str) -> frozenset[str]:
-    """Return a key that ignores spaces and order, so a:bs(x,df=4) matches bs(x, df=4):a."""
-    return frozenset(term.replace(" ", "").split(":"))
 
 
 def _without_large_factor(model: Record, places: Indices) -> Indices:
@@ -177,43 +108,7 @@ def _without_large_factor(model: Record, places: Indices) -> Indices:
     covariance, others = model._errors.covariance, places[~levels[places]]
     if covariance is None or largest.width < 2 or not len(others):
         return places
-    if np.isin(places[levels[places]], _joint(covariance)).any():
+    if np.isin(places[levels[places]], joint_places(covariance)).any():
         return places
     warn(f"the test leaves out the levels of {largest.name!r}, which are too many")
     return others
-
-
-def _covering(model: Record, places: Indices) -> Covariance:
-    _require_few(len(places))
-    names = np.array([name for name, _ in model._estimates], object)
-    if len(unknown := names[places[np.isnan(standard_errors(model)[places])]]):
-        raise InputError(f"there is no standard error for {listing(unknown)}, and so no test")
-    covariance = model._errors.covariance
-    if covariance is None or not np.isin(places, covariance.places).all():
-        raise InputError(model._why_no_covariance)
-    return covariance
-
-
-def _require_few(restrictions: int) -> None:
-    if restrictions > MOST_RESTRICTIONS:
-        raise InputError(f"{restrictions:,} restrictions; the limit is {MOST_RESTRICTIONS:,}")
-
-
-def _joint(covariance: Covariance) -> Indices:
-    return covariance.places[: covariance.first_level]
-
-
-def _rows(known: Indices, places: Indices) -> Indices:
-    order = np.argsort(known)
-    return order[np.searchsorted(known[order], places)]
-
-
-def _values(model: Record) -> Array:
-    return np.array([value for _, value in model._estimates])
-
-
-def _correlations(quantiles: Array) -> Array:
-    """Return the correlations between a row's loss derivatives at each pair of quantiles."""
-    deviations = np.sqrt(quantiles * (1 - quantiles))
-    covariances = np.minimum.outer(quantiles, quantiles) - np.outer(quantiles, quantiles)
-    return covariances / np.outer(deviations, deviations)

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparkl1._results.inference import Inference
 from sparkl1._results.storage.checks import (
     DamagedError,
     is_count,
+    is_flag,
     is_number,
     is_object,
     is_text,
@@ -24,21 +26,27 @@ _MATRICES = ("root", "own", "overlap", "link")
 
 
 def entry(inference: Inference) -> dict[str, Any]:
-    covariance = inference.covariance
     return {
         "df": inference.df,
         "clusters": inference.clusters,
         "replicates": inference.replicates,
         "crowding": inference.crowding,
         "doubts": inference.doubts,
+        "is_nid": inference.is_nid,
+        "more_clusters": inference.more_clusters,
         "bounds": {
             name: [each if math.isfinite(each) else None for each in pair]
             for name, pair in inference.bounds.items()
         },
-        "covariance": covariance
-        and {"places": covariance.places.tolist(), "family": covariance.family}
-        | {name: _encoded(getattr(covariance, name)) for name in _MATRICES},
+        "covariance": inference.covariance and _covariance_entry(inference.covariance),
     }
+
+
+def _covariance_entry(covariance: Covariance) -> dict[str, Any]:
+    less = covariance.less and replace(covariance.less, places=covariance.places)
+    own = {name: _encoded(getattr(covariance, name)) for name in _MATRICES}
+    own |= {"less": _covariance_entry(less)} if less else {}
+    return {"places": covariance.places.tolist(), "family": covariance.family} | own
 
 
 def read(saved: Any, coefficients: int) -> Inference:
@@ -57,7 +65,10 @@ def read(saved: Any, coefficients: int) -> Inference:
     require("df", df > 0 or (df == 0 and own is None))
     require("bounds", all(low <= high for low, high in limits.values()))
     covariance = None if own is None else _covariance(own, coefficients)
-    return Inference(df, clusters, replicates, limits, covariance, saved["crowding"], tuple(doubts))
+    is_nid, more = saved.get("is_nid", False), saved.get("more_clusters", 0)
+    require("inference", is_flag(is_nid) and is_count(more))
+    notes = saved["crowding"], tuple(doubts), is_nid, more
+    return Inference(df, clusters, replicates, limits, covariance, *notes)
 
 
 def _covariance(saved: Any, coefficients: int) -> Covariance:
@@ -69,7 +80,9 @@ def _covariance(saved: Any, coefficients: int) -> Covariance:
     require("own", own is not None and own.ndim == 1 and len(own) <= len(places))
     require("overlap", overlap is None or overlap.shape == (len(own), root.shape[1]))
     require("link", link is None or (link.ndim == 2 and len(link) == root.shape[1]))
-    return Covariance(np.array(places, int), root, own, overlap, link, saved.get("family"))
+    less = _covariance(saved["less"], coefficients) if "less" in saved else None
+    require("less", less is None or (less.places.tolist(), len(less.own)) == (places, len(own)))
+    return Covariance(np.array(places, int), root, own, overlap, link, saved.get("family"), less)
 
 
 def _encoded(cells: Array | None) -> dict[str, Any] | None:

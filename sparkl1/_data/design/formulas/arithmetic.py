@@ -3,13 +3,14 @@
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from sparkl1._errors import InputError
 
-FUNCTIONS = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs")
+FUNCTIONS = ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "asinh")
+EXTREMES = {"pmin": operator.le, "pmax": operator.ge}  # where the left one is chosen
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,
     "<=": operator.le,
@@ -18,6 +19,10 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+_CONDITIONS = COMPARISONS | {
+    "&": lambda left, right: (left != 0) & (right != 0),
+    "|": lambda left, right: (left != 0) | (right != 0),
+}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _NOT_POSITIVE = (lambda x: x <= 0, "takes the logarithm of a number that is not positive")
 # Where each operation is undefined, by its arguments.
@@ -25,6 +30,9 @@ _DOMAINS: dict[str, tuple[Callable[..., Any], str]] = {
     **dict.fromkeys(["log", "log2", "log10"], _NOT_POSITIVE),
     "log1p": (lambda x: x <= -1, _NOT_POSITIVE[1]),
     "sqrt": (lambda x: x < 0, "takes the root of a negative number"),
+    **dict.fromkeys(
+        ["sin", "cos"], (lambda x: (x > 1e308) | (x < -1e308), "takes an infinite angle")
+    ),
     "/": (lambda _, y: y == 0, "divides by zero"),
     "^": (
         lambda x, y: ((x < 0) & (y % 1 != 0) & (y == y)) | ((x == 0) & (y < 0)),
@@ -44,23 +52,46 @@ class Backend(Protocol):
     def refusing(self, is_bad: Any, cells: Any, message: str) -> Any: ...
 
 
+class Match(NamedTuple):
+    column: str
+    level: str
+
+    @property
+    def name(self) -> str:
+        """Return its name among the numbers that an expression is computed from."""
+        return f"{self.column}\0{self.level}"
+
+
 @dataclass(frozen=True)
 class Expression:
-    """A node is a "column" or "number" with a `value`, or an operation on its `arguments`."""
+    """A node is an operation on its `arguments`, or has a `value`.
+
+    Those are a "column", a "number", and a `Match`, which is 1 where a column has a level.
+    """
 
     kind: str
     arguments: tuple["Expression", ...] = ()
     value: Any = None
 
-    def columns(self) -> Iterator[str]:
-        if self.kind == "column":
+    def numbers(self) -> Iterator[str]:
+        """Yield the columns that are read as numbers."""
+        return self._values("column")
+
+    def matches(self) -> Iterator[Match]:
+        return self._values("match")
+
+    def columns(self) -> list[str]:
+        return [*self.numbers(), *(each.column for each in self.matches())]
+
+    def _values(self, kind: str) -> Iterator[Any]:
+        if self.kind == kind:
             yield self.value
         for each in self.arguments:
-            yield from each.columns()
+            yield from each._values(kind)
 
     def compute(self, columns: Mapping[str, Any], backend: Backend, term: str) -> Any:
-        if self.kind == "column":
-            return columns[self.value]
+        if self.kind in ("column", "match"):
+            return columns[self.value if self.kind == "column" else self.value.name]
         if self.kind == "number":
             return backend.number(self.value)
         values = [each.compute(columns, backend, term) for each in self.arguments]
@@ -70,14 +101,19 @@ class Expression:
             values[place] = backend.refusing(is_undefined(*values), values[place], message)
         if self.kind in _OPERATORS:
             return _OPERATORS[self.kind](*values)
+        if self.kind == "asinh":  # Spark's loses its digits below zero
+            size = backend.call("asinh", backend.call("abs", values[0]))
+            return backend.where(values[0] < 0, size * -1.0, size)
         if self.kind in FUNCTIONS:
             return backend.call(self.kind, *values)
         left, right = values
         if self.kind == "^":
             result = backend.call("pow", left, right)
+        elif self.kind in EXTREMES:
+            result = backend.where(EXTREMES[self.kind](left, right), left, right)
         else:
             ends = backend.number(1.0), backend.number(0.0)
-            result = backend.where(COMPARISONS[self.kind](left, right), *ends)
+            result = backend.where(_CONDITIONS[self.kind](left, right), *ends)
         missing = backend.is_missing(left) | backend.is_missing(right)
         return backend.where(missing, backend.number(np.nan), result)
 
@@ -97,7 +133,7 @@ class InMemory:
         return np.float64(value)
 
     def call(self, function: str, *arguments: Any) -> Any:
-        return getattr(np, "power" if function == "pow" else function)(*arguments)
+        return getattr(np, {"pow": "power", "asinh": "arcsinh"}.get(function, function))(*arguments)
 
     def where(self, condition: Any, then: Any, otherwise: Any) -> Any:
         return np.where(condition, then, otherwise)

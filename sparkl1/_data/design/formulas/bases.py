@@ -3,31 +3,71 @@
 import itertools
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparkl1._data.design.formulas.arithmetic import Backend
+from sparkl1._numeric import Array
 
 
-def splines(x: Any, knots: tuple[float, ...], degree: int, backend: Backend) -> list[Any]:
-    """Return all B-splines but the first. `knots` include the ends; the end pieces extrapolate."""
-    table, columns = _pieces(knots, degree), []
-    first = next((k for k in range(len(table)) if knots[k] < knots[k + 1]), len(table) - 1)
-    # A piece of no length counts only at the upper end, as formulaic has it.
-    pieces = [k for k in range(first, len(table)) if knots[k] < knots[k + 1] or k == len(table) - 1]
-    offsets = {k: (x - knots[k]) * (1 / (knots[k + 1] - knots[k] or np.inf)) for k in pieces}
-    is_after, zero = {k: x >= knots[k] for k in pieces[1:]}, x * 0.0
-    for column in range(1, len(table[0])):
+class Stretch(NamedTuple):
+    """From its start on, each spline is a polynomial in (x − origin)·scale."""
+
+    start: float
+    origin: float
+    scale: float
+    polynomials: list[list[float]]
+
+
+def splines(x: Any, stretches: Sequence[Stretch], backend: Backend) -> list[Any]:
+    """Evaluate each spline. The first stretch and the last go on for ever."""
+    offsets, zero = [(x - each.origin) * each.scale for each in stretches], x * 0.0
+    are_after, columns = [None, *(x >= each.start for each in stretches[1:])], []
+    for polynomials in zip(*(each.polynomials for each in stretches)):
         cells, was_zero = zero, True
-        for k in pieces:
-            if (is_zero := not any(table[k][column])) and was_zero:
+        for polynomial, offset, is_after in zip(polynomials, offsets, are_after):
+            if (is_zero := not any(polynomial)) and was_zero:
                 continue
-            own = zero if is_zero else _horner(table[k][column], offsets[k])
-            cells = backend.where(is_after[k], own, cells) if k in is_after else own
+            own = zero if is_zero else _horner(polynomial, offset)
+            cells = own if is_after is None else backend.where(is_after, own, cells)
             was_zero = is_zero
         columns.append(cells)
     return columns
+
+
+@cache
+def b_splines(knots: tuple[float, ...], degree: int) -> list[Stretch]:
+    """Return all B-splines but the first. `knots` include the ends."""
+    table = _pieces(knots, degree)
+    first = next((k for k in range(len(table)) if knots[k] < knots[k + 1]), len(table) - 1)
+    # A piece of no length counts only at the upper end, as formulaic has it.
+    pieces = [k for k in range(first, len(table)) if knots[k] < knots[k + 1] or k == len(table) - 1]
+    scales = {k: 1 / (knots[k + 1] - knots[k] or np.inf) for k in pieces}
+    return [Stretch(knots[k], knots[k], scales[k], table[k, 1:].tolist()) for k in pieces]
+
+
+@cache
+def natural_splines(knots: tuple[float, ...]) -> list[Stretch]:
+    """Return R's basis of the cubic splines that are straight beyond the ends.
+
+    It is what Householder's QR leaves orthogonal to the B-splines' curvatures at the two ends.
+    """
+    cubic = b_splines(knots, 3)
+    first, last = (np.array(each.polynomials) for each in (cubic[0], cubic[-1]))
+    curvatures = (
+        first @ [0, 0, 2, 0] * cubic[0].scale ** 2,
+        last @ [0, 0, 2, 6] * cubic[-1].scale ** 2,
+    )
+    straight = np.linalg.qr(np.transpose(curvatures), "complete")[0][:, 2:].T
+    below = cubic[0]._replace(start=-np.inf, polynomials=first[:, :2].tolist())
+    above = Stretch(
+        knots[-1], knots[-1], cubic[-1].scale, (last @ [[1, 0], [1, 1], [1, 2], [1, 3]]).tolist()
+    )
+    return [
+        own._replace(polynomials=(straight @ own.polynomials).tolist())
+        for own in (below, *cubic, above)
+    ]
 
 
 def _horner(coefficients: Sequence[float], x: Any) -> Any:
@@ -37,8 +77,7 @@ def _horner(coefficients: Sequence[float], x: Any) -> Any:
     return total
 
 
-@cache
-def _pieces(knots: tuple[float, ...], degree: int) -> list[list[list[float]]]:
+def _pieces(knots: tuple[float, ...], degree: int) -> Array:
     """Return each spline's coefficients on each interval, in a u that runs from 0 to 1 there.
 
     This is Cox and de Boor's recurrence on polynomials, with 0/0 = 0.
@@ -55,7 +94,7 @@ def _pieces(knots: tuple[float, ...], degree: int) -> list[list[list[float]]]:
             rising /= np.where(spans > 0, spans, np.inf)
             current = rising[:-1] + (current - rising)[1:]
         table[piece] = current
-    return table.tolist()
+    return table
 
 
 def polynomials(x: Any, recurrence: tuple[float, ...]) -> list[Any]:

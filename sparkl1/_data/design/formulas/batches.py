@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import as_numbers
-from sparkl1._data.design.formulas.arithmetic import InMemory
+from sparkl1._data.columns import as_numbers, kind_of
+from sparkl1._data.design.formulas.arithmetic import InMemory, Match
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.formulas.variables import Variable
@@ -38,11 +38,19 @@ class NamedBatch:
         return self[name], self.batch.schema.field(self.columns.index(name)).metadata
 
     def numbers(self, variable: Variable) -> Array:
-        columns = {name: as_numbers(self[name], name) for name in variable.expression.columns()}
+        columns = {name: as_numbers(self[name], name) for name in variable.expression.numbers()}
+        columns |= {each.name: self.matched(each) for each in variable.expression.matches()}
         with np.errstate(all="ignore"):
             return variable.expression.compute(columns, InMemory(self.strict), variable.name)
 
-    def label(self, variable: Variable) -> tuple[pa.Array, Any]:
+    def matched(self, match: Match) -> Array:
+        is_number = kind_of((cells := self[match.column]).type) == "number"
+        return Spellings([match.level]).places(as_levels(cells), is_number) + 1
+
+    def label(self, variable: Variable, offsets: Sequence[Variable] = ()) -> tuple[pa.Array, Any]:
+        if offsets:
+            with np.errstate(invalid="ignore"):
+                return _plain(self.numbers(variable) - sum(map(self.numbers, offsets)))
         return self.own(variable.column) if variable.column else _plain(self.numbers(variable))
 
 
@@ -60,11 +68,14 @@ class ForLevels:
     numbers: Sequence[str]
     labels: Sequence[Variable]
     weight: Sequence[str]  # one or none
+    matches: Sequence[Match] = ()
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells, present = NamedBatch(self.columns, batch, strict=False), np.zeros(len(batch))
         for name in self.numbers:
             present[np.isnan(as_numbers(cells[name], name))] = np.nan
+        for match in self.matches:
+            present += 0 * cells.matched(match)
         parts = [cells.own(str(each.column)) for each in self.factors]
         for variables in self.crossings:
             texts = (as_levels(cells[str(each.column)]) for each in variables)
@@ -85,9 +96,10 @@ class ForBlocks:
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells, formula = NamedBatch(self.columns, batch), self.formula
         values = {key: self._input(cells, key) for key in formula.inputs}
+        values |= {(False, each.name): cells.matched(each) for each in formula.matches}
         known = {key: np.maximum(own, 0) if key[0] else own for key, own in values.items()}
         derived = derive(formula, known, self.sparse)
-        labels = list(map(cells.label, formula.syntax.labels))
+        labels = [cells.label(each, formula.syntax.offsets) for each in formula.syntax.labels]
         for piece in self.sparse:
             pairs = formula.entries(piece)
             derived[piece.name] = _sparse_cells([[derived[n] for n in own] for own in zip(*pairs)])

@@ -22,7 +22,7 @@ from sparkl1._data.design.formulas.batches import (
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
 from sparkl1._data.design.formulas.syntax import parse
-from sparkl1._data.design.formulas.variables import Variable
+from sparkl1._data.design.formulas.variables import BOUNDARY, Variable
 from sparkl1._data.design.levels import LevelCounts, refuse_ids
 from sparkl1._data.design.request import Design, Request, refuse_other
 from sparkl1._data.design.spellings import Spellings
@@ -44,12 +44,16 @@ class _Binder:
         self.source, self.request, self.log = source, request, log
         self.kinds, self.spelt = dict(source.schema), dict[str, str]()
         self.weight = [self._own(name) for name in filter(None, [request.weight])]
-        self.cluster = None if request.cluster is None else self._own(request.cluster)
+        self.clusters = tuple(map(self._own, request.clusters))
         self.declared = set(map(self._own, request.categorical))
 
     def formula(self) -> Formula:
         request, traits = self.request, self.source.traits
-        taken = {*self.weight, *{self.cluster} - self.declared, *map(self._own, request.reserved)}
+        taken = {
+            *self.weight,
+            *set(self.clusters) - self.declared,
+            *map(self._own, request.reserved),
+        }
         dot = [n for n in self.kinds if n.strip() and n not in taken and not traits.is_index(n)]
         text = request.labels[0]
         syntax = parse(text, lambda name: self.spelt.setdefault(name, self._own(name)), dot)
@@ -59,8 +63,10 @@ class _Binder:
         if spare := self.declared - {each.column for each in factors}:
             raise InputError(f"categorical column {min(spare)!r} is not a term of the formula")
         others = [each for each in (*syntax.labels, *syntax.variables) if each not in factors]
-        numbers = dict.fromkeys(name for each in others for name in each.expression.columns())
-        used = {*numbers, *(each.column for each in factors)}
+        numbers = dict.fromkeys(name for each in others for name in each.expression.numbers())
+        used = {name for each in (*factors, *others) for name in each.expression.columns()}
+        for name in used:
+            refuse_other(name, self.kinds[name], traits)
         return Formula(
             text,
             tuple(self.spelt.items()),
@@ -71,12 +77,14 @@ class _Binder:
         )
 
     def with_bases(self, formula: Formula) -> Formula:
-        variables = [each for each in formula.syntax.variables if each.wrapper in ("bs", "poly")]
+        variables = [
+            each for each in formula.syntax.variables if each.is_spline or each.wrapper == "poly"
+        ]
         if not (variables := [each for each in variables if not each.options.get("raw")]):
             return formula
         columns = list(dict.fromkeys(n for each in variables for n in each.expression.columns()))
         reader = partial(_read_numbers, columns, variables)
-        cache = any(each.wrapper == "bs" for each in variables)
+        cache = any(each.is_spline for each in variables)
         with self.source.engine(columns, reader, cache) as engine:
             parameters = knots.fix(variables, partial(self.log.run, engine))
         return replace(formula, parameters=tuple(parameters.items()))
@@ -153,14 +161,14 @@ class _Binder:
             categorical=list(references),
             intercept=formula.intercept,
             reference=references,
-            cluster=None,
+            clusters=(),
         )
         traits = replace(self.source.traits, categorical=frozenset(), sparse=sparse)
         plain = request.resolve(list(dict(schema).items()), traits)
         columns = self._columns(formula)
         derive = ForBlocks(columns, formula, self.weight, slopes)
         design = replace(
-            plain, columns=columns, cluster=self.cluster, derive=derive, formula=formula
+            plain, columns=columns, clusters=self.clusters, derive=derive, formula=formula
         )
         return with_factors(design, request, found)
 
@@ -176,14 +184,16 @@ class _Binder:
             columns,
             formula.intercept,
             self.request.drop_missing,
-            cluster=self.cluster,
-            derive=ForLevels(columns, variables, crossings, numbers, labels, self.weight),
+            clusters=self.clusters,
+            derive=ForLevels(
+                columns, variables, crossings, numbers, labels, self.weight, formula.matches
+            ),
         )
 
     def _columns(self, formula: Formula) -> tuple[str, ...]:
         variables = *formula.syntax.variables, *formula.syntax.labels
         used = [name for each in variables for name in each.expression.columns()]
-        return tuple(dict.fromkeys([*used, *self.weight, *filter(None, [self.cluster])]))
+        return tuple(dict.fromkeys([*used, *self.weight, *self.clusters]))
 
     def _references(self, variables: Sequence[Variable]) -> dict[str, object]:
         """Return the reference levels by variable. A column's name also stands for C() of it."""
@@ -204,12 +214,11 @@ class _Binder:
         return column in self.declared or column in self.source.traits.categorical
 
     def _factor(self, column: str) -> Term:
-        refuse_other(column, kind := self.kinds[column], self.source.traits)
+        kind = self.kinds[column]
         return Term(column, kind, BOOLEAN_LEVELS) if kind == "boolean" else Term(column, "text", ())
 
     def _number(self, column: str) -> Term:
-        refuse_other(column, kind := self.kinds[column], self.source.traits)
-        if kind == "text":
+        if (kind := self.kinds[column]) == "text":
             raise InputError(f"the formula needs column {column!r} as numbers, but it is text")
         return Term(column, kind, BOOLEAN_LEVELS if kind == "boolean" else None)
 
@@ -237,10 +246,13 @@ def _read_numbers(
     identity: int,
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Columns]:
-    """Yield each variable's numbers. Skip undefined or huge ones, which later passes refuse."""
+    """Yield each variable's numbers, within any boundary knots. Later passes refuse huge ones."""
+    limits = [sorted(each.options.get(BOUNDARY, (-1e100, 1e100))) for each in variables]
     for batch in batches:
-        numbers = map(NamedBatch(columns, batch, strict=False).numbers, variables)
-        yield identity, {v.name: x[np.abs(x) <= 1e100] for v, x in zip(variables, numbers)}
+        found = zip(
+            variables, map(NamedBatch(columns, batch, strict=False).numbers, variables), limits
+        )
+        yield identity, {v.name: x[(low <= x) & (x <= high)] for v, x, (low, high) in found}
         identity += len(batch)
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.design.formulas import bases
-from sparkl1._data.design.formulas.arithmetic import Backend
+from sparkl1._data.design.formulas.arithmetic import Backend, Match
 from sparkl1._data.design.formulas.contrasts import Piece, pieces
 from sparkl1._data.design.formulas.syntax import Syntax, parse
 from sparkl1._data.design.formulas.variables import Variable
@@ -55,7 +55,17 @@ class Formula:
 
     @cached_property
     def derived(self) -> list[Piece]:
-        return [each for each in self.pieces if each.name not in self.passed_on]
+        return [each for each in self.pieces if each.name not in self.passed_on] + self.offsets
+
+    @cached_property
+    def offsets(self) -> list[Piece]:
+        return [Piece(each.name, (each,), ()) for each in self.syntax.offsets]
+
+    @cached_property
+    def matches(self) -> list[Match]:
+        """Return the comparisons with text that the derived pieces need, besides the `inputs`."""
+        variables = (each for piece in self.derived for each in piece.variables)
+        return list(dict.fromkeys(own for each in variables for own in each.expression.matches()))
 
     @cached_property
     def slopes(self) -> list[Piece]:
@@ -78,7 +88,7 @@ class Formula:
             if variable.name in factors:
                 found[True, variable.name] = factors[variable.name]
             else:
-                found |= {(False, name): numbers[name] for name in variable.expression.columns()}
+                found |= {(False, name): numbers[name] for name in variable.expression.numbers()}
         return found
 
     @property
@@ -86,10 +96,13 @@ class Formula:
         """Return whether each basis has the right number of parameters, with usable values."""
         known = dict(self.parameters)
         for each in self.syntax.variables:
-            own, width = known.get(each.name, ()), _basis_width(each)
-            if each.wrapper == "bs":
-                is_whole = len(own) == width - each.options["degree"] + 2
-                if not is_whole or list(own) != sorted(own) or own[0] == own[-1]:
+            own, width = known.get(each.name, ()), each.width
+            if each.is_spline:
+                if (
+                    len(own) != each.inner_knots + 2
+                    or list(own) != sorted(own)
+                    or own[0] == own[-1]
+                ):
                     return False
             elif (
                 each.wrapper == "poly"
@@ -129,7 +142,7 @@ class Formula:
     ) -> dict[str, Any]:
         """Compute the derived numeric columns, or for the `sparse` pieces their `entries`.
 
-        A factor's `values` are indices of its levels.
+        A factor's `values` are indices of its levels. Those of the `matches` count as numbers.
         """
         numbers = {name: cells for (is_factor, name), cells in values.items() if not is_factor}
         known: dict[Variable, list[Any]] = {}
@@ -174,7 +187,7 @@ class Formula:
 
     def of_label(self, name: str) -> "Formula":
         """Return a formula whose only term is one of this one's labels."""
-        columns = tuple((each.name, each.name) for each in self.numbers)
+        columns = tuple({own: own for _, own in self.columns}.items())
         return Formula(f"{name} ~ {name}", columns, (), True, self.numbers, ())
 
     def column_for(self, name: str) -> str:
@@ -206,14 +219,14 @@ class Formula:
                 f"{variable.name}={each}"
                 for each in self.levels(variable)[variable in piece.reduced :]
             ]
-        if not variable.wrapper:
+        if variable.wrapper in ("", "offset"):
             return [variable.name]
-        return [f"{variable.name}[{number + 1}]" for number in range(_basis_width(variable))]
+        return [f"{variable.name}[{number + 1}]" for number in range(variable.width)]
 
     def _count(self, variable: Variable, piece: Piece) -> int:
         if variable in piece.factors:
             return len(self.levels(variable)) - (variable in piece.reduced)
-        return _basis_width(variable) if variable.wrapper else 1
+        return variable.width
 
     def _outputs(self, piece: Piece, sparse: Collection[Piece]) -> Sequence[tuple[str, ...]]:
         if (key := (piece, piece in sparse)) not in self._output_names:
@@ -247,7 +260,7 @@ class Formula:
         self, variable: Variable, columns: Mapping[str, Any], backend: Backend
     ) -> list[Any]:
         x = variable.expression.compute(columns, backend, variable.name)
-        if not variable.wrapper:
+        if variable.wrapper in ("", "offset"):
             return [x]
         degree = variable.options["degree"]
         if variable.options.get("raw"):
@@ -255,9 +268,6 @@ class Formula:
         parameters = dict(self.parameters)[variable.name]
         if variable.wrapper == "poly":
             return bases.polynomials(x, parameters)
-        return bases.splines(x, parameters, degree, backend)
-
-
-def _basis_width(variable: Variable) -> int:
-    options = variable.options
-    return int(options.get("df", options.get("degree", 1) + len(options.get("knots", ()))))
+        if variable.wrapper == "ns":
+            return bases.splines(x, bases.natural_splines(parameters), backend)
+        return bases.splines(x, bases.b_splines(parameters, degree), backend)

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from sparkl1._data.design.formulas.variables import Variable
+from sparkl1._data.design.formulas.variables import BOUNDARY, Variable
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass
@@ -91,7 +91,7 @@ class BasesPass(Pass[Columns, Shapes]):
 def fix(
     variables: Sequence[Variable], run: Callable[[BasesPass], Shapes]
 ) -> dict[str, tuple[float, ...]]:
-    splines = [each for each in variables if each.wrapper == "bs"]
+    splines = [each for each in variables if each.is_spline]
     selections = {each.name: Selection(partial(_ranks, each)) for each in splines}
     degrees = {each.name: each.options["degree"] for each in variables if each.wrapper == "poly"}
     found: dict[str, tuple[float, ...]] = {}
@@ -121,7 +121,7 @@ def _no_numbers(name: str) -> InputError:
 
 
 def _places(spline: Variable, count: int) -> Array:
-    inner = int(spline.options.get("df", spline.options["degree"])) - spline.options["degree"]
+    inner = spline.inner_knots * ("df" in spline.options)
     return np.linspace(0, 1, inner + 2) * (count - 1)
 
 
@@ -138,9 +138,21 @@ def _knots(spline: Variable, selection: Selection) -> tuple[float, ...]:
     high = [selection.values[int(np.ceil(each))] for each in places]
     knots = [float(np.quantile(pair, place % 1)) for *pair, place in zip(low, high, places)]
     given = sorted(spline.options.get("knots", ()))
+    knots[0], knots[-1] = sorted(spline.options.get(BOUNDARY, (knots[0], knots[-1])))
     if knots[0] == knots[-1] or any(not knots[0] < each < knots[-1] for each in given):
         raise InputError(
             f"the term {spline.name} needs numbers that vary, and knots strictly inside "
             f"their range, which is {knots[0]:g} to {knots[-1]:g}"
         )
-    return *knots[:-1], *given, knots[-1]
+    inner = _off_the_ends(spline, knots) if spline.wrapper == "ns" else knots[1:-1]
+    return knots[0], *inner, *given, knots[-1]
+
+
+def _off_the_ends(spline: Variable, knots: list[float]) -> list[float]:
+    """Move each inner knot that is at an end an eighth of the way to the next, as R's `ns` does."""
+    low, *inner, high = knots
+    for end, nearest in ((low, min), (high, max)):
+        if end in inner and not (others := [each for each in inner if each != end]):
+            raise InputError(f"the term {spline.name} has all its knots at {end:g}; give `knots`")
+        inner = [each + (nearest(others) - end) / 8 if each == end else each for each in inner]
+    return inner

@@ -17,15 +17,20 @@ class Syntax:
     terms: tuple[Product, ...]  # by their number of variables, as in R
     intercept: bool
     has_dot: bool
+    offsets: tuple[Variable, ...] = ()  # each has the coefficient 1
+    effects: tuple[Product, ...] = ()  # those of the terms that stand after a bar
 
     @property
     def variables(self) -> list[Variable]:
-        return list(dict.fromkeys(itertools.chain(*self.terms)))
+        return list(dict.fromkeys(itertools.chain(*self.terms, self.offsets)))
 
 
 def parse(text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = ()) -> Syntax:
     """Parse a formula. `resolve` maps names to columns. `.` means `dot` less the labels'."""
-    return _TermParser(text, resolve, dot).formula()
+    syntax = _TermParser(text, resolve, dot).formula()
+    if syntax.has_dot and (absorbed := {each.column for term in syntax.effects for each in term}):
+        return _TermParser(text, resolve, [name for name in dot if name not in absorbed]).formula()
+    return syntax
 
 
 class _TermParser(VariableParser):
@@ -43,9 +48,35 @@ class _TermParser(VariableParser):
         used = {name for each in labels for name in each.expression.columns()}
         self.dot = [name for name in self.dot if name not in used]
         terms = self._sum()
+        effects = self._fixed_effects() if self._take("|") else []
+        if self.token in ("&", "|", "!", "%in%", "==", "!=", "<", "<=", ">", ">="):
+            self._fail("a condition stands inside I(), and one | before fixed effects")
         if self.kind != "end":
             self._fail("expected an operator; a name with spaces or signs needs backticks")
-        return Syntax(tuple(labels), tuple(sorted(terms, key=len)), self.intercept, self.has_dot)
+        with_offsets = [term for term in terms if any(each.wrapper == "offset" for each in term)]
+        if any(len(term) > 1 for term in with_offsets):
+            self._fail("an offset is a term of its own, and no part of an interaction")
+        terms = self._distinct([term for term in terms if term not in with_offsets] + effects)
+        more = tuple(term[0] for term in with_offsets), tuple(effects)
+        return Syntax(
+            tuple(labels), tuple(sorted(terms, key=len)), self.intercept, self.has_dot, *more
+        )
+
+    def _fixed_effects(self) -> list[Product]:
+        """Read fixest's `firm + region^year` as `C(firm) + C(region):C(year)`."""
+        terms: list[Product] = []
+        while not terms or self._take("+"):
+            term = [self._effect()]
+            while self._take("^", ":"):
+                term.append(self._effect())
+            terms.append(tuple(dict.fromkeys(term)))
+        return terms
+
+    def _effect(self) -> Variable:
+        if (variable := self._variable()).column is None or self.token == "[":
+            self._fail("a fixed effect is a column; put slopes before the |, as in C(firm):x")
+        name = variable.name if variable.wrapper else f"C({self.spelt[-1]})"
+        return Variable(name, variable.expression, "C")
 
     def _sum(self) -> list[Product]:
         terms: list[Product] = []
@@ -59,6 +90,8 @@ class _TermParser(VariableParser):
                 terms = self._distinct(terms + self._crossing())
             else:
                 unwanted = set(map(frozenset, self._crossing()))
+                if any(each.wrapper == "offset" for term in unwanted for each in term):
+                    self._fail("to subtract an offset, write + offset(-z)")
                 terms = [each for each in terms if frozenset(each) not in unwanted]
             sign = self._take("+", "-")
             if sign == "+" and self._take("-"):

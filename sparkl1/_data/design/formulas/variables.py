@@ -1,33 +1,45 @@
 """Parse what a term multiplies: a column, an expression, a factor or a basis."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from sparkl1._data.design.formulas.arithmetic import COMPARISONS, FUNCTIONS, Expression
+from sparkl1._data.design.formulas.arithmetic import (
+    COMPARISONS,
+    EXTREMES,
+    FUNCTIONS,
+    Expression,
+    Match,
+)
 from sparkl1._errors import InputError
 
 DEEPEST = 30  # brackets
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))|(?P<name>{NAME})"
-    r"|(?P<quoted>`(?:[^`]|``)+`)|(?P<mark>\*\*|[<>=!]=|[-+*/^:~()\[\],=<>.])|(?P<end>\Z))"
+    r"|(?P<quoted>`(?:[^`]|``)+`)|(?P<mark>\*\*|[<>=!]=|%in%|[-+*/^:~()\[\],=<>.&|!])"
+    r"""|(?P<text>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|(?P<end>\Z))"""
 )
 
-
-_BACKTICKS = "a name with spaces or signs needs backticks"
-_ADVICE = {
-    "|": "write fixed effects as terms, as in y ~ x + C(firm), and make a column of a condition",
-    "&": "multiply two conditions, as in I((x > 0) * (z > 0))",
-    **dict.fromkeys("'\"", "text cannot be compared; use the factor itself, or make a column"),
-}
-
 LONGEST_EXPRESSION = 200  # tokens
-HIGHEST_DEGREE, MOST_SPLINES = 10, 100
+HIGHEST_DEGREE, MOST_SPLINES = 10, {"bs": 100, "ns": 30}  # a natural one has no piece that is zero
+CONSTANTS = {
+    "pi": math.pi,
+    "np.pi": math.pi,
+    "TRUE": 1.0,
+    "FALSE": 0.0,
+}  # unless columns are so named
+BOUNDARY = "Boundary.knots"
 _FACTORS = ("C", "factor", "as.factor")
-_BASES = {"bs": ("df", "knots", "degree"), "poly": ("degree", "raw")}
-_KNOWN = ", ".join(["C", "I", *FUNCTIONS, *_BASES])
+_BASES = {
+    "bs": ("df", "knots", "degree", BOUNDARY),
+    "ns": ("df", "knots", BOUNDARY),
+    "poly": ("degree", "raw"),
+}
+_WRAPPERS = (*_FACTORS, *_BASES, "offset")
+_KNOWN = ", ".join(["C", "I", *FUNCTIONS, *EXTREMES, *_BASES, "offset"])
 
 
 class Tokens:
@@ -69,8 +81,7 @@ class Tokens:
         """Return the current token, and move to the next."""
         token, self.start = self.token, self.stop
         if not (found := _TOKEN.match(self.text, self.stop)):
-            advice = _ADVICE.get(self.text[self.stop :].lstrip()[0], _BACKTICKS)
-            self._fail(f"this has no meaning here; {advice}")
+            self._fail("this has no meaning here; a name with spaces or signs needs backticks")
         self.kind = str(found.lastgroup)
         self.token, self.stop = found[self.kind], found.end()
         self.spelt.append(token)
@@ -84,7 +95,7 @@ class Tokens:
 
 @dataclass(frozen=True)
 class Variable:
-    """A term is a product of variables. `wrapper` is "C", "bs", "poly", or empty."""
+    """A term is a product of variables. `wrapper` is "C", a basis, "offset" or empty."""
 
     name: str
     expression: Expression = field(compare=False)
@@ -97,6 +108,26 @@ class Variable:
         is_bare = self.name == self.expression.value or self.wrapper == "C"
         return self.expression.value if is_bare else None
 
+    @property
+    def is_spline(self) -> bool:
+        return self.wrapper in MOST_SPLINES
+
+    @property
+    def width(self) -> int:
+        """Count the columns of a basis. Any other number has one."""
+        if self.is_spline:
+            return self.inner_knots + (1 if self.wrapper == "ns" else self.options["degree"])
+        return self.options.get("degree", 1)
+
+    @property
+    def inner_knots(self) -> int:
+        least = 1 if self.wrapper == "ns" else self.options["degree"]
+        return (
+            int(self.options["df"]) - least
+            if "df" in self.options
+            else len(self.options.get("knots", ()))
+        )
+
 
 class VariableParser(Tokens):
     """This parser reads one variable. `resolve` maps a name to the table's spelling of it."""
@@ -108,11 +139,11 @@ class VariableParser(Tokens):
     def _variable(self) -> Variable:
         first, wrapper = len(self.spelt), ""
         options: dict[str, Any] = {}
-        if self._is_call() and self.token in (*_FACTORS, *_BASES):
+        if self._is_call() and self.token in _WRAPPERS:
             wrapper = "C" if self.token in _FACTORS else self.token
             self._advance()
             self._expect("(")
-            expression = self._comparison()
+            expression = self._condition()
             if wrapper == "C" and (expression.kind != "column" or self.token == ","):
                 self._fail("C() takes one column; `reference` chooses its reference level")
             options = self._options(wrapper) if wrapper in _BASES else {}
@@ -135,34 +166,45 @@ class VariableParser(Tokens):
         while self._take(","):
             name = names[min(len(options), len(names) - 1)]
             if self.kind == "name" and self.text[self.stop :].lstrip().startswith("="):
-                name = self._advance()
+                name = self._advance().replace("boundary_knots", BOUNDARY)
                 self._expect("=")
             if name not in names or name in options:
                 self._fail(f"{wrapper}() takes {', '.join(names)}, each once")
             options[name] = self._constant()
-        degree = options.setdefault("degree", 3 if wrapper == "bs" else 1)
+        degree = options.setdefault("degree", 1 if wrapper == "poly" else 3)
         if degree not in range(1, HIGHEST_DEGREE + 1):
             self._fail(f"the degree must be a whole number from 1 to {HIGHEST_DEGREE}")
         options["degree"] = int(degree)
+        if wrapper in MOST_SPLINES:
+            self._check_knots(wrapper, options)
+        return options
+
+    def _check_knots(self, wrapper: str, options: dict[str, Any]) -> None:
+        least, spelt = (1, "1") if wrapper == "ns" else (options["degree"], "the degree")
         if "df" in options and (
-            "knots" in options or options["df"] not in range(int(degree), MOST_SPLINES + 1)
+            "knots" in options or options["df"] not in range(least, MOST_SPLINES[wrapper] + 1)
         ):
-            self._fail(f"give knots, or a whole df from the degree to {MOST_SPLINES}")
+            self._fail(f"give knots, or a whole df from {spelt} to {MOST_SPLINES[wrapper]}")
         if not isinstance(options.get("knots", []), list):
             options["knots"] = [options["knots"]]
-        return options
+        ends = options.get(BOUNDARY, [0, 1])
+        if not isinstance(ends, list) or len(set(ends)) != len(ends) or len(ends) != 2:
+            self._fail(f"{BOUNDARY} must be two different numbers, as in c(0, 10)")
 
     def _constant(self) -> Any:
         if self.token.lower() in ("true", "false"):
             return self._advance().lower() == "true"
-        if self.token in ("[", "c"):
-            closing = "]" if self._advance() == "[" else self._expect("(") and ")"
-            numbers = [self._number()]
-            while self._take(","):
-                numbers.append(self._number())
-            self._expect(closing)
-            return numbers
-        return self._number()
+        return self._listed(self._number) if self.token in ("[", "c") else self._number()
+
+    def _listed(self, item: Callable[[], Any]) -> list[Any]:
+        if self.token not in ("[", "c"):
+            self._fail("expected a list, as in c('a', 'b')")
+        closing = "]" if self._advance() == "[" else self._expect("(") and ")"
+        items = [item()]
+        while self._take(","):
+            items.append(item())
+        self._expect(closing)
+        return items
 
     def _number(self) -> float:
         sign = -1 if self._take("-") else 1
@@ -170,12 +212,35 @@ class VariableParser(Tokens):
             self._fail("expected a number")
         return sign * float(self._advance())
 
+    def _condition(self) -> Expression:
+        return self._chain("|", lambda: self._chain("&", self._negation))
+
+    def _negation(self) -> Expression:
+        if not self._take("!"):
+            return self._comparison()
+        return Expression("==", (self._nested(self._negation), Expression("number", value=0.0)))
+
     def _comparison(self) -> Expression:
-        left = self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._signed))
-        if not (mark := self._take(*COMPARISONS, spaced=True)):
-            return left
-        right = self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._signed))
-        return Expression(mark, (left, right))
+        left = self._side()
+        if self._take("%in%", spaced=True):
+            tests = [self._compared("==", left, each) for each in self._listed(self._side)]
+            return Expression(">", (_balanced("+", tests), Expression("number", value=0.0)))
+        if mark := self._take(*COMPARISONS, spaced=True):
+            return self._compared(mark, left, self._side())
+        return left if left.kind != "text" else self._fail("text can only be compared")
+
+    def _side(self) -> Expression:
+        if self.kind == "text":
+            return Expression("text", value=re.sub(r"\\(.)", r"\1", self._advance()[1:-1]))
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._signed))
+
+    def _compared(self, mark: str, *sides: Expression) -> Expression:
+        if "text" not in (values := {each.kind: each.value for each in sides}):
+            return Expression(mark, sides)
+        if "column" not in values or mark not in ("==", "!="):
+            self._fail("text can be compared with a column, by ==, != or %in%")
+        match = Expression("match", value=Match(values["column"], values["text"]))
+        return Expression(mark, (match, Expression("number", value=1.0)))
 
     def _chain(self, marks: Sequence[str], operand: Callable[[], Expression]) -> Expression:
         left = operand()
@@ -193,21 +258,43 @@ class VariableParser(Tokens):
         if self.kind == "number":
             return Expression("number", value=self._number())
         if self.token == "(":
-            return self._enclosed(self._comparison)
+            return self._enclosed(self._condition)
         if self._is_call():
-            function = self.token.removeprefix("np.")
-            if function not in ("I", *FUNCTIONS):
-                known = function in (*_FACTORS, *_BASES)
-                self._fail(
-                    "it cannot stand inside another" if known else f"the functions are {_KNOWN}"
-                )
-            self._advance()
-            argument = self._enclosed(self._comparison)
-            return argument if function == "I" else Expression(function, (argument,))
+            return self._call(self.token.removeprefix("np."))
         if self.kind not in ("name", "quoted"):
             self._fail("expected a column or a number")
         is_quoted = self.kind == "quoted"
-        name = self.resolve(self.token[1:-1].replace("``", "`") if is_quoted else self.token)
+        try:
+            name = self.resolve(self.token[1:-1].replace("``", "`") if is_quoted else self.token)
+        except (InputError, KeyError):
+            if self.token not in CONSTANTS:
+                raise
+            return Expression("number", value=CONSTANTS[self._advance()])
         self._advance()
         self.spelt[-1] = name if re.fullmatch(NAME, name) else f"`{name.replace('`', '``')}`"
         return Expression("column", value=name)
+
+    def _call(self, function: str) -> Expression:
+        if function not in ("I", *FUNCTIONS, *EXTREMES):
+            is_known = function in _WRAPPERS
+            self._fail(
+                "it cannot stand inside another" if is_known else f"the functions are {_KNOWN}"
+            )
+        self._advance()
+        if function in EXTREMES:
+            return self._enclosed(lambda: self._extreme(function))
+        argument = self._enclosed(self._condition)
+        return argument if function == "I" else Expression(function, (argument,))
+
+    def _extreme(self, function: str) -> Expression:
+        arguments = [self._condition()]
+        while self._take(","):
+            arguments.append(self._condition())
+        return _balanced(function, arguments)
+
+
+def _balanced(kind: str, parts: Sequence[Expression]) -> Expression:
+    """Join the parts as a tree of least depth, since in SQL each level repeats its arguments."""
+    middle = len(parts) // 2
+    halves = (_balanced(kind, each) for each in (parts[:middle], parts[middle:]))
+    return Expression(kind, tuple(halves)) if middle else parts[0]

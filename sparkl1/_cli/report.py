@@ -1,0 +1,107 @@
+"""Print and save what a command found, after checking where it is to go."""
+
+import io
+import json
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import sparkl1
+from sparkl1._cli.coefficients import encoder_for, table_of
+from sparkl1._cli.flags import SAVED
+from sparkl1._cli.guards import check_file_output
+from sparkl1._data.files.listing.stores import local_path
+from sparkl1._data.tables.sessions import is_connect
+from sparkl1._errors import InputError, warn
+from sparkl1._results.inference import checked_level
+from sparkl1._results.report.plot import new_figure
+from sparkl1._results.storage.document import attributes
+from sparkl1._results.storage.files import write_bytes
+
+UNCERTIFIED = 3
+Options = dict[str, Any]
+_TYPESET = {".tex": "to_latex", ".html": "to_html"}
+
+
+def also_read(options: Options) -> list[str]:
+    """Return the config and model paths, which no output may replace. Pop the `config` option."""
+    return list(
+        filter(
+            None,
+            [options.pop("config", None), *map(options.get, SAVED), *options.get("others", ())],
+        )
+    )
+
+
+class Report:
+    """A report prints and saves models. It pops its options and checks them before the fit."""
+
+    def __init__(self, source: str, options: Options) -> None:
+        self.output, self.as_json = options.pop("output", None), options.pop("json", False)
+        self.spark, self.read = options["spark"], also_read(options)
+        self.source, self.form, self.claimed = source, options.get("format"), set[str]()
+        if "level" in options and not {"table", "plot"} & set(options):
+            raise InputError("--level is for the intervals of --table and --plot")
+        if "terms" in options and "plot" not in options:
+            raise InputError("--terms chooses the panels of --plot")
+        self.terms = options.pop("terms", None)
+        self.table, self.level = options.pop("table", None), options.pop("level", 0.95)
+        checked_level("--level", self.level)
+        if self.output:
+            self.claim(self.output, "--output")
+        if self.table:
+            self.typeset = _TYPESET.get(os.path.splitext(self.table)[1].lower())
+            if not self.typeset:
+                self.encode = encoder_for(self.table, "--table")
+            self.claim(self.table, "--table")
+        if image := options.pop("plot", None):
+            self.image_kind = os.path.splitext(image)[1][1:].lower()
+            if self.image_kind not in new_figure().canvas.get_supported_filetypes():
+                raise InputError("--plot needs a name that ends like .png, .svg or .pdf")
+            self.claim(image, "--plot")
+        self.image = image
+
+    def claim(self, path: str, flag: str) -> None:
+        """Reserve an output path, and refuse it if it clashes with an input or another output."""
+        local = local_path(path)
+        if flag != "--output" and local is None and is_connect(self.spark):
+            raise InputError(f"on Spark Connect, {flag} needs a path on this machine")
+        if (place := os.path.realpath(local) if local else path) in self.claimed:
+            raise InputError(f"two outputs are both {path}")
+        self.claimed.add(place)
+        check_file_output(path, self.source, self.form, self.read, self.spark)
+
+    def deliver(self, models: Sequence[sparkl1.Model]) -> int:
+        if self.as_json:
+            print(json.dumps({"models": [attributes(model) for model in models]}))
+        else:
+            print(sparkl1.compare(models) if len(models) > 1 else models[0].summary())
+        unproven = any(model.method == "exact" and not model.certified for model in models)
+        if output := self.output:
+            if unproven and self._holds_a_model(output):
+                output += ".uncertified"
+                warn(f"kept the earlier model at {self.output}, and saved this one as {output}")
+            sparkl1.save_many(models, output, spark=self.spark)
+        self.show(models)
+        return UNCERTIFIED if unproven else 0
+
+    def show(self, models: Sequence[sparkl1.Model]) -> None:
+        """Write the table and the plot."""
+        if self.table and self.typeset:
+            text = getattr(sparkl1.compare(models), self.typeset)()
+            heading = '<meta charset="utf-8">\n' * (self.typeset == "to_html")
+            write_bytes(self.table, (heading + text).encode(), self.spark)
+        elif self.table:
+            write_bytes(self.table, self.encode(table_of(models, self.level)), self.spark)
+        self.draw(lambda own: sparkl1.plot(own, self.terms, self.level), models)
+
+    def draw(self, plot: Callable[[Any], Any], result: Any) -> None:
+        if self.image:
+            plot(result).savefig(drawn := io.BytesIO(), format=self.image_kind, dpi=110)
+            write_bytes(self.image, drawn.getvalue(), self.spark)
+
+    def _holds_a_model(self, path: str) -> bool:
+        try:
+            return bool(sparkl1.load_many(path, spark=self.spark))
+        except InputError:
+            return False
