@@ -60,7 +60,9 @@ sparkl1.plot_coverage(evaluation)
 
 # Publish only if it is no worse. For Unity Catalog, add sparkl1.mlflow.log_model(candidate, ...).
 loss = dict(evaluation.groupBy("model").sum("loss").collect())
-sparkl1.save_many(candidate if loss["candidate"] <= loss["current"] else current, MODEL_PATH)
+covers_the_rows = not evaluation.where("unscored > 0.01 * rows").take(1)
+is_no_worse = covers_the_rows and loss["candidate"] <= loss["current"]
+sparkl1.save_many(candidate if is_no_worse else current, MODEL_PATH)
 
 # COMMAND ----------
 

@@ -23,41 +23,51 @@ def saved(path):
         return None
 
 
-def is_no_worse(candidate, current, rows, **options):
+def scorable(models, rows, **options):
+    return sparkl1.evaluate(models, rows, unseen=UNSEEN, **options).first().rows
+
+
+def objection(candidate, current, rows, **options):
+    """Say why the candidate must not replace the model in use, or return None."""
     both = {"candidate": candidate, "current": current}
     if len({frozenset((m.label, m.quantile) for m in models) for models in both.values()}) > 1:
-        sys.exit("the labels or quantiles have changed; remove current.json to start anew")
+        return "its labels or quantiles differ; remove current.json to start anew"
+    if not (count := scorable(candidate, rows, **options)):
+        return "no row of today has a label and a prediction to judge it by"
+    try:
+        if count < 0.99 * scorable(current, rows, **options):
+            return "it scores fewer rows"
+    except sparkl1.InputError as error:  # as when a column is gone
+        return print(f"the model in use no longer fits the data: {error}")
     evaluation = sparkl1.evaluate(both, rows, unseen=UNSEEN, **options)
     evaluation.show(truncate=False)
     losses = evaluation.groupBy("label", "quantile").pivot("model", list(both)).max("loss")
-    return all(
-        row.candidate is not None and row.candidate <= row.current for row in losses.collect()
-    )
+    return "its loss is worse" if losses.where("candidate > current").take(1) else None
+
+
+def publish(day, data, models, weight, reading):
+    yesterday, before = (date.fromisoformat(day) - timedelta(days) for days in (1, 2))
+    current, candidate = saved(f"{models}/current.json"), saved(f"{models}/{before}.json")
+    if not (candidate and saved(f"{models}/{yesterday}.json")):  # so yesterday has data
+        return print("there is no candidate: that takes three days in a row")
+    candidate = sparkl1.calibrate(candidate, f"{data}/day={yesterday}", unseen=UNSEEN, **reading)
+    today = f"{data}/day={day}"
+    if reason := current and objection(candidate, current, today, weight=weight, **reading):
+        return print(f"held back the model of {before}: {reason}")
+    sparkl1.save_many(candidate, f"{models}/current.json")
+    print(f"published the model of {before}")
 
 
 def main(day, data, models, scores, options="{}"):
     SparkSession.builder.getOrCreate()
     reading = json.loads(options)
-    weight = reading.pop("weight", None)
-    yesterday, before = (date.fromisoformat(day) - timedelta(days) for days in (1, 2))
-    today, in_use = f"{data}/day={day}", f"{models}/current.json"
-    current, candidate = saved(in_use), saved(f"{models}/{before}.json")
-
-    if candidate and saved(f"{models}/{yesterday}.json"):  # so yesterday has data
-        held_out = f"{data}/day={yesterday}"
-        candidate = sparkl1.calibrate(candidate, held_out, unseen=UNSEEN, **reading)
-        if not current or is_no_worse(candidate, current, today, weight=weight, **reading):
-            sparkl1.save_many(current := candidate, in_use)
-            print(f"published the model of {before}")
-        else:
-            print(f"held back the model of {before}, which is worse than the one in use")
-
-    if current:
-        rules = {"sort": True, "unseen": UNSEEN, "undefined": "null"}
-        scored = sparkl1.predict_many(current, today, **rules, **reading)
-        scored.write.mode("overwrite").parquet(f"{scores}/day={day}")
-    else:
-        print("no model is in use yet: the first is published after three days in a row")
+    try:
+        publish(day, data, models, reading.pop("weight", None), reading)
+    finally:  # a candidate that cannot be judged fails the task, but does not cost the scores
+        if current := saved(f"{models}/current.json"):
+            rules = {"sort": True, "unseen": UNSEEN, "undefined": "null"}
+            scored = sparkl1.predict_many(current, f"{data}/day={day}", **rules, **reading)
+            scored.write.mode("overwrite").parquet(f"{scores}/day={day}")
 
 
 if __name__ == "__main__":

@@ -23,12 +23,14 @@ from pyspark.sql import functions as sql
 import sparkl1
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.vectors import fit_vectors
+from sparkl1._data.columns import find_column
 from sparkl1._data.files.listing.spark_stores import load
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._data.tables.spark_frames import column
 from sparkl1._data.tables.vectors.frames import attribute_names, of_frame
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import warn
+from sparkl1._evaluation.segments import TIED
 from sparkl1._results.captions import Caption, CaptionedModel, captions_of
 from sparkl1._results.predict.spark_expressions import with_product
 from sparkl1._results.report.summary import Summary
@@ -341,6 +343,8 @@ class PinballLossEvaluator(Evaluator, _Common):
         tau, name = self.getQuantile(), self._weight()
         if not 0 < tau < 1:
             raise sparkl1.InputError(f"quantile must be strictly between 0 and 1, not {tau:g}")
+        for each in filter(None, [self.getLabelCol(), self.getPredictionCol(), name]):
+            find_column(each, dataset.columns)
         label, prediction = (
             column(each).cast("double") for each in (self.getLabelCol(), self.getPredictionCol())
         )
@@ -354,7 +358,7 @@ class PinballLossEvaluator(Evaluator, _Common):
         )
         total, covered, mass, least, count, left_out, unscored = rows.selectExpr(
             "sum(if(isnan(loss), null, loss))",
-            "sum(if(loss is null or isnan(loss) or label > fit, 0, weight))",
+            f"sum(if(not isnan(loss) and label - fit <= {TIED!r}D * abs(label), weight, 0))",
             "sum(if(loss is null or isnan(loss), null, weight))",
             "min(weight)",
             "count(*)",

@@ -6,14 +6,17 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sparkl1._data.design.spellings import LARGEST_WHOLE
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
 from sparkl1._groups.model import Groups, load_groups
 from sparkl1._results.model import Model, PathLike, load_many, output_names, predictor, save_many
+from sparkl1._results.predict.dicts import as_time
 from sparkl1._results.predict.predictor import Predictor
 from sparkl1._results.predict.rules import Rules
 from sparkl1._version import __version__
@@ -21,6 +24,7 @@ from sparkl1._version import __version__
 __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "sparkl1"
+MODEL_FILE, GROUPS_FILE = "model.json", "groups.parquet"  # beside groups, the first is the fallback
 _OPTIONS = ("label", "formula", "quantile", "p", "alpha", "method", "version", "fitted_at")
 _FIGURES = ("objective", "lower_bound", "certified", "rows", "dropped_rows", "passes", "pseudo_r2")
 _UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
@@ -57,6 +61,7 @@ def save_model(
     unseen: str = "error",
     undefined: str = "error",
     sort: bool = False,
+    fallback: Model | Sequence[Model] | None = None,
     signature: Any = None,
     pip_requirements: Sequence[str] | None = None,
     mlflow_model: Any = None,
@@ -66,22 +71,24 @@ def save_model(
 
     `unseen`, `undefined` and `sort` are the defaults of `pyfunc`'s `params`. The signature names
     the columns and leaves their types to sparkl1, since MLflow's `double` refuses whole numbers.
-    `signature` gives other inputs. `options` go to `mlflow.pyfunc.save_model`.
+    `signature` gives other inputs, and `fallback` is that of groups.
+    `options` go to `mlflow.pyfunc.save_model`.
     """
-    mlflow, served = _mlflow(), _Served.of(models)
+    mlflow, served = _mlflow(), _Served.of(models, fallback)
     params = {"unseen": unseen, "undefined": undefined, "sort": bool(sort)}
     signature = _signature(served, params, signature.inputs if signature else None)
     with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*An input example was not provided")
+        (data := Path(folder, "models")).mkdir()
         if isinstance(models, Groups):
-            models.save(file := Path(folder, "groups.parquet"), spark=False)
-        else:
-            save_many(served.listed, file := Path(folder, "model.json"), spark=False)
-        entry = {"sparkl1_version": __version__, "data": f"data/{file.name}", **served.shape}
+            models.save(data / GROUPS_FILE, spark=False)
+        if plain := fallback if isinstance(models, Groups) else models:
+            save_many(_Served(plain).listed, data / MODEL_FILE, spark=False)
+        entry = {"sparkl1_version": __version__, "data": "data/models", **served.shape}
         mlflow.pyfunc.save_model(
             str(path),
             loader_module=__name__,
-            data_path=str(file),
+            data_path=str(data),
             mlflow_model=(mlflow_model or mlflow.models.Model()).add_flavor(FLAVOR_NAME, **entry),
             signature=signature,
             pip_requirements=pip_requirements or [f"sparkl1[mlflow]=={__version__}"],
@@ -95,15 +102,17 @@ def load_model(uri: PathLike, dst_path: str | None = None) -> Any:
 
 
 def _load_pyfunc(data_path: str) -> "_Served":
-    return _Served(_read(Path(data_path).parents[1], data_path))
+    models, pooled = _read(Path(data_path).parents[1], data_path), Path(data_path, MODEL_FILE)
+    has_fallback = isinstance(models, Groups) and pooled.exists()
+    return _Served(models, load_many(pooled, spark=False) if has_fallback else None)
 
 
 def _read(folder: Path, uri: PathLike) -> Any:
     if (entry := _mlflow().models.Model.load(folder).flavors.get(FLAVOR_NAME)) is None:
         raise InputError(f"{uri} is an MLflow model, but not of the flavour {FLAVOR_NAME}")
     if entry["holds"] == "groups":
-        return load_groups(folder / entry["data"], spark=False)
-    models = load_many(folder / entry["data"], spark=False)
+        return load_groups(folder / entry["data"] / GROUPS_FILE, spark=False)
+    models = load_many(folder / entry["data"] / MODEL_FILE, spark=False)
     if entry["holds"] == "dict":
         return dict(zip(entry["keys"], models))
     return models[0] if entry["holds"] == "model" else models
@@ -114,13 +123,16 @@ class _Served:
     """This is what `mlflow.pyfunc` calls."""
 
     models: Any
+    fallback: Any = None
 
     @classmethod
-    def of(cls, models: Any) -> "_Served":
-        served = cls(models)
+    def of(cls, models: Any, fallback: Any = None) -> "_Served":
+        served = cls(models, fallback)
         if isinstance(models, Groups):
             if is_spark_frame(models._held):
                 raise InputError("so many groups stay on Spark, and cannot be served; use `save`")
+        elif fallback is not None:
+            raise InputError("`fallback` is for groups")
         elif not served.listed or not all(isinstance(each, Model) for each in served.listed):
             raise InputError("`models` must be a Model, a list or dict of them, or Groups")
         return served
@@ -144,12 +156,26 @@ class _Served:
     ) -> Predictor:
         rules = Rules(unseen, undefined)
         if isinstance(self.models, Groups):
-            return self.models._predictor("prediction", rules, sort, None)
+            return self.models._predictor("prediction", rules, sort, self.fallback)
         return predictor(self.listed, "prediction", rules, sort, None, self.shape.get("keys"))
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> Any:
         _refuse_local_times(data)
-        scoring = self.predictor(**params or {})
+        scoring, data = self.predictor(**params or {}), data.copy(deep=False)
+        for name, kind in (each for each in dict(scoring.used).items() if each[0] in data):
+            if kind in ("date", "timestamp") and any(
+                isinstance(k, str) for k in data[name].dropna()[:1]
+            ):
+                data[name] = data[name].map(partial(as_time, column=name))  # from a REST request
+            if (
+                kind == "text"
+                and data[name].dtype.kind == "f"
+                and data[name].abs().max() >= LARGEST_WHOLE
+            ):
+                raise InputError(
+                    f"the codes of {name!r} came as floats and lost digits, as long ones do in "
+                    "pandas beside a null; cast them to text first"
+                )
         values = scoring.in_memory(MemoryTable(data, list(dict(scoring.used)), with_others=False))
         return type(data)(dict(zip(scoring.outputs, values)), data.index)
 

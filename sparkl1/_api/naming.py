@@ -180,6 +180,7 @@ def _model(
         _has_intercept=design.intercept,
         _aliased=tuple(columns[each] for each in estimate.regression.aliased),
         _formula=design.formula,
+        _label_kind=design.labels[target.label - len(design.names)].kind,
         _orders=tuple(design.orders.items()),
         _timings=tuple(runner.log.entries),
         _fields=tuple(design.fields),

@@ -131,7 +131,7 @@ def evaluate(path: str, options: Options) -> int:
     by, weight = options.get("by"), options.get("weight")
     found = Evaluation.of(models, path, by, weight, spark, ReadOptions.among(options))
     table = found.table()
-    faults = list(gate.faults(models.subjects, table))
+    faults = list(gate.faults(found, table))
     result = {"evaluation": table.to_pylist(), "faults": faults} if report.as_json else None
     print(json.dumps(result, default=str) if result else as_lines(table))
     if output:
@@ -147,13 +147,13 @@ def evaluate(path: str, options: Options) -> int:
 
 def calibrate(path: str, options: Options) -> int:
     report = Report(path, options)
-    models = sparkl1.load_many(options.pop("model"), spark=report.spark)
+    models = _models(options.pop("model"), report.spark)
     return report.deliver(sparkl1.calibrate(models, path, **options))
 
 
 def sql(_: str, options: Options) -> int:
     """Print what may follow SELECT: each model's expression, named as `predict` names it."""
-    models = sparkl1.load_many(options["model"], spark=options["spark"])
+    models = _models(options["model"], options["spark"])
     names = output_names(models, options.get("column", "prediction"))
     rules = _split(options, "unseen", "undefined")
     print(*(f"{m.to_sql(**rules)} AS {identifier(k)}" for m, k in zip(models, names)), sep=",\n")
@@ -191,7 +191,7 @@ def _chosen_models(options: Options) -> list[sparkl1.Model]:
     """Load the models of each file that --quantile chooses, in its order."""
     chosen = []
     for path in [options["model"], *options.get("others", ())]:
-        models = sparkl1.load_many(path, spark=options["spark"])
+        models = _models(path, options["spark"])
         for quantile in options.get("quantile", [None]):
             if not (own := [each for each in models if quantile in (None, each.quantile)]):
                 raise InputError(f"{path} has no model at the quantile {quantile:g}")
@@ -220,6 +220,12 @@ def leverage(path: str, options: Options) -> int:
 def _split(options: Options, *names: str) -> Options:
     """Remove the named options from `options`, and return them."""
     return {name: options.pop(name) for name in names if name in options}
+
+
+def _models(path: str, spark: Any) -> list[sparkl1.Model]:
+    if isinstance(models := _saved({"model": path}, spark)["model"], sparkl1.Groups):
+        raise InputError(f"{path} holds groups, which only `predict` and `evaluate` take")
+    return models
 
 
 def _saved(options: Options, spark: Any) -> dict[str, Any]:

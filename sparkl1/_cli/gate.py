@@ -16,6 +16,7 @@ from sparkl1._results.model import Model
 
 RIVAL = "against"
 SHOWN_ROWS = 200
+FEWER_ROWS = 0.01  # than its rival, which a model may score
 SAME = 1e-12  # relatively: sums in another order differ by less
 
 
@@ -48,13 +49,18 @@ class Gate:
         if self.compare:
             _rivals(subjects)
 
-    def faults(self, subjects: Sequence[Subject], table: pa.Table) -> Iterator[str]:
+    def faults(self, evaluation: Evaluation, table: pa.Table) -> Iterator[str]:
         """Describe the first row that fails each test, and count the others."""
+        subjects, known = evaluation.held_out.models.subjects, evaluation.scorable
 
         def column(name: str) -> Array:
             return table[name].to_numpy().reshape(-1, len(subjects))
 
         own = [place for place, each in enumerate(subjects) if each.name != RIVAL]
+        for place, rival in zip(own, _rivals(subjects) if self.compare else ()):
+            if known[place] < (1 - FEWER_ROWS) * known[rival]:
+                counts = f"{known[place]:,} rows, and the rival {known[rival]:,}"
+                yield f"the model of {subjects[place].target} scores {counts}"
         loss, error = column("loss"), np.abs(column("coverage") - column("quantile"))
         unscored = column("unscored") / (column("rows") + column("unscored"))
         tests: list[tuple[str, Array, Any, str]] = [

@@ -33,9 +33,15 @@ def find_field(
         for own in [head] if head in nodes else [k for k in nodes if folded(k) == folded(head)]:
             if count == len(steps):
                 return (own,), nodes[own]
+            if nodes[own] is None or _is_untyped(nodes[own]):  # a struct that is missing
+                return (own, rest), nodes[own]
             if found := find_field(rest, children(nodes[own]), children):
                 return (own, *found[0]), found[1]
     return None
+
+
+def _is_untyped(cells: Any) -> bool:
+    return isinstance(cells, (pa.Array, pa.ChunkedArray)) and pa.types.is_null(cells.type)
 
 
 def with_structs(names: Iterable[str]) -> set[str]:

@@ -18,7 +18,7 @@ from sparkl1._evaluation.held_out import HeldOut, Scored, Subject
 from sparkl1._passes.order_statistics import Columns, Histograms, RankPass, Selection, select
 from sparkl1._results.model import Model
 
-ROUNDING = 2.0**-42  # of a prediction's size: more than the rounding of its sum
+ROUNDING = 2.0**-39  # of a prediction's size: well above what `evaluate` takes for a tie
 EXACT_STEP = 2.0**-16  # multiples of this are summed with no rounding
 
 

@@ -1,7 +1,8 @@
 """`evaluate` gives the loss and the coverage of models on a table, overall or by segment."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -23,6 +24,7 @@ from sparkl1._evaluation.held_out import HeldOut, Lineup, Subject
 from sparkl1._evaluation.segments import ROWS, UNSCORED, WEIGHT, SegmentPass, Sums
 from sparkl1._groups.model import Groups
 from sparkl1._groups.scorer import GroupScorer
+from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
 from sparkl1._results.predict.predictor import LinearScorer, Models
 from sparkl1._results.predict.rules import Rules
@@ -105,9 +107,8 @@ class Evaluation:
     def table(self) -> pa.Table:
         """Return a row for each segment, in sorted order, and each subject."""
         subjects, cells, totals = self.held_out.models.subjects, self.sums.cells, self.sums.totals
-        order = pc.sort_indices(
-            cells, [(name, "ascending") for name in cells.column_names[1:] or ["key"]]
-        )
+        keys = pa.table(list(map(_sortable, cells.columns)), cells.column_names)
+        order = pc.sort_indices(keys, [(k, "ascending") for k in (*cells.column_names[1:], "key")])
         segments = np.repeat(order.to_numpy().astype(int), len(subjects))
         own = np.tile(np.arange(len(subjects)), len(cells))
         with np.errstate(invalid="ignore"):
@@ -122,14 +123,26 @@ class Evaluation:
         ]
         return pa.table(columns, [*self.by, *COLUMNS])
 
+    @property
+    def scorable(self) -> Indices:
+        """Count the rows that each subject could score by itself."""
+        return self.sums.by_subject[2].sum(axis=1).astype(int)
+
     def _point_out_gaps(self) -> None:
         """Name the model that took rows from the others, which the table cannot show."""
-        known = self.sums.by_subject[2].sum(axis=1).astype(int)
+        known = self.scorable
         if lost := known.max() - known.min():
             worst, best = (
-                self.held_out.models.subjects[k] for k in (known.argmin(), known.argmax())
+                self.held_out.models.subjects[int(k)] for k in (known.argmin(), known.argmax())
             )
             warn(f"{worst} scores {lost:,} fewer rows than {best}; all are judged on the same rows")
+
+
+def _sortable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Sort the numerals of a text file by value."""
+    with suppress(pa.ArrowInvalid):
+        return cells.cast(pa.float64()) if cells.type == pa.string() else cells
+    return cells
 
 
 def _named(models: Any) -> Iterator[tuple[str, Any]]:
@@ -155,12 +168,19 @@ def lineup(models: Any, unseen: str, fallback: Any) -> Lineup:
     for are_groups, run in groupby(named, lambda pair: isinstance(pair[1], Groups)):
         if not are_groups:  # neighbours share the work of matching levels
             own = list(run)
-            subjects += [Subject(k, m.label, m._formula, m.quantile, m.p) for k, m in own]
+            subjects += [
+                Subject(
+                    k, m.label, m._formula, m.quantile, m.p, m._label_kind, m.intercept, m._terms
+                )
+                for k, m in own
+            ]
             scorers.append((LinearScorer([each._linear for _, each in own], rules), len(own)))
             continue
         for name, groups in run:
             layout = groups._layout
-            subjects += [Subject(name, layout.label, layout.formula, q) for q in layout.quantiles]
+            first = Subject(name, layout.label, layout.formula, None, terms=layout.terms)
+            kind = dict(layout.shared).get("_label_kind")
+            subjects += [replace(first, quantile=each, kind=kind) for each in layout.quantiles]
             scorers.append((GroupScorer.of(groups, rules, fallback), len(layout.quantiles)))
     return Lineup(subjects, scorers)
 

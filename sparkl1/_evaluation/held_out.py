@@ -1,5 +1,6 @@
 """Read held-out rows as labels and predictions, on the engine that suits the table."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._data.columns import Kind, as_numbers, find_column, folded
+from sparkl1._data.columns import Kind, as_numbers, find_column, folded, repeated
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.opening import open_source
-from sparkl1._data.tables.sources import FrameSource, Source
+from sparkl1._data.tables.sources import FileSource, FrameSource, RemoteSource, Source
 from sparkl1._engines.base import Engine
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
@@ -32,6 +33,9 @@ class Subject:
     formula: Formula | None
     quantile: float | None
     p: float | None = None
+    kind: Kind | None = None  # of the label in the fit, if that was recorded
+    intercept: float = 0.0
+    terms: Sequence[Term] = ()
 
     @property
     def key(self) -> tuple[str, float | None, float | None]:
@@ -47,7 +51,7 @@ class Subject:
         return f"model {self.name!r} ({self.target})"
 
     def truth(self, schema: Iterable[tuple[str, Kind]] = ()) -> Linear:
-        """Return the function that gives the label. Only a formula recorded its column's kind."""
+        """Return the function that gives the label. Dates and times are in the unit of the fit."""
         column: str | None = self.label
         if formula := self.formula:
             column = next(each.column for each in formula.syntax.labels if each.name == self.label)
@@ -55,6 +59,7 @@ class Subject:
         if column is not None:
             own = (kind for name, kind in schema if folded(name) == folded(column))
             kind: Kind = next((each for each in own if each not in ("text", "other")), "number")
+            kind = self.kind if self.kind and {kind, self.kind} & {"date", "timestamp"} else kind
             return Linear([Term(column, kind)], {column: 1.0}, 0.0)
         own_formula = formula and formula.of_label(self.label)
         return Linear([Term(self.label, "number")], {self.label: 1.0}, 0.0, own_formula)
@@ -99,6 +104,8 @@ class HeldOut:
         as_text = [name for name in (*levels, *keys) if folded(name) not in parsed]
         names = [*dict(used), *keys, *numbers]
         source = open_source(data, spark, reading, names, as_text, used=names, with_others=False)
+        if isinstance(source, (FileSource, RemoteSource)) and source.table.form.is_text:
+            _refuse_merged_levels(models.subjects, parsed & {*map(folded, levels)})
         return cls(source, models)
 
     def own_name(self, wanted: str) -> str:
@@ -126,6 +133,24 @@ class HeldOut:
         return FrameSource.of(frame).engine([*added, *carried], reader, cache)
 
 
+def _refuse_merged_levels(subjects: Sequence[Subject], parsed: set[str]) -> None:
+    """A text column is parsed once, and as numbers the levels 1.1 and 1.10 would be one."""
+    for subject in subjects if parsed else ():
+        formula = subject.formula
+        own = [*formula.inputs.values()] if formula else []
+        names = formula.passed_on if formula else {}
+        for term in (*subject.terms, *own):
+            numerals = [float(each) for each in term.levels or () if re.fullmatch(_NUMERAL, each)]
+            if folded(name := names.get(term.name, term.name)) in parsed and repeated(
+                map(repr, numerals)
+            ):
+                raise InputError(
+                    f"{subject} has levels of {name!r} that are equal as numbers, as which the "
+                    "column is read too; evaluate it alone"
+                )
+
+
+_NUMERAL = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 _Values = tuple[list[Array], list[pa.Array]]  # the labels and predictions, and the carried columns
 
 

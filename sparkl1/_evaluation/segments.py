@@ -14,6 +14,9 @@ from sparkl1._groups.keys import group_keys, key_text
 from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass
 
+TIED = (
+    2.0**-43
+)  # of a label and an intercept: a label so near is on the prediction, but for rounding
 MOST_RESULTS = 2_000_000  # segments times subjects
 ROWS, UNSCORED, WEIGHT, FIRST_OWN = range(4)
 
@@ -42,9 +45,9 @@ class Sums:
         is_scored = (is_known := ~np.isnan(residuals)).all(axis=0) & ~np.isnan(weights)
         weights, residuals = np.where(is_scored, weights, 0), np.where(is_scored, residuals, 0)
         losses = [weights * _loss(*pair) for pair in zip(subjects, residuals)]
-        values = np.vstack(
-            [is_scored, ~is_scored, weights, losses, weights * (residuals <= 0), is_known]
-        )
+        intercepts = np.abs([[each.intercept] for each in subjects])
+        is_covered = residuals <= TIED * (np.abs(rows.labels) + intercepts)
+        values = np.vstack([is_scored, ~is_scored, weights, losses, weights * is_covered, is_known])
         if not keys:
             return cls(pa.table({"key": [""]}), values.sum(axis=1, keepdims=True))
         texts = group_keys(list(map(key_text, keys)))

@@ -20,7 +20,7 @@ from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 from sparkl1._groups import in_memory
-from sparkl1._groups.fitter import GroupFitter
+from sparkl1._groups.fitter import GroupFitter, guards_of
 from sparkl1._groups.layout import GroupLayout
 from sparkl1._groups.model import Groups
 from sparkl1._results.record import provenance
@@ -83,8 +83,11 @@ def fit_by(
     targets_of(design, options.quantiles, bounds or {})  # bad bounds are no one group's fault
     terms = design.features, design.intercept, design.formula
     shared = provenance() | {"alpha": float(alpha), "_fields": tuple(source.traits.fields)}
+    shared["_label_kind"] = design.labels[0].kind
     label, levels = design.labels[0].name, tuple(options.quantiles)
-    layout = GroupLayout(own, label, levels, *terms, tuple(shared.items()))
+    layout = GroupLayout(
+        own, label, levels, *terms, tuple(shared.items()), guards=guards_of(design)
+    )
     if standard_errors:
         layout = replace(
             layout, errors=standard_errors if isinstance(standard_errors, str) else "kernel"

@@ -119,9 +119,9 @@ class GroupLookup:
         values, ones = values_in_memory(layout.probes, table, rules), np.ones(table.rows)
         entries = [(ones, 0 * ones)] * layout.intercept + [
             (cells, start * ones) if term.levels is None else (1 + 0 * cells, np.nan_to_num(cells))
-            for term, start, cells in zip(layout.terms, layout.starts, values)
+            for term, start, cells in zip(layout.slotted, layout.starts, values)
         ]
-        totals: list[Array] = [sum(values[len(layout.terms) :], 0 * ones) for _ in self.tables]
+        totals: list[Array] = [sum(values[len(layout.slotted) :], 0 * ones) for _ in self.tables]
         for times, slots in entries:
             wanted = groups * len(layout.slots) + slots.astype(int)
             for total, (places, estimates) in zip(totals, self.tables):

@@ -45,7 +45,7 @@ COEFFICIENTS = pa.schema(
 )
 # With standard errors, the rows have these too. All but the last are shown after the estimate.
 ERRORS = ("std_error", "low", "high", "p_value", "df")
-SHARED = ("alpha", "version", "fitted_at", "_fields")
+SHARED = ("alpha", "version", "fitted_at", "_fields", "_label_kind")
 MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
 UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
 
@@ -60,6 +60,7 @@ class GroupLayout:
     formula: Formula | None
     shared: tuple[tuple[str, Any], ...] = ()  # other fields that all the groups' Models have
     errors: str = ""  # "kernel", "nid" or "bootstrap", if there are standard errors
+    guards: tuple[Term, ...] = ()  # factors with the last slots, which say what levels a group had
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -77,14 +78,14 @@ class GroupLayout:
     @cached_property
     def slots(self) -> list[str]:
         """Name every level's slot, since one group's reference may be estimated in another."""
-        names = (name for term in self._full_terms for name in term.expanded())
+        names = (name for term in self.slotted for name in term.expanded())
         return ["intercept"] * self.intercept + list(names)
 
     @cached_property
     def starts(self) -> list[int]:
         """Return the index of each term's first slot."""
         starts = [int(self.intercept)]
-        for term in self._full_terms:
+        for term in self.slotted:
             starts.append(starts[-1] + term.width)
         return starts[:-1]
 
@@ -95,9 +96,10 @@ class GroupLayout:
         If the formula has offsets, one more function gives their sum.
         """
         probes = []
-        for term, start in zip(self._full_terms, self.starts):
+        for place, (term, start) in enumerate(zip(self.slotted, self.starts)):
+            formula = self.formula if place < len(self.terms) else None
             values = map(float, range(start, start + term.width) if term.levels else [1])
-            probes.append(Linear([term], dict(zip(term.expanded(), values)), 0.0, self.formula))
+            probes.append(Linear([term], dict(zip(term.expanded(), values)), 0.0, formula))
         offsets = with_offsets(Linear([], {}, 0.0, self.formula))
         return probes + [offsets] * bool(offsets.terms)
 
@@ -106,9 +108,9 @@ class GroupLayout:
         own = Linear(self.terms, {}, 0.0, self.formula).used
         return [*((each.name, each.kind) for each in self.by), *own]
 
-    @property
-    def _full_terms(self) -> list[Term]:
-        return [replace(each, has_reference=False) for each in self.terms]
+    @cached_property
+    def slotted(self) -> list[Term]:
+        return [replace(each, has_reference=False) for each in (*self.terms, *self.guards)]
 
     def rows(self, slots: Indices, listed: Mask, estimates: Array, **facts: Any) -> pa.Table:
         """Build `COEFFICIENTS` rows for these slots, which may be those of several groups.
@@ -141,7 +143,7 @@ class GroupLayout:
     def _model(self, entries: list[dict[str, Any]]) -> Model:
         """The entries are a fit's rows: the references, and then the others by slot."""
         terms, facts = [], entries[0]
-        for term, start in zip(self._full_terms, self.starts):
+        for term, start in zip(self.slotted, self.starts[: len(self.terms)]):
             own = [each for each in entries if start <= each["slot"] < start + term.width]
             if term.levels:
                 levels = tuple(term.levels[each["slot"] - start] for each in own)
@@ -202,6 +204,7 @@ class GroupLayout:
                 "features": list(map(saved_terms.term_entry, self.terms)),
                 "has_intercept": self.intercept,
                 "formula": self.formula and saved_terms.formula_entry(self.formula),
+                "guards": list(map(saved_terms.term_entry, self.guards)),
                 "errors": self.errors,
                 "shared": document.plain_entry(dict(self.shared)),
             }
@@ -221,6 +224,7 @@ class GroupLayout:
             if formula := saved["formula"] and saved_terms.read_formula(saved["formula"]):
                 saved_terms.check_formula(formula, terms)
             by, quantiles = tuple(Term(*each) for each in saved["by"]), tuple(saved["quantiles"])
+            guards = tuple(saved_terms.read_terms(saved.get("guards", [])))
             require("errors", is_text(errors := saved.get("errors", "")))
             require("shared", is_object(shared := saved.get("shared", {})))
             shared = tuple(document.plain_fields(shared, SHARED if shared else ()).items())
@@ -229,7 +233,9 @@ class GroupLayout:
         except (DamagedError, KeyError, TypeError, ValueError):
             raise InputError(f"{source} is damaged: its header is invalid") from None
         intercept = saved["has_intercept"]
-        return cls(by, saved["label"], quantiles, terms, intercept, formula or None, shared, errors)
+        return cls(
+            by, saved["label"], quantiles, terms, intercept, formula or None, shared, errors, guards
+        )
 
 
 def has_coefficient(terms: Sequence[Term], intercept: bool) -> Mask:

@@ -14,6 +14,7 @@ from pyspark.sql.types import StructType
 
 from sparkl1._data.columns import Kind, find_column
 from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
+from sparkl1._data.design.terms import Term
 from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopPath
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
@@ -85,6 +86,15 @@ def fitted(
         found = _fit_each(keyed.where(sql.col("key").isin(large)), large, fit_large)
         rows = rows.unionByName(sizes.join(from_arrow(frame.sparkSession, found), "key"))
     return kept(rows)
+
+
+def distinct_fitted(frame: Any, names: Sequence[str], weight: Term | None) -> pa.RecordBatch:
+    """Collect the values that these columns have in the complete rows of positive weight."""
+    rows = frame.toDF(*(f"c{place}" for place in range(len(frame.columns)))).dropna()
+    if weight:
+        rows = rows.where(sql.col(f"c{frame.columns.index(weight.name)}").cast("double") > 0)
+    found = to_arrow(rows.select([f"c{frame.columns.index(name)}" for name in names]).distinct())
+    return pa.record_batch([each.combine_chunks() for each in found.columns], list(names))
 
 
 def kept(rows: Any) -> Any:
@@ -217,9 +227,9 @@ def predict(
             coefficient(own, values[k].cast("int"))
             if term.levels
             else values[k] * coefficient(own, sql.lit(start))
-            for k, (term, start) in enumerate(zip(layout.terms, layout.starts))
+            for k, (term, start) in enumerate(zip(layout.slotted, layout.starts))
         ]
-        offsets = list(values.values())[len(layout.terms) :]
+        offsets = list(values.values())[len(layout.slotted) :]
         return sql.nanvl(total(parts + offsets), sql.lit(None).cast("double"))
 
     predictions = [prediction(sql.col(name)) for name in maps]

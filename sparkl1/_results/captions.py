@@ -9,6 +9,7 @@ from sparkl1._data.columns import repeated
 from sparkl1._data.design.terms import Term
 from sparkl1._data.tables.vectors.layout import ALL_ZERO, VectorLayout
 from sparkl1._data.tables.vectors.runs import Run
+from sparkl1._errors import InputError
 from sparkl1._results.model import Model
 from sparkl1._results.report.entries import LISTED_LEVELS
 from sparkl1._results.report.summary import Summary
@@ -94,6 +95,9 @@ class CaptionedModel(Model):
         keys = iter(self.coefficients)
         shown = {each.name: [*itertools.islice(keys, each.width)] for each in self._captions}
         return shown | super()._groups
+
+    def to_sql(self, *, unseen: str = "error", undefined: str = "error") -> str:
+        raise InputError("SQL cannot read a vector's positions; fit the columns with sparkl1.fit")
 
     def summary(self) -> Summary:
         keys = iter(self.coefficients)

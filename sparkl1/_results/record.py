@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
-from sparkl1._data.columns import FieldPath
+from sparkl1._data.columns import FieldPath, Kind
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._results.inference import Inference
@@ -47,6 +47,7 @@ class Record:
     # The order of some factors' levels, as their table declared it.
     _orders: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False, compare=False)
     _fields: tuple[FieldPath, ...] = field(default=(), repr=False, compare=False)  # of structs
+    _label_kind: Kind | None = field(default=None, repr=False, compare=False)
     # The fit's other options, as text, where they were not the defaults.
     _options: tuple[tuple[str, str], ...] = field(default=(), repr=False, compare=False)
 

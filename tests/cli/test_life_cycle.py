@@ -65,6 +65,14 @@ def test_rows_that_cannot_be_scored_do_not_slip_through_the_gate(cli):
     assert cli("evaluate", "new.json", "new.csv", "1.csv", "--max-unscored", 0.5)[0] == 4
 
 
+def test_a_model_that_scores_fewer_rows_than_its_rival_is_worse(cli):
+    sparkl1.save_many(sparkl1.fit_many(LATER, "y ~ x * k + z", quantiles=[0.1, 0.9]), "m.json")
+    LATER.assign(z=LATER.z.where(LATER.b == "u")).to_csv("gaps.csv", index=False)
+    assert cli("evaluate", "m.json", "2.csv", "--against", "old.json")[0] == 0
+    code, _, errors = cli("evaluate", "m.json", "gaps.csv", "--against", "old.json")
+    assert code == 4 and "and the rival 1,000" in errors
+
+
 def test_groups_are_predicted_and_judged_with_a_fallback(cli):
     groups = sparkl1.fit_by(TRAIN, "k", "y ~ log(x)", quantiles=[0.1, 0.9])
     groups.save("groups", spark=False)

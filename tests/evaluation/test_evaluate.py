@@ -140,3 +140,28 @@ def test_the_plot_has_a_line_for_each_segment_or_named_model():
     assert lines({"new": MODELS, "old": MODELS}, TRAIN) == 2
     with pytest.raises(sparkl1.InputError, match="the table that `evaluate` returns"):
         sparkl1.plot_coverage(MODELS)
+
+
+def test_labels_on_the_prediction_are_covered_whatever_the_rounding():
+    stops, bags, place = np.indices((4, 3, 20)).reshape(3, -1)
+    fares = (2.9 + 1.1 * stops + 0.35 * bags + 2.5 * (place == 0)).round(2)
+    rows = pd.DataFrame({"stops": stops, "bags": bags, "fare": fares})
+    assert sparkl1.evaluate(sparkl1.fit(rows, "fare", quantile=0.9), rows).coverage[0] == 0.95
+
+
+def test_a_label_of_dates_may_come_as_timestamps(tmp_path):
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(TRAIN.k, "D")
+    rows = TRAIN.assign(t=times.dt.date)
+    sparkl1.fit(rows, "t", ["k"]).save(tmp_path / "m.json")
+    both = [sparkl1.load(tmp_path / "m.json"), sparkl1.fit_by(rows, "a", "t", ["k"])]
+    assert sparkl1.evaluate(both, TRAIN.assign(t=times)).loss.max() < 1e-9
+
+
+def test_a_text_files_codes_are_sorted_by_value_and_never_merged(tmp_path):
+    rows = pd.DataFrame({"v": ["1.1", "1.10", "10", "2"] * 5, "y": [0, 10, 20, 30] * 5})
+    rows.to_csv(path := tmp_path / "t.csv", index=False)
+    levels, slope = (sparkl1.fit(path, each, spark=False) for each in ("y ~ C(v)", "y ~ v"))
+    found = sparkl1.evaluate(levels, path, "v", spark=False).to_pydict()
+    assert found["v"] == ["1.1", "1.10", "2", "10"] and max(found["loss"]) < 1e-9
+    with pytest.raises(sparkl1.InputError, match="equal as numbers"):
+        sparkl1.evaluate([levels, slope], path, spark=False)

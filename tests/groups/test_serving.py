@@ -61,3 +61,22 @@ def test_each_group_has_the_standard_errors_of_its_own_fit(kind, tmp_path):
     pd.testing.assert_frame_equal(table[table.a == "q"].reset_index()[list(wanted)], wanted)
     pd.testing.assert_frame_equal(groups["q"][0].table().to_pandas(), wanted)
     assert expected._errors.describe() in groups["q"][0].summary()
+
+
+@pytest.mark.filterwarnings("ignore:.* groups came with a warning")
+@pytest.mark.parametrize("formula", ["y ~ a:x", "y ~ x + a:x + flag:z"])
+@pytest.mark.parametrize("lacked", ["p", "r"])
+def test_a_level_that_a_group_lacked_has_no_slope_there(formula, lacked, tmp_path):
+    rows = TRAIN.assign(w=1.0 * ((TRAIN.a != lacked) | (TRAIN.k != 1)))
+    sparkl1.fit_by(rows, "k", formula, weight="w", quantiles=QUANTILES).save(
+        tmp_path / "g", spark=False
+    )
+    groups = sparkl1.load_groups(tmp_path / "g", spark=False)
+    found = groups.predict(rows, unseen="null").prediction_q47
+    own = rows[(rows.k == 1) & (rows.w > 0)]
+    assert (found.isna() == (rows.w == 0)).all() and len(groups.table()) == 6 * len(
+        groups[0][0].table()
+    )
+    np.testing.assert_allclose(found[own.index], groups[1][1].predict(own).prediction)
+    with pytest.raises(sparkl1.InputError, match="in a row with k=1"):
+        groups.predict(rows)

@@ -72,7 +72,8 @@ def test_the_dag_publishes_a_good_model_holds_back_a_worse_one_and_scores(airflo
     for day in (1, 2):
         sparkl1.fit(days[day], "arr_delay", features).save(lake / f"models/2013-01-0{day}.json")
 
-    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04")
+    local = json.dumps({"conn_type": "spark", "host": "local[2]"})  # it starts sooner
+    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04", AIRFLOW_CONN_SPARK_DEFAULT=local)
     published = (current := lake / "models/current.json").read_bytes()
     model = sparkl1.load(current)
     assert model.coefficients == sparkl1.load(lake / "models/2013-01-01.json").coefficients

@@ -62,10 +62,29 @@ def test_a_saved_folder_holds_the_json_and_no_pickle(mlflow, tmp_path):
 
 def test_groups_are_logged_and_served(mlflow):
     groups = sparkl1.fit_by(TRAIN, "a", "y ~ x")
-    uri = sparkl1.mlflow.log_model(groups, "groups").model_uri
+    pooled, rows = sparkl1.fit(TRAIN, "y ~ x"), TRAIN.replace("p", "new")
+    uri = sparkl1.mlflow.log_model(groups, "groups", fallback=pooled).model_uri
     assert sparkl1.mlflow.load_model(uri)["q"] == groups["q"]
-    found = mlflow.pyfunc.load_model(uri).predict(TRAIN).prediction
-    np.testing.assert_array_equal(found, groups.predict(TRAIN).prediction)
+    found = mlflow.pyfunc.load_model(uri).predict(rows).prediction
+    np.testing.assert_array_equal(found, groups.predict(rows, fallback=pooled).prediction)
+
+
+def test_a_request_may_hold_times_as_text_but_no_code_that_was_rounded(mlflow, tmp_path):
+    from mlflow.pyfunc.scoring_server import invocations
+
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(TRAIN.z, "h")
+    model = sparkl1.fit(TRAIN.assign(at=times, k=TRAIN.k + 2**60), "y ~ at + C(k)")
+    sparkl1.mlflow.save_model(model, tmp_path / "m", unseen="median")
+    served, row = (
+        mlflow.pyfunc.load_model(str(tmp_path / "m")),
+        {"at": "2024-01-01T01:00Z", "k": 2**60 + 1},
+    )
+    request = json.dumps({"dataframe_records": [row]})
+    answer = invocations(request, "application/json", served, served.metadata.get_input_schema())
+    expected = model.predict(row)["prediction"]
+    assert json.loads(answer.response)["predictions"] == [{"prediction": pytest.approx(expected)}]
+    with pytest.raises(sparkl1.InputError, match="lost digits"):
+        served.predict(pd.DataFrame([row, row | {"k": None}]))
 
 
 def test_scikit_learns_flavour_has_only_the_public_class_to_trust(mlflow, tmp_path):

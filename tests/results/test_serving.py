@@ -96,6 +96,18 @@ def test_fields_of_structs_are_columns(tmp_path):
     assert model.predict(table.to_pylist()[0])["prediction"] == pytest.approx(scored[2][0].as_py())
 
 
+def test_a_missing_struct_gives_null_and_a_time_may_be_iso_text():
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(TRAIN.z, "h")
+    model = sparkl1.fit(
+        TRAIN.assign(trip=[{"km": x} for x in TRAIN.x], at=times), "y ~ trip.km + at"
+    )
+    row = {"trip": {"km": 1}, "at": dt.datetime(2024, 1, 1, 2)}
+    rows = [row, row | {"at": "2024-01-01T03:00+01:00"}, row | {"trip": None}]
+    first, second, third = (each["prediction"] for each in model.predict(rows))
+    assert first == second and third is None
+    assert model.predict(pd.DataFrame(rows[2:])).prediction.isna().all()
+
+
 def test_a_list_of_paths_is_a_table(tmp_path):
     for k, own in TRAIN.groupby("k"):
         (tmp_path / f"k={k}").mkdir()

@@ -102,6 +102,17 @@ def test_the_terms_and_errors_of_a_paper_are_as_in_process(spark):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:.* groups came with a warning")
+def test_small_and_large_groups_have_no_slope_for_a_level_that_they_lacked(spark):
+    rows = TRAIN.assign(large=TRAIN.k > 0, w=1.0 * (TRAIN.a != np.where(TRAIN.k > 0, "p", "q")))
+    groups = sparkl1.fit_by(
+        frame := spark.createDataFrame(rows), "large", "y ~ a:x", weight="w", sample_size=300
+    )
+    found = groups.predict(frame, unseen="null").toPandas()
+    assert (found.prediction.isna() == (found.w == 0)).all()
+
+
+@slow
 @pytest.mark.parametrize("stay", [False, True])
 @pytest.mark.filterwarnings("ignore:the groups have more than")
 def test_groups_are_looked_up_sorted_judged_and_released(stay, spark, monkeypatch):

@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,25 @@ def _get(row: Row, column: str) -> Any:
 
 
 def _members(value: Any) -> dict[str, Any]:
+    value = value.asDict() if hasattr(value, "asDict") else value  # a Row of Spark's
     return {str(key): each for key, each in value.items()} if isinstance(value, Mapping) else {}
+
+
+def as_time(value: Any, column: str) -> Any:
+    """Parse ISO 8601, which is all that JSON has for a time. Other values stay as they are."""
+    if not isinstance(value, str):
+        return value
+    try:
+        time = datetime.fromisoformat(value)
+    except ValueError:
+        raise InputError(f"{column!r} holds {value[:60]!r}, which is no ISO 8601 time") from None
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def _as_array(values: list[Any], column: str, kind: Kind) -> pa.Array:
     """Convert values as pandas' would be. Missing ones alone have the kind that is expected."""
+    if kind in ("date", "timestamp"):
+        values = [as_time(each, column) for each in values]
     with suppress(pa.ArrowException, OverflowError):
         cells = pa.array(values, from_pandas=True)
         if cells.null_count == len(cells):

@@ -112,7 +112,9 @@ class _InSql:
         if padded != plain:
             plain = [f"if({is_number}, {(padded or ['NULL'])[0]}, {(plain or ['NULL'])[0]})"]
         is_there = f"{text} IS NOT NULL AND NOT ({is_number} AND {text} = 'NaN')"
-        return self._or_unseen(factor, found + plain, text, is_there)
+        refusal = _refusal("to_sql cannot read the ", f"typeof({name})", f" in {column!r}")
+        found = [f"if(typeof({name}) LIKE 'interval%', {refusal}, NULL)", *found, *plain]
+        return self._or_unseen(factor, found, text, is_there)
 
     def crossed_effect(self, factor: Factor, crossing: Crossing, places: Sequence[Sql]) -> Sql:
         parts = (_picked(map(_text, own), place) for own, place in zip(crossing.spellings, places))

@@ -82,6 +82,7 @@ _FIELDS = {
         dict,
     ),
     "_fields": _Field(list_of(list_of(is_text)), lambda paths: tuple(map(tuple, paths))),
+    "_label_kind": _Field(lambda kind: kind in (None, "number", "boolean", "date", "timestamp")),
     "_options": _Field(
         lambda options: is_object(options) and all(map(is_text, options.values())),
         lambda options: tuple(options.items()),
@@ -90,7 +91,7 @@ _FIELDS = {
 }
 # What earlier releases did not save.
 _ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}}
-_ABSENT |= dict.fromkeys(["calibration", "version", "fitted_at"])
+_ABSENT |= dict.fromkeys(["calibration", "version", "fitted_at", "label_kind"])
 
 
 def attributes(record: Record) -> dict[str, Any]:
