@@ -42,9 +42,9 @@ def panel(firms, years, rng, **options):
     return table(rng, len(firm), noise, x, firm=firm, year=year), options
 
 
-def levels(rows_each, rng):
-    level = np.arange(10 * rows_each) // rows_each
-    return table(rng, len(level), g=level.astype(str)), {"features": ["x", "g"]}
+def levels(count, rows_each, rng, **options):
+    level = np.arange(count * rows_each) // rows_each
+    return table(rng, len(level), g=level.astype(str)), {"features": ["x", "g"], **options}
 
 
 def counts(rng):
@@ -68,8 +68,9 @@ KINDS = {
     "200 firms by 8 years, with both": partial(panel, 200, 8, cluster=["firm", "year"]),
     "1,000 rows, at 0.98": partial(plain, 1000, 0.98),
     "300 rows, at 0.99": partial(plain, 300, 0.99),
-    "Ten levels of 100 rows": partial(levels, 100),
-    "Ten levels of 5 rows": partial(levels, 5),
+    "Ten levels of 100 rows": partial(levels, 10, 100),
+    "30 levels of 60 rows, at 0.9": partial(levels, 30, 60, quantile=0.9),
+    "Ten levels of 5 rows": partial(levels, 10, 5),
     "A count label": counts,
     "8 rows": partial(plain, 8, 0.5),
 }

@@ -1,11 +1,18 @@
 """These are the exceptions and the warning that sparkl1 raises on purpose."""
 
+import difflib
+import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+_OPTIONS: dict[str, list[str]] = {}  # of each public function
 _NOT_THE_USERS = ("sparkl1", "contextlib", "functools", "pyspark")
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -42,6 +49,29 @@ class NewLevelError(DataChangedError):
 
 class Sparkl1Warning(UserWarning):
     """A result stands, but needs attention: dropped rows, aliased columns, an unproven fit."""
+
+
+def explaining(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Answer a keyword that the function lacks with a sentence, which says where it belongs."""
+    name = function.__qualname__
+    own = _OPTIONS[name] = [k for k in inspect.signature(function).parameters if k != "self"]
+
+    @wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Result:
+        for option in (each for each in options if each not in own):
+            raise UnknownOptionError(f"{name} has no option {option!r}; {_advice(option, own)}")
+        return function(*arguments, **options)
+
+    return checked
+
+
+def _advice(option: str, own: list[str]) -> str:
+    if option == "formula" and {"label", "labels"} & {*own}:
+        return "a formula stands in place of the label"
+    others = sorted(name for name, options in _OPTIONS.items() if option in options)
+    hints = [f"it is for {', '.join(others)}"] * bool(others)
+    hints += [f"did you mean {each!r}?" for each in difflib.get_close_matches(option, own, 1, 0.75)]
+    return "; ".join(hints) or f"its options are {', '.join(own)}"
 
 
 def warn(message: str) -> None:

@@ -8,14 +8,13 @@ import numpy as np
 
 from sparkl1._api.options import Options
 from sparkl1._api.pnorm import checked_p
-from sparkl1._api.unknown_options import explaining
 from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._data.columns import Schema
 from sparkl1._data.design.request import Design
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.whole import gathered, with_scores
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import Linear, values_in_memory
 from sparkl1._results.predict.rules import LENIENT

@@ -32,6 +32,7 @@ from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 REPLICATES, MOST_REPLICATES = 200, 1_000_000
+MISCOUNT = 0.1  # of the rows: beyond it, the two more fits of nid are made again
 LARGEST_ALPHA = 1e100
 _NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept")
 
@@ -147,9 +148,12 @@ class FitOptions(Options):
         more = side_targets(targets, rows) if rows else []
         context, sample, found = self._solve(design, runner, settings, targets + more, later)
         estimates, sides = found[: len(targets)], found[len(targets) :]
-        if sides and context.whole and rows != runner.tally.weighted_rows:
-            more = side_targets(targets, runner.tally.weighted_rows)
-            sides = from_first_sample(context, more)[0]
+        if sides and rows != (counted := runner.tally.weighted_rows):
+            more = side_targets(targets, counted)
+            if context.whole:
+                sides = from_first_sample(context, more)[0]
+            elif abs(rows - counted) > MISCOUNT * counted and context.budget.allows(3 + later):
+                sides = self._solve(design, runner, settings, more, later)[2]
         if self.method == "exact" and not all(each.certified for each in sides):
             warn("the two more fits of 'nid' are not all certified; raise max_passes")
         if inference:

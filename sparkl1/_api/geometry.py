@@ -7,11 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from sparkl1._api.options import METHODS, Options, one_of
-from sparkl1._api.unknown_options import explaining
 from sparkl1._coreset.algorithm import draw_coreset, sketch_data
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._variants.hyperplane import best_hyperplane
 
 

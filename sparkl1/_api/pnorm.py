@@ -7,8 +7,7 @@ from typing import Any
 
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import Options, flag, names, one_of, real_number
-from sparkl1._api.unknown_options import explaining
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model
 from sparkl1._variants.pnorm.fit import fit_least_norm, fit_sampled, fit_sketched
 

@@ -5,9 +5,8 @@ from typing import Any
 
 from sparkl1._api.fitting import Bounds, FitOptions
 from sparkl1._api.options import names
-from sparkl1._api.unknown_options import explaining
 from sparkl1._data.tables.opening import as_paths
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from sparkl1._data.columns import listing
 from sparkl1._data.design.request import Design
 from sparkl1._inference.assessment import Assessment
-from sparkl1._inference.bandwidth import normal_lean
+from sparkl1._inference.bandwidth import hall_sheather, normal_lean
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.tally import Tally
 from sparkl1._problem.regression import Regression
@@ -28,6 +28,7 @@ MOST_INTERPOLATED = 0.25  # of the rows in the kernel: a fit passes through one 
 MOST_NOISE, MOST_UNSOLVED = 0.1, 0.05  # of a bootstrap's variance, and of its replicates
 MOST_LEAN, EXTRA_LEAN = 0.38, 0.15  # of the kernel's rows; the second is beyond normal residuals'
 MOST_BIAS, SKEW = 3.0, 0.3  # see `_bias_of_effects`; the second allows for skew at the median
+FEWEST_BETWEEN = 8  # rows for each coefficient, between the two more fits of nid
 MOST_CROSSED = 0.05  # of the rows, where the two more fits of nid do not rise
 _BOOTSTRAP = "try standard_errors='bootstrap'"
 
@@ -135,6 +136,12 @@ class Reliability:
         if self._by_kernel and rank > MOST_INTERPOLATED * kernel_rows:
             return f"there are too few rows near the plane for {rank:,} coefficients; {_BOOTSTRAP}"
         lean = np.sign(0.5 - tau) * assessment.evidence.lean[self.place] / (kernel_rows or 1)
+        between = 2 * hall_sheather(tau, self.tally.weighted_rows) * rows
+        if assessment.options.is_nid and between < FEWEST_BETWEEN * rank:
+            return (
+                f"only about {between:.0f} rows lie between the two more fits of 'nid', for "
+                f"{rank:,} coefficients, which makes all errors too small; use standard_errors=True"
+            )
         if errors.crossed > MOST_CROSSED:
             return f"the two more fits of 'nid' meet or cross in {errors.crossed:.0%} of the rows"
         is_steep = lean > max(MOST_LEAN, normal_lean(tau, self.tally) + EXTRA_LEAN)

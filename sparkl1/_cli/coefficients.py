@@ -27,7 +27,7 @@ def table_of(models: Sequence[Model], level: float) -> pa.Table:
         for name, value in (loss | {"label": model.label}).items():
             table = table.add_column(0, name, pa.repeat(value, len(table)))
         tables.append(table)
-    return pa.concat_tables(tables)
+    return pa.concat_tables(tables, promote_options="default")
 
 
 def encoder_for(path: str, flag: str) -> Callable[[pa.Table], bytes]:

@@ -15,6 +15,15 @@ def split_names(text: str) -> list[str]:
     return next(csv.reader([text], skipinitialspace=True))
 
 
+def _terms(text: str) -> list[str]:
+    """Split at commas, but not at those of a call such as bs(x, df=4)."""
+    terms: list[str] = []
+    for each in split_names(text):
+        is_open = terms and terms[-1].count("(") > terms[-1].count(")")
+        terms.append(f"{terms.pop()}, {each}" if is_open else each)
+    return terms
+
+
 def _numbers(text: str) -> list[float]:
     try:
         return [float(each) for each in text.split(",")]
@@ -93,7 +102,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "table": {"help": "write the coefficients: .csv, .tsv, .xlsx or .parquet; or .tex or .html"},
     "level": {"type": float, "help": "of intervals and bands (default: 0.95)"},
-    "terms": {"type": split_names, "help": "coefficients, factors or terms of the formula: a,b"},
+    "terms": {"type": _terms, "help": "coefficients, factors or terms of the formula: a,b"},
     "values": {"type": _numbers, "help": "one for each term: its weight, or its value in a test"},
     "best": {"help": "save here each quantile's model of least loss, as along a lasso path"},
     "interval": {"type": float, "help": "add an interval for the fitted quantile, such as 0.95"},

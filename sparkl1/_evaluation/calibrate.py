@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._api.unknown_options import explaining
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._engines.runner import PassLog
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._evaluation.evaluate import lineup
 from sparkl1._evaluation.held_out import HeldOut, Scored, Subject
 from sparkl1._passes.order_statistics import Columns, Histograms, RankPass, Selection, select

@@ -12,14 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._api.options import names
-from sparkl1._api.unknown_options import explaining
 from sparkl1._data.columns import folded, repeated
 from sparkl1._data.design.request import refuse_other
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.opening import as_paths
 from sparkl1._engines.runner import PassLog
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._evaluation.held_out import HeldOut, Lineup, Subject
 from sparkl1._evaluation.segments import ROWS, UNSCORED, WEIGHT, SegmentPass, Sums
 from sparkl1._groups.model import Groups

@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from sparkl1._api.fitting import Bounds, FitOptions, targets_of
 from sparkl1._api.options import names
-from sparkl1._api.unknown_options import explaining
 from sparkl1._data.columns import find_column, folded, repeated
 from sparkl1._data.design.request import Design, refuse_other
 from sparkl1._data.design.scanning import design_of, open_for
@@ -18,7 +17,7 @@ from sparkl1._data.tables.kinds import emptied
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._groups import in_memory
 from sparkl1._groups.fitter import GroupFitter, guards_of
 from sparkl1._groups.layout import GroupLayout

@@ -13,7 +13,7 @@ from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import PANDAS_ON_SPARK, like
 from sparkl1._data.tables.sessions import is_running, is_spark_frame, session_for
 from sparkl1._data.tables.whole import gathered
-from sparkl1._errors import InputError, NoSuchGroupError, warn
+from sparkl1._errors import InputError, NoSuchGroupError, explaining, warn
 from sparkl1._groups import in_memory, saving
 from sparkl1._groups.keys import key_of, known_spellings
 from sparkl1._groups.layout import GroupLayout
@@ -53,6 +53,7 @@ class Groups:
 
     __iter__ = None  # else Python would try the keys 0, 1, 2 and so on; `table()` has the true ones
 
+    @explaining
     def table(self) -> Any:
         """Return a table of the `by` columns, quantile, term, estimate, rows, certified and error.
 
@@ -66,6 +67,7 @@ class Groups:
         frame = table if is_spark_frame(table) else from_arrow(spark, table)
         return frame.pandas_api() if self._kind is PANDAS_ON_SPARK else frame
 
+    @explaining
     def predict(
         self,
         data: Any,

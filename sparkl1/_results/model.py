@@ -9,7 +9,7 @@ import pyarrow as pa
 from sparkl1._data.columns import repeated
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.whole import gathered
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._numeric import Array
 from sparkl1._results.inference import checked_level
 from sparkl1._results.predict.intervals import Margin
@@ -27,6 +27,7 @@ PathLike = str | os.PathLike[str]
 class Model(Record):
     """This is a fitted linear model, from `fit` or `load`. docs/api.md lists its attributes."""
 
+    @explaining
     def predict(
         self,
         data: Any,
@@ -58,10 +59,12 @@ class Model(Record):
         scoring = predictor([self], column, Rules(unseen, undefined), False, interval)
         return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
 
+    @explaining
     def to_sql(self, *, unseen: str = "error", undefined: str = "error") -> str:
         """Return one Spark SQL expression that computes what `predict` does."""
         return as_sql(self._linear, Rules(unseen, undefined), self._fields)
 
+    @explaining
     def table(self, level: float = 0.95) -> pa.Table:
         """Return each coefficient's term, estimate, std_error, low, high and p_value."""
         return as_table(*statistics(self, checked_level("level", level)))
@@ -80,6 +83,7 @@ class Model(Record):
         save_many([self], path, spark=spark)
 
 
+@explaining
 def predict_many(
     models: Sequence[Model],
     data: Any,

@@ -56,6 +56,16 @@ class Record:
         return self._formula.text if self._formula else None
 
     @property
+    def _offsets(self) -> str:
+        return " + ".join(each.name for each in self._formula.offsets) if self._formula else ""
+
+    @property
+    def _fixed_effects(self) -> set[str]:
+        """Name the factors that stand after the formula's bar."""
+        effects = self._formula.syntax.effects if self._formula else ()
+        return {":".join(each.name for each in term) for term in effects}
+
+    @property
     def _estimates(self) -> list[tuple[str, float]]:
         """Return each coefficient's name and value, in the order of `table()`."""
         names = (name for term in self._terms for name in term.expanded())
@@ -88,11 +98,11 @@ class Record:
 
     @property
     def _why_no_covariance(self) -> str:
+        if not self.passes:
+            return "a group's model has no covariance; fit its rows with `fit`"
         if self._inference is None:
             return "the model was saved with no covariance; fit it again"
-        return (
-            "the covariance is not kept for so many coefficients, or groups; see docs/inference.md"
-        )
+        return "the covariance is not kept for so many coefficients; see docs/inference.md"
 
     @cached_property
     def _linear(self) -> Linear:

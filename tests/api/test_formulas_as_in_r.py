@@ -69,6 +69,22 @@ def test_a_comparison_with_text_takes_new_levels_codes_and_gaps(tmp_path):
     assert scored["prediction"].to_pylist() == [model.intercept, model.intercept, None]
 
 
+def test_fractions_as_text_stay_apart_and_a_long_condition_stays_short():
+    rows = TRAIN.assign(code=TRAIN.a.map({"p": "250.1", "q": "250.10", "r": "x"}))
+    for code, level in (("250.1", "p"), ("250.10", "q")):
+        model = sparkl1.fit(rows, f"y ~ I(code == '{code}')")
+        expected = sparkl1.fit(rows, f"y ~ I(a == '{level}')").predict(rows).prediction
+        np.testing.assert_array_equal(model.predict(rows).prediction, expected)
+    condition = " | ".join(f"x > {k} & z > {k}" for k in range(20))
+    assert len(sparkl1.fit(TRAIN, f"y ~ I({condition})").to_sql()) < 20_000
+
+
+def test_a_gap_in_an_offset_is_not_blamed_on_the_label_alone():
+    with pytest.warns(sparkl1.Sparkl1Warning, match=r"in 'y - offset\(z\)'"):
+        model = sparkl1.fit(TRAIN.assign(z=TRAIN.z.where(TRAIN.k > 0)), "y ~ x + offset(z)")
+    assert "offset(z)" in model.summary() and "offset(z)" in sparkl1.compare([model])
+
+
 def test_a_column_named_pi_comes_before_the_number():
     found = sparkl1.fit(TRAIN.assign(pi=TRAIN.z), "y ~ I(pi * x) + I(flag == TRUE)")
     assert found.objective == sparkl1.fit(TRAIN, "y ~ I(z * x) + flag").objective

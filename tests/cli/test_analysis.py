@@ -40,6 +40,14 @@ def test_several_quantiles_are_printed_typeset_contrasted_and_tested(cli):
     assert cli("contrast", "m.json", "--terms", "x", "--quantile", 0.3)[0] == 2
 
 
+def test_models_of_any_loss_share_a_table_and_a_term_may_hold_commas(cli):
+    sparkl1.fit(SHOPS, "y ~ bs(x, df=4)", standard_errors=True).save("m.json")
+    sparkl1.fit_lp(SHOPS, "y ~ x", p=2).save("lp.json")
+    assert cli("compare", "m.json", "lp.json", "--table", "t.csv")[0] == 0
+    assert pd.read_csv("t.csv").p.count() == 2
+    assert cli("wald-test", "m.json", "--terms", "bs(x,df=4)")[1].startswith("F(4, ")
+
+
 def test_a_cluster_with_a_comma_in_its_name_is_still_one(cli):
     assert "kernel, 80 clusters" in cli(*FIT, "--cluster", "a, b")[1]
 

@@ -46,7 +46,18 @@ def test_in_passes_the_two_fits_share_them_and_give_the_sandwich_written_out(siz
     np.testing.assert_allclose(errors(model), expected, 1e-5)
 
 
-def test_planes_that_meet_are_pointed_out(rng):
-    rows = tables.panel(rng, 400, [40]).frame
-    with pytest.warns(sparkl1.Sparkl1Warning, match="unreliable"):
-        sparkl1.fit(rows, "y ~ x0 + g0", standard_errors="nid")
+@pytest.mark.filterwarnings("ignore:dropped")
+def test_in_passes_the_bandwidth_is_for_the_rows_that_are_left():
+    rows = sandwiches.shops(4001)
+    gappy = rows.reindex(range(20_000))
+    found, expected = (
+        sparkl1.fit(each, "y ~ x + z", quantile=0.3, standard_errors="nid", sample_size=size)
+        for each, size in ((gappy, 1000), (rows, None))
+    )
+    np.testing.assert_allclose(errors(found), errors(expected), 1e-6)
+
+
+def test_few_rows_for_each_effect_are_pointed_out(rng):
+    rows = tables.panel(rng, 1801, [30]).frame
+    with pytest.warns(sparkl1.Sparkl1Warning, match="makes all errors too small"):
+        sparkl1.fit(rows, "y ~ x0 | g0", quantile=0.9, standard_errors="nid")

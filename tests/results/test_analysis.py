@@ -22,6 +22,7 @@ def test_a_contrast_within_a_model_follows_its_covariance():
     p_value = 2 * stats.t.sf(abs(value) / error, 1996)
     assert found.pop("term") == "- a=r + 2 * x"
     assert list(found.values()) == pytest.approx([value, error, low, high, p_value])
+    assert sparkl1.contrast(model, {"a=q": 1, "a=p": -1})[1] == sparkl1.contrast(model, "a=q")[1]
     assert sparkl1.contrast(model, "z").to_pylist() == [pytest.approx(model.table().to_pylist()[2])]
 
 
@@ -108,6 +109,7 @@ def test_long_titles_do_not_collide():
     [
         (lambda: sparkl1.fit_by(TRAIN, "a", "y ~ x", cluster="k"), "it is for fit, fit_many"),
         (lambda: sparkl1.fit_many(TRAIN, "y ~ x", quantile=0.1), "did you mean 'quantiles'"),
+        (lambda: MODELS[0].predict(TRAIN, level=0.9), "it is for Model.table, contrast, plot"),
         (lambda: sparkl1.fit_lp(TRAIN, "y ~ x", p=2, tau=1), "its options are data, label"),
     ],
 )

@@ -90,7 +90,7 @@ def _block(design: Design, cells: list[Any], identity: int) -> Block:
     if not clean:
         missing = _missing_cells(design, table[first:])
         counts = missing.sum(axis=1).tolist()
-        gaps = +Counter({term.name: count for term, count in zip(design.terms, counts)})
+        gaps = +Counter(dict(zip(design.titles, counts)))
         table, kept = _only(~missing.any(axis=0), table, kept)
     dropped, end = count - table.shape[1], first + len(design.features + design.labels)
     if design.weight:
@@ -120,10 +120,10 @@ def _only(chosen: Any, table: Array, numbers: Indices) -> tuple[Array, Indices]:
 def _missing_cells(design: Design, table: Array) -> Mask:
     missing = np.isnan(table)
     if not design.drop_missing and missing.any():
-        name = design.terms[int(missing.any(axis=1).argmax())].name
+        name = design.titles[int(missing.any(axis=1).argmax())]
         raise InputError(f"column {name!r} has a missing value, and `missing` is 'error'")
     if (huge := np.abs(table) > LARGEST).any():
-        name, value = design.terms[int(huge.any(axis=1).argmax())].name, table[huge][0]
+        name, value = design.titles[int(huge.any(axis=1).argmax())], table[huge][0]
         cause = "infinity" if np.isinf(value) else f"{value:g}, beyond the limit of {LARGEST:g}"
         raise InputError(f"column {name!r} holds {cause}; replace it or drop the row")
     return missing

@@ -61,6 +61,12 @@ class Design:
         clusters = tuple(Term(name, "number") for name in self.clusters)
         return self.features + self.labels + tuple(filter(None, [self.weight])) + clusters
 
+    @property
+    def titles(self) -> list[str]:
+        """Name the `terms` for messages. A label's cells have had any offsets taken off."""
+        less = "".join(f" - {each.name}" for each in self.formula.offsets) if self.formula else ""
+        return [term.name + less * (term in self.labels) for term in self.terms]
+
     def cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Return a batch with a column for each term. Clusters are hashed to numbers."""
         own = batch if self.derive is None else self.derive(batch)

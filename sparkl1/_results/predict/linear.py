@@ -231,8 +231,10 @@ def input_probes(
         places = {name: float(place) for place, name in enumerate(term.expanded(), 1)}
         probes[key] = Linear([term], places, 0.0, median=float(len(term.levels or ())))
     for match in formula.matches:
-        term = Term(match.column, "text", (match.level,), has_reference=False)
-        matches[False, match.name] = Linear([term], {term.expanded()[0]: 1.0}, 0.0, median=0.0)
+        term = Term(match.column, "text", match.levels, has_reference=False)
+        matches[False, match.name] = Linear(
+            [term], dict(zip(term.expanded(), (1.0, 0.0))), 0.0, median=0.0
+        )
     return [each for each in ((probes, rules), (matches, Rules("median"))) if each[0]]
 
 

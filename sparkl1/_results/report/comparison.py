@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparkl1._errors import InputError
+from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model
 from sparkl1._results.report.entries import Coefficient, FoldedFactor, entries
 from sparkl1._results.report.summary import MOST_LINES, NO_MATH, Summary, printable
@@ -63,6 +63,7 @@ def _repeated(facts: dict[str, Any], count: int) -> dict[str, pa.Array]:
     return {name: pa.repeat(value, count) for name, value in zip(facts, typed)}
 
 
+@explaining
 def compare(models: Sequence[Model] | Mapping[str, Model]) -> Comparison:
     """Return a table with a column for each model. A dict's keys are the columns' titles.
 
@@ -87,6 +88,7 @@ def _named(models: Any) -> dict[str, Model]:
     if not own or not all(isinstance(each, Model) for each in own):
         raise InputError("compare needs a list or a dict of models")
     titles = list(map(str, models)) if isinstance(models, Mapping) else []
+    titles = titles or [f"q = {each.quantile:g}" for each in own if each.quantile]
     numbered = [f"({place})" for place in range(1, len(own) + 1)]
     return dict(zip(titles if len(set(titles)) == len(own) else numbered, own))
 
@@ -94,8 +96,7 @@ def _named(models: Any) -> dict[str, Model]:
 def _coefficients(models: Sequence[Model]) -> Iterator[list[str]]:
     found: dict[str, dict[int, Any]] = {}
     for place, model in enumerate(models):
-        effects = model._formula.syntax.effects if model._formula else ()
-        for entry in entries(model, folded={":".join(v.name for v in own) for own in effects}):
+        for entry in entries(model, folded=model._fixed_effects):
             found.setdefault(entry.name, {})[place] = entry
     listed = {k: own for k, own in found.items() if len(found) <= MOST_LINES or not _are_zero(own)}
     folded = {
@@ -142,11 +143,14 @@ def _facts(models: Sequence[Model]) -> _Rows:
         )
         return {
             "label": model.label,
+            "offset": model._offsets,
             "quantile": f"{model.quantile:g}" if model.quantile else "",
             "p": f"{model.p:g}" if model.p else "",
             "alpha": f"{model.alpha:g}" if any(each.alpha for each in models) else "",
             "rows": f"{model.rows:,}",
-            "loss": _number(model.objective, 6),
+            "loss" + " with penalty" * any(each.alpha for each in models): _number(
+                model.objective, 6
+            ),
             "pseudo R²": "" if model.pseudo_r2 is None else f"{model.pseudo_r2:.3f}",
             "errors": "" if model.standard_errors is None else model._errors.kind,
             "optimum": proof,

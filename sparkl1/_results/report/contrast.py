@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._results.inference import checked_level
 from sparkl1._results.record import Record
 from sparkl1._results.report.restrictions import (
@@ -17,17 +17,19 @@ from sparkl1._results.report.restrictions import (
     df_of_steps,
     estimates,
     places_of,
+    references_of,
 )
 from sparkl1._results.report.table import as_table, with_intervals
 
 
+@explaining
 def contrast(
     models: Record | Sequence[Record], weights: Mapping[str, float] | str, level: float = 0.95
 ) -> pa.Table:
     """Return Σ weight·coefficient as one row, with the columns of `Model.table`.
 
     For a pair of quantiles from one `fit_many`, it is the second's sum less the first's. One
-    name has the weight 1.
+    name has the weight 1, and a reference level counts as 0.
 
     >>> import pyarrow as pa, sparkl1
     >>> table = pa.table({"a": [0, 1, 0, 1], "b": [0, 0, 1, 1], "y": [0, 5, 2, 7]})
@@ -36,8 +38,10 @@ def contrast(
     """
     several, level = as_models("contrast", models), checked_level("level", level)
     given = {weights: 1.0} if isinstance(weights, str) else dict(getattr(weights, "items", dict)())
-    if len(several) > 2 or not given:
-        raise InputError("contrast needs one model or two, and a dict of coefficients and weights")
+    if len(several) > 2:
+        raise InputError(f"contrast takes one model or two (--quantile), not {len(several)}")
+    if not given:
+        raise InputError("contrast needs a dict of coefficients and their weights")
     first, last = several[0], several[-1]
     if (first.label, first._terms, first._has_intercept) != (
         last.label,
@@ -45,12 +49,13 @@ def contrast(
         last._has_intercept,
     ):
         raise InputError("the models must be quantiles of one label, from one call of fit_many")
-    for term in given:
+    own = {term: weight for term, weight in given.items() if term not in references_of(first)}
+    for term in own or given:
         if term in first._aliased:
             raise InputError(f"{term!r} is aliased, so the data cannot tell its coefficient")
         if (count := len(places_of(first, [term]))) > 1:
             raise InputError(f"{term!r} has {count:,} coefficients; give each its own weight")
-    vector = by_place(first, given)
+    vector = by_place(first, own)
     places, is_pair = np.flatnonzero(vector), len(several) == 2
     value = vector @ (estimates(last) - is_pair * estimates(first))
     variance, df = math.nan, first._errors.df

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparkl1._data.columns import listing
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._results.inference import checked_level
 from sparkl1._results.record import Record
 from sparkl1._results.report.entries import (
@@ -35,6 +35,7 @@ def new_figure() -> Any:
     return Figure(layout="constrained")
 
 
+@explaining
 def plot(
     models: Sequence[Record], terms: str | Iterable[str] | None = None, level: float = 0.95
 ) -> Any:

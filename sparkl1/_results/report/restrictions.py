@@ -28,14 +28,13 @@ def places_of(model: Record, terms: str | Iterable[str] | None) -> Indices:
     """Return the terms' indices in the coefficient table, leaving out aliased columns."""
     groups = {name: [name] for name, _ in model._estimates} | model._groups
     if terms is None:  # a factor with no reference is the intercept
-        names = [name for term in model._terms if term.has_reference for name in term.expanded()]
+        effects = model._fixed_effects
+        slopes = (term for term in model._terms if term.has_reference and term.name not in effects)
+        names = [name for term in slopes for name in term.expanded()]
     else:
         keys, several = list(groups), isinstance(terms, Iterable) and not isinstance(terms, str)
         given = list(map(str, terms if several else [terms]))
-        references = (
-            f"{t.name}={t.levels[0]}" for t in model._terms if t.levels and t.has_reference
-        )
-        for name in set(given) & set(references):
+        for name in set(given) & references_of(model):
             raise InputError(f"{name!r} is its factor's reference, and has no coefficient")
         spellings = {_unordered(each): each for each in model._formula_terms}
         found = (
@@ -47,6 +46,10 @@ def places_of(model: Record, terms: str | Iterable[str] | None) -> Indices:
     if not tested:
         raise InputError("there is nothing to test: no term, or only aliased ones")
     return np.flatnonzero([name in tested for name, _ in model._estimates])
+
+
+def references_of(model: Record) -> set[str]:
+    return {f"{t.name}={t.levels[0]}" for t in model._terms if t.levels and t.has_reference}
 
 
 def _unordered(term: str) -> frozenset[str]:

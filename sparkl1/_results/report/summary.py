@@ -124,6 +124,8 @@ def _described(factor: FoldedFactor) -> str:
 def _facts(record: Record) -> list[tuple[str, str]]:
     dropped = f" ({record.dropped_rows:,} dropped as missing)" if record.dropped_rows else ""
     facts = [("rows", f"{record.rows:,}{dropped}")]
+    if record._offsets:
+        facts.append(("offset", printable(record._offsets)))
     if record.objective is not None:
         facts.append(("objective", f"{record.objective:.12g}"))
     if calibration := record.calibration:

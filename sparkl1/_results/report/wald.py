@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._numeric import Array, Indices
 from sparkl1._results.inference import Inference
 from sparkl1._results.record import Record
@@ -34,6 +34,7 @@ class WaldTest:
     p_value: float
 
 
+@explaining
 def wald_test(
     models: Record | Sequence[Record],
     terms: str | Iterable[str] | Mapping[str, float] | None = None,

@@ -1,6 +1,7 @@
 """Compute expressions in columns, with the same code for numpy arrays and Spark columns."""
 
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -18,10 +19,6 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
     "==": operator.eq,
     "!=": operator.ne,
-}
-_CONDITIONS = COMPARISONS | {
-    "&": lambda left, right: (left != 0) & (right != 0),
-    "|": lambda left, right: (left != 0) | (right != 0),
 }
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _NOT_POSITIVE = (lambda x: x <= 0, "takes the logarithm of a number that is not positive")
@@ -60,6 +57,12 @@ class Match(NamedTuple):
     def name(self) -> str:
         """Return its name among the numbers that an expression is computed from."""
         return f"{self.column}\0{self.level}"
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """Return the level first. A fraction gets a twin, so that 1.1 is not matched by value."""
+        is_fraction = re.fullmatch(r"-?\d*\.\d*[1-9]\d*", self.level)
+        return (self.level, self.level + "0") if is_fraction else (self.level,)
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class Expression:
             result = backend.where(EXTREMES[self.kind](left, right), left, right)
         else:
             ends = backend.number(1.0), backend.number(0.0)
-            result = backend.where(_CONDITIONS[self.kind](left, right), *ends)
+            result = backend.where(COMPARISONS[self.kind](left, right), *ends)
         missing = backend.is_missing(left) | backend.is_missing(right)
         return backend.where(missing, backend.number(np.nan), result)
 

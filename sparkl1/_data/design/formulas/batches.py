@@ -45,7 +45,8 @@ class NamedBatch:
 
     def matched(self, match: Match) -> Array:
         is_number = kind_of((cells := self[match.column]).type) == "number"
-        return Spellings([match.level]).places(as_levels(cells), is_number) + 1
+        places = Spellings(match.levels).places(as_levels(cells), is_number)
+        return (places == 0) + 0 * places
 
     def label(self, variable: Variable, offsets: Sequence[Variable] = ()) -> tuple[pa.Array, Any]:
         if offsets:

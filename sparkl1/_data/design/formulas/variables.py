@@ -213,26 +213,38 @@ class VariableParser(Tokens):
         return sign * float(self._advance())
 
     def _condition(self) -> Expression:
-        return self._chain("|", lambda: self._chain("&", self._negation))
+        """Read | and & as products of 0s and 1s, which use each operand once, also in SQL."""
+        alternatives = [self._conjunction()]
+        while self._take("|", spaced=True):
+            alternatives.append(self._conjunction())
+        return _any_of(alternatives) if alternatives[1:] else alternatives[0]
+
+    def _conjunction(self) -> Expression:
+        parts = [self._negation()]
+        while self._take("&", spaced=True):
+            parts.append(self._negation())
+        return _balanced("*", list(map(_truth, parts))) if parts[1:] else parts[0]
 
     def _negation(self) -> Expression:
-        if not self._take("!"):
-            return self._comparison()
-        return Expression("==", (self._nested(self._negation), Expression("number", value=0.0)))
+        return _not(self._nested(self._negation)) if self._take("!") else self._comparison()
 
     def _comparison(self) -> Expression:
         left = self._side()
-        if self._take("%in%", spaced=True):
-            tests = [self._compared("==", left, each) for each in self._listed(self._side)]
-            return Expression(">", (_balanced("+", tests), Expression("number", value=0.0)))
         if mark := self._take(*COMPARISONS, spaced=True):
             return self._compared(mark, left, self._side())
         return left if left.kind != "text" else self._fail("text can only be compared")
 
+    def _membership(self) -> Expression:
+        """As in R, %in% binds more tightly than a product."""
+        left = self._signed()
+        if not self._take("%in%", spaced=True):
+            return left
+        return _any_of([self._compared("==", left, each) for each in self._listed(self._side)])
+
     def _side(self) -> Expression:
         if self.kind == "text":
             return Expression("text", value=re.sub(r"\\(.)", r"\1", self._advance()[1:-1]))
-        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._signed))
+        return self._chain(("+", "-"), lambda: self._chain(("*", "/"), self._membership))
 
     def _compared(self, mark: str, *sides: Expression) -> Expression:
         if "text" not in (values := {each.kind: each.value for each in sides}):
@@ -240,7 +252,7 @@ class VariableParser(Tokens):
         if "column" not in values or mark not in ("==", "!="):
             self._fail("text can be compared with a column, by ==, != or %in%")
         match = Expression("match", value=Match(values["column"], values["text"]))
-        return Expression(mark, (match, Expression("number", value=1.0)))
+        return match if mark == "==" else _not(match)
 
     def _chain(self, marks: Sequence[str], operand: Callable[[], Expression]) -> Expression:
         left = operand()
@@ -291,6 +303,20 @@ class VariableParser(Tokens):
         while self._take(","):
             arguments.append(self._condition())
         return _balanced(function, arguments)
+
+
+def _truth(value: Expression) -> Expression:
+    is_condition = value.kind in (*COMPARISONS, "match")
+    return value if is_condition else Expression("!=", (value, Expression("number", value=0.0)))
+
+
+def _not(value: Expression) -> Expression:
+    return Expression("-", (Expression("number", value=1.0), _truth(value)))
+
+
+def _any_of(values: Sequence[Expression]) -> Expression:
+    none = _balanced("*", list(map(_not, values)))
+    return Expression("-", (Expression("number", value=1.0), none))
 
 
 def _balanced(kind: str, parts: Sequence[Expression]) -> Expression:
