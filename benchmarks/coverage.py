@@ -101,9 +101,14 @@ def rejects(kind, method, seed):
     models = sparkl1.fit_many(
         data, "y", ["x", "g"], quantiles=[0.25, 0.5, 0.75], standard_errors=method, **options
     )
-    return sparkl1.wald_test(models[1], "g").p_value < 0.05, sparkl1.wald_test(
-        models
-    ).p_value < 0.05
+    return is_rejected(models[1], "g"), is_rejected(models)
+
+
+def is_rejected(*arguments):
+    try:
+        return sparkl1.wald_test(*arguments).p_value < 0.05
+    except sparkl1.InputError:  # a two-way covariance need not be positive
+        return np.nan
 
 
 def report(pool, trial, kinds, headings, runs):
@@ -116,7 +121,9 @@ def report(pool, trial, kinds, headings, runs):
                 cells += ["", ""]
                 continue
             found = pool.map(partial(trial, kind, method), range(runs[is_bootstrap]), chunksize=20)
-            cells += [f"{each:.1%}" for each in np.mean(list(found), axis=0)]
+            for own in np.array(list(found), float).T:
+                refused = np.isnan(own).mean()
+                cells.append(f"{np.nanmean(own):.1%}" + f" ({refused:.0%} refused)" * bool(refused))
         print(f"| {kind} |", *(f"{each} |" for each in cells), flush=True)
 
 

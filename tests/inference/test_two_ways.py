@@ -49,6 +49,10 @@ def test_errors_tests_contrasts_and_intervals_follow_the_three_sums(
     np.testing.assert_allclose(low.covariance, expected[:5, :5], 1e-6, 1e-12)
     assert "70 by 45 clusters; Student's t with 44 degrees" in low.summary()
 
+    with pytest.warns(sparkl1.Sparkl1Warning, match="4 restrictions may reject too often"):
+        test, slopes = sparkl1.wald_test(low), np.array(list(low.coefficients.values()))
+    wald = slopes @ np.linalg.solve(expected[1:5, 1:5], slopes)
+    assert test.statistic == pytest.approx(wald / 4 * 41 / 44, 1e-5)  # with Hotelling's factor
     weights = np.array([0, -1, 2, 0, 0, 0, 1, -2, 0, 0])
     (found,) = sparkl1.contrast([low, high], {"x0": 1, "x1": -2}).to_pylist()
     assert found["std_error"] == pytest.approx(np.sqrt(weights @ expected @ weights))

@@ -41,6 +41,7 @@ def test_the_readmes_python_runs(spark, folder):
     assert names["pipeline"].stages[-1].model.certified
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run(cli, folder):
     lines = "".join(blocks("sh")).replace("\\\n", "").splitlines()
     commands = [

@@ -98,6 +98,7 @@ def test_two_fits_at_once_do_not_disturb_each_other(frame, problem):
             assert_optimal(model, problem)
 
 
+@pytest.mark.slow
 def test_the_other_algorithms_agree_with_the_local_engine(spark, frame, problem):
     table, columns = problem.table(), ["x0", "x1", "y"]
     plane = sparkl1.fit_hyperplane(frame, columns, sample_size=3000)

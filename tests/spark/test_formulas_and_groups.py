@@ -32,6 +32,7 @@ def test_a_formula_is_fitted_and_predicted_as_in_process(spark, capsys):
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_groups_small_large_and_bad_are_fitted_saved_and_joined(spark, tmp_path, mounted):
     frame = tables.mixed(2500).assign(store=np.minimum(np.arange(2500) // 50, 12) / 2)
     frame.loc[60, "x"], frame.loc[:49, "store"] = np.inf, np.nan

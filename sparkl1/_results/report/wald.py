@@ -21,6 +21,7 @@ from sparkl1._results.report.restrictions import (
 )
 
 MOST_CROWDING = 0.17  # here a test at 5% rejected about 10% in simulations
+MOST_TWO_WAY = 3  # restrictions; with 8, a test at 5% rejected 15% in simulations
 SINGULAR = 1e-12  # of a variance: what the other restrictions may leave of it
 
 
@@ -97,6 +98,8 @@ def _test(values: Array, covariance: Array, inference: Inference, df: float) -> 
     if rank < count:
         fault = "singular" + ", or not positive" * bool(inference.more_clusters)
         raise InputError(f"the covariance of these terms is {fault}; test fewer of them")
+    if inference.more_clusters and count > MOST_TWO_WAY:
+        warn(f"with two ways to cluster, a test of {count:,} restrictions may reject too often")
     white = solve_triangular(upper, (values / scale)[order - 1], trans="T")
     statistic = float(shrink * white @ white / count)
     return WaldTest(statistic, count, df, float(fdtrc(count, df, statistic)))

@@ -75,6 +75,7 @@ def test_the_old_calendar_is_read_as_spark_reads_it(form, spark, tmp_path):
 
 
 @pytest.mark.classic
+@pytest.mark.slow
 def test_a_setting_for_another_writers_old_dates_leaves_the_read_to_spark(spark, tmp_path):
     put(tmp_path / "t/p.parquet", {"day": [dt.date(1000, 1, 6), dt.date(2000, 1, 1)], "y": [0, 1]})
     with setting(spark, {f"{PARQUET}datetimeRebaseModeInRead": "LEGACY"}):

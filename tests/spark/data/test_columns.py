@@ -78,6 +78,7 @@ def test_fit_and_predict_agree_wherever_the_table_is_held(seed, spark, mounted, 
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_what_pandas_saved_means_the_same_behind_a_scheme(spark, mounted, tmp_path):
     frame = pd.DataFrame(
         {
@@ -96,6 +97,7 @@ def test_what_pandas_saved_means_the_same_behind_a_scheme(spark, mounted, tmp_pa
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_text_is_kept_and_numbers_are_numbers_in_parquet(spark, rng, tmp_path):
     rows, model = random_text(rng, tmp_path / "in.csv"), sparkl1.fit(pa.table(line(3)), "y")
     scored = model.predict(tmp_path / "in.csv", spark=spark).select("a", "b").collect()
