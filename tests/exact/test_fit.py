@@ -42,6 +42,7 @@ def test_several_passes_end_at_the_optimum_of_highs(family, seed):
 
 
 @pytest.mark.parametrize("kind", ["correlated", "dummies"])
+@pytest.mark.slow
 def test_wide_data_reaches_the_same_proven_optimum_in_few_passes(kind, rng):
     cells = rng.normal(size=(40_000, 70)) + 30 * rng.normal(size=(40_000, 1))
     if kind == "dummies":

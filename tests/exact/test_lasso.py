@@ -117,7 +117,10 @@ def test_fit_on_arrays_points_to_the_class(x):
         sparkl1.fit(x, np.arange(3.0))
 
 
-@pytest.mark.parametrize(("rows", "sizes"), [(700, [4]), (30_000, [4]), (30_000, [90])])
+@pytest.mark.parametrize(
+    ("rows", "sizes"),
+    [(700, [4]), (30_000, [4]), pytest.param(30_000, [90], marks=pytest.mark.slow)],
+)
 @pytest.mark.filterwarnings("ignore:'twin'")
 def test_a_path_shares_its_passes_and_evaluate_picks_the_penalty(rows, sizes, rng):
     frame = tables.panel(rng, rows, sizes).frame.assign(twin=lambda own: 2 * own.x0)

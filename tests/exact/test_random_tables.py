@@ -67,6 +67,7 @@ def test_a_few_rows_that_alone_tell_two_columns_apart_do_not_stall_the_search(rn
     assert_optimal(table, table.fit(sample_size=2200), most_passes=12)
 
 
+@pytest.mark.slow
 def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch):
     run, sizes = PassRunner.run, []
 

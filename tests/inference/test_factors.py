@@ -207,6 +207,7 @@ def test_errors_equal_those_of_r(options, expected, rng):
     np.testing.assert_allclose(found, np.array(expected, float), 1e-8)
 
 
+@pytest.mark.slow
 def test_given_the_bandwidth_a_pass_over_many_blocks_is_exact(rng, monkeypatch):
     table = tables.panel(rng, 150_000, [40, 3], numbers=1)
     names, design = table.design()

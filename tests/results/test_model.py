@@ -130,6 +130,7 @@ def test_a_damaged_or_newer_file_is_refused_by_name(change, cause, tmp_path):
         sparkl1.load(tmp_path / "m.json")
 
 
+@pytest.mark.slow
 def test_a_fuzzed_file_is_refused_or_gives_a_whole_model(tmp_path, rng):
     junk, loaded = [None, True, -1, 0.5, 1e999, 10**400, "", "text", [], [[]], {}, {"x": {}}], 0
     for _ in range(1500):

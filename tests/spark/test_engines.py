@@ -49,6 +49,7 @@ def test_flights_give_rs_optimum_from_a_frame_and_from_a_path(spark, tmp_path):
     assert rough.objective == pytest.approx(problems.FLIGHT_OPTIMUM, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_one_partition_and_empty_partitions_work(frame, problem):
     for layout in (frame.coalesce(1), frame.repartition(5, frame.x0 > 0)):
         assert_optimal(fit(layout, problem), problem)

@@ -50,6 +50,7 @@ def test_tied_labels_without_an_intercept_reach_each_optimum(frame, table):
         assert model.certified and own.loss(model) == pytest.approx(own.optimum(), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_every_partition_samples_the_same_levels_for_the_errors(frame, table, monkeypatch):
     monkeypatch.setattr(kernel, "MOST_CELLS", 700)
     options = {"standard_errors": True, "sample_size": 2500}

@@ -14,6 +14,7 @@ FRAME["y"] = 2 * FRAME.x + FRAME.index % 120 % 7
 
 
 @pytest.mark.runtime
+@pytest.mark.slow
 def test_a_stream_is_scored_by_models_and_groups_but_not_fitted(spark, tmp_path):
     put(tmp_path / "in/p.parquet", FRAME)
     stream = spark.readStream.schema("g string, x double, y double").parquet(str(tmp_path / "in"))

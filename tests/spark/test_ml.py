@@ -129,6 +129,7 @@ def test_a_formulas_terms_are_named_in_the_summary_and_after_loading(shops, tmp_
     assert sparkl1.load(tmp_path / "plain.json") == fitted.model
 
 
+@pytest.mark.slow
 def test_an_encoders_last_and_invalid_levels_are_set_to_zero(shops):
     encoder = OneHotEncoder(inputCol="shop", outputCol="hot", dropLast=False, handleInvalid="keep")
     assembler = VectorAssembler(inputCols=["hot", "x"], outputCol="features")

@@ -142,6 +142,7 @@ def test_a_streaming_sink_gives_its_committed_rows(spark, reach, tmp_path):
         assert sparkl1.fit(reach(tmp_path / inner), "y", ["x"], spark=spark).rows == count
 
 
+@pytest.mark.slow
 def test_an_output_that_meets_an_input_is_refused_however_it_is_spelled(spark, mounted, tmp_path):
     put(tmp_path / "lake/raw/p.parquet", line(5))
     put(tmp_path / "lake/old/p.parquet", line(6))
@@ -192,6 +193,7 @@ def test_a_cluster_default_for_paths_is_explained(spark, tmp_path):
 
 
 @pytest.mark.classic
+@pytest.mark.slow
 def test_finding_the_header_of_remote_files_shuffles_nothing(spark, mounted, tmp_path):
     for number in range(8):
         put(tmp_path / f"t/{number}.csv", line(5))
