@@ -237,8 +237,8 @@ class _Evaluation:
 class _TrainingSummary(Summary):
     """The text of `Model.summary`, with figures under MLlib's names. An intercept comes last."""
 
-    def fill(self, model: sparkl1.Model) -> "_TrainingSummary":
-        self._html, self.numInstances = model.summary()._html, model.rows
+    def fill(self, model: sparkl1.Model, html: str) -> "_TrainingSummary":
+        self._html, self.numInstances = html, model.rows
         self.objective, self.lowerBound = model.objective, model.lower_bound
         self.certified, self.totalIterations = model.certified, model.passes
         table, known = model.table(), model.standard_errors is not None
@@ -293,7 +293,8 @@ class QuantileRegressionModel(Model, _RegressionParams):
     @property
     def summary(self) -> _TrainingSummary:
         """Return the fit's summary, which is saved with the model."""
-        return _TrainingSummary(self.model.summary()).fill(self.model)
+        summary = self.model.summary()
+        return _TrainingSummary(summary).fill(self.model, summary._html)
 
     def predict(self, value: Any) -> float:
         """Predict for one vector, or one list of numbers, without Spark."""

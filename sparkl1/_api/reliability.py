@@ -4,7 +4,7 @@ The thresholds are about where, in simulations, a 95% interval began to cover le
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +55,7 @@ class Reliability:
         numbers_only = self.assessment.options.numbers_only
         if covariance:
             covariance = covariance.take(~self._confined[covariance.places])
-            covariance = replace(covariance, places=places[covariance.places])
+            covariance = covariance.at(places[covariance.places])
         bounds: Mapping[int, tuple[float, float]] = self.regression.target.bounds
         inference = Inference(
             max(0, self._df),

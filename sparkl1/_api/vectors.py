@@ -62,7 +62,7 @@ def _moved(fitted: Model, keys: list[str], names: dict[str, str]) -> Inference |
     first = int(fitted._has_intercept)
     new = {names[key]: place for place, key in enumerate(keys, first) if key in names}
     places = np.array([0] * first + [new[name] for name in fitted.coefficients])
-    covariance = replace(inference.covariance, places=places[inference.covariance.places])
+    covariance = inference.covariance.at(places[inference.covariance.places])
     return replace(inference, covariance=covariance)
 
 

@@ -19,11 +19,11 @@ SHEET_ROWS = 1_048_575
 
 
 def table_of(models: Sequence[Model], level: float) -> pa.Table:
-    tables = []
+    tables, has_alphas = [], is_path(models)
     for model in models:
         table = model.table(level)
         loss = {"quantile": model.quantile} if model.p is None else {"p": model.p}
-        loss = {"alpha": model.alpha} | loss if is_path(models) else loss
+        loss = {"alpha": model.alpha} | loss if has_alphas else loss
         for name, value in (loss | {"label": model.label}).items():
             table = table.add_column(0, name, pa.repeat(value, len(table)))
         tables.append(table)

@@ -223,23 +223,23 @@ def _split(options: Options, *names: str) -> Options:
 
 
 def _models(path: str, spark: Any) -> list[sparkl1.Model]:
-    if isinstance(models := _saved({"model": path}, spark)["model"], sparkl1.Groups):
+    if isinstance(models := _loaded(path, spark), sparkl1.Groups):
         raise InputError(f"{path} holds groups, which only `predict` and `evaluate` take")
     return models
 
 
 def _saved(options: Options, spark: Any) -> dict[str, Any]:
     """Pop the options that name saved models or groups, and load those."""
+    return {name: _loaded(path, spark) for name, path in _split(options, *SAVED).items()}
 
-    def loaded(path: str) -> Any:
-        try:
-            return sparkl1.load_many(path, spark=spark)
-        except InputError:
-            if not saving.holds_groups(path, spark):
-                raise
-            return sparkl1.load_groups(path, spark=spark)
 
-    return {name: loaded(path) for name, path in _split(options, *SAVED).items()}
+def _loaded(path: str, spark: Any) -> Any:
+    try:
+        return sparkl1.load_many(path, spark=spark)
+    except InputError:
+        if not saving.holds_groups(path, spark):
+            raise
+        return sparkl1.load_groups(path, spark=spark)
 
 
 def _table_writer(source: str, options: Options) -> Callable[[Any], int]:

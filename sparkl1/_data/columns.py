@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from sparkl1._data.numerals import is_numeral
 from sparkl1._errors import InputError
-from sparkl1._numeric import Array
+from sparkl1._numeric import Array, Mask
 
 Kind = Literal["number", "boolean", "date", "timestamp", "text", "other"]
 Schema = list[tuple[str, Kind]]
@@ -139,6 +139,11 @@ def as_numbers(cells: pa.Array, name: str) -> Array:
         cells = cells.cast(pa.float64(), safe=False)
     numbers = cells.to_numpy(zero_copy_only=False)
     return numbers if ticks == 1 else numbers / ticks
+
+
+def complete_rows(columns: Iterable[pa.Array]) -> Mask:
+    """Mark the rows that have neither a null nor a NaN."""
+    return ~np.any([each.is_null(nan_is_null=True).to_numpy(False) for each in columns], axis=0)
 
 
 def not_a_number(name: str, value: str) -> InputError:

@@ -140,10 +140,10 @@ def _refuse_merged_levels(subjects: Sequence[Subject], parsed: set[str]) -> None
         own = [*formula.inputs.values()] if formula else []
         names = formula.passed_on if formula else {}
         for term in (*subject.terms, *own):
+            if folded(name := names.get(term.name, term.name)) not in parsed:
+                continue
             numerals = [float(each) for each in term.levels or () if re.fullmatch(_NUMERAL, each)]
-            if folded(name := names.get(term.name, term.name)) in parsed and repeated(
-                map(repr, numerals)
-            ):
+            if repeated(map(repr, numerals)):
                 raise InputError(
                     f"{subject} has levels of {name!r} that are equal as numbers, as which the "
                     "column is read too; evaluate it alone"

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
 from sparkl1._api.naming import aliasing_notice
+from sparkl1._data.columns import complete_rows
 from sparkl1._data.design.request import Design
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
@@ -111,8 +112,7 @@ def _has_far_column(rows: Array) -> Mask:
 
 def _whole_rows(rows: pa.RecordBatch, sizes: Indices) -> Indices:
     """Count each group's rows that have no missing value, whatever their weight."""
-    gaps = [each.is_null(nan_is_null=True).to_numpy(False) for each in rows.columns]
-    return np.add.reduceat(~np.any(gaps, axis=0), np.cumsum(sizes) - sizes, dtype=int)
+    return np.add.reduceat(complete_rows(rows.columns), np.cumsum(sizes) - sizes, dtype=int)
 
 
 def _batches(groups: Indices, counts: Indices, widths: Indices) -> Iterator[Indices]:

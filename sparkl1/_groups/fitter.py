@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
 from sparkl1._blas import single_threaded_blas
-from sparkl1._data.columns import as_numbers
+from sparkl1._data.columns import as_numbers, complete_rows
 from sparkl1._data.design.factors import IfPresent
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import Spellings, as_levels
@@ -70,9 +70,7 @@ class GroupFitter:
         groups = np.concatenate([groups for groups, _ in found])
         table = pa.concat_tables(own for _, own in found)
         if self.layout.guards:
-            is_fitted = ~np.any(
-                [c.is_null(nan_is_null=True).to_numpy(False) for c in rows.columns], 0
-            )
+            is_fitted = complete_rows(rows.columns)
             if self.weight:
                 is_fitted &= as_numbers(rows[self.weight.name], "") > 0
             owners = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))[is_fitted]

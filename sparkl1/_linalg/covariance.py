@@ -42,6 +42,10 @@ class Covariance:
         parts = {"places": self.places[rows], "root": self.root[rows], "own": self.own[levels]}
         return replace(self, overlap=overlap, less=self.less and self.less.take(rows), **parts)  # type: ignore[arg-type]
 
+    def at(self, places: Indices) -> "Covariance":
+        """Return this covariance for coefficients that now stand at `places`."""
+        return replace(self, places=places, less=self.less and self.less.at(places))
+
     def matrix(self) -> Array:
         """Return the full covariance matrix, in the order of `places`."""
         matrix = self.root @ self.root.T

@@ -78,7 +78,6 @@ class Tally:
 
 
 class TallyPass(Pass[Block, Tally]):
-    name = "count"
     name, takes_empty_blocks = "count", True
 
     def start(self) -> Tally:

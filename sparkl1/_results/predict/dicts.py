@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Kind, Schema, as_numbers, find_column, kind_of
-from sparkl1._data.design.formulas.arithmetic import FUNCTIONS, UNDEFINED_SUFFIX
+from sparkl1._data.design.formulas.arithmetic import FUNCTIONS, UNDEFINED_SUFFIX, InMemory
 from sparkl1._data.design.formulas.formula import REFERENCE
 from sparkl1._data.design.spellings import as_levels
 from sparkl1._data.design.terms import Term
@@ -137,7 +137,7 @@ class _OnDict:
             return _FUNCTIONS[function](*arguments)
         except OverflowError:
             with np.errstate(over="ignore"):
-                return float(getattr(np, "power" if function == "pow" else function)(*arguments))
+                return float(InMemory().call(function, *arguments))
 
     def where(self, condition: bool, then: float, otherwise: float) -> float:
         return then if condition else otherwise

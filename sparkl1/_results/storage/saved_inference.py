@@ -2,7 +2,6 @@
 
 import base64
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,9 +42,8 @@ def entry(inference: Inference) -> dict[str, Any]:
 
 
 def _covariance_entry(covariance: Covariance) -> dict[str, Any]:
-    less = covariance.less and replace(covariance.less, places=covariance.places)
     own = {name: _encoded(getattr(covariance, name)) for name in _MATRICES}
-    own |= {"less": _covariance_entry(less)} if less else {}
+    own |= {"less": _covariance_entry(covariance.less)} if covariance.less else {}
     return {"places": covariance.places.tolist(), "family": covariance.family} | own
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkl1._data.columns import as_numbers, kind_of
+from sparkl1._data.columns import as_numbers, complete_rows, kind_of
 from sparkl1._data.design.formulas.arithmetic import InMemory, Match
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import Formula
@@ -121,9 +121,10 @@ class ForBlocks:
 
     def _is_fitted(self, cells: NamedBatch) -> Mask:
         """Mark the complete rows of positive weight. Only their levels were counted."""
-        gaps = [cells[name].is_null(nan_is_null=True).to_numpy(False) for name in self.columns]
-        gaps += [as_numbers(cells[name], name) <= 0 for name in self.weight]
-        return ~np.any(gaps, axis=0)
+        is_fitted = complete_rows(cells[name] for name in self.columns)
+        for name in self.weight:
+            is_fitted &= ~(as_numbers(cells[name], name) <= 0)
+        return is_fitted
 
     @cached_property
     def _names(self) -> list[str]:
