@@ -21,7 +21,8 @@ Kind = Literal["number", "boolean", "date", "timestamp", "text", "other"]
 Schema = list[tuple[str, Kind]]
 FieldPath = tuple[str, ...]  # a struct column, and the fields on the way down from it
 
-# Beside the largest factor, with dummies: the driver's work grows with their square and cube.
+# This limits the features and dummies outside the largest factor. The driver's memory grows with
+# the square of their number, and its time with the cube.
 MAX_COLUMNS = 6000
 
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -31,7 +32,7 @@ class SparseColumns(NamedTuple):
     """One column of a source stands for these features. Its cells are lists of their entries."""
 
     names: tuple[str, ...]
-    factor: str | None = None  # whose levels they are slopes of; "" if that is not known
+    factor: str | None = None  # for slopes by level, the factor's name, or "" if it is unknown
 
 
 @dataclass(frozen=True)

@@ -18,21 +18,22 @@ Reader = Callable[[int, Iterable[pa.RecordBatch]], Iterator[Any]]
 
 # Under the 1 GB of Spark's default `spark.driver.maxResultSize`, and of a serverless worker.
 MERGE_BYTES = 600 << 20
-# Later passes that pay for a copy. Text is slow to parse, and a copy of a frame costs about a read.
+# A pass copies the rows to disk if at least this many more passes are expected. Text is slow to
+# parse, so one is enough. Copying a DataFrame costs about a read, so it takes three passes in all.
 COPY_TEXT_FROM, COPY_FRAME_FROM = 1, 2
 
 
 class Shard:
     """A shard is a picklable part of the data that a worker can read by itself."""
 
-    rows: range  # or for text, an estimate
+    rows: range  # for most file formats, its length is only an estimate
     is_in_memory = False
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         raise NotImplementedError
 
     def preview(self, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
-        """Yield about so many rows, spread as widely as can be done cheaply."""
+        """Yield about `rows` rows, spread as widely as can be done cheaply."""
         return first_rows(self.batches(columns), rows)
 
 
@@ -48,11 +49,13 @@ class Engine:
 
     partitions: int
     title = "sparkl1"  # of the running pass, for Spark's UI
-    # A pass stores a copy of all the rows if it is `expected` to be followed by so many more.
+    # A pass copies all the rows if the number of later passes, `expected`, is at least this.
     copy_pays_from: float = math.inf
+    # Only an exact fit lowers this, through `Data.expect`. So all other work copies a DataFrame in
+    # its first pass, even a coreset fit of two passes.
     expected: float = 1000
     has_previews = True
-    is_whole = False  # a preview has all the rows of its source
+    is_whole = False  # whether this is a preview that holds all the rows of its source
 
     @property
     def wants_copy(self) -> bool:
@@ -66,7 +69,7 @@ class Engine:
         return None
 
     def preview(self, rows: int) -> "Engine | None":
-        """Return an engine in this process, over about so many rows, if they are cheap."""
+        """Return a local engine over about `rows` rows, or None if they are costly to reach."""
         raise NotImplementedError
 
     def progress(self) -> str:
@@ -77,7 +80,7 @@ class Engine:
         return raising(self._reduce(work))
 
     def keep(self, work: Pass[Item, State]) -> "tuple[State, Engine]":
-        """Run a pass, and return also an engine over what it sifts, which the caller must close."""
+        """Return a pass's state, and an engine over the rows it keeps. The caller closes that."""
         raise NotImplementedError
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:

@@ -28,7 +28,7 @@ from sparkl1._engines.base import (
     raising,
 )
 from sparkl1._engines.local import LocalEngine, of_batches
-from sparkl1._engines.packing import arrow_type_of, bundle, pack, preview_by_limit
+from sparkl1._engines.packing import arrow_schema_of, bundle, pack, preview_by_limit
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -36,7 +36,7 @@ from sparkl1._passes.block import first_row_number
 
 Opener = Callable[[int, Iterable[Any]], Iterable[Any]]
 _DESCRIPTION = "spark.job.description"
-_STATE = b"S"  # no pickle begins so
+_STATE = b"S"  # marks a task's state among the kept items; no pickle starts with this byte
 USUAL_BATCH_ROWS = 10_000
 
 
@@ -45,7 +45,7 @@ class ClassicEngine(Engine):
 
     def __init__(self, rdd: Any, opener: Opener, copy_pays_from: float = math.inf) -> None:
         self.rdd, self.copy_pays_from = rdd, copy_pays_from
-        self.here: Engine | None = None  # over the same shards, for what the driver reads itself
+        self.here: Engine | None = None  # reads the same shards on the driver
         self.previewer: Callable[[int], Engine | None]
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
         self.tag = f"sparkl1-{uuid.uuid4()}"
@@ -70,7 +70,7 @@ class ClassicEngine(Engine):
         large = spark.conf.get("spark.sql.execution.arrow.useLargeVarTypes", "false")
         if "toArrowBatchRdd" in dir(java) and large.lower() == "false":
             cells = java.toArrowBatchRdd().toJavaRDD()
-            schema = pa.schema((each.name, arrow_type_of(each.dataType)) for each in frame.schema)
+            schema = arrow_schema_of(frame.schema)
             engine = cls(_of_bytes(spark, cells), partial(_read_batches, schema, reader))
             engine.previewer = partial(engine._first_batches, frame, cells, schema, reader)
         else:

@@ -77,7 +77,7 @@ class LocalEngine(Engine):
             raise
 
     def _begin(self) -> tuple[Callable[[int], Iterator[Any]], threading.Event]:
-        """Return what yields each shard's items for a new pass, and the event that stops that."""
+        """Start a pass. Return a function that yields a shard's items, and an event to stop it."""
         stop, self.finished, self.rows_read = threading.Event(), [], [0] * len(self.shards)
 
         def items(number: int) -> Iterator[Any]:

@@ -49,6 +49,10 @@ def arrow_type_of(sql_type: Any) -> pa.DataType:
     return to_arrow_type(sql_type, timezone="UTC") if takes_zone else to_arrow_type(sql_type)
 
 
+def arrow_schema_of(fields: Iterable[Any]) -> pa.Schema:
+    return pa.schema((each.name, arrow_type_of(each.dataType)) for each in fields)
+
+
 def collected(frame: Any) -> list[pa.RecordBatch]:
     """Collect a DataFrame as Arrow batches. Spark 3.5 has `toArrow` only under private names."""
     if hasattr(type(frame), "toArrow"):

@@ -61,7 +61,7 @@ class _Step:
 
 @dataclass(frozen=True)
 class Check:
-    """A check rides on the first pass. `judge` gets the tally and its state, and may raise."""
+    """A check runs within the first pass. `judge` gets the tally and its state, and may raise."""
 
     work: Pass[Block, Any]
     judge: Callable[[Tally, Any], None]

@@ -1,7 +1,7 @@
 """A draft design lacks only its levels. A pass finds them, or a preview guesses them.
 
-A guess saves that pass, since the first read counts the levels on its way. If it finds others, it
-has served as the pass, so the design never depends on the preview.
+A guess saves that pass, because the fit's first read also counts the levels. If they differ from
+the guess, the fit starts again with the true ones, so the design never depends on the preview.
 """
 
 from collections import deque
@@ -26,7 +26,9 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.data import MOST_PREVIEWED_CELLS
 from sparkl1._passes.tally import Tally
 
-FEWEST_ROWS, USUAL_ROWS = 10_000, 100_000  # of a preview
+# A preview has between these numbers of rows, and no more than the fit's `sample_size`. So with a
+# `sample_size` under 10,000 there is no preview, and the levels take a pass of their own.
+FEWEST_ROWS, USUAL_ROWS = 10_000, 100_000
 
 
 class WrongGuess(Exception):
@@ -36,7 +38,7 @@ class WrongGuess(Exception):
 
 @dataclass(frozen=True)
 class Guessing:
-    """This allows a guess, from at most so many rows, if it has the coefficients `needed`."""
+    """Levels may be guessed from up to `most_rows` rows, if that gives every `needed` feature."""
 
     most_rows: int | None
     needed: Sequence[str]
@@ -48,10 +50,10 @@ class Guessing:
 
 @dataclass(frozen=True)
 class Draft:
-    counting: Design  # whose text features are those to count
+    counting: Design  # the levels of its text features are counted
     request: Request
     with_levels: Callable[[dict[str, LevelCounts]], Design]
-    unchecked: Collection[str] = ()  # features that join the levels of others
+    unchecked: Collection[str] = ()  # interactions, whose levels join those of other factors
 
     @property
     def work(self) -> LevelsPass:
@@ -87,7 +89,7 @@ class Draft:
             return self.completed(log.run(engine, self.work)), None
 
     def _guessed(self, levels: Levels, multiple: float, needed: Sequence[str]) -> Design | None:
-        """Return the design of a preview, unless a factor is large, which needs its true census."""
+        """Return the design of a preview, or None. A coded factor needs exact counts of rows."""
         found = {name: LevelCounts.merged(parts) for name, parts in levels.items()}
         if not found or not all(0 < len(each.levels) <= FEW_DUMMIES + 1 for each in found.values()):
             return None
@@ -95,7 +97,7 @@ class Draft:
         try:
             with collecting_warnings():
                 design = self.completed(scaled)
-        except InputError:  # perhaps for want of a level; if not, it comes again
+        except InputError:  # the preview may lack a level; a real error recurs in the pass
             return None
         has_needed = set(map(folded, needed)) <= set(map(folded, design.feature_names))
         return design if has_needed and not design.levels else None
@@ -126,7 +128,7 @@ class Guess:
 def _read_noting_levels(
     design: Design, counting: Design, first_row: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[Block]:
-    """Yield blocks that note their levels. From a new level on, they have only the notes."""
+    """Yield blocks with their level counts as notes. After an unseen level, they have no rows."""
     waiting: deque[Levels] = deque()
 
     def counted() -> Iterator[pa.RecordBatch]:

@@ -17,10 +17,11 @@ from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
 from sparkl1._passes.tally import Census
 
-# Up to so many dummies in all, dense columns are as fast as codes, and need fewer passes.
+# Factors with more than this many dummies in all are held as codes. With no more, dense columns are
+# as fast and need fewer passes.
 FEW_DUMMIES = 32
 # With these numbers of rows an exact fit spends its time in the solver, where dummies and the ties
-# that come with them cost several times what codes do. So fewer dummies count as few.
+# that come with them cost several times what codes do. So there, codes are used from 13 dummies.
 SOLVER_BOUND_ROWS, FEWER_DUMMIES = range(50_000, 20_000_000), 12
 # Beyond this ratio of two levels' weights, or of the reference's labels to another level's, the
 # smaller is lost in the intercept's rounding. As codes, levels are solved for with no intercept.

@@ -22,9 +22,9 @@ from sparkl1._numeric import Array
 from sparkl1._passes.base import Pass
 
 MOST_LEVELS_PER_ROW = 0.75  # beyond, most rows have a level to themselves, which fits them exactly
-FEW_LEVELS = 4  # of a table that is taken in at a glance
-MOST_ORDERED = 200  # levels; reports list no factor of so many
-LEVEL_BYTES = 44  # about, with its count, weight and the size of one label
+FEW_LEVELS = 4  # up to this many levels are never taken for IDs
+MOST_ORDERED = 200  # the declared order of more levels than this is not recorded
+LEVEL_BYTES = 44  # the rough size of a level, with its count, weight and one label's sum
 _ADVICE = "leave it out if it is an ID, or cast it if it is a number or a date"
 
 

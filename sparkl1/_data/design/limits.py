@@ -14,7 +14,7 @@ from sparkl1._linalg.normal import two_way
 class Shape:
     """A shape tells how the normal equations will divide a design's columns."""
 
-    dense: int  # with the labels
+    dense: int  # the number of dense columns, including the labels
     factors: Sequence[Term]  # with a column for each level
     sparse: Sequence[SparseTerm]
 

@@ -49,7 +49,7 @@ class Design:
     drop_missing: bool
     coded: Mapping[int, Census] = field(default_factory=dict, compare=False)  # by feature
     clusters: tuple[str, ...] = ()  # up to two of the columns
-    # With a formula, the `columns` are whatever this needs to give those of the terms.
+    # With a formula, this computes the terms' columns, and `columns` are its inputs.
     derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
     formula: Formula | None = None
     orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of levels
@@ -148,7 +148,7 @@ class Design:
                 dense += term.width
         return features, references
 
-    def check(self, large_factors: bool, penalised: bool = False) -> None:
+    def check(self, large_factors: bool, penalised: bool) -> None:
         count = sum(term.width for term in self.features) + len(self.labels) - 1
         if not large_factors and count > MAX_SKETCHED:
             raise InputError(
@@ -175,13 +175,13 @@ class Request:
     drop_missing: bool = True
     reference: Mapping[str, object] = field(default_factory=dict)
     large_factors: bool = False  # whether the method can take factors as codes
-    exact: bool = False  # whether it seeks the optimum of such a fit
+    exact: bool = False  # whether the method is exact, which makes codes pay sooner
     sparse_slopes: bool = False  # whether it can take a large factor times a number as sparse
     penalised: bool = False
     clusters: Sequence[str] = ()
     reserved: Sequence[str] = ()  # columns with another use, which are no default features
-    is_formula: bool = False  # the one label is that
-    one_label: bool = False  # a formula may have no more
+    is_formula: bool = False  # whether the only label is a formula
+    one_label: bool = False  # whether a formula with several labels is refused
 
     def with_declared(self, design: Design, traits: Traits) -> "Request":
         """Return the request with the table's own categorical features added to `categorical`."""

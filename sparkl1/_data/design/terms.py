@@ -8,7 +8,7 @@ from sparkl1._data.columns import Kind, SparseColumns
 MAX_LEVELS = 1_000_000  # in a factor
 MAX_SLOPED_LEVELS = 100_000  # in a factor that multiplies a number
 MAX_SPARSE = 1_000_000  # columns
-MAX_SKETCHED = 2000  # features, with dummies, of the methods that sketch them all
+MAX_SKETCHED = 2000  # features and dummies, for the methods that cannot hold factors as codes
 BOOLEAN_LEVELS = ("false", "true")
 
 

@@ -15,7 +15,8 @@ import pyarrow as pa
 from sparkl1._errors import DataChangedError, InputError
 
 _Item = TypeVar("_Item")
-END_BYTES = 1 << 16  # a columnar file's footer, with the range of each column, lies in the last
+# This much of each end is hashed. A columnar file ends with a footer that has each column's range.
+END_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class File:
     address: str = ""  # how Spark's `_metadata` column spells the path
     content: Any = None  # the bytes, when Spark has fetched them or a pipe has given them
     cuts: tuple[int, ...] = ()  # the bytes at which the parts of a text file begin, and its end
-    digest: bytes = b""  # of its two ends, by which a copy with another time is known
+    digest: bytes = b""  # of its two ends, to recognise a copy with another modification time
 
     @contextmanager
     def reading(self) -> Iterator[None]:

@@ -25,7 +25,7 @@ class MemoryTable:
     """This table holds pandas' plain numbers as NumPy arrays, and other columns as Arrow arrays.
 
     The fields of structs among the `used` names become columns. The other columns are converted
-    only `with_others`, and else have the kind "other".
+    only if `with_others` is true, and otherwise have the kind "other".
     """
 
     def __init__(self, data: Any, used: Sequence[str] = (), with_others: bool = True) -> None:

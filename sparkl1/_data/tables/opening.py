@@ -1,4 +1,4 @@
-"""This module opens the user's `data` as a source. It is the only place that resolves a path."""
+"""This module opens the user's `data` as a source, whether it is a table or a path."""
 
 import os
 import re
@@ -25,7 +25,7 @@ from sparkl1._data.tables.sessions import is_pandas_on_spark, is_spark_frame, se
 from sparkl1._data.tables.sources import FileSource, FrameSource, MemorySource, RemoteSource, Source
 from sparkl1._errors import InputError
 
-DESCRIBED_FILES = 32  # of text files, for a fit; each is bound by its own names
+DESCRIBED_FILES = 32  # a fit infers the columns of text files from at most this many
 
 
 def open_source(
@@ -41,7 +41,7 @@ def open_source(
     """Open `data`. `expected` names help to find a CSV's header; `as_text` ones are not parsed.
 
     `whole` says that the table will be returned to the user, so no row or column may be skipped.
-    `used` names columns and fields that will be read: all of them, unless `with_others`.
+    `used` names columns and fields that will be read. `with_others` says that others may be too.
     """
     if isinstance(data, Source):
         return data

@@ -35,7 +35,7 @@ class Source:
         return Traits()
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
-        """Return an engine over these columns. `cache` says that several passes will follow."""
+        """Return an engine over these columns. `cache` allows it to copy the rows to disk."""
         raise NotImplementedError
 
     def whole(self, used: Schema) -> Any:

@@ -31,7 +31,7 @@ from sparkl1._data.tables.spark_frames import (
     spark_type,
     with_fields,
 )
-from sparkl1._engines.packing import arrow_type_of
+from sparkl1._engines.packing import arrow_schema_of
 from sparkl1._errors import DataChangedError, Sparkl1Error, warn
 
 FOOTER_BYTES = 4 << 20
@@ -226,7 +226,7 @@ def parsed_frame(spark: Any, table: FileSet, is_local: bool) -> Any:
     else:
         tasks, parse = SparkStore(spark).contents(table.files), partial(parse_fetched, table, names)
     fields = [_field(f"c{place}", each) for place, each in enumerate(table.columns)]
-    schema = pa.schema((field.name, arrow_type_of(field.dataType)) for field in fields)
+    schema = arrow_schema_of(fields)
     return in_python(tasks, partial(_cast, schema, parse), StructType(fields)).toDF(*names)
 
 

@@ -22,7 +22,7 @@ from sparkl1._data.files.partitions import NULL_PARTITION
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.packing import arrow_type_of, collected
+from sparkl1._engines.packing import arrow_schema_of, collected
 from sparkl1._errors import InputError, warn
 from sparkl1._numeric import Array
 
@@ -110,7 +110,7 @@ def spark_type(name: str, arrow_type: pa.DataType) -> Any:
 
 
 def to_arrow(frame: Any) -> pa.Table:
-    schema = _arrow_schema(frame.schema)
+    schema = arrow_schema_of(frame.schema)
     tables = [pa.table(each.columns, schema.names).cast(schema) for each in collected(frame)]
     return pa.concat_tables(tables or [schema.empty_table()])
 
@@ -119,7 +119,7 @@ def from_arrow(spark: Any, table: pa.Table) -> Any:
     """Make a DataFrame. Executors unpack a long table, since rows in a plan slow Spark's rules."""
     types = (spark_type(each.name, each.type) for each in table.schema)
     schema = StructType([StructField(f"c{place}", each) for place, each in enumerate(types)])
-    own = table.rename_columns(schema.names).cast(_arrow_schema(schema), safe=False)
+    own = table.rename_columns(schema.names).cast(arrow_schema_of(schema), safe=False)
     if len(own) <= LISTED_ROWS:
         rows = list(zip(*own.to_pydict().values()))
         return spark.createDataFrame(rows, schema).toDF(*table.column_names)
@@ -132,10 +132,6 @@ def from_arrow(spark: Any, table: pa.Table) -> Any:
     cells = [(_packed(own.slice(start, LISTED_ROWS)),) for start in range(0, len(own), LISTED_ROWS)]
     packed = spark.createDataFrame(cells, "cell binary")
     return packed.mapInArrow(unpacked, schema).toDF(*table.column_names)
-
-
-def _arrow_schema(schema: Any) -> pa.Schema:
-    return pa.schema((each.name, arrow_type_of(each.dataType)) for each in schema)
 
 
 def _packed(table: pa.Table) -> bytearray:

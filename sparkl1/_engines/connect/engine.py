@@ -77,7 +77,7 @@ class ConnectEngine(Engine):
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         kept = copy.copy(self)
-        kept.cache = None  # this engine's own is not for it to free
+        kept.cache = None  # closing `kept` must not free this engine's cache
         try:
             states = kept._begin_cache(work)
             totals = kept.cache.selectExpr("count_if(node is null)", "max(node)")
@@ -119,7 +119,7 @@ class ConnectEngine(Engine):
         return cells.mapInArrow(partial(_receive, work), COLUMNS)
 
     def _begin_cache(self, work: Pass[Any, Any]) -> Any:
-        """Return the states of a pass that also caches what it sifts, for this engine to read."""
+        """Return the states of a pass that caches the rows it keeps. Later passes read those."""
         # Spark shares the caches of equal plans: with no token, one fit could free another's.
         packing = partial(_fold_and_pack, uuid.uuid4(), work, self.reader)
         self.cache = (

@@ -41,7 +41,7 @@ def _add_archive(spark: Any, sources: dict[str, bytes], name: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         with zipfile.ZipFile(Path(folder, name), "w") as archive:
             for path, content in sources.items():
-                # With no time in it: Spark refuses other bytes under a name that it has.
+                # Entries have no timestamp, since Spark refuses new bytes under a known name.
                 archive.writestr(zipfile.ZipInfo(path), content)
         try:
             spark.addArtifacts(str(Path(folder, name)), pyfile=True)

@@ -60,16 +60,16 @@ class Match(NamedTuple):
 
     @property
     def levels(self) -> tuple[str, ...]:
-        """Return the level first. A fraction gets a twin, so that 1.1 is not matched by value."""
+        """Return the level, and for 1.1 also 1.10, so that a cell of 1.10 does not match 1.1."""
         is_fraction = re.fullmatch(r"-?\d*\.\d*[1-9]\d*", self.level)
         return (self.level, self.level + "0") if is_fraction else (self.level,)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A node is an operation on its `arguments`, or has a `value`.
+    """A node is an operation on its `arguments`, or a leaf with a `value`.
 
-    Those are a "column", a "number", and a `Match`, which is 1 where a column has a level.
+    A leaf is a "column", a "number", or a "match", which is 1 where a column has a given level.
     """
 
     kind: str

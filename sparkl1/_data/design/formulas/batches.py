@@ -69,7 +69,7 @@ class ForLevels:
     numbers: Sequence[str]
     labels: Sequence[Variable]
     weight: Sequence[str]  # one or none
-    matches: Sequence[Match] = ()
+    matches: Sequence[Match]
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells, present = NamedBatch(self.columns, batch, strict=False), np.zeros(len(batch))
@@ -92,7 +92,7 @@ class ForBlocks:
     columns: Sequence[str]
     formula: Formula
     weight: Sequence[str]  # one or none
-    sparse: Sequence[Piece] = ()  # each of these gives one column, of sparse cells
+    sparse: Sequence[Piece]  # each of these gives one column, of sparse cells
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cells, formula = NamedBatch(self.columns, batch), self.formula

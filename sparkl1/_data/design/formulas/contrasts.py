@@ -17,9 +17,9 @@ class Piece:
 
     term: str
     variables: Product
-    factors: Product  # those of them
+    factors: Product  # the variables that are factors
     reduced: frozenset[Variable] = frozenset()  # those factors whose reference has no column
-    has_constant: bool = True  # for one with nothing but factors: an earlier piece has the constant
+    has_constant: bool = True  # False if it is a factor whose levels must span the constant
 
     @property
     def name(self) -> str:

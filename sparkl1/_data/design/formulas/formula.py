@@ -24,7 +24,7 @@ from sparkl1._numeric import Array
 # The level of an interaction in the rows that its main effects account for. It has no colon.
 REFERENCE = "(reference)"
 SPARE = "\0unseen"  # a level that stands for all those that the fit did not see
-FEW_SLOPES = 32  # levels times a number, up to which a column for each is as fast
+FEW_SLOPES = 32  # up to this many levels, a dense column for each slope is as fast as sparse ones
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Formula:
     dot: tuple[str, ...]  # what `.` means
     intercept: bool
     numbers: tuple[Term, ...]  # the columns that are read as numbers
-    # By variable, with the reference first. None if it is only passed on.
+    # Each factor's variable has a term with the reference first, or None if it is only passed on.
     factors: tuple[tuple[str, Term | None], ...]
     parameters: tuple[tuple[str, tuple[float, ...]], ...] = ()  # of each basis, by variable
     has_spare_level: bool = False  # in each factor, for a prediction
@@ -236,13 +236,13 @@ class Formula:
 
     @cached_property
     def _output_names(self) -> dict[tuple[Piece, bool], Sequence[tuple[str, ...]]]:
-        """Keep them, since for one row naming the columns takes longer than computing them."""
+        """Cache the names, since for one row they take longer to build than the values."""
         return {}
 
     def _dummies(
         self, variable: Variable, piece: Piece, places: Any, stride: int, backend: Backend
     ) -> list[tuple[Any, Any]]:
-        """Return each dummy, after what it adds to the place of a product among the columns."""
+        """Return a pair for each dummy: its offset among the piece's columns, and its cells."""
         one, zero = backend.number(1.0), places * 0.0
         levels = enumerate(range(variable in piece.reduced, len(self.levels(variable))))
         return [(k * stride, backend.where(places == place, one, zero)) for k, place in levels]

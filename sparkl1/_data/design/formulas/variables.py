@@ -24,13 +24,10 @@ _TOKEN = re.compile(
 )
 
 LONGEST_EXPRESSION = 200  # tokens
-HIGHEST_DEGREE, MOST_SPLINES = 10, {"bs": 100, "ns": 30}  # a natural one has no piece that is zero
-CONSTANTS = {
-    "pi": math.pi,
-    "np.pi": math.pi,
-    "TRUE": 1.0,
-    "FALSE": 0.0,
-}  # unless columns are so named
+# Natural splines have the lower limit, since each one is evaluated on every interval.
+HIGHEST_DEGREE, MOST_SPLINES = 10, {"bs": 100, "ns": 30}
+# A column with one of these names takes precedence.
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "TRUE": 1.0, "FALSE": 0.0}
 BOUNDARY = "Boundary.knots"
 _FACTORS = ("C", "factor", "as.factor")
 _BASES = {

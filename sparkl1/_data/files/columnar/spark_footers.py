@@ -18,7 +18,7 @@ UTC_NAMES = ("UTC", "Etc/UTC", "GMT", "Z", "+00:00")
 FIRST_GREGORIAN_DAY = -141_427  # 1582-10-15
 FIRST_STANDARD_DAY = -25_567  # 1900-01-01; Spark shifts earlier times by tables of its own
 DAY_MICROS = 86_400_000_000
-# No number of seconds stands for it, and so no feature, as in a DataFrame.
+# An interval of months has no length in seconds. As a struct, it is refused as a feature.
 MONTHS = pa.struct([("months", pa.int32())])
 
 

@@ -20,7 +20,7 @@ from sparkl1._errors import InputError
 _READABLE_FEATURES = {
     *("timestampNtz", "typeWidening", "typeWidening-preview", "v2Checkpoint"),
     *("vacuumProtocolCheck", "variantType", "variantType-preview"),
-    *("columnMapping", "deletionVectors"),  # enabled, they are refused only where they are used
+    *("columnMapping", "deletionVectors"),  # these are refused only if the table uses them
 }
 _EVERY_FILE = re.compile(r"(part-?)?\*+(\.snappy)?(\.parquet)?")
 

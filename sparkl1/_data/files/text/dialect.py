@@ -19,7 +19,7 @@ HEADER_WITHIN = 50  # rows from the top
 SAMPLE_ROWS = 500
 
 MOST_NOTES = 50  # lines
-_SENTENCE = re.compile(rb"\w[ :]+\w|[-_=]{3}")  # or a rule
+_SENTENCE = re.compile(rb"\w[ :]+\w|[-_=]{3}")  # two words, or a ruled line
 _BLANKS = re.compile(rb'("[^"]*"(?:"[^"]*")*)|(?<![^\r\n])[ \t]+|[ \t]+(?![^\r\n])|([ \t])[ \t]*')
 
 
@@ -29,8 +29,8 @@ class Dialect:
     names: list[str]
     offset: int  # of the first byte after the header
     sample: list[list[str]]  # the first rows that are not blank, as Latin-1
-    is_aligned: bool = False  # any run of blanks parts two cells
-    guesses_row_names: bool = False  # the cell with no name might be another than the first
+    is_aligned: bool = False  # any run of blanks separates two cells
+    guesses_row_names: bool = False  # the unnamed column is assumed to be the first
 
     @property
     def agreement(self) -> float:
@@ -39,7 +39,7 @@ class Dialect:
         return regular / max(1, len(self.sample))
 
 
-_Reading = tuple[tuple[float, ...], Dialect]  # the file as one delimiter reads it, after a score
+_Reading = tuple[tuple[float, ...], Dialect]  # a score, and the dialect that one delimiter gives
 
 
 def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[str]) -> Dialect:

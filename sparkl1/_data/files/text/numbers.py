@@ -11,7 +11,7 @@ from sparkl1._data.files.column import Column, count
 from sparkl1._data.numerals import CURRENCY, SPACERS, WRITTEN
 from sparkl1._errors import InputError
 
-PLAIN = "plain"  # as a likely mark: nothing speaks against an ordinary CSV's point
+PLAIN = "plain"  # the likely mark of a comma-separated file in which no cell proves one
 
 
 def first_misfit(text: pa.Array, pattern: str) -> str | None:

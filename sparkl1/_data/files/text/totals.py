@@ -12,7 +12,8 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Mask
 
 _LABEL = re.compile(r"\b(sub)?(total|totaal|sum|gesamt|insgesamt|somme|razem|итого)|[合总總][計计]")
-CLOSING_ROWS = 4  # that have a number: a total may stand above a mean, a least and a greatest
+# This many last rows with a number are checked: a mean, a minimum and a maximum may follow a total.
+CLOSING_ROWS = 4
 ROUNDING = 5e-3  # of the sum, as when rounded percentages make 99.9
 # With no label, the sums must be exact, in several columns and of enough rows to rule out chance.
 EXACT, FEWEST_COLUMNS, FEWEST_TERMS = 1e-9, 2, 5

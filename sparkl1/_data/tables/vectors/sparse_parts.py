@@ -12,9 +12,10 @@ MOST_FILLED = 0.2  # the share of rows that use a sparse position
 SHORTEST_PART = 33  # positions; fewer are as fast if they are dense
 # Rare words form runs by chance, but those cover few rows, and a true factor's run covers many.
 LEAST_COVERED = 0.25
-# Columns for each row. With more and no penalty, only dense algebra finds which depend on others.
+# With more columns per row than this and no penalty, only dense algebra finds the dependent ones.
 SQUARE = 0.8
-FEWEST_WIDE, ROWS_PER_WIDE = 200, 4  # columns, and rows for each, in a dense lasso that is wide
+# A dense lasso is wide from this many columns, if it has fewer than this many rows for each.
+FEWEST_WIDE, ROWS_PER_WIDE = 200, 4
 
 
 @dataclass(frozen=True)
