@@ -18,7 +18,7 @@ from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import solve_program
 
 LEWIS_PASSES = 3  # each takes the square root of the distortion
-SEARCH_PASSES = 1  # are kept for what follows, which needs a pass more than the weights do
+SEARCH_PASSES = 1  # left in the budget, since what follows gains more from a pass than the weights
 
 
 @dataclass(frozen=True)

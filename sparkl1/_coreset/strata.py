@@ -52,7 +52,7 @@ def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -
 
 
 def enough_rows(factors: tuple[Census, ...]) -> int:
-    """Return the rows that a pass needs. Over a few times √count a level only slows the solver."""
+    """Return how many rows a pass needs: about 3√count of each level. More only slow the solver."""
     counts = np.concatenate([each.counts for each in factors])
     return max(SMALLEST_PASS, int(np.minimum(counts, FEWEST_ROWS + 3 * np.sqrt(counts)).sum()))
 
@@ -75,7 +75,7 @@ class Strata:
 
     @classmethod
     def of(cls, factors: tuple[Census, ...], rows: float, tally: Tally) -> "Strata":
-        """Allot rows by √count, which serves the fit best, but about a dozen at least a level."""
+        """Allot rows by √count, which serves the fit best, but give each level a dozen or more."""
         counts = [each.counts for each in factors]
         roots = [np.sqrt(each) for each in counts]
         floor = FEWEST_ROWS * sum(map(np.sum, roots)) / rows

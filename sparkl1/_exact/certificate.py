@@ -20,7 +20,7 @@ BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 # Beside a few huge weights that would hide whole rows, so it is also held to this share of a usual
 # row, as far as the rounding of the sum allows.
 HIDDEN_ROW, LEAST_BALANCE = 0.01, 128 * EPS
-# Times the tolerance of a tie. The solver judged its ties with other roundings than the proof.
+# The proof widens the tolerance of a tie by this factor, since the solver rounded differently.
 TIE_MARGIN = 4.0
 LOST_FIT = 1e-3  # of the loss: coefficients whose fit differs by more are not worth returning
 LOSS_ROUNDING = 64 * EPS  # of the loss, for its own summation

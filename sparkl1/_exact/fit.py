@@ -30,7 +30,7 @@ from sparkl1._problem.regression import Estimate, Regression, Target
 from sparkl1._problem.setup import pose
 from sparkl1._threads import in_threads
 
-# For a pilot to serve: its rows for each column, and their number in the thinnest direction.
+# To replace the coreset, a pilot needs so many rows a column, and so many in every direction.
 ROWS_PER_COLUMN, FEWEST_IN_A_DIRECTION = 100, 20
 
 
@@ -139,7 +139,7 @@ def serves_as_coreset(
 ) -> bool:
     """Tell whether the rows matter so equally that the uniform pilot can replace the coreset.
 
-    That saves the second pass. Every direction that the sketch shows must rest on many pilot rows.
+    That saves a pass. Every direction of the kept columns must rest on many pilot rows.
     """
     if len(pilot) < min(context.settings.sample_size, ROWS_PER_COLUMN * context.data.columns):
         return False

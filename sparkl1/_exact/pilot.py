@@ -24,12 +24,15 @@ ASSUMED_MULTIPLE = 1000  # of the preview's rows, where the data's are not known
 # A row that is kept costs about this share of one in the pilot, which sets the pilot's size.
 KEPT_ROW_COST = 0.4
 MOST_KEPT = 0.25  # of a task's rows, unless the pilot expects nearly as many
-DRIVER_BYTES = 190 << 20  # of kept rows, by default, where the workers cannot keep them
-# Runs of neighbouring rows, and the variance of their gradients over that of shuffled rows.
+# With the default sample size, the driver may collect this much in two cases: the band, where Spark
+# refuses to cache it; and all the rows, if the targets pass both `are_many` and `is_process`.
+DRIVER_BYTES = 190 << 20
+# The preview is cut into runs of neighbouring rows. It is not trusted if their gradients have over
+# so many times the variance that shuffled rows would give.
 RUNS, MOST_DESIGN_EFFECT = 12, 3.0
 HARDER = 4.0  # times the pilot's hardest pull, for a row to be kept whatever its residual
 THINNED, FEWEST_ROWS = 0.25, 10_000  # of the capacity, for a sample of a band that is kept
-MOST_BANDS = 12  # as wide as the median's
+MOST_BANDS = 12  # counted in widths of the median's band; 15 evenly spread quantiles exceed it
 STRANGER = 10.0  # times the chance of a usual row on the plane, for a row unlike the pilot's
 UNNOTICED = 1e-5  # of the band's width: how far the longest step along a relation moves a usual row
 LEAST_EFFICIENCY = 0.25  # the share of its rows that a uniform sample must be worth
@@ -113,7 +116,11 @@ def are_uneven(scores: Array) -> bool:
 
 
 def _pilot_size(columns: int, settings: Settings, rows: int | None) -> int:
-    """Balance the cost of the pilot against that of the rows kept, a share c·√(d/m) of them."""
+    """Balance the cost of the pilot against that of the rows kept.
+
+    With m pilot rows of d columns, the band at the median holds the share `proving_radius`·√(d/m)
+    of the data. That is (d + 2.3√d)/√m, times a margin of 1.12.
+    """
     enough = columns * (proving_radius(columns) / (0.7 * KEPT_BY_ONE)) ** 2
     if 0.7**2 * enough > settings.sample_size:  # no band would be kept
         return UniformPass(columns, settings.sample_size, 1).size(rows or 0)

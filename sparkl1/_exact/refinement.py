@@ -18,10 +18,10 @@ from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._threads import in_threads
 
 MOST_PASSES = 1000
-MOST_KEPT_PASSES = 12  # after one read; a search that needs more has lost its way
+MOST_KEPT_PASSES = 12  # over the rows that one read kept; after these, all the rows are read again
 EXAMPLES = 2000  # rows that show which screen is tight, and what share a pass would keep
-# Shares of the rows that may be kept, for one regression and for all. The first is an estimate,
-# with room to be wrong below a quarter.
+# The workers may keep these shares of the rows, for one regression and for all. The first applies
+# to an estimate, so it stays below the quarter at which a task of the first read stops keeping.
 KEPT_BY_ONE, KEPT_BY_ALL = 0.2, 0.7
 
 
@@ -31,7 +31,8 @@ class Refinement:
     ) -> None:
         self.context, self.regressions, self.searches = context, regressions, searches
         self.kept: Data | None = None
-        self.kept_passes = self.late_passes = 0  # since the last read, and in all
+        # These count the passes over kept rows: since the last read, and in all.
+        self.kept_passes = self.late_passes = 0
 
     @classmethod
     def of(

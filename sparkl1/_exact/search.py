@@ -24,11 +24,14 @@ from sparkl1._problem.setup import pose
 from sparkl1._solvers.problem import Problem, step_bounds
 from sparkl1._solvers.program import Program, Solution, Status
 
-PATIENCE = 3  # passes in which all that matters is in hand, and yet nothing is proven
+# A search gives up after so many passes in a row that neither lowered the loss nor proved it least,
+# although they had all the rows that a proof needs, or because the solver failed.
+PATIENCE = 3
 
 
 class Search:
     """The caller alternates `next_band` and `absorb`, with a band pass between, until `finished`.
+
     A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
     solution minimises that linear part plus the pool's estimate of the kinks, where a row's loss
     changes its slope. Only rows that cross the plane add a kink, so only they add sampling noise.
@@ -66,7 +69,7 @@ class Search:
 
     @property
     def is_within_kept_rows(self) -> bool:
-        """Tell whether the kept rows can serve the next pass. Only all rows can end in failure."""
+        """Tell whether the kept rows can serve the next pass. The last try reads all the rows."""
         regression, solution = self.pool.regression, self.pool.solution
         plane, shift = regression.plane(solution.x), regression.embed(solution.shift)
         is_hopeful = self.fruitless < PATIENCE - 1

@@ -82,7 +82,7 @@ def fit_reweighted(regression: Regression, rows: Sample, weights: Array) -> Smal
 
 @dataclass(frozen=True)
 class Batch:
-    """A batch holds unlike regressions, which are to get just what each would get by itself."""
+    """A batch holds different regressions. Each must get the fit that it would get by itself."""
 
     rows: Array  # as for `fit_small`, and padded with columns of zeros too
     labels: Array
@@ -90,7 +90,7 @@ class Batch:
     penalties: Array  # the price of each coefficient's size: infinite to leave a column out
 
     def fit(self, quantile: float) -> SmallFits:
-        """Certify only the optima that the usual solver would choose, and give with no warning."""
+        """Certify only the optima that the usual solver would choose and not call ambiguous."""
         rows, labels, weights, is_data = self._program
         places = np.cumsum(np.isfinite(self.penalties), axis=1) - 1
         preference = unrelated_numbers(rows.shape[1])[places] * ~self._pinned

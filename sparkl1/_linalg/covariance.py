@@ -11,12 +11,12 @@ from sparkl1._numeric import Array, Indices, Mask
 class Covariance:
     """The coefficients at `places` have the covariance V = root·rootᵀ. The others' is unknown.
 
-    The last rows may be the levels of a large factor. Each of them has some variance of its `own`
-    too, and between two of them V is less by overlap·overlapᵀ, or unknown if that is None.
+    The last rows may be the levels of a large factor. `own` is added to their variances, and
+    overlap·overlapᵀ is subtracted from their covariances, which are unknown if `overlap` is None.
 
     Models of one `family` were estimated together. The covariance of two of them is
-    root·link·(root'·link')ᵀ, but not for those last rows. No link stands for the identity matrix.
-    With two ways to cluster, all of this is `less` by another covariance of the same places.
+    root·link·(root'·link')ᵀ, except for those last rows. A link of None is the identity matrix.
+    With two-way clusters, the covariance `less`, of the same places, is subtracted from all this.
     """
 
     places: Indices

@@ -13,8 +13,8 @@ from sparkl1._linalg.normal.pivot import connected
 from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
 from sparkl1._numeric import Array, Indices, or_one
 
-# The share of a level's rows that the other levels leave unexplained is zero or, even along a
-# chain of 6,000 levels, far above this.
+# A level is dependent if the others leave less than this share of it unexplained. An independent
+# level's share is far higher, even along a chain of 6,000 levels.
 DEPENDENT_LEVEL = 1e-10
 SEPARATION = 1e-10  # the accuracy, beside the rest of a column, of a second factor's part in it
 

@@ -9,7 +9,8 @@ from sparkl1._numeric import Array, Indices, column_norms, or_one, rough_norms
 
 # A column is aliased when earlier ones explain it to this share of the numbers involved.
 ALIASED = 2.0**-44
-# Of a column's own size. Single precision, or seven decimals, leave less of a dependent one.
+# A column is doubtful when earlier ones explain it to this share of its size, as happens if a
+# dependent column was rounded to single precision or to seven decimals.
 NEARLY_ALIASED = 1e-6
 WIDE = 32  # columns, from which QR is slow
 MOST_INFLATION = 1e8  # the sum of the columns' variance inflation factors, for a Cholesky factor

@@ -9,7 +9,7 @@ from sparkl1._numeric import EPS, Array, Indices
 
 # Rounding a vertex to doubles and summing a fitted value each cost about one EPS of its terms.
 TIE = 8 * EPS
-# Times that, in a perfect fit. An ill-conditioned vertex magnifies the rounding of its own rows.
+# A perfect fit may miss by so many times more, since an ill-conditioned vertex magnifies rounding.
 PERFECT_MARGIN = 1e5
 
 

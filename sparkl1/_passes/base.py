@@ -48,7 +48,7 @@ class Pass(Generic[Item, State]):
 
 
 class CombinedPass(Pass[Block, list[Any]]):
-    """This runs several passes in one read. The last names it, and alone sifts or shuffles."""
+    """This runs several passes in one read. Only the last may keep rows or shuffle them."""
 
     def __init__(self, *parts: Pass[Block, Any]) -> None:
         self.parts, self.takes_empty_blocks = parts, any(each.takes_empty_blocks for each in parts)

@@ -76,7 +76,7 @@ class Block:
         return hashed_uniform(numbers) - 0.5
 
     def units(self) -> Array:
-        """Return a pseudorandom number for each row, which only rows of one first cluster share."""
+        """Return a pseudorandom number for each row, or for its cluster in the first clustering."""
         return self.draws_at(np.arange(len(self))) if self.clusters is None else self.clusters[0]
 
     def _places_of(self, rows: Indices) -> Indices:

@@ -6,7 +6,7 @@ from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
 
-MOST_PREVIEWED_CELLS = 6_000_000  # of a DataFrame, which pass through the driver's heap
+MOST_PREVIEWED_CELLS = 6_000_000  # a DataFrame's preview must pass through the driver's heap
 
 
 class Data:

@@ -9,7 +9,7 @@ from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
 
-SPARE_ROWS = 500  # beyond its share, for a short task
+SPARE_ROWS = 500  # a task may keep so many rows beyond its share, which matters if it is short
 
 
 @dataclass

@@ -12,7 +12,7 @@ from sparkl1._passes.block import Block, compact, restored
 
 _KEY, _SCORE, _WEIGHT, _DRAW, _UNIT, _SLOPE, _VALUES = range(7)
 _LEAST_SCORE = 1e-280  # so that keys stay finite
-SKEW = 3  # even shares of a sample that one task may ship
+SKEW = 3  # a task may ship so many times its even share of a sample
 
 
 @dataclass(frozen=True)

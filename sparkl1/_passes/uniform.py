@@ -7,7 +7,7 @@ from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import SKEW, Reservoir, task_share
 
-WHOLE_SKEW = 16  # while the data might all fit
+WHOLE_SKEW = 16  # replaces `SKEW` while all the data might still fit in the sample
 LEAST_RATE = 1 / 600  # so few rows cost nothing beside a pass, and a better start may save one
 
 

@@ -17,15 +17,18 @@ from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Census, Tally, structure_of
 from sparkl1._problem.regression import Estimate
 
-# A pass may exceed `sample_size` while its rows are a trifle to any driver. It does so if it would
-# have too few rows for each column, and more and more once a search has had its usual passes.
+# A pass may exceed a small `sample_size` while its rows stay under 16 MB. It takes at least 50 rows
+# for each column, and from the seventh pass on, three times more rows each time.
 TRIFLING_BYTES = 16 << 20
 FEWEST_PER_COLUMN = 50
 USUAL_PASSES, LATE_GROWTH = 6, 3
-# By default a pass over very many rows collects a few trifles more, which may save another.
+# With the default size a pass may collect one row in 500, up to 32 MB, which may save another pass.
+# That exceeds the usual 100,000 rows once the data has more than 50 million.
 WORTHWHILE_SHARE, MOST_TRIFLES = 1 / 500, 2
 NO_SKETCH = np.zeros((0, 0))
-SHARED_BYTES = 160 << 20  # for the rows of all regressions in a pass, unless one alone needs more
+# Without large factors, the samples of all the regressions in a pass share this much, or the size
+# of one sample if that is more.
+SHARED_BYTES = 160 << 20
 
 
 @dataclass
@@ -76,11 +79,11 @@ class Settings:
 class FitContext:
     data: Data
     settings: Settings
-    sketch: Array  # (ΠX)ᵀ; empty with factors, or if a preview planned the first pass
+    sketch: Array  # (ΠX)ᵀ, or `NO_SKETCH` if the first pass made none
     pilot: Sample  # uniform, or with factors stratified
     whole: bool  # the pilot is all the data
     factors: tuple[Census, ...] = ()  # and after them the sparse parts
-    guess: Tally | None = None  # before the first pass
+    guess: Tally | None = None  # a preview's estimate of the tally, before the first pass
     known_centre: Array | None = None
 
     @property
@@ -149,14 +152,14 @@ def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> 
 
 
 def require_first_pass(data: Data, settings: Settings) -> None:
-    """Fail if levels and knots have spent the budget."""
+    """Raise an error if the passes that found levels and knots have spent the budget."""
     PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
 
 
 def pass_rows(
     data: Data, settings: Settings, factors: tuple[Census, ...], other_passes: int = 0
 ) -> int:
-    """Say how many rows the next pass may bring to the driver, after those over kept rows too."""
+    """Return how many rows the next pass may collect. `other_passes` read only kept rows."""
     columns = data.columns + sum(len(each.counts) for each in factors)
     cells = structure_of(factors, data.tally.rows).cells
     cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + cells, 1)

@@ -16,7 +16,7 @@ from sparkl1._solvers.problem import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution
 from sparkl1._solvers.solve import is_pivoted, solve
 
-# Times a column's estimated weight, which is the most that the loss can gain from its coefficient.
+# Breaking a bound costs this times the column's Σ w·|a|, which is the most that the loss can gain.
 BOUND_PRICE = 100.0
 
 
@@ -32,7 +32,7 @@ class Target:
     quantile: float = 0.5
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     references: Sequence[int] = ()
-    alpha: float = 0.0  # the lasso adds this times each `penalised` size to the mean loss
+    alpha: float = 0.0  # the lasso adds alpha·Σ|x| over the `penalised` columns to the mean loss
     penalised: Sequence[int] = ()
 
 
@@ -138,7 +138,7 @@ class Regression:
     def solve(
         self, problem: Problem, start: Array | None = None, is_bounded: bool = True
     ) -> Solution:
-        """Solve from the solution of a like problem, or else from nothing."""
+        """Solve the problem. `start`, if given, is the solution of a similar one."""
         x = self.clipped(np.zeros(len(self.kept))) if start is None else start
         solution = solve(problem, x, start is not None, is_bounded)
         return replace(solution, x=self.clipped(solution.x))

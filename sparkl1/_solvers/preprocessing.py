@@ -15,9 +15,10 @@ from sparkl1._solvers.interior.frisch_newton import line_search
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program, Solution
 
-# Smoothing over k rows for each column moves a fitted value by about 1/√(3k) of their distance.
+# The short program starts with ten rows for each column, and at least 600. Smoothing over k rows
+# for each column moves a fitted value by about 1/√(3k) of their distance.
 ROWS_PER_COLUMN, FEWEST_ROWS = 10, 600
-LEAST_SAVING = 2.5  # the long program's rows over the short one's
+LEAST_SAVING = 2.5  # a program is shortened only if it has so many times more rows than that
 ATTEMPTS = 3
 WIDEST_WEIGHTS = 1e10  # their sum over the least: a lighter row could hide in the sum's rounding
 

@@ -10,13 +10,13 @@ from sparkl1._linalg.ties import TIE, TieRule
 from sparkl1._numeric import EPS, Array, Indices, or_one
 from sparkl1._solvers.program import Program
 
-# Than a pass's tolerance, so that whatever a pass took for a tie is one here, despite rounding.
+# The solvers' tolerance is wider than a pass's, so that rounding cannot undo a tie that it found.
 WIDER = 1.5
 BALANCED = 1e-12  # of each column's weight; the proof allows ten times as much
 # An imbalance must not be able to hide a row, so it is also held to this share of the lightest one,
 # as far as the rounding of the column's sum allows.
 LIGHTEST_SHARE, SUM_ROUNDING = 1e-4, 16 * EPS
-# Of its own terms. A nearer step bound might be tied, and hold a shift back.
+# A step bound lies at least this share of its terms from x. A nearer one might count as tied.
 CLEAR_OF_TIES = 1000 * TIE
 
 

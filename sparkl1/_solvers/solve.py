@@ -16,8 +16,11 @@ from sparkl1._solvers.program import Program, Solution, Status
 from sparkl1._solvers.simplex.vertex import solve_to_vertex
 from sparkl1._solvers.working_set import solve_on_working_set
 
-MOST_PIVOTED_COLUMNS = 300  # a pivot costs their cube
-MOST_RESCUED_COLUMNS, MOST_RESCUED_CELLS = 1200, 20_000_000  # a minute's work
+# The simplex method finishes a dense program of up to so many columns. A pivot costs their cube.
+MOST_PIVOTED_COLUMNS = 300
+# If the crossover fails, it also takes a program up to this size, with the dummies expanded. That
+# is about a minute's work.
+MOST_RESCUED_COLUMNS, MOST_RESCUED_CELLS = 1200, 20_000_000
 
 
 def is_pivoted(rows: Matrix) -> bool:
@@ -25,7 +28,7 @@ def is_pivoted(rows: Matrix) -> bool:
 
 
 def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -> Solution:
-    """Choose the solver. `warm` says that the start solves a like program.
+    """Choose the solver. `warm` says that the start solves a similar program.
 
     A long dense program is first shortened. If that fails, an interior point gets near the optimum,
     and the simplex method ends a narrow dense program, or a crossover any other. Those two need a
@@ -52,7 +55,7 @@ def solve_all_rows(problem: Problem, start: Array, warm: bool) -> Solution:
 
 
 def _rescued(problem: Problem, failed: Solution) -> Solution:
-    """Retry by simplex on explicit dummies, if few. A basis has no weights; normal equations do."""
+    """Retry a small program by simplex, whose basis is immune to extreme weights."""
     rows = problem.program.rows
     if rows.columns > MOST_RESCUED_COLUMNS or rows.columns * len(rows) > MOST_RESCUED_CELLS:
         return failed

@@ -21,12 +21,13 @@ from sparkl1._solvers.interior.frisch_newton import InteriorPoint
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Solution, Status
 
-FEWEST_COLUMNS = 200  # that could be held, for a working set to pay
+FEWEST_COLUMNS = 200  # a working set pays only if so many columns could be held at 0
 MOST_COLUMNS = 10_000  # in a working set before it grows; its normal equations may be dense
 ROWS_PER_COLUMN = 4  # dense columns with more rows are mostly not 0, or else cheap
 FIRST_ADMITTED, GROWTH = 200, 2  # columns in a round: at least so many, or times those in the set
 ROUGH_ROUNDS, ROUGH_BARRIER = 12, 3e-3
-# Shares of its price. A column pulled by the first may soon be needed, and by the second is idle.
+# A column whose pull is above the first share of its price may soon be needed. Below the second
+# share it is idle, and leaves the set.
 NEARLY_NEEDED, IDLE = 0.7, 0.6
 SPARE = 0.25  # of the set, at most, for such columns that are not needed yet
 SETTLED = 0.1  # of the set: if fewer columns are to be admitted, the next solve is exact

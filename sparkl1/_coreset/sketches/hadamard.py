@@ -14,7 +14,7 @@ def hadamard_matrix(size: int) -> Array:
 
 
 def walsh_hadamard(values: Array) -> Array:
-    """Transform along the last axis, whose length is a power of two. H₂ₐᵦ is Hₐ ⊗ Hᵦ."""
+    """Transform along the last axis, whose length is a power of two, by H(ab) = H(a) ⊗ H(b)."""
     shape, length = values.shape, values.shape[-1]
     done = min(length, 32)
     values = values.reshape(-1, done) @ hadamard_matrix(done)

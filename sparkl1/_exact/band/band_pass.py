@@ -16,7 +16,7 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import SKEW, Reservoir, Sample, task_share
 
 MOST_WITNESSES = 0.25  # as a share of the rows that a pass collects
-LOOK_COST = 200  # of a closer look at a row, beside its norm, in columns of a full screen
+LOOK_COST = 200  # a row that passes the screen costs its norm, plus so many columns' worth of work
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ def _close_rows(
         return close
     sizes = screen.sizes(block.values)
     for (place, zone), scale in zip(_ellipsoids(specs).items(), screen.scales):
-        reach = scale * sizes  # or more than that
+        reach = scale * sizes  # an upper bound
         distance = zone.distances(block.matrix, block.weights, residuals[place], reach)
         close[place] = np.flatnonzero(distance <= zone.radius * reach)
     return close

@@ -8,7 +8,7 @@ from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, Indices
 from sparkl1._problem.regression import Regression
 
-# As a share of the relation's terms in the row. A relation itself is known only to a tenth of it.
+# A row breaks a relation if it misses by this share of its terms, ten times the relation's error.
 BROKEN = 1e-10
 MOST_APART = 16  # relations; more are tested as one random mixture
 

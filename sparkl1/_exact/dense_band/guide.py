@@ -15,14 +15,14 @@ from sparkl1._numeric import Array, Mask, mixed_down, or_one, rough_norms
 from sparkl1._passes.reservoir import Sample, rate_for
 
 SMALLEST_RADIUS = 3.5  # standard deviations; few rows beyond it cross the plane
-# Shares of the capacity. A band is planned to fill at most the first, since its count is an
-# estimate; one of fewer rows than the second would save nothing.
+# A band is planned to fill at most the first share of the capacity, since its count is an estimate.
+# A band that fills less than the second share would save nothing.
 FULL_BAND, SMALLEST_BAND = 0.75, 0.05
 GROWTH = 3.0  # of the smallest band in each pass after the second, as the estimates have failed
 SPARE = 2.0  # times the rows expected off the plane; ties get the rest of the capacity
 TIE_SHARES = (0.03, 0.6)  # of the capacity; the first is for ties that the pool has missed
 OVERSAMPLING = 1.15  # the reservoir thins a surplus at no loss, but cannot make up a shortfall
-HOPELESS = 1.5  # times the rows wanted: with fewer in the band, try for all of them
+HOPELESS = 1.5  # a band is sampled only if it has so many times the rows wanted
 THIN_SIDE = 0.25  # of the capacity, for all the rows beyond an extreme quantile
 STEP_MARGIN = 1.5  # times a step, for a band that is to hold another like it
 FAR_ROWS_SHARE = 0.1
@@ -117,7 +117,7 @@ class _Uncertainty:
         self.spread: Array | None = None  # L, where LLᵀ estimates the covariance
         self.last_step: Array | None = None
         self.radius = np.inf
-        self.was_whole = False  # the last band
+        self.was_whole = False  # the last pass collected every row of its band
         self.was_overtaken = False  # the last step was longer than its estimate, about √d
 
     def zone(
@@ -130,8 +130,10 @@ class _Uncertainty:
         smallest: float,
         room: float,
     ) -> tuple[Zone, Array]:
-        """Return a zone, and the members' distances in units of its radius. The zone is wide
-        enough for a proof if its rows fit the capacity or the room, and else it is sampled.
+        """Return a zone, and the members' distances in units of its radius.
+
+        The zone is wide enough for a proof if its rows fit the capacity or the room. Otherwise it
+        is sampled.
         """
         count, room = float(pool.counts @ members), room * float(pool.counts.sum())
         if count <= max(FULL_BAND * capacity, room / 2):
@@ -167,6 +169,8 @@ class _Uncertainty:
         is_sampled = counts.sum() >= HOPELESS * wanted
         may_prove = not is_sampled and self.radius > len(rows) ** 0.5 / 2
         may_prove |= is_kept and self.radius >= proving
+        # Above 48 columns, norms that only steer come from 32 random mixtures of the columns. A
+        # band that is to give a proof needs the exact ones.
         zone = Ellipsoid(
             capacity=capacity,
             exceeds_capacity=counts.sum() > 1.1 * most,

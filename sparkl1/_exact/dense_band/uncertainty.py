@@ -22,7 +22,7 @@ SETTLED, WIDE_SETTLED = 0.4, 0.9  # the log of the largest change in a row's rea
 LARGEST_CHANGE = 1e3  # of any direction in one round
 COVERED = 0.9  # of a direction's rows: with so many in the kernel, widening it gains nothing
 
-ROWS_PER_DEVIATION = 40  # of a pass and for each column, to afford one more row of deviation
+ROWS_PER_DEVIATION = 40  # so many rows a column in a pass afford one row of the floor's deviation
 HIGHEST_FLOOR, LOWEST_FLOOR = 25, 0.1  # rows' worth of variance; the second is for sure rows too
 LARGEST_ERROR = 0.13  # of the rows that a direction rests on, for the floor's standard deviation
 

@@ -57,7 +57,7 @@ class LevelGuide(Guide):
         return off_plane, on_plane
 
     def forget_columns(self) -> None:
-        """Keep all, since it is known by block column."""
+        """Forget nothing, since this guide's state is indexed by block column."""
 
     def rows_for_next_pool(self, sampled: Sample, band: Band, loss: float) -> list[Sample]:
         """Compare the last step's descent with its prediction, and return only the sampled rows."""

@@ -14,9 +14,9 @@ from sparkl1._numeric import Array, Indices, Mask, or_one
 DEVIATIONS, MARGIN = 2.5, 6.0
 LARGEST_ERROR = 0.25  # of a level's rows
 WITHIN_DEPTH = 0.6  # of a side's rows in a pass; the others are its tail
-# Of the rows that the quantile puts on a side: so many are assumed there, whatever the pool shows.
+# Whatever the pool shows, a side is assumed to have this share of the rows that τ puts there.
 FEWEST_ON_SIDE = 0.7
-SETTLED_SHARE = 0.05  # of spare rows, for a level that no row crossed beside one that some did
+SETTLED_SHARE = 0.05  # a level's claim on spare rows, to which 1 is added if a row crossed in it
 ECHO = 0.25  # of the rows that crossed in a step, about so many cross in the next as levels settle
 STILL = 1e-9  # a residual that changed by a smaller share has not moved
 

@@ -82,7 +82,7 @@ def _least_degree_first(pairs: Any) -> Indices:
 
 
 def _multiplications(pairs: Any, dense: int) -> float:
-    """Count those of a Cholesky factorisation. A column's pattern is an integer's bits."""
+    """Count a Cholesky factorisation's multiplications. Each column's pattern is a bit set."""
     inherited, total = dict[int, int](), 0.0
     for column in range(size := pairs.shape[0]):
         mask = np.zeros(size, bool)

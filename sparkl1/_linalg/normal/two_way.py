@@ -21,8 +21,8 @@ from sparkl1._numeric import Array, or_one
 # would take very many multiplications to form.
 FEWEST_LEVELS, FEWEST_IF_COSTLY, COSTLY = 1200, 300, 5e7
 MOST_BORDER = 300  # columns; each costs a rough solve, and a vector as long as the second factor
-# So a wide border favours a dense factorisation too. In multiplications of a sparse product, such a
-# solve costs so many for each row, and a factorisation its size cubed over so many.
+# So a wide border favours a dense factorisation too. Counted in a sparse product's multiplications,
+# a rough solve costs SOLVE_COST for each row, and a factorisation costs size³ / CUBE_ADVANTAGE.
 FREE_BORDER, SOLVE_COST, CUBE_ADVANTAGE, MOST_DIRECT = 16, 5, 1000, 8000
 MOST_STEPS, MOST_PLAIN_STEPS = 1000, 25
 ROUGH = 0.03  # the accuracy to which the firms' part is taken out of each column of the border
@@ -31,7 +31,7 @@ LEAST_REST = 1e-12  # of a column, that the firms are taken to leave unexplained
 Operator = Callable[[Array], Array]
 
 
-def suits(levels: int, border: int, rows: int = 0, multiplications: float = 0) -> bool:
+def suits(levels: int, border: int, rows: int, multiplications: float = 0) -> bool:
     """Tell whether to solve iteratively, given what forming the Schur complement would cost."""
     is_costly = multiplications > COSTLY * (1 + border / 10) and levels >= FEWEST_IF_COSTLY
     direct = multiplications + (levels + border) ** 3 / CUBE_ADVANTAGE
@@ -193,5 +193,5 @@ def conjugate_gradients(
 
 
 def _of_the_rest(accuracy: float, whole: float, diagonal: float, found: float) -> float:
-    """Judge a column's error beside what the firms leave unexplained of it."""
+    """Return the error allowed in a column, relative to what the firms leave unexplained of it."""
     return accuracy**2 * max(whole - found, LEAST_REST * diagonal)

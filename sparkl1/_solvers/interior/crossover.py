@@ -1,6 +1,6 @@
 """The crossover goes from the central path to a program's exact optimal face (Mehrotra and Ye).
 
-Pivots would be too many and too dear. The interior-point method goes on until it shows which rows
+Pivots would be too many and too slow. The interior-point method goes on until it shows which rows
 are tied at the optimum. Projections then put x exactly on those rows, and balance their duals.
 
 Once few rows are near the plane it goes on with those alone, and with the loss tilted a little, so
@@ -33,15 +33,16 @@ MOST_PUSHES, PUSHED_GUESSES = 4, 3  # later guesses seldom differ
 STILL = 1e-3  # of the move of the row that ends a push: no tie may move more
 HIDDEN = 1e-3  # of a row's weight: a dual that is less sure than this proves nothing
 
-# Times the preference. A smaller tilt drowns in the rounding of the normal equations, and a larger
-# one outweighs the slope of some edge that is not flat.
+# The tilt is this times the preference. A smaller one drowns in the rounding of the normal
+# equations, and a larger one outweighs the slope of some edge that is not flat.
 TILT = 5e-6
 TILT_FROM = 20 * TILT  # a barrier; above it, the paths with and without the tilt are alike
 # A tie that only the tilt makes shows at a barrier below the square of the tilt's slope, and the
 # preferences along an edge may cancel to a hundredth.
 TILTED_BARRIER = (TILT / 100 / DECIDED) ** 2
 TILTED_TRIES = 3
-MOST_TILTED = 1 / TILT  # levels of two factors; among more, it nearly always outweighs an edge
+# With two large factors and more columns than this, the tilt nearly always outweighs some edge.
+MOST_TILTED = 1 / TILT
 
 
 def solve_to_face(problem: Problem, start: Array, warm: bool) -> Solution:

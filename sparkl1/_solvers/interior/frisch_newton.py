@@ -17,7 +17,8 @@ from sparkl1._numeric import Array, Indices, Mask, or_one
 from sparkl1._solvers.program import Program, Status
 
 MAX_ITERATIONS = 200
-# Times the typical residual. Too wide a first barrier costs an iteration or two, too narrow dozens.
+# The first barrier smooths over so many typical residuals. One that is too wide costs an iteration
+# or two, and one that is too narrow costs dozens.
 FIRST_SMOOTHING = 3.0
 # Steps of 0.9995 leave some rows so near their bounds that extreme quantiles stall.
 TO_BOUNDARY = 0.97
@@ -267,10 +268,10 @@ def _typical(rows: Matrix, sizes: Array) -> Array:
 
 
 def frisch_newton(program: Program, barrier: float) -> tuple[Array, Status]:
-    """Return an x near the optimum, and a status. On failure x is the last if it descends, or 0."""
+    """Return an x near the optimum, and a status. A failed solve gives no worse an x than 0."""
     method = InteriorPoint(program)
     status, x = method.advance(barrier), method.point.x
-    # The method only reckons how its infeasibility falls. Along a ray, it does not.
+    # The method infers its infeasibility from its step lengths, which is wrong along a ray.
     imbalance = np.abs(program.imbalance(method.point.duals(program)))
     sizes = abs(program.rows).rmatvec(program.width) + np.abs(program.linear)
     if status is Status.SOLVED and (imbalance > np.sqrt(barrier) * sizes).any():

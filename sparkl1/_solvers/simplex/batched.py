@@ -11,7 +11,7 @@ import numpy as np
 from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._solvers.simplex.pivoting import FREE
 
-NOISE = 1e-13  # of the total weight, in an edge's slope
+NOISE = 1e-13  # the rounding in an edge's slope, as a share of the largest weight
 
 
 @dataclass

@@ -167,7 +167,7 @@ class Simplex:
         distances = self.breaks[met] / change[together]
         order = _first_until(distances, rises[together], climb - rises @ passed)
         if order is None:  # the climb ends with the last of them, but for rounding
-            order = np.argsort(self.breaks[met] / change[together])
+            order = np.argsort(distances)
         return walk, np.concatenate([ahead[passed], met[order]]), met
 
 

@@ -25,8 +25,8 @@ from sparkl1._variants.pnorm.solver import minimise_power
 from sparkl1._variants.pnorm.taylor import Taylor
 
 SKETCH_CELLS = 1 << 21
-LONG_WAY = 0.8  # of the sum of the powers, after one Newton step
-HIGHEST_POWER = 64.0  # of a score; a higher one would rank the rows alike, and leave the doubles
+LONG_WAY = 0.8  # the optimum is far if one Newton step leaves less than this share of Σ w·|r|ᵖ
+HIGHEST_POWER = 64.0  # of a score; a higher one would rank the rows the same, and might overflow
 
 
 def begin_lp(data: Data, settings: Settings, p: float) -> FitContext:
@@ -86,7 +86,7 @@ def _scorer(context: FitContext, p: float) -> Scorer:
 def fit_sketched(data: Data, settings: Settings, evaluate: bool) -> Estimate:
     """Solve least squares on the sketch SX, in one pass. Of many solutions, take the least norm.
 
-    S is a CountSketch where the lecture has a Gaussian matrix, whose cost grows with its rows.
+    S is a CountSketch, since the cost of a Gaussian matrix would grow with its rows.
     """
     columns = data.columns
     size = min(settings.sample_size, 2000 * columns, max(SKETCH_CELLS // columns, 20 * columns))

@@ -23,8 +23,9 @@ from sparkl1._variants.pnorm.taylor import Taylor, derivatives
 
 BALANCE = 1e-10  # of the largest whitened column's absolute sum, for Σ y·a
 SUM_ROUNDING = 1e-12  # of a bound: millions of equal terms round all the same way
-# Of the mean residual. A tie then adds at most 0.3 of this share to the gap.
-SMOOTHING, LEAST_SMOOTHING = 1e-9, 16 * EPS  # the second is of a row's terms
+# The kink of |r| is smoothed over the first share of the mean residual, so a tie adds at most 0.3
+# of that share to the gap. The width is at least the second share of a usual row's terms.
+SMOOTHING, LEAST_SMOOTHING = 1e-9, 16 * EPS
 CLEAR_MISFIT = 2.0  # times the coreset's sampling noise, for the error of a quadratic
 BACKTRACK = 0.25  # of a step that raised the norm
 PATIENCE = 6  # passes that lower the norm by no more than its tolerance, and prove nothing

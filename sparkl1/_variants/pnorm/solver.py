@@ -87,8 +87,10 @@ class _Newton:
         return self.promise <= FINE * size and has_slopes
 
     def refine(self) -> None:
-        """Balance the duals to rounding, through the Hessian's root: ties can be 1e15 times as
-        curved as other rows, and the Hessian itself then loses some directions."""
+        """Balance the duals to rounding, through the Hessian's root.
+
+        Ties can be 1e15 times as curved as other rows, and the Hessian then loses some directions.
+        """
         loss, (values, vectors) = self.loss, np.linalg.eigh(self.others.hessian)
         scaled = loss.rows * np.sqrt(loss.weights * self.curvatures)
         root = triangle(np.hstack([scaled, vectors * np.sqrt(np.abs(values))]))
