@@ -99,7 +99,7 @@ def test_a_column_named_pi_comes_before_the_number():
         ("y ~ I('p')", "only be compared"),
         ("y ~ I(a %in% 'p')", "expected a list"),
         ("y ~ x > 1", r"inside I\(\)"),
-        ("y ~ x | a | b", "one | before"),
+        ("y ~ x | a | b", r"one \| before"),
         ("y ~ z | a[x]", "slopes before the"),
         ("y ~ z | log(x)", "a fixed effect is a column"),
         ("y ~ ns(x, degree=2)", "takes df, knots, Boundary"),

@@ -62,7 +62,7 @@ def test_types_widen_across_files_and_absent_columns_are_null(form, predict):
     assert (scored["prediction"][:2].to_pylist(), scored["note"].null_count) == ([2, 3], 69)
 
 
-def test_text_becomes_numbers_in_parquet_where_nothing_is_lost(predict, tmp_path):
+def test_text_becomes_numbers_in_parquet_where_nothing_is_lost(predict):
     columns = {"x": [1, 2], "y": ["3.5", "NA"], "n": ["", "-7"], "zip": ["02134", "10001"]}
     columns |= {"card": ["1" * 19, "2"], "country": ["NA", "NA"], "part": ["1", "1E5x"]}
     columns |= {"version": ["1.1", "1.10"], "german": ["1.200", "950"], "seat": ["1E5", "2E3"]}

@@ -98,12 +98,12 @@ PIECES = [
 ]
 
 
-def random_text(rng, path, rows=25):
+def random_text(rng, path):
     """A CSV of two columns of awkward text and a number `x`. Returns the rows."""
     table = [
         ["".join(rng.choice(PIECES, rng.integers(4))) for _ in range(2)]
         + [rng.choice(["", "1", "2.5"])]
-        for _ in range(rows)
+        for _ in range(25)
     ]
     with open(path, "w", newline="", encoding="utf-8") as file:
         csv.writer(file, quoting=int(rng.integers(2))).writerows([["a", "b", "x"], *table])

@@ -21,8 +21,8 @@ def fit(data, features=("k",), **options):
     return sparkl1.fit(data, "y", features, spark=False, **options)
 
 
-def of_levels(cells, **options):
-    return fit(pa.table({"k": cells, "y": EFFECTS[: len(cells)]}), categorical=["k"], **options)
+def of_levels(cells):
+    return fit(pa.table({"k": cells, "y": EFFECTS[: len(cells)]}), categorical=["k"])
 
 
 def predicted(model, cells):

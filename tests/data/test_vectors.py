@@ -33,8 +33,8 @@ SCHEMA = pa.schema(
 )
 
 
-def one_hot(rng, levels, rows=ROWS):
-    return np.eye(levels)[rng.permutation(rows) % levels]
+def one_hot(rng, levels):
+    return np.eye(levels)[rng.permutation(ROWS) % levels]
 
 
 def batches(matrix, label=None, weights=None):
@@ -49,10 +49,10 @@ def batches(matrix, label=None, weights=None):
     return pa.Table.from_pylist(rows, SCHEMA).to_batches(150)
 
 
-def layout_of(matrix, *others):
+def layout_of(matrix):
     work = RunsPass(matrix.shape[1])
     usage = work.start()
-    for batch in batches(matrix, *others):
+    for batch in batches(matrix):
         usage = work.merge(usage, work.add(work.start(), read_entries(work.size, OTHERS, batch)))
     return VectorLayout.of("v", usage)
 

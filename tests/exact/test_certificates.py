@@ -1,4 +1,4 @@
-"""Each certificate, given duals that are wrong, and the fits on which proofs once failed."""
+"""Each certificate, given duals that are wrong, and fits that are hard to prove."""
 
 from dataclasses import replace
 

@@ -31,11 +31,12 @@ def compared(tmp_path, monkeypatch):
             model = sparkl1.fit(tmp_path / "t.parquet", *arguments, spark=False, **options)
         return model, [str(each.message) for each in caught]
 
-    def compare(table, *arguments, **options):
+    def compare(table, *arguments, warning=None, **options):
         table.to_parquet(tmp_path / "t.parquet")
         options = {"weight": "w", "sample_size": 2000, **options}
         (model, said), (truth, expected) = (fitted(n, *arguments, **options) for n in (2000, ROWS))
         assert model.certified and said == expected and model.rows == truth.rows
+        assert warning is None or sum(warning in each for each in said) == 1
         assert model.coefficients == pytest.approx(truth.coefficients, rel=1e-9, nan_ok=True)
         steps = [name for name, _ in model._timings]
         assert steps[0] == "first levels" and model.passes == truth.passes - ("levels" not in steps)
@@ -65,7 +66,7 @@ def test_a_missed_pair_of_levels_is_found(table, compared):
 
 def test_a_later_spelling_of_a_level_is_pointed_out_once(table, compared):
     table.loc[5000:, "h"] += ".0"
-    compared(table, "y", ["x", "h"], categorical=["h"])
+    compared(table, "y", ["x", "h"], categorical=["h"], warning="each number is one level")
 
 
 def test_a_factor_that_proves_large_or_uneven_is_coded(table, compared):

@@ -77,9 +77,7 @@ def steps(model):
     return [name for name, _ in model._timings]
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 12))]
-)
+@pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("family", TRAPS)
 @pytest.mark.slow
 def test_a_poor_pilot_never_costs_the_proof(family, seed, fit):

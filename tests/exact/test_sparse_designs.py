@@ -32,9 +32,9 @@ def iterative(monkeypatch):
     return solves
 
 
-def assert_optimal(model, loss, optimum):
+def assert_optimal(model, loss, optimum, relative=1e-7, absolute=1e-8):
     assert model.certified
-    assert loss == pytest.approx(model.objective, rel=1e-7, abs=1e-8)
+    assert loss == pytest.approx(model.objective, rel=relative, abs=absolute)
     assert optimum * (1 - 1e-6) - 1e-8 <= model.objective <= optimum * (1 + 1e-9) + 1e-8
 
 
@@ -99,10 +99,8 @@ def check_sloped(formula, seed, rows, **options):
     if "*" in formula or "g + " in formula:  # the same span, in numbers that HiGHS can take
         frame["x"] -= frame.x.median()
     design = np.asarray(model_matrix(formula.partition("~")[2], frame), float)
-    assert loss == pytest.approx(model.objective, rel=1e-6, abs=1e-4)
-    assert_optimal(
-        model, model.objective, oracle.optimum(design, frame.y.to_numpy(), quantile, weights)
-    )
+    optimum = oracle.optimum(design, frame.y.to_numpy(), quantile, weights)
+    assert_optimal(model, loss, optimum, relative=1e-6, absolute=1e-4)
     return model
 
 

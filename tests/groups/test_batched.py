@@ -27,9 +27,9 @@ def alone(monkeypatch):
     return sources
 
 
-def shops(rows=36, seed=0):
+def shops(rows=36):
     """Each group has two or three levels of `a`, and five of the 30 of `many`."""
-    rng, g = np.random.default_rng(seed), np.arange(GROUPS * rows) // rows
+    rng, g = np.random.default_rng(0), np.arange(GROUPS * rows) // rows
     frame = pd.DataFrame({"g": g, "x": rng.normal(size=len(g)), "z": rng.normal(size=len(g))})
     frame["a"] = np.array(list("pqrs"))[(g + rng.integers(2 + g % 2)) % 4]
     frame["b"], frame["flag"] = rng.choice(list("uv"), len(g)), rng.random(len(g)) < 0.5

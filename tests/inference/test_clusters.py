@@ -45,7 +45,7 @@ def test_clusters_across_partitions_and_buckets_give_the_sandwich_written_out(
     assert model.passes == plain.passes + 1 and f"{len(set(firms)):,} clusters" in model.summary()
 
 
-def test_a_lost_piece_of_the_shuffle_is_an_error(rng, monkeypatch):
+def test_a_lost_piece_of_the_shuffle_is_an_error(monkeypatch):
     append = local._Spool.append
     monkeypatch.setattr(
         local._Spool, "append", lambda self, cell: b"Tally" in cell and append(self, cell)

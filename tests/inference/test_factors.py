@@ -22,8 +22,8 @@ def eliminating(monkeypatch):
     monkeypatch.setattr(kernel, "FEW_COLUMNS", 0)
 
 
-def written_out(table, model, without=()):
-    names, root = sandwiches.of_table(table, model, without)
+def written_out(table, model):
+    names, root = sandwiches.of_table(table, model)
     return pd.Series(np.linalg.norm(root, axis=1), names)
 
 

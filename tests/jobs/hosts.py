@@ -26,8 +26,8 @@ def shell(script, *prefix):
     subprocess.run([*prefix, "sh", "-ec", script], check=True)
 
 
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+def wait_for(condition):
+    deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.2)

@@ -142,7 +142,7 @@ def evict(engine, _):
         engine.rdd.unpersist(blocking=True).persist(level)
 
 
-def test_evicted_blocks_that_come_back_in_another_order_change_nothing(cluster, frame, monkeypatch):
+def test_evicted_blocks_that_come_back_in_another_order_change_nothing(frame, monkeypatch):
     from pyspark.sql.functions import udf
 
     before_each_pass(monkeypatch, evict)

@@ -63,7 +63,7 @@ def test_rare_words_and_few_rows_have_routes_of_their_own(route, rows, rng):
     np.testing.assert_allclose(equations.factor(weights).solve(right), expected, 1e-5, 1e-9)
 
 
-def test_the_cost_of_a_sparse_factorisation_is_counted_exactly(rng):
+def test_the_cost_of_a_sparse_factorisation_is_counted_exactly():
     cells = sparse.random(60, 60, 0.03, random_state=1)
     gram = sparse.csr_array(cells.T @ cells + sparse.eye(60))
     below = np.count_nonzero(np.linalg.cholesky(gram.toarray()), axis=0) - 1

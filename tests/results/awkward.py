@@ -64,7 +64,7 @@ TERMS += ["ns(Z, df=3)", "offset(X / 3)", "asinh(-1e9 * Z):sin(pi * X)", "pmax(X
 TERMS += ["I(G == @ | !F):Z", "I(G %in% c(@, 'none') & K != '0')"]
 
 
-def awkward_case(seed, rows=700):
+def awkward_case(seed):
     """Return a model, an Arrow table with gaps and new levels, and the rules to predict it by."""
     rng = np.random.default_rng(seed)
     names, levels = dict(zip("XZGHKFDT", rng.permutation(NAMES).tolist())), rng.permutation(LEVELS)
@@ -96,7 +96,7 @@ def awkward_case(seed, rows=700):
     formula = formula.replace("@", "'" + re.sub(r"['\\]", r"\\\g<0>", levels[0]) + "'")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sparkl1.Sparkl1Warning)  # of levels that look alike
-        model = sparkl1.fit(table(rows, 0).append_column("y", [rng.normal(9, 1, rows)]), formula)
+        model = sparkl1.fit(table(700, 0).append_column("y", [rng.normal(9, 1, 700)]), formula)
     has_references = all(term.has_reference for term in model._terms)
     unseen = rng.choice(["null", "median", "reference"][: 2 + has_references]).item()
     return model, table(60, 1), {"unseen": unseen, "undefined": "null"}

@@ -146,7 +146,7 @@ def test_other_dialects_get_advice_that_helps(label, cause):
         sparkl1.fit_many(tables.mixed(50), label)
 
 
-def test_sorting_leaves_a_missing_prediction_in_its_column(rng):
+def test_sorting_leaves_a_missing_prediction_in_its_column():
     frame = tables.mixed(300)
     models = [
         sparkl1.fit(frame.assign(y=frame.y - 100 * tau), formula, quantile=tau)

@@ -5,6 +5,7 @@ import pytest
 import sparkl1
 from sparkl1._inference import kernel
 from tests import sandwiches, tables
+from tests.spark.test_formulas_and_groups import is_native
 
 
 def errors(model):
@@ -25,7 +26,7 @@ def test_errors_by_cluster_agree_with_those_in_process(method, spark):
 
 
 @pytest.mark.runtime
-def test_intervals_are_native_and_equal_those_in_process(spark, rng, monkeypatch):
+def test_intervals_are_native_and_equal_those_in_process(spark, rng, monkeypatch, capsys):
     monkeypatch.setattr(kernel, "FEW_COLUMNS", 0)
     table = tables.panel(rng, 12_000, [110, 4])
     model, rows = table.fit(standard_errors=True), table.frame[:200].copy()
@@ -34,6 +35,7 @@ def test_intervals_are_native_and_equal_those_in_process(spark, rng, monkeypatch
     expected = model.predict(rows, interval=0.9, unseen="null")
     assert scored.columns == list(expected) and scored.where("prediction_low is null").count() == 3
     pd.testing.assert_frame_equal(scored.toPandas().iloc[:, -3:], expected.iloc[:, -3:], rtol=1e-10)
+    assert is_native(scored, capsys)
 
 
 @pytest.mark.ml

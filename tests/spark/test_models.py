@@ -11,8 +11,8 @@ from sparkl1._results.storage import document, files
 from tests.results.models import FORMAT_1, RELEASED, X, factor, looked_up, model_of
 
 
-def predictions(frame, name="prediction"):
-    return np.array([row[name] for row in frame.collect()], float)
+def predictions(frame):
+    return np.array([row["prediction"] for row in frame.collect()], float)
 
 
 def test_format_1_predicts_as_released(spark):

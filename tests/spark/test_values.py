@@ -22,8 +22,8 @@ from tests.data.lakes import line
 from tests.results.models import FORMAT_2, RELEASED_2
 
 
-def day(spark, slope, key="g"):
-    return spark.range(0, 20, 1, 1).selectExpr(f"id % 2 as {key}", "id as x", f"{slope}d * id as y")
+def day(spark, slope):
+    return spark.range(0, 20, 1, 1).selectExpr("id % 2 as g", "id as x", f"{slope}d * id as y")
 
 
 def slopes(groups):
@@ -61,9 +61,7 @@ def test_loaded_groups_outlive_the_next_save_which_may_have_other_keys(spark, mo
 
 
 @pytest.mark.slow
-def test_groups_too_many_for_the_driver_say_how_they_are_kept(
-    spark, mounted, tmp_path, monkeypatch
-):
+def test_groups_too_many_for_the_driver_say_how_they_are_kept(spark, tmp_path, monkeypatch):
     for module in (on_spark, saving):
         monkeypatch.setattr(module, "MOST_ON_DRIVER", 3)
     day(spark, 2).write.parquet(str(tmp_path / "t"))
@@ -140,7 +138,7 @@ def test_hadoops_compression_spoils_no_saved_model(spark, mounted, tmp_path):
         .replace(b'"saved": 1', b'"saved": 2')
         .replace(b'label\\":\\"y', b'label\\":\\"z')
     )
-    (tmp_path / "m/part-1.txt.deflate").write_bytes(zlib.compress(later))  # as the release wrote
+    (tmp_path / "m/part-1.txt.deflate").write_bytes(zlib.compress(later))  # as Hadoop would
     assert [sparkl1.load(each, spark=spark).label for each in (path, tmp_path / "m")] == ["z", "z"]
 
 

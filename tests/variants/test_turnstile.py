@@ -14,10 +14,10 @@ def outliers(rng, rows):
     return Problem(a, 2 + a @ [1, -2, 3, 0, 0.5] + noise)
 
 
-def sketch_of(matrix, first_row=0, **options):
+def sketch_of(matrix, **options):
     sketch = sparkl1.TurnstileSketch(COLUMNS, intercept="one", **options)
     for place, column in enumerate(matrix.T):
-        sketch.update(first_row + np.arange(len(column)), np.full(len(column), place), column)
+        sketch.update(np.arange(len(column)), np.full(len(column), place), column)
     return sketch
 
 
