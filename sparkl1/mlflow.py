@@ -15,7 +15,15 @@ from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
 from sparkl1._groups.model import Groups, load_groups
-from sparkl1._results.model import Model, PathLike, load_many, output_names, predictor, save_many
+from sparkl1._results.model import (
+    Model,
+    PathLike,
+    as_list,
+    load_many,
+    output_names,
+    predictor,
+    save_many,
+)
 from sparkl1._results.predict.dicts import as_time
 from sparkl1._results.predict.predictor import Predictor
 from sparkl1._results.predict.rules import Rules
@@ -139,8 +147,8 @@ class _Served:
 
     @property
     def listed(self) -> list[Any]:
-        own = list(self.models.values()) if isinstance(self.models, Mapping) else self.models
-        return list(own) if isinstance(own, (list, tuple)) else [own]
+        models = self.models
+        return list(models.values()) if isinstance(models, Mapping) else as_list(models)
 
     @property
     def shape(self) -> dict[str, Any]:

@@ -97,7 +97,7 @@ class Options(ReadOptions):
         )
 
 
-def default_sample_size(columns: int, levels: int = 0) -> int:
+def default_sample_size(columns: int, levels: int) -> int:
     """Return enough rows for each column and level that a fit converges in few passes.
 
     The dense columns' share stays within about 400 MB. The more levels there are, the fewer rows

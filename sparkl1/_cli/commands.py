@@ -213,8 +213,7 @@ def coreset(path: str, options: Options) -> int:
 def leverage(path: str, options: Options) -> int:
     write, column = _table_writer(path, options), options.pop("column", "leverage")
     basis = sparkl1.well_conditioned_basis(path, **options)
-    reading = _split(options, *(field.name for field in dataclasses.fields(ReadOptions)))
-    return write(scored(basis, path, column, options["spark"], ReadOptions(**reading)))
+    return write(scored(basis, path, column, options["spark"], ReadOptions.among(options)))
 
 
 def _split(options: Options, *names: str) -> Options:

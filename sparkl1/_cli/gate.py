@@ -57,7 +57,8 @@ class Gate:
             return table[name].to_numpy().reshape(-1, len(subjects))
 
         own = [place for place, each in enumerate(subjects) if each.name != RIVAL]
-        for place, rival in zip(own, _rivals(subjects) if self.compare else ()):
+        rivals = _rivals(subjects) if self.compare else []
+        for place, rival in zip(own, rivals):
             if known[place] < (1 - FEWER_ROWS) * known[rival]:
                 counts = f"{known[place]:,} rows, and the rival {known[rival]:,}"
                 yield f"the model of {subjects[place].target} scores {counts}"
@@ -70,7 +71,7 @@ class Gate:
         ]
         for name, values in (("loss", loss), ("coverage error", error)):
             if self.compare in (name.split()[0], "both"):
-                tests.append((name, values, values[:, _rivals(subjects)], "the rival's"))
+                tests.append((name, values, values[:, rivals], "the rival's"))
         for name, values, limit, origin in (each for each in tests if each[2] is not None):
             limits = np.broadcast_to(limit, (len(values), len(own)))
             if len(failed := np.argwhere(~(values[:, own] <= limits * (1 + SAME)))):
@@ -115,6 +116,7 @@ def as_lines(table: pa.Table) -> str:
 
     columns = table.slice(0, SHOWN_ROWS).to_pydict().items()
     cells = [[name, *map(text, values)] for name, values in columns]
-    padded = [[each.rjust(max(map(len, own))) for each in own] for own in cells]
+    widths = [max(map(len, own)) for own in cells]
+    padded = [[each.rjust(width) for each in own] for own, width in zip(cells, widths)]
     more = [f"and {len(table) - SHOWN_ROWS:,} more rows; --output writes all"]
     return "\n".join([*map("  ".join, zip(*padded)), *more * (len(table) > SHOWN_ROWS)])

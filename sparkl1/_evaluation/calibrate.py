@@ -15,7 +15,7 @@ from sparkl1._errors import InputError, explaining, warn
 from sparkl1._evaluation.evaluate import lineup
 from sparkl1._evaluation.held_out import HeldOut, Scored, Subject
 from sparkl1._passes.order_statistics import Columns, Histograms, RankPass, Selection, select
-from sparkl1._results.model import Model
+from sparkl1._results.model import Model, as_list
 
 ROUNDING = 2.0**-39  # of a prediction's size: well above what `evaluate` takes for a tie
 EXACT_STEP = 2.0**-16  # multiples of this are summed with no rounding
@@ -79,7 +79,7 @@ def calibrate(
 
 
 def _quantile_models(models: Any) -> list[Model]:
-    given = list(models) if isinstance(models, (list, tuple)) else [models]
+    given = as_list(models)
     if not given or not all(isinstance(each, Model) for each in given):
         raise InputError("`calibrate` takes a Model or a list of them, such as one group's")
     if any(each.quantile is None for each in given):

@@ -24,7 +24,7 @@ from sparkl1._evaluation.segments import ROWS, UNSCORED, WEIGHT, SegmentPass, Su
 from sparkl1._groups.model import Groups
 from sparkl1._groups.scorer import GroupScorer
 from sparkl1._numeric import Indices
-from sparkl1._results.model import Model
+from sparkl1._results.model import Model, as_list
 from sparkl1._results.predict.predictor import LinearScorer, Models
 from sparkl1._results.predict.rules import Rules
 
@@ -146,9 +146,8 @@ def _sortable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _named(models: Any) -> Iterator[tuple[str, Any]]:
     """Yield each Model or Groups under its key in a dict, or its place in a list."""
-    listed = models if isinstance(models, (list, tuple)) else [models]
-    for name, own in models.items() if isinstance(models, Mapping) else enumerate(listed):
-        for each in own if isinstance(own, (list, tuple)) and own else [own]:
+    for name, own in models.items() if isinstance(models, Mapping) else enumerate(as_list(models)):
+        for each in as_list(own) or [own]:
             if not isinstance(each, (Model, Groups)):
                 raise InputError(
                     "`models` must be a Model or Groups, or a list or dict of them, "

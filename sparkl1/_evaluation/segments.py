@@ -11,7 +11,7 @@ from sparkl1._data.files.widening import plain
 from sparkl1._errors import InputError
 from sparkl1._evaluation.held_out import Scored, Subject
 from sparkl1._groups.keys import group_keys, key_text
-from sparkl1._numeric import Array
+from sparkl1._numeric import Array, pinball
 from sparkl1._passes.base import Pass
 
 TIED = (
@@ -74,7 +74,7 @@ class Sums:
 def _loss(subject: Subject, residuals: Array) -> Array:
     if subject.quantile is None:
         return np.abs(residuals) ** (subject.p or 1)
-    return residuals * (subject.quantile - (residuals < 0))
+    return pinball(residuals, subject.quantile)
 
 
 @dataclass(frozen=True)

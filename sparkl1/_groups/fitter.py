@@ -27,7 +27,7 @@ from sparkl1._groups.layout import ERRORS, GroupLayout, has_coefficient
 from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
 from sparkl1._results.predict.linear import is_sloped
-from sparkl1._results.report.table import statistics
+from sparkl1._results.report.table import estimates, statistics
 
 
 class GroupFitter:
@@ -149,7 +149,7 @@ class Alone:
         return self.layout.rows(
             np.array(slots),
             listed,
-            np.array([value for _, value in model._estimates]),
+            estimates(model),
             quantile=model.quantile,
             rows=model.rows,
             certified=model.certified,

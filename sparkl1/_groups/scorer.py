@@ -12,7 +12,7 @@ from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._errors import InputError
 from sparkl1._groups.layout import MOST_ON_DRIVER, GroupLayout
 from sparkl1._numeric import Array
-from sparkl1._results.model import Model
+from sparkl1._results.model import Model, as_list
 from sparkl1._results.predict.predictor import LinearScorer, spare_names
 from sparkl1._results.predict.rules import Rules
 
@@ -71,7 +71,7 @@ class GroupScorer:
 
 def _matching(layout: GroupLayout, fallback: Any) -> list[Model]:
     """Choose the pooled model for each of the groups' quantiles."""
-    models = list(fallback) if isinstance(fallback, (list, tuple)) else [fallback]
+    models = as_list(fallback)
     if not all(isinstance(each, Model) for each in models):
         raise InputError("`fallback` must be a Model, or a list of them such as `fit_many` returns")
     chosen = []

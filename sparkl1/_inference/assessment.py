@@ -59,7 +59,7 @@ def assess(
     sample: Sample,
     estimates: Sequence[Estimate],
     options: InferenceOptions,
-    sides: Sequence[Estimate] = (),
+    sides: Sequence[Estimate],
 ) -> Assessment:
     """Find the errors of the estimates. For "nid", `sides` has the two more fits of each."""
     planes = [each.regression.as_plane(each.x) for each in estimates]

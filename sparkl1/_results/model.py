@@ -137,6 +137,11 @@ def predictor(
     return Predictor(LinearScorer([each._linear for each in models], rules), names, rising, margins)
 
 
+def as_list(models: Any) -> list[Any]:
+    """Return the items of a list or tuple, or else a list of the one value."""
+    return list(models) if isinstance(models, (list, tuple)) else [models]
+
+
 def output_names(models: Sequence[Model], column: str) -> list[str]:
     if len(models) == 1:
         return [column]

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparkl1._errors import InputError, explaining
-from sparkl1._results.model import Model
+from sparkl1._results.model import Model, as_list
 from sparkl1._results.report.entries import Coefficient, FoldedFactor, entries
 from sparkl1._results.report.summary import MOST_LINES, NO_MATH, Summary, printable
 
@@ -83,8 +83,7 @@ def compare(models: Sequence[Model] | Mapping[str, Model]) -> Comparison:
 
 
 def _named(models: Any) -> dict[str, Model]:
-    own = list(models.values()) if isinstance(models, Mapping) else models
-    own = list(own) if isinstance(own, (list, tuple)) else [own]
+    own = list(models.values()) if isinstance(models, Mapping) else as_list(models)
     if not own or not all(isinstance(each, Model) for each in own):
         raise InputError("compare needs a list or a dict of models")
     titles = list(map(str, models)) if isinstance(models, Mapping) else []

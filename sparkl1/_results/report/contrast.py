@@ -15,11 +15,10 @@ from sparkl1._results.report.restrictions import (
     covariance_of_steps,
     covariance_within,
     df_of_steps,
-    estimates,
     places_of,
     references_of,
 )
-from sparkl1._results.report.table import as_table, with_intervals
+from sparkl1._results.report.table import as_table, estimates, with_intervals
 
 
 @explaining

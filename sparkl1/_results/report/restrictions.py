@@ -69,10 +69,6 @@ def by_place(model: Record, given: Mapping[str, Any]) -> Array:
     return np.nan_to_num(values)
 
 
-def estimates(model: Record) -> Array:
-    return np.array([value for _, value in model._estimates])
-
-
 def covariance_within(model: Record, places: Indices) -> Array:
     """Return the covariance of the coefficients at these places, which are in rising order."""
     covariance = _covering(model, places)

@@ -13,9 +13,8 @@ MOST_COVARIED = 10_000  # coefficients, whose matrix takes 800 MB
 def statistics(record: Record, level: float) -> tuple[list[str], dict[str, Array]]:
     """Return the coefficients' names and their columns of statistics, with NaN where unknown."""
     names = [name for name, _ in record._estimates]
-    values = np.array([value for _, value in record._estimates], float)
     free, inference = (-np.inf, np.inf), record._errors
-    columns = with_intervals(values, standard_errors(record), inference.df, level)
+    columns = with_intervals(estimates(record), standard_errors(record), inference.df, level)
     if inference.bounds:
         bounds = np.array([inference.bounds.get(name, free) for name in names]).T
         columns["low"], columns["high"] = np.clip([columns["low"], columns["high"]], *bounds)
@@ -38,6 +37,10 @@ def with_intervals(values: Array, errors: Array, df: float, level: float) -> dic
         "high": values + reach,
     }
     return columns | {"p_value": p_values}
+
+
+def estimates(record: Record) -> Array:
+    return np.array([value for _, value in record._estimates], float)
 
 
 def standard_errors(record: Record) -> Array:

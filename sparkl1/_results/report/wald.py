@@ -15,10 +15,10 @@ from sparkl1._results.report.restrictions import (
     covariance_of_steps,
     covariance_within,
     df_of_steps,
-    estimates,
     joint_places,
     places_of,
 )
+from sparkl1._results.report.table import estimates
 
 MOST_CROWDING = 0.17  # here a test at 5% rejected about 10% in simulations
 MOST_TWO_WAY = 3  # restrictions; with 8, a test at 5% rejected 15% in simulations
