@@ -11,7 +11,7 @@ from typing import Any
 import threadpoolctl
 
 THREADED_COLUMNS = 800
-THREADED_LEVELS = 2500  # which are only factored, and not multiplied
+THREADED_LEVELS = 2500  # a higher limit, since the levels' matrices are only factored
 _LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_blas")
 _OPENBLAS_NAMES = [
     f"{prefix}openblas_%s_num_threads{suffix}"

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
-_OPTIONS: dict[str, list[str]] = {}  # of each public function
+_OPTIONS: dict[str, list[str]] = {}  # the parameters of each function that `explaining` wraps
 _NOT_THE_USERS = ("sparkl1", "contextlib", "functools", "pyspark")
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -26,7 +26,7 @@ class InputError(Sparkl1Error, ValueError):
 
 
 class NoSuchModelError(InputError, FileNotFoundError):
-    """No model is saved at the path, as on a job's first day."""
+    """No model is saved at the path, as before a job's first run."""
 
 
 class NoSuchGroupError(InputError, KeyError):
@@ -52,7 +52,7 @@ class Sparkl1Warning(UserWarning):
 
 
 def explaining(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Answer a keyword that the function lacks with a sentence, which says where it belongs."""
+    """Make the function refuse an unknown keyword with advice, such as which functions take it."""
     name = function.__qualname__
     own = _OPTIONS[name] = [k for k in inspect.signature(function).parameters if k != "self"]
 

@@ -11,7 +11,7 @@ Mask = NDArray[np.bool_]
 Words = NDArray[np.uint64]
 
 EPS = float(np.finfo(np.float64).eps)
-CACHED_CELLS = 1 << 17  # a temporary array of this size never goes out to memory
+CACHED_CELLS = 1 << 17  # a temporary array of this size stays in the CPU cache
 MIXED_COLUMNS = 32  # random mixtures of columns, which keep a norm to about an eighth
 
 

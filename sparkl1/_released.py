@@ -1,4 +1,4 @@
-"""A pickle names the module of each class, so what the releases pickled is found there still."""
+"""Keep pickles from earlier releases loadable, by registering moved names in their old modules."""
 
 import importlib
 import sys
@@ -34,7 +34,7 @@ def register_old_names() -> None:
 
 
 def _module(name: str) -> ModuleType:
-    """An empty one stands in for a module that is gone. An import needs its parents too."""
+    """Return the module. If it is gone, create an empty one, and the parents that it needs."""
     if name not in sys.modules:
         _module(name.rpartition(".")[0])
         sys.modules[name] = ModuleType(name)

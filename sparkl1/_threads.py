@@ -22,7 +22,7 @@ def in_threads(
     inputs: Sequence[_Input],
     stop: threading.Event | None = None,
 ) -> Iterator[_Output]:
-    """Yield the results in order, holding few at a time. Set `stop` when the thread pool closes."""
+    """Yield the results in order, holding few at a time. `stop` is set as the pool closes."""
     if len(inputs) < 2:
         yield from map(function, inputs)
         return

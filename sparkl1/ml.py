@@ -80,21 +80,27 @@ class _Common(
         return _Writer(self)
 
     def setParams(self, **values: Any) -> Any:
+        """Set the Params that are given as keywords, except those that are None."""
         return self._set(**{name: value for name, value in values.items() if value is not None})
 
     def getQuantile(self) -> float:
+        """Return the quantile."""
         return self.getOrDefault(self.quantile)
 
     def setQuantile(self, value: float) -> Any:
+        """Set the quantile, which must be strictly between 0 and 1."""
         return self._set(quantile=value)
 
     def setLabelCol(self, value: str) -> Any:
+        """Set the name of the label column."""
         return self._set(labelCol=value)
 
     def setPredictionCol(self, value: str) -> Any:
+        """Set the name of the prediction column."""
         return self._set(predictionCol=value)
 
     def setWeightCol(self, value: str) -> Any:
+        """Set the name of the column of non-negative row weights."""
         return self._set(weightCol=value)
 
     def _weight(self) -> str | None:
@@ -126,45 +132,59 @@ class _RegressionParams(
         return self.getOrDefault(param) if self.isDefined(param) else None
 
     def setFeaturesCol(self, value: str) -> Any:
+        """Set the name of the column of feature vectors or arrays."""
         return self._set(featuresCol=value)
 
     def setFitIntercept(self, value: bool) -> Any:
+        """Set whether an intercept is fitted."""
         return self._set(fitIntercept=value)
 
     def setRegParam(self, value: float) -> Any:
+        """Set the lasso penalty, which is `alpha` in `sparkl1.fit`."""
         return self._set(regParam=value)
 
     def setSeed(self, value: int) -> Any:
+        """Set the seed for sampling and for the bootstrap."""
         return self._set(seed=value)
 
     def getMethod(self) -> str:
+        """Return the method, which is "exact" or "coreset"."""
         return self._given(self.method)
 
     def setMethod(self, value: str) -> Any:
+        """Choose "exact" for the proven optimum, or "coreset" for an approximation."""
         return self._set(method=value)
 
     def getSampleSize(self) -> int | None:
+        """Return how many rows a pass may bring to the driver, or None for the default."""
         return self._given(self.sampleSize)
 
     def setSampleSize(self, value: int) -> Any:
+        """Set how many rows a pass may bring to the driver."""
         return self._set(sampleSize=value)
 
     def getStandardErrors(self) -> bool | str:
+        """Return the kind of standard errors: False, True, "nid" or "bootstrap"."""
         return self._given(self.standardErrors)
 
     def setStandardErrors(self, value: bool | str) -> Any:
+        """Choose the standard errors: False, True (the kernel sandwich), "nid" or "bootstrap"."""
         return self._set(standardErrors=value)
 
     def getReplicates(self) -> int | None:
+        """Return the number of bootstrap replicates, or None for the default of 200."""
         return self._given(self.replicates)
 
     def setReplicates(self, value: int) -> Any:
+        """Set the number of bootstrap replicates."""
         return self._set(replicates=value)
 
     def getClusterCol(self) -> str | None:
+        """Return the name of the column by which standard errors are clustered, or None."""
         return self._given(self.clusterCol)
 
     def setClusterCol(self, value: str) -> Any:
+        """Ask for standard errors that are clustered by this column."""
         return self._set(clusterCol=value)
 
 
@@ -235,7 +255,10 @@ class _Evaluation:
 
 
 class _TrainingSummary(Summary):
-    """The text of `Model.summary`, with figures under MLlib's names. An intercept comes last."""
+    """This is the text of `Model.summary`, with the fit's figures as attributes in MLlib's style.
+
+    In `coefficientStandardErrors` and `pValues`, the intercept comes last.
+    """
 
     def fill(self, model: sparkl1.Model, html: str) -> "_TrainingSummary":
         self._html, self.numInstances = html, model.rows
@@ -276,18 +299,22 @@ class QuantileRegressionModel(Model, _RegressionParams):
 
     @property
     def coefficients(self) -> DenseVector:
+        """Return a coefficient for each position of the feature vector."""
         return DenseVector(list(self.model.coefficients.values()))
 
     @property
     def intercept(self) -> float:
+        """Return the intercept, which is 0.0 if none was fitted."""
         return self.model.intercept
 
     @property
     def numFeatures(self) -> int:
+        """Return the length of the feature vectors."""
         return len(self.model.coefficients)
 
     @property
     def hasSummary(self) -> bool:
+        """Return True, since even a loaded model has its summary."""
         return True
 
     @property
@@ -306,7 +333,11 @@ class QuantileRegressionModel(Model, _RegressionParams):
         return float(vector.dot(self.coefficients)) + self.intercept
 
     def evaluate(self, dataset: DataFrame) -> _Evaluation:
-        """Return the `loss`, `coverage`, `numInstances`, `unscored` and `predictions`."""
+        """Predict for a DataFrame, and compare the predictions with its labels.
+
+        The result has `loss` (the mean pinball loss), `coverage` (the share of labels at or below
+        the prediction), `numInstances`, `unscored` (the rows left out) and `predictions`.
+        """
         judge = self._copyValues(PinballLossEvaluator()).setQuantile(self.model.quantile or 0.5)
         return judge._judge(self.transform(dataset))
 
@@ -318,7 +349,10 @@ class QuantileRegressionModel(Model, _RegressionParams):
 
 
 class PinballLossEvaluator(Evaluator, _Common):
-    """The loss is the weighted mean of r·(quantile - [r < 0]) on complete rows. Less is better."""
+    """This evaluator gives the weighted mean pinball loss of the rows with no missing value.
+
+    A residual r has the loss r·(quantile - [r < 0]).
+    """
 
     _input_kwargs: dict[str, Any]
 
@@ -335,6 +369,7 @@ class PinballLossEvaluator(Evaluator, _Common):
         self.setParams(**self._input_kwargs)
 
     def isLargerBetter(self) -> bool:
+        """Return False, since a smaller loss is better."""
         return False
 
     def _evaluate(self, dataset: DataFrame) -> float:

@@ -32,7 +32,8 @@ from sparkl1._version import __version__
 __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "sparkl1"
-MODEL_FILE, GROUPS_FILE = "model.json", "groups.parquet"  # beside groups, the first is the fallback
+# When groups are saved, the model file holds their fallback, if they have one.
+MODEL_FILE, GROUPS_FILE = "model.json", "groups.parquet"
 _OPTIONS = ("label", "formula", "quantile", "p", "alpha", "method", "version", "fitted_at")
 _FIGURES = ("objective", "lower_bound", "certified", "rows", "dropped_rows", "passes", "pseudo_r2")
 _UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
@@ -79,8 +80,8 @@ def save_model(
 
     `unseen`, `undefined` and `sort` are the defaults of `pyfunc`'s `params`. The signature names
     the columns and leaves their types to sparkl1, since MLflow's `double` refuses whole numbers.
-    `signature` gives other inputs, and `fallback` is that of groups.
-    `options` go to `mlflow.pyfunc.save_model`.
+    If you pass a `signature`, its inputs are used instead. For Groups, `fallback` gives the pooled
+    models, as in `Groups.predict`. Other `options` go to `mlflow.pyfunc.save_model`.
     """
     mlflow, served = _mlflow(), _Served.of(models, fallback)
     params = {"unseen": unseen, "undefined": undefined, "sort": bool(sort)}
@@ -105,7 +106,10 @@ def save_model(
 
 
 def load_model(uri: PathLike, dst_path: str | None = None) -> Any:
-    """Return what was logged or saved. It predicts natively on Spark, far faster than a UDF."""
+    """Return the Model, list, dict or Groups that was logged or saved at an MLflow URI.
+
+    These predict natively on Spark, which is far faster than MLflow's UDF.
+    """
     return _read(Path(_mlflow().artifacts.download_artifacts(str(uri), dst_path=dst_path)), uri)
 
 
@@ -217,7 +221,7 @@ def _signature(served: _Served, params: dict[str, Any], inputs: Any) -> Any:
 
 
 def _facts(served: _Served) -> tuple[dict[str, str], dict[str, float]]:
-    """Return the options, and the figures. Where models differ, a name ends as their columns do."""
+    """Return the params and metrics to log. What differs by model gets a suffix such as _q90."""
     if isinstance(groups := served.models, Groups):
         layout, found = groups._layout, groups._troubles
         shared = {name: own for name, own in layout.shared if not name.startswith("_")}

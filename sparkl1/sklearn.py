@@ -1,4 +1,4 @@
-"""This drop-in for scikit-learn's `QuantileRegressor` proves the same optimum, much sooner."""
+"""This module offers a faster drop-in replacement for scikit-learn's `QuantileRegressor`."""
 
 from typing import Any, Self
 
@@ -45,6 +45,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.solver, self.solver_options = solver, solver_options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X and the labels y, with optional row weights, and return self."""
         options = FitOptions(
             quantiles=[self.quantile],
             intercept=self.fit_intercept,
@@ -67,6 +68,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Return the fitted quantile for each row of X."""
         validation.check_is_fitted(self)
         return self._validated(X, reset=False) @ self.coef_ + self.intercept_
 
@@ -81,7 +83,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         super().__setstate__(state)
 
     def _validated(self, *arrays: Any, **options: Any) -> Any:
-        check = getattr(validation, "validate_data", None) or type(self)._validate_data  # till 1.5
+        # Before scikit-learn 1.6, this function was a method.
+        check = getattr(validation, "validate_data", None) or type(self)._validate_data
         return check(self, *arrays, accept_sparse=_SPARSE, dtype=np.float64, **options)
 
     def __sklearn_tags__(self) -> Any:

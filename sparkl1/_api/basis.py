@@ -24,7 +24,10 @@ from sparkl1._variants.hyperplane import condition_number
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The data times `matrix` is well conditioned. `columns` names the matrix's rows."""
+    """This is a change of basis for a table's columns, from `well_conditioned_basis`.
+
+    The data times `matrix` is well conditioned in the `p`-norm. `columns` names the matrix's rows.
+    """
 
     columns: list[str]
     matrix: Array  # it has one column for each dimension of the data's range
@@ -72,7 +75,10 @@ class Basis:
         sheet: str | None = None,
         column_names: Sequence[str] | None = None,
     ) -> float:
-        """Return κ̄₁ of the data in this basis (Clarkson et al., section 6.1), by d exact fits."""
+        """Return the L1 condition number of the data in this basis.
+
+        It is κ̄₁ of Clarkson et al., section 6.1, and takes an exact fit for each dimension.
+        """
         given, design = Options.among(locals()), self._design
         names = [term.name for term in design.features]
         texts = [term.name for term in design.features if term.kind == "text"]

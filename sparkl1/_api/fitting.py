@@ -32,7 +32,7 @@ from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 REPLICATES, MOST_REPLICATES = 200, 1_000_000
-MISCOUNT = 0.1  # of the rows: beyond it, the two more fits of nid are made again
+MISCOUNT = 0.1  # if the row count was off by a larger share, nid's two extra fits are made again
 LARGEST_ALPHA = 1e100
 _NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept")
 
@@ -190,7 +190,7 @@ class FitOptions(Options):
 
 
 def _named_with_a_comma(schema: Schema, parts: Sequence[str]) -> str | None:
-    """Return the column that `--cluster a,b` meant before it took two, unless a is one too."""
+    """Return the column named "a,b" that `--cluster a,b` means, if no column is named "a"."""
     names = {folded(name).replace(", ", ","): name for name, _ in schema}
     return None if folded(parts[0]) in names else names.get(folded(",".join(parts)))
 

@@ -16,11 +16,15 @@ from sparkl1._variants.hyperplane import best_hyperplane
 
 @dataclass(frozen=True)
 class Hyperplane:
-    """This is the plane Σ normal[name]·x[name] = offset. The largest entry of `normal` is 1."""
+    """This is the plane Σ normal[name]·x[name] = offset. The largest entry of `normal` is 1.
+
+    `distance` is the sum of the rows' L1 distances to it, `certified` says whether that sum is
+    proven to be the least, and `passes` counts the passes over the data.
+    """
 
     normal: dict[str, float]
     offset: float
-    distance: float  # the sum of the rows' L1 distances to the plane
+    distance: float
     certified: bool
     passes: int
 
@@ -55,7 +59,8 @@ def coreset(
     """Sample, in two passes, at most `sample_size` weighted rows that nearly keep every ‖Xz‖₁.
 
     With `intercept`, X includes a column of ones, so the rows serve fits with an intercept. The
-    result is the kind of table given (Arrow for a path): the columns as numbers, and `column`.
+    result is the kind of table given, or an Arrow table for a path. It has the columns as numbers,
+    and each row's weight in `column`.
     """
     with Options.among(locals()).open(data, [], columns, intercept) as (design, runner, settings):
         refuse_taken([column], design.feature_names)

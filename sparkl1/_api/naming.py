@@ -18,7 +18,7 @@ from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._results.model import Model
 from sparkl1._results.record import provenance
 
-FAR = 1.01  # times the optimum, for an approximation
+FAR = 1.01  # an approximation warns if its norm may exceed the optimum by this factor
 _EXACTLY = "method='exact' finds that"
 _GO_ON = "raise max_passes or sample_size"
 _RESCALE = (

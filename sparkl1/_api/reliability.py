@@ -1,6 +1,7 @@
-"""Standard errors get their names, and a warning wherever they mean little.
+"""Attach standard errors to a model's coefficients, and say when they are unreliable.
 
 The thresholds are about where, in simulations, a 95% interval began to cover less than 90%.
+Those for joint tests are in `_results/report/wald.py`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,17 +20,22 @@ from sparkl1._passes.tally import Tally
 from sparkl1._problem.regression import Regression
 from sparkl1._results.inference import NUMBERS_ONLY, Inference
 
-FEWEST_ROWS, FEWEST_CLUSTERS = 30, 30
+FEWEST_ROWS, FEWEST_CLUSTERS = 30, 30  # if they are uneven, by Kish's count (Σw)²/Σw²
 FEWEST_BEYOND = 10  # rows on the thinner side of the plane, besides one for each coefficient
-EXTREME, FEWEST_BEYOND_EXTREME = 0.05, 40  # in a thinner tail the kernel needs more
-# Among the rows that use one column.
+# In a tail thinner than `EXTREME`, a sandwich needs this many rows in place of `FEWEST_BEYOND`.
+EXTREME, FEWEST_BEYOND_EXTREME = 0.05, 40
+# Each level, or rare value of a flag, needs this many rows beyond the plane, this many rows in the
+# kernel, and this many clusters.
 FEWEST_OWN_BEYOND, FEWEST_OWN_IN_KERNEL, FEWEST_OWN_CLUSTERS = 3, 6, 5
-MOST_INTERPOLATED = 0.25  # of the rows in the kernel: a fit passes through one for each column
-MOST_NOISE, MOST_UNSOLVED = 0.1, 0.05  # of a bootstrap's variance, and of its replicates
-MOST_LEAN, EXTRA_LEAN = 0.38, 0.15  # of the kernel's rows; the second is beyond normal residuals'
+MOST_INTERPOLATED = 0.25  # coefficients for each row in the kernel; each puts one row on the plane
+MOST_NOISE = 0.1  # the share of a variance that is due to sampling the rows
+MOST_UNSOLVED = 0.05  # the share of bootstrap replicates on which the solver failed
+# The lean is the surplus of the kernel's rows on the thick side of the plane, as a share of them.
+# It is too steep if it exceeds `MOST_LEAN`, and also that of normal residuals by `EXTRA_LEAN`.
+MOST_LEAN, EXTRA_LEAN = 0.38, 0.15
 MOST_BIAS, SKEW = 3.0, 0.3  # see `_bias_of_effects`; the second allows for skew at the median
-FEWEST_BETWEEN = 8  # rows for each coefficient, between the two more fits of nid
-MOST_CROSSED = 0.05  # of the rows, where the two more fits of nid do not rise
+FEWEST_BETWEEN = 8  # rows for each coefficient, between nid's fits at τ − h and τ + h
+MOST_CROSSED = 0.05  # the share of rows at which those two fits meet or cross
 _BOOTSTRAP = "try standard_errors='bootstrap'"
 
 
@@ -154,7 +160,10 @@ class Reliability:
         return None
 
     def _bias_of_effects(self) -> str | None:
-        """Report if effects from T rows each bias other coefficients (1/T) beyond errors (1/√n)."""
+        """Report a short panel, in which the largest factor biases the other coefficients.
+
+        With T rows a level, that bias is of order 1/T, and the standard errors of order 1/√n.
+        """
         terms, rows, tau = self.design.features, self.tally.effective_rows, self.regression.quantile
         if len(terms) < 2 or (largest := max(terms, key=lambda term: term.width)).width < 2:
             return None

@@ -65,10 +65,14 @@ class TurnstileSketch:
 
     @property
     def nbytes(self) -> int:
+        """Return the sketch's size in bytes, which updates do not change."""
         return self._state.nbytes
 
     def update(self, rows: Sequence[int], columns: Sequence[Any], deltas: Sequence[float]) -> Self:
-        """Apply equally long arrays of updates. A column is given by its name or its place."""
+        """Add `deltas[i]` to the cell at `rows[i]` and `columns[i]`, for each i, and return self.
+
+        A row is any whole number. A column is given by its name or its index.
+        """
         try:
             arrays = [pa.array(np.atleast_1d(each)) for each in (rows, columns, deltas)]
             batch = pa.RecordBatch.from_arrays(arrays, _FIELDS)
@@ -111,7 +115,10 @@ class TurnstileSketch:
         return self
 
     def fit(self, label: str, features: Iterable[str] | None = None) -> Model:
-        """Fit an L1 regression. The model's `rows` counts the rows that the sketch recovered."""
+        """Fit an approximate L1 regression of `label`, by default on all the other columns.
+
+        The model's `rows` counts the rows that the sketch recovered.
+        """
         target = find_column(label, self._names)
         chosen = self._others(target)
         if features is not None:

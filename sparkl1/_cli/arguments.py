@@ -48,9 +48,11 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
             allow_abbrev=False,
         )
         if command in USE_A_MODEL:
-            sub.add_argument("model", help="what `fit`, `calibrate` or `fit-by` saved")
+            sub.add_argument(
+                "model", help="a saved model; `predict` and `evaluate` take groups too"
+            )
         if command == "compare":
-            sub.add_argument("others", nargs="*", help="more of them")
+            sub.add_argument("others", nargs="*", help="more saved models")
         if command in USE_NO_DATA:
             sub.set_defaults(path=[])
         else:
@@ -92,7 +94,7 @@ def _settle_label(options: dict[str, Any]) -> str | None:
 
 
 def _with_switches(arguments: Sequence[str]) -> list[str]:
-    """Rewrite `--standard-errors bootstrap`, or `nid`, as two switches, which turn the other off.
+    """Rewrite `--standard-errors bootstrap`, or `nid`, as switches that choose only that kind.
 
     The flag cannot take a value, or it would swallow a path that follows it.
     """

@@ -16,8 +16,8 @@ from sparkl1._results.model import Model
 
 RIVAL = "against"
 SHOWN_ROWS = 200
-FEWER_ROWS = 0.01  # than its rival, which a model may score
-SAME = 1e-12  # relatively: sums in another order differ by less
+FEWER_ROWS = 0.01  # a model may score this share fewer rows than its rival
+SAME = 1e-12  # the relative slack of a limit, since the order of a sum changes its rounding
 
 
 @dataclass(frozen=True)

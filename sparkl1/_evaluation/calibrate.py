@@ -97,7 +97,7 @@ def _residuals(rows: Scored) -> Columns:
 
 
 def _rank(subject: Subject, count: int) -> int:
-    """Return k − 1. The quantile is the fraction that was meant, or 0.07 · 100 would exceed 7."""
+    """Return the index of the order statistic. Fractions are used, as 0.07 · 100 > 7 in floats."""
     share = Fraction(subject.quantile or 0).limit_denominator(10**12)
     k = (math.ceil if 2 * share >= 1 else math.floor)(share * (count + 1))
     if not 1 <= k <= count:

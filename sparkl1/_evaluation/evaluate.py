@@ -51,8 +51,9 @@ def evaluate(
     sheet: str | None = None,
     column_names: Sequence[str] | None = None,
 ) -> Any:
-    """Return a table of the `by` columns, model, label, quantile, rows, unscored, loss, coverage.
+    """Return a table of each model's loss and coverage on the data, overall or for each `by`.
 
+    Its columns are the `by` columns, model, label, quantile, rows, unscored, loss and coverage.
     `models` is a Model or Groups, or a list or dict of those or of their lists. `loss` is the mean
     pinball loss, and `coverage` the share of labels at or below the prediction, both by `weight`.
     They are taken over the `rows` that every model can score, and the others are `unscored`.

@@ -134,7 +134,7 @@ class HeldOut:
 
 
 def _refuse_merged_levels(subjects: Sequence[Subject], parsed: set[str]) -> None:
-    """A text column is parsed once, and as numbers the levels 1.1 and 1.10 would be one."""
+    """Refuse levels such as 1.1 and 1.10, which merge if their column is also read as numbers."""
     for subject in subjects if parsed else ():
         formula = subject.formula
         own = [*formula.inputs.values()] if formula else []

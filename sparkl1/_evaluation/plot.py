@@ -15,9 +15,10 @@ MOST_LINES, NAMED_LINES = 500, 10
 
 
 def plot_coverage(evaluation: Any) -> Any:
-    """Return a matplotlib Figure for a table from `evaluate`. A calibrated model is the diagonal.
+    """Plot coverage against quantile, for a table from `evaluate`. Return the matplotlib Figure.
 
-    The lower panel shows the same as coverage less quantile, in percentage points.
+    Calibrated models lie on the diagonal. The lower panel shows coverage less quantile, in
+    percentage points.
     """
     lines = _lines(_rows(evaluation))
     if not 0 < len(lines) <= MOST_LINES:

@@ -14,9 +14,8 @@ from sparkl1._groups.keys import group_keys, key_text
 from sparkl1._numeric import Array, pinball
 from sparkl1._passes.base import Pass
 
-TIED = (
-    2.0**-43
-)  # of a label and an intercept: a label so near is on the prediction, but for rounding
+# A residual below this share of |label| + |intercept| is only rounding, and counts as covered.
+TIED = 2.0**-43
 MOST_RESULTS = 2_000_000  # segments times subjects
 ROWS, UNSCORED, WEIGHT, FIRST_OWN = range(4)
 
@@ -34,7 +33,7 @@ class Sums:
 
     @classmethod
     def of(cls, subjects: Sequence[Subject], weight: str | None, rows: Scored) -> "Sums":
-        """The rows carry the `by` columns, and then the weight if there is one."""
+        """Sum a batch by segment. Its rows carry the `by` columns, and then any weight."""
         keys = list(rows.carried)
         weights: Array = np.ones(rows.labels.shape[1])
         if weight is not None:

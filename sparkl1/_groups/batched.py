@@ -19,7 +19,7 @@ from sparkl1._groups.layout import PROOF, GroupLayout
 from sparkl1._numeric import Array, Indices, Mask
 
 NEARLY_CONSTANT = 0.99  # of a column's mean square, for the square of its mean
-PADDING = 1.3  # the most that groups solved together differ in their rows, as a ratio
+PADDING = 1.3  # the largest ratio between the row counts of groups that are solved together
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class BatchFitter:
                 options.alphas[0] * weights.sum(axis=1), columns >= self.design.intercept
             )
             is_own = columns < widths[groups, None]
-            if not options.alpha:  # the levels of text stay, since `fit` has more to say of them
+            if not options.alpha:  # an aliased level of text is left to `fit`, which explains it
                 is_zeroed = plainly_aliased(rows) & is_number[groups, : len(columns)]
                 aliased[groups, : len(columns)], is_own = is_zeroed, is_own & ~is_zeroed
             penalties = np.where(is_own, lasso, np.inf)

@@ -123,7 +123,7 @@ class Encoder:
 
     @cached_property
     def _numeric(self) -> Design:
-        """Return a design that takes levels as numbers, and the group's as a second label."""
+        """Return a design that reads levels as numbers, and the group's index as a second label."""
         features = tuple(Term(each.name, "number") for each in self.design.features)
         labels = *self.design.labels, Term("group", "number")
         return replace(self.design, features=features, labels=labels, coded={}, derive=None)

@@ -24,7 +24,7 @@ from sparkl1._groups.layout import GroupLayout
 from sparkl1._groups.model import Groups
 from sparkl1._results.record import provenance
 
-WORKER_CELLS = 1 << 22  # of one group; its fit takes about ten times their 32 MB
+WORKER_CELLS = 1 << 22  # the most in a group that an executor fits, in about 320 MB
 
 
 @explaining
@@ -60,8 +60,9 @@ def fit_by(
     """Fit `label`, which may be a formula, exactly and separately for each value of `by`.
 
     On Spark, small groups are fitted on the executors. One of more than `sample_size` rows, or by
-    default 4 million cells, is fitted in passes. A group that cannot be fitted gets an `error`.
-    With `standard_errors`, the table has them, with 95% intervals and p-values.
+    default 4 million cells, is fitted in passes. A group that cannot be fitted gets an `error` in
+    the result's `table()`. With `standard_errors`, that table has them, with 95% intervals and
+    p-values. The other options are those of `fit_many`. See docs/groups.md.
 
     >>> import pyarrow as pa
     >>> table = pa.table({"shop": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 2, 3, 0, 5, 10]})

@@ -83,7 +83,7 @@ class GroupFitter:
     def _with_guards(
         self, groups: Indices, table: pa.Table, rows: pa.RecordBatch, owners: Indices
     ) -> tuple[Indices, pa.Table]:
-        """Add a row like a reference's for each quantile, and each guard's level in each group."""
+        """Record the guards' levels that each group has, as rows with no term for each quantile."""
         layout, slots = self.layout, list[Indices]()
         for guard, start in zip(layout.guards, layout.starts[len(layout.terms) :]):
             cells = as_levels(rows[guard.name])
@@ -105,7 +105,7 @@ class GroupFitter:
 
 
 def guards_of(design: Design) -> tuple[Term, ...]:
-    """Return the factors that only multiply numbers.
+    """Return the guards, which are the factors that occur only in products with numbers.
 
     A group that lacks such a level has the slope 0 for it, which is no ground for a prediction.
     """
@@ -119,6 +119,8 @@ def guards_of(design: Design) -> tuple[Term, ...]:
 
 @dataclass(frozen=True)
 class Alone:
+    """This fits one group by the general solver, where `BatchFitter` cannot."""
+
     design: Design
     layout: GroupLayout
     options: FitOptions

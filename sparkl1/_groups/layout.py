@@ -31,7 +31,7 @@ from sparkl1._results.storage.checks import (
 
 FORMAT, VERSION = "sparkl1-groups", 1
 SHOWN = ("quantile", "term", "estimate", "rows", "certified", "error")
-PROOF = ("objective", "lower_bound")  # which the first groups to be saved did not keep
+PROOF = ("objective", "lower_bound")  # older files lack these columns
 # A row for each group, quantile and slot, after the group's `key` and its own cells. A reference
 # has a row with no term, and a group that failed has one with no slot.
 COEFFICIENTS = pa.schema(
@@ -77,7 +77,10 @@ class GroupLayout:
 
     @cached_property
     def slots(self) -> list[str]:
-        """Name every level's slot, since one group's reference may be estimated in another."""
+        """Name the slots, which are the coefficients that any group may have.
+
+        Every level has one, since one group's reference may be estimated in another.
+        """
         names = (name for term in self.slotted for name in term.expanded())
         return ["intercept"] * self.intercept + list(names)
 
@@ -141,7 +144,7 @@ class GroupLayout:
         return [self._model([e for e in entries if e["quantile"] == q]) for q in self.quantiles]
 
     def _model(self, entries: list[dict[str, Any]]) -> Model:
-        """The entries are a fit's rows: the references, and then the others by slot."""
+        """Build a model from its rows, which list the references first, and the others by slot."""
         terms, facts = [], entries[0]
         for term, start in zip(self.slotted, self.starts[: len(self.terms)]):
             own = [each for each in entries if start <= each["slot"] < start + term.width]

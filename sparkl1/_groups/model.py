@@ -24,7 +24,11 @@ from sparkl1._results.predict.rules import Rules
 
 
 class Groups:
-    """This holds a fitted model for each group. Get one from `fit_by` or `load_groups`."""
+    """This holds a fitted model for each group. Get one from `fit_by` or `load_groups`.
+
+    `groups[key]` gives one group's models, `table()` all the coefficients, and `predict` scores
+    each row with its group's models.
+    """
 
     _session: Any = None  # in which they were fitted or loaded
 
@@ -49,6 +53,7 @@ class Groups:
         return self._layout.models(rows)
 
     def __contains__(self, key: Any) -> bool:
+        """Return whether there is a group with this key, even if its fit failed."""
         return bool(len(self._rows_of(key)[1]))
 
     __iter__ = None  # else Python would try the keys 0, 1, 2 and so on; `table()` has the true ones
@@ -57,7 +62,8 @@ class Groups:
     def table(self) -> Any:
         """Return a table of the `by` columns, quantile, term, estimate, rows, certified and error.
 
-        It is the kind of table that was fitted. A group with an error has no term or estimate.
+        With standard errors it also has std_error, low, high and p_value. It is the kind of table
+        that was fitted. A group with an error has no term or estimate.
         """
         table = self._engine.shown(self._layout, self._held)
         if not (spark := self._spark):
@@ -99,7 +105,10 @@ class Groups:
         return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:
-        """Save as Parquet: a folder with Spark, else a file. Only saved groups are replaced."""
+        """Write the groups as Parquet, for `load_groups`: a folder with Spark, and else one file.
+
+        A path that holds anything but saved groups is refused. docs/formats.md has the format.
+        """
         path = os.fspath(path)
         if is_spark_frame(self._rows) or (self._spark and spark is None):
             spark = self._spark
@@ -192,6 +201,9 @@ class Groups:
 
 
 def load_groups(path: PathLike, *, spark: Any = None) -> Groups:
-    """Read what `Groups.save` wrote. Their `table()` is Spark's given a session, else Arrow."""
+    """Return the groups that `Groups.save` wrote.
+
+    Their `table()` is a Spark DataFrame if there is a session, and otherwise an Arrow table.
+    """
     session = session_for(spark)
     return Groups(*saving.load(os.fspath(path), session), session=session)

@@ -36,7 +36,8 @@ from sparkl1._results.predict.spark_formulas import evaluated
 from sparkl1._results.predict.spark_lookup import Lookup
 
 FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
-TASK_ROWS, TASK_GROUPS = (100_000, 2_000_000), 1000  # the more rows only beyond `MANY_TASKS`
+# A task gets the smaller count of rows. Rather than exceed `MANY_TASKS`, it gets up to the larger.
+TASK_ROWS, TASK_GROUPS = (100_000, 2_000_000), 1000
 MANY_TASKS = 200
 BROADCAST_ROWS = 500_000  # of coefficients
 

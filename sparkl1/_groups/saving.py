@@ -1,4 +1,4 @@
-"""Saved groups are Parquet: the coefficients, and one row with the header. See docs/formulas.md."""
+"""Saved groups are Parquet: the coefficients, and one row with the header. See docs/formats.md."""
 
 import json
 import os

@@ -25,7 +25,7 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
 
-CONSTANTS = 129
+CONSTANTS = 129  # candidates for the best constant, against which pseudo R² is measured
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class Assessment:
     losses: Array
     null_losses: Array  # of the best constant
     evidence: Evidence
-    usual: Array  # see `Evidence`
+    usual: Array  # each dense column's usual value; see `_usual_values`
     is_sampled: bool  # the estimates are a coreset's
     cluster_counts: Sequence[int]  # for each way
-    effective_clusters: float  # Kish's, by their weights, in the way that has fewest
+    effective_clusters: float  # Kish's count by their weights; for two ways, the smaller
 
     @property
     def clusters(self) -> int:
@@ -61,7 +61,7 @@ def assess(
     options: InferenceOptions,
     sides: Sequence[Estimate],
 ) -> Assessment:
-    """Find the errors of the estimates. For "nid", `sides` has the two more fits of each."""
+    """Find the errors of the estimates. For "nid", `sides` has each one's fits at τ ± h."""
     planes = [each.regression.as_plane(each.x) for each in estimates]
     widths = np.array([bandwidth(sample, each, context.data.tally) for each in estimates])
     usual, quantiles = _usual_values(context, options), [each.quantile for each in planes]

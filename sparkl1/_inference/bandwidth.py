@@ -9,8 +9,8 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.tally import Tally
 from sparkl1._problem.regression import Estimate
 
-# The bandwidth is for so many times the rows that uneven weights are worth. With 1, a 95% interval
-# covered up to 99.5% in simulations, and with all the rows down to 83%.
+# With uneven weights, the bandwidth is for at most this many times the effective rows. In
+# simulations, a 95% interval covered up to 99.5% with a factor of 1, and down to 83% with no limit.
 UNDERSMOOTHING = 4.0
 NOISE = 100.0  # times the tolerance of a tie: residuals that spread no wider are only rounding
 

@@ -55,11 +55,11 @@ class Sums:
 
 @dataclass(frozen=True)
 class ClusterMeat:
-    """This sums over clusters, whose scores s, less what the eliminated levels explain, are u."""
+    """This holds sums over clusters. u is a cluster's score s, less what the pivot explains."""
 
     rows: int = 0
     clusters: int = 0
-    squared_weight: float = 0.0  # Σ over the clusters
+    squared_weight: float = 0.0  # Σ (a cluster's total weight)²
     products: Any = 0  # Σ uuᵀ, for each group of planes
     level_squares: Any = 0  # Σ s², for each plane and eliminated level
     level_products: Any = 0  # Σ s·uᵀ, likewise
@@ -68,7 +68,8 @@ class ClusterMeat:
         return ClusterMeat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))
 
 
-Ways = list[ClusterMeat]  # for none, for one way, or for each of two and then for their pairs
+# This is empty without clusters. For two ways to cluster, it has each way, and then their pairs.
+Ways = list[ClusterMeat]
 
 
 def checked(ways: Ways, rows: int) -> Ways:
@@ -164,7 +165,7 @@ class ClusterPass(Pass[Block, Ways]):
                     yield int(buckets[start]), Sums(*own, way)
 
     def gather(self, pieces: Iterable[Sums]) -> Ways:
-        """The pieces are all of one way, as a bucket's are."""
+        """Sum one bucket's pieces, which all belong to the same way of clustering."""
         total, found = list[Sums](), self.start()
         for parts in _bundles(pieces, 2 * BUCKET_BYTES):
             total = [replace(Sums.merged(total + parts), way=parts[0].way)]

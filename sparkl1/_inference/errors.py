@@ -12,11 +12,11 @@ KEPT_CELLS = 1 << 22  # of covariance, in all the models of a fit; that is 45 MB
 @dataclass(frozen=True)
 class InferenceOptions:
     replicates: int = 0  # of the bootstrap, or 0 for the kernel sandwich
-    ways: int = 0  # in which the rows are clustered
+    ways: int = 0  # how many columns cluster the rows: 0, 1 or 2
     seed: int = 0
     dummies: Sequence[slice] = ()  # the block columns of each factor that is not coded
     numbers_only: bool = False  # the levels are too many for the sandwich; see `partialling.py`
-    is_nid: bool = False  # the density comes from two more fits; see `nid.py`
+    is_nid: bool = False  # the density comes from fits at τ ± h; see `nid.py`
 
     @property
     def clustered(self) -> bool:
@@ -31,7 +31,7 @@ class Errors:
     covariance: Covariance | None = None
     sampling_noise: float = 0.0  # the share of a variance that is due to sampling the rows
     unsolved: float = 0.0  # the share of its replicates whose solves failed
-    crossed: float = 0.0  # the share of rows where the two more fits of `nid` do not rise
+    crossed: float = 0.0  # the share of rows at which nid's fits at τ ± h meet or cross
     negative: Sequence[int] = ()  # the columns whose two-way variance is below zero
 
 

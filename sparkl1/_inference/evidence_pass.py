@@ -11,7 +11,7 @@ from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
 MARKS = 64
-COUNTED_BANDWIDTHS = 4.0  # bandwidths; rows beyond would add little to a count
+COUNTED_BANDWIDTHS = 4.0  # rows farther from the plane would add little to a count
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Evidence:
     lean: Array  # for each plane, the kernel's rows above it less those below
     rows: Array  # of each column
     kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
-    marks: Words  # of each way and column: a bit for each of its clusters, one of so many `MARKS`
+    marks: Words  # for each way and column, a set of `MARKS` bits, to which its clusters hash
 
     @property
     def clusters(self) -> Array:

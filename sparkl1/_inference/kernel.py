@@ -31,7 +31,8 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
 
-# In the table of the largest factor against the other columns, which would else grow with the rows.
+# This limits the cross-products of the largest factor with the other columns. Beyond it, the
+# factor's levels are sampled.
 MOST_CELLS = 1 << 22
 MOST_CLUSTERED_CELLS = 1 << 25  # clusters cut across levels, so a sample of levels will not do
 FEW_COLUMNS = 300  # up to here no factor is eliminated, and so every covariance is known

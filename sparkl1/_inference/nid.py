@@ -16,7 +16,7 @@ TOUCHING = 1.5e-8  # of the residuals' scale. R takes this distance as zero, wha
 
 
 def side_targets(targets: Sequence[Target], rows: int) -> list[Target]:
-    """Return the lower and the upper target of each."""
+    """Return each target at the quantile τ − h, and then at τ + h."""
     return [
         replace(each, quantile=each.quantile + side * hall_sheather(each.quantile, rows))
         for each in targets

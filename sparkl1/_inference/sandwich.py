@@ -50,7 +50,7 @@ class Meat:
     level_squares: Array | None = None  # the variance of each level's score
     level_products: Any = None  # its covariance with u
     independent_levels: bool = False
-    less: "Meat | None" = None  # J is less by this one
+    less: "Meat | None" = None  # for two ways to cluster, the part that is subtracted from J
 
 
 def row_meats(

@@ -97,6 +97,7 @@ class CaptionedModel(Model):
         return shown | super()._groups
 
     def to_sql(self, *, unseen: str = "error", undefined: str = "error") -> str:
+        """Raise `InputError`, since SQL cannot read the positions of a vector."""
         raise InputError("SQL cannot read a vector's positions; fit the columns with sparkl1.fit")
 
     def summary(self) -> Summary:

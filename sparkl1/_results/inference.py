@@ -20,10 +20,10 @@ class Inference:
     replicates: int = 0  # of the bootstrap; 0 for the kernel sandwich
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     covariance: Covariance | None = None  # its places are those of the model's table
-    crowding: float = 0.0  # coefficients for each row that the kernel has
+    crowding: float = 0.0  # the coefficients divided by the rows in the kernel
     doubts: tuple[str, ...] = ()  # why the errors mean little, or are missing
     is_nid: bool = False  # the sandwich's density is not the kernel's
-    more_clusters: int = 0  # in the other of two ways to cluster
+    more_clusters: int = 0  # with two ways to cluster, the larger count; `clusters` is the smaller
 
     @property
     def is_empirical(self) -> bool:

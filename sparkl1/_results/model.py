@@ -25,7 +25,13 @@ PathLike = str | os.PathLike[str]
 
 
 class Model(Record):
-    """This is a fitted linear model, from `fit` or `load`. docs/api.md lists its attributes."""
+    """This is a fitted linear model, from `fit` or `load`.
+
+    `coefficients` is a dict by name, which leaves out the `intercept`. `objective` is the loss on
+    the fitted rows, `lower_bound` a proven bound on the least loss, and `certified` says whether
+    the two meet. `standard_errors` is a dict too, or None unless the fit asked for them.
+    docs/api.md lists all the attributes.
+    """
 
     @explaining
     def predict(
@@ -51,8 +57,8 @@ class Model(Record):
 
         A path gives a Spark DataFrame if there is a session, else an Arrow table. A dict of one row
         gives a dict, and a list of them a list. A level that the fit did not see is an error,
-        unless `unseen` is "null", "median" (of that factor's effects) or "reference". So is the
-        logarithm of 0 and its like, unless `undefined` is "null". `interval=0.95` adds
+        unless `unseen` is "null", "median" (of that factor's effects) or "reference". So is an
+        undefined term, such as log(0), unless `undefined` is "null". `interval=0.95` adds
         `prediction_low` and `prediction_high`: a confidence interval for the fitted quantile, and
         not a range for the label.
         """
@@ -66,12 +72,18 @@ class Model(Record):
 
     @explaining
     def table(self, level: float = 0.95) -> pa.Table:
-        """Return each coefficient's term, estimate, std_error, low, high and p_value."""
+        """Return an Arrow table of each coefficient's estimate and confidence interval at `level`.
+
+        Its columns are term, estimate, std_error, low, high and p_value. What is unknown is null.
+        """
         return as_table(*statistics(self, checked_level("level", level)))
 
     @property
     def covariance(self) -> Array | None:
-        """Return the covariance in `table()` order, NaN if unknown; None without std. errors."""
+        """Return the coefficients' covariance matrix, or None if there are no standard errors.
+
+        It is in the order of `table()`, with NaN where an entry is unknown.
+        """
         return covariance_matrix(self)
 
     def summary(self) -> Summary:
@@ -79,7 +91,7 @@ class Model(Record):
         return summarise(self)
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:
-        """Write the model as JSON. An old file there survives unless the new one is whole."""
+        """Write the model as JSON, for `load`. If the write fails, an old file there survives."""
         save_many([self], path, spark=spark)
 
 
@@ -104,9 +116,11 @@ def predict_many(
     sheet: str | None = None,
     column_names: Sequence[str] | None = None,
 ) -> Any:
-    """Add a column for each model, such as `prediction_q90`, or `prediction_y_q90`.
+    """Return the table with a column for each model, such as `prediction_q90`.
 
-    With `sort`, each row's predictions for a label are rearranged to rise with the quantile.
+    If the labels differ too, the names are like `prediction_y_q90`. With `sort`, each row's
+    predictions for a label are rearranged to rise with the quantile. The other options are those
+    of `Model.predict`.
     """
     scoring = predictor(models, column, Rules(unseen, undefined), sort, interval)
     return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
@@ -184,13 +198,13 @@ def save_many(models: Sequence[Model], path: PathLike, *, spark: Any = None) -> 
 
 
 def load_many(path: PathLike, *, spark: Any = None) -> list[Model]:
-    """Read all the models in a file."""
+    """Return all the models in a file that `save_many` or `Model.save` wrote."""
     text = files.read_document(os.fspath(path), spark)
     return [Model(**arguments) for arguments in document.loads(text, os.fspath(path))]
 
 
 def load(path: PathLike, *, spark: Any = None) -> Model:
-    """Read a file that holds one model."""
+    """Return the model in a file that `Model.save` wrote. For several, use `load_many`."""
     models = load_many(path, spark=spark)
     if len(models) > 1:
         raise InputError(f"{os.fspath(path)} holds {len(models)} models; read it with load_many")

@@ -33,9 +33,8 @@ class Record:
     passes: int
     standard_errors: dict[str, float] | None = None
     pseudo_r2: float | None = None
-    calibration: dict[str, float] | None = (
-        None  # the `shift` of the intercept, and from what `rows`
-    )
+    # From `calibrate`: the `shift` of the intercept, and the number of held-out `rows`.
+    calibration: dict[str, float] | None = None
     version: str | None = field(default=None, repr=False, compare=False)  # of sparkl1
     fitted_at: str | None = field(default=None, repr=False, compare=False)  # in ISO 8601
     _terms: tuple[Term, ...] = field(repr=False)
@@ -53,6 +52,7 @@ class Record:
 
     @property
     def formula(self) -> str | None:
+        """Return the formula that was fitted, or None if the fit named its columns."""
         return self._formula.text if self._formula else None
 
     @property
@@ -74,7 +74,7 @@ class Record:
 
     @property
     def _errors(self) -> Inference:
-        """Return the inference, or a default for first-release files, which saved only errors."""
+        """Return the inference, or a default if the model was fitted or saved without one."""
         rank = self._has_intercept + len(self.coefficients) - len(self._aliased)
         return self._inference or Inference(df=self.rows - rank)
 
@@ -119,7 +119,7 @@ class Record:
 
 
 def provenance() -> dict[str, Any]:
-    """Return the fields that say by what and when a model is fitted."""
+    """Return the fields that record sparkl1's version and the time of the fit."""
     return {"version": __version__, "fitted_at": datetime.now(UTC).isoformat(timespec="seconds")}
 
 

@@ -14,7 +14,8 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import Reservoir
 
 CHUNK_CELLS = 1 << 16  # of random weights, which then stay in cache
-FARTHEST = 1e4  # reaches: no row's chance falls below that of one so far
+# A row's reach is the RMS change of its residual. No row counts as more reaches away than this.
+FARTHEST = 1e4
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ from sparkl1._threads import in_threads
 
 TRIALS = 8  # steps by which a pass is aimed
 THREADED_ROWS = 5000  # shorter solves would only wait for the interpreter lock
-ROUNDING = 100.0  # times the tolerance of a tie, for a step that is none
+ROUNDING = 100.0  # a step within this many times the tolerance of a tie counts as zero
 
 PASS_ATTEMPTS = 3
 ACCEPTED_NOISE = 0.05  # of the variance; 200 replicates leave twice as much to chance

@@ -75,7 +75,7 @@ def as_time(value: Any, column: str) -> Any:
 
 
 def _as_array(values: list[Any], column: str, kind: Kind) -> pa.Array:
-    """Convert values as pandas' would be. Missing ones alone have the kind that is expected."""
+    """Convert values as a pandas column would be. If all are missing, they get the given kind."""
     if kind in ("date", "timestamp"):
         values = [as_time(each, column) for each in values]
     with suppress(pa.ArrowException, OverflowError):

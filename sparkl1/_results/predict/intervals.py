@@ -24,8 +24,9 @@ ZERO, CONSTANT = range(2)  # the first rows of a root
 class Margin:
     """A margin is half an interval's width: sqrt(`own` + ‖a sum of rows of `root`‖²).
 
-    Each of the `parts` is a multiple of a row. A number has a fixed row, times the cell that a
-    probe reads. A factor has a probe for its level's row, and a slope has both probes.
+    Each of the `parts` is a pair of a multiplier and a row of `root`. A probe is a `Linear` that
+    reads either from the data. A number has a fixed row, and a probe for its cell. A factor has a
+    probe for its level's row, and a slope within a factor has both probes.
     """
 
     root: Array

@@ -80,7 +80,7 @@ class Linear:
 
     @cached_property
     def unrolled(self) -> dict[Rules, Any]:
-        """Keep the function as it was prepared for single rows."""
+        """Cache this function's `Unrolled` form, which scores single rows, for each `Rules`."""
         return {}
 
     @cached_property
@@ -223,8 +223,8 @@ def input_probes(
 ) -> list[tuple[dict[tuple[bool, str], Linear], Rules]]:
     """Return a function for each formula input that gives its numbers or its level indices.
 
-    Under `unseen="median"`, a new level gets the index after the last. Comparisons with text come
-    apart, with rules of their own, since any other level is simply unequal.
+    Under `unseen="median"`, a new level gets the index after the last. Comparisons with text are
+    returned separately, with rules of their own, since a new level is simply unequal.
     """
     probes, matches = {}, {}
     for key, term in formula.inputs.items():

@@ -13,7 +13,7 @@ UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}, and 'median' a ty
 @dataclass(frozen=True)
 class Rules:
     unseen: str = "error"  # for a level that the fit did not see
-    undefined: str = "error"  # for the logarithm of 0 and its like
+    undefined: str = "error"  # for an undefined term, such as log(0)
 
     def __post_init__(self) -> None:
         for name, choices in (("unseen", UNSEEN), ("undefined", UNDEFINED)):

@@ -50,7 +50,7 @@ def _operator(mark: str, is_reflected: bool = False) -> Callable[["Sql", Any], "
 
 
 class Sql:
-    """Python's operators on such an expression give a longer one."""
+    """This is the text of a SQL expression. Python's operators combine it with others."""
 
     def __init__(self, text: str) -> None:
         if len(text) > MOST_CHARACTERS:

@@ -40,7 +40,7 @@ class RowBackend(Backend, Protocol):
 
 
 class Unrolled:
-    """All that does not depend on the row is prepared once, here."""
+    """This is a linear function prepared for single rows: what all rows share is computed once."""
 
     def __init__(self, linear: Linear, rules: Rules) -> None:
         linear = linear.under(rules)
@@ -51,9 +51,8 @@ class Unrolled:
             key: Unrolled(each, own) for some, own in probes for key, each in some.items()
         }
         self.sloped = [each for each in derived if is_sloped(each)]
-        self.slopes: list[
-            tuple[list[float], str, str]
-        ] = []  # with the names of a place and a value
+        # Each has a factor's slopes, and the derived columns that hold a row's index and value.
+        self.slopes: list[tuple[list[float], str, str]] = []
         self.products: list[tuple[float, str]] = []
         crossings = {}
         for piece in derived:

@@ -37,10 +37,11 @@ class Comparison(Summary):
     _blocks: Sequence[_Rows]  # the heading, the coefficients and the facts
 
     def to_html(self) -> str:
+        """Return the comparison as an HTML table."""
         return self._html
 
     def to_latex(self) -> str:
-        """Return a `tabular`, which needs no package."""
+        """Return the comparison as a LaTeX `tabular`, which needs no package."""
         lines = [r"\begin{tabular}{l" + "c" * len(self._models) + "}", r"\hline"]
         for rows in self._blocks:
             lines += [" & ".join(map(_in_latex, row)) + r" \\" for row in rows] + [r"\hline"]

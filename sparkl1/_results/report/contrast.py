@@ -27,8 +27,9 @@ def contrast(
 ) -> pa.Table:
     """Return Σ weight·coefficient as one row, with the columns of `Model.table`.
 
-    For a pair of quantiles from one `fit_many`, it is the second's sum less the first's. One
-    name has the weight 1, and a reference level counts as 0.
+    `weights` maps coefficients' names to numbers, or is one name, which gets the weight 1. A
+    reference level's coefficient counts as 0. For a pair of quantiles from one `fit_many`, the
+    result is the second's sum less the first's.
 
     >>> import pyarrow as pa, sparkl1
     >>> table = pa.table({"a": [0, 1, 0, 1], "b": [0, 0, 1, 1], "y": [0, 5, 2, 7]})

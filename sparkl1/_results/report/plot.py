@@ -39,11 +39,12 @@ def new_figure() -> Any:
 def plot(
     models: Sequence[Record], terms: str | Iterable[str] | None = None, level: float = 0.95
 ) -> Any:
-    """Return a matplotlib Figure for models of one label at several quantiles.
+    """Plot each coefficient against the quantile, and return the matplotlib Figure.
 
-    `terms` chooses the panels, as it names those of `wald_test`. Models with standard errors get a
-    band at `level`. A factor of more than 30 levels gets one panel, for the spread of its effects.
-    So do smaller ones, if there would be over 60 panels.
+    The models must have one label and the same features. `terms` names the coefficients or factors
+    to draw. Models with standard errors get a confidence band at `level`. A factor of more than 30
+    levels gets one panel, for the spread of its effects. So do smaller ones, if there would be
+    over 60 panels.
     """
     models, level = as_models("plot", models), checked_level("level", level)
     designs = {(each.label, each._has_intercept, each._terms) for each in models}

@@ -20,7 +20,9 @@ from sparkl1._results.report.restrictions import (
 )
 from sparkl1._results.report.table import estimates
 
-MOST_CROWDING = 0.17  # here a test at 5% rejected about 10% in simulations
+# A test warns if √restrictions × coefficients exceeds this share of the rows in the kernel. There,
+# a test at 5% rejected about 10% in simulations.
+MOST_CROWDING = 0.17
 MOST_TWO_WAY = 3  # restrictions; with 8, a test at 5% rejected 15% in simulations
 SINGULAR = 1e-12  # of a variance: what the other restrictions may leave of it
 

@@ -1,4 +1,4 @@
-"""Write and read the model file format, which is versioned JSON. See docs/models.md."""
+"""Write and read the model file format, which is versioned JSON. See docs/formats.md."""
 
 import json
 import math

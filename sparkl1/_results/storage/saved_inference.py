@@ -1,4 +1,4 @@
-"""Write and read the part of a model file that tests and intervals need. See docs/models.md."""
+"""Write and read the part of a model file that tests and intervals need. See docs/formats.md."""
 
 import base64
 import math

@@ -1,4 +1,4 @@
-"""Write and read the terms and the formula in a model file. See docs/models.md."""
+"""Write and read the terms and the formula in a model file. See docs/formats.md."""
 
 from collections.abc import Sequence
 from typing import Any
