@@ -7,8 +7,7 @@ export SPARK_LOCAL_IP = 127.0.0.1
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-in-process test-classic test-connect lint test-slow test-floor test-runtimes test-airflow
-.PHONY: test-hosts
-.PHONY: dist benchmark sweep experiments terabyte
+.PHONY: test-hosts dist benchmark sweep experiments terabyte
 
 $(VENV)/ready: pyproject.toml
 	@echo "Installing into $(VENV), once."
@@ -71,6 +70,7 @@ dist: $(VENV)/ready
 	$(BIN)/python -m build --wheel
 	cp dist/sparkl1-*.whl dist/sparkl1.zip
 
+# The peers in R need Debian's r-cran-quantreg, r-cran-conquer and libopenblas0-pthread.
 benchmark: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.peers --chart docs/images/benchmark.png
@@ -80,7 +80,6 @@ sweep: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.sweep
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.lp_sweep
-
 
 experiments: $(VENV)/ready
 	$(BIN)/python -m benchmarks.conditioning

@@ -1,6 +1,7 @@
-"""One contender on one data set, in a process of its own: `DATASET CONTENDER REPEATS`.
+"""One contender on one data set, in a process of its own: `DATASET CONTENDER REPEATS ENOUGH`.
 
-Each prints a JSON line per run. The data is loaded and Spark is started before the clock runs.
+It prints a JSON line for each run, and stops early once the runs add up to ENOUGH seconds. The data
+is loaded and Spark is started before the clock runs.
 """
 
 import json
@@ -26,7 +27,6 @@ INFERENCE = {
     "bootstrap": {"standard_errors": "bootstrap"},
 }
 WARM_UPS = {"shops": "few shops", "corpus": "notes", **{k: k for k in ("slopes", *lasso.ALPHAS_OF)}}
-ONE_RUN_SECONDS = 80  # a longer run is not repeated
 SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
 
 
@@ -170,7 +170,7 @@ def estimator(name, is_ours):
     return run
 
 
-def in_r(name, method, repeats):
+def in_r(name, method, repeats, enough):
     table = datasets.read(name)
     with tempfile.NamedTemporaryFile() as file:
         factors = [each for each in table.schema if not pa.types.is_floating(each.type)]
@@ -181,7 +181,7 @@ def in_r(name, method, repeats):
         shape = table.shape
         del table, column
         script = Path(__file__).with_name("peers.R")
-        arguments = file.name, *shape, method, repeats, len(factors)
+        arguments = file.name, *shape, method, repeats, len(factors), enough
         subprocess.run(["Rscript", script, *map(str, arguments)], check=True)
 
 
@@ -220,10 +220,11 @@ CONTENDERS = {
 }
 
 if __name__ == "__main__":
-    dataset, contender, repeats = sys.argv[1], sys.argv[2], int(sys.argv[3])
+    dataset, contender = sys.argv[1:3]
+    repeats, enough = map(int, sys.argv[3:])
     warnings.simplefilter("ignore")
     if contender.startswith("R "):
-        sys.exit(in_r(dataset, contender[2:], repeats))
+        sys.exit(in_r(dataset, contender[2:], repeats, enough))
     if contender not in (*SLOW_PEER_ROWS, "original class"):  # warm the JVM, workers and imports
         CONTENDERS[contender](WARM_UPS.get(dataset, "flights"))()
     fit = CONTENDERS[contender](dataset)
@@ -233,5 +234,5 @@ if __name__ == "__main__":
         print(
             json.dumps({"seconds": (seconds := time.perf_counter() - start), **result}), flush=True
         )
-        if seconds > ONE_RUN_SECONDS:
+        if (enough := enough - seconds) <= 0:
             break

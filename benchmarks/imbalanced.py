@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.matrices import quartiles
-from jobs.terabyte import GROUPS, SIGNAL, relative_errors, shards
+from jobs.terabyte import COLUMNS, GROUPS, SIGNAL, Measurements, relative_errors, split
 from sparkl1._coreset.algorithm import sketch_data
 from sparkl1._coreset.scoring import Scorer, scorer
+from sparkl1._engines.base import Shard
 from sparkl1._engines.local import LocalEngine
 from sparkl1._engines.runner import PassRunner
 from sparkl1._numeric import stream, weighted_quantile
@@ -21,6 +22,10 @@ from sparkl1._problem.context import Settings
 
 SKETCHES = ["cauchy", "fct1", "gaussian", "none", "uniform"]
 SAMPLES, SAMPLE_SIZE = 100, 100_000
+
+
+class Generated(Measurements, Shard):
+    """The terabyte job's rows, drawn again in each pass and never stored."""
 
 
 @dataclass
@@ -73,8 +78,8 @@ def dense_blocks(first_row: int, batches: Iterable) -> Iterator[Block]:
 
 def solutions(rows: int) -> np.ndarray:
     """Shape (sketch, sample, entry). The problem separates, so each entry is a weighted median."""
-    columns = [f"x{j}" for j in range(GROUPS + 1)]
-    with LocalEngine(shards(rows, 16), columns, dense_blocks, cache=False) as engine:
+    shards = [Generated(rows, part.rows) for part in split(rows, 16)]
+    with LocalEngine(shards, COLUMNS, dense_blocks, cache=False) as engine:
         data = PassRunner(engine, GROUPS + 1)
         scorers = [scorer(sketch_data(data, Settings(1000, False, each))) for each in SKETCHES[:3]]
         scorers += [Scorer(np.eye(GROUPS + 1), measure) for measure in ("norm", "constant")]

@@ -1,4 +1,5 @@
-# Arguments: a file of doubles column by column, rows, columns, method, repeats, factors.
+# Arguments: a file of doubles column by column, rows, columns, method, repeats, factors,
+# and the seconds after which no run is begun.
 # The label is the last column, and the factors' codes, from 0, come just before it. Any slopes
 # are on the last number.
 suppressMessages(library(quantreg))
@@ -36,6 +37,7 @@ if (startsWith(method, "sfn")) {
   method <- "sfn"
   control <- least_workspace(x)
 }
+enough <- as.numeric(arguments[7])
 for (run in seq_len(as.integer(arguments[5]))) {
   set.seed(run)
   seconds <- system.time(fitted <- switch(method,
@@ -51,4 +53,6 @@ for (run in seq_len(as.integer(arguments[5]))) {
   }
   cat(sprintf('{"seconds": %f, %s}\n', seconds, result))
   flush(stdout())
+  enough <- enough - seconds
+  if (enough <= 0) break
 }

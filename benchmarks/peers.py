@@ -1,6 +1,7 @@
 """sparkl1 and its peers on the same data, one after another: time, peak memory and excess loss.
 
-R peers need Debian's r-cran-quantreg and libopenblas0-pthread. Run nothing else meanwhile.
+R peers need Debian's r-cran-quantreg, r-cran-conquer and libopenblas0-pthread. Run nothing else
+meanwhile.
 """
 
 import argparse
@@ -45,7 +46,6 @@ PLAN = {
     "aircraft": ["sparkl1 memory", "R sfn"],
     "thousand": ["sparkl1 memory", "R sfn"],
     "stores": ["sparkl1 query", "MLlib RFormula"],
-    "customers": ["sparkl1 query", "MLlib RFormula"],
     "workers": ["sparkl1 memory", "R sfn"],
     "temps": ["sparkl1 memory"],
     "slopes": ["sparkl1 formula", "R sfn with slopes"],
@@ -55,13 +55,20 @@ PLAN = {
     },
 }
 ON_REQUEST = {
+    "customers": ["sparkl1 query", "MLlib RFormula"],
     "million": ["sparkl1 path"],
     "crossed": ["sparkl1 path"],
     "economy": ["sparkl1 query"],
     "corpus": ["sparkl1 Spark ML"],
 }
-PATIENCE = {"zeros": 120, "wide": 120, "medium": 120}  # seconds; some peers would take hours
-PATIENCE |= {"economy": 1800, "corpus": 1800}
+# These are still running after two minutes, so they start only if `--only` names them.
+TOO_SLOW = {
+    "zeros": ["MLlib Huber", "R pfn"],
+    "wide": ["statsmodels"],
+    "medium": ["original class"],
+}
+# A contender runs again until its runs add up to so many seconds. The headline gets more.
+ENOUGH_SECONDS, ENOUGH_FOR_TALL = 15, 50
 NOTED = ("runs", "tries", "rows", "size", "passes", "certified", "objective", "in use")
 CAPTIONS = {
     "sparkl1 memory": "sparkl1, in process",
@@ -95,8 +102,10 @@ def failure(output: list[str], errors: list[str]) -> str:
 
 
 def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
-    """The median run. Memory is the peak of the whole process tree, and of Python's driver."""
-    command = [sys.executable, "-m", "benchmarks.contenders", dataset, contender, str(repeats)]
+    """Return the median run, with the peak memory of the process tree and of Python's driver."""
+    enough = ENOUGH_FOR_TALL if dataset == "tall" else ENOUGH_SECONDS
+    arguments = map(str, (dataset, contender, repeats, enough))
+    command = [sys.executable, "-m", "benchmarks.contenders", *arguments]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
     peak = driver = 0
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
@@ -131,11 +140,18 @@ def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
 
 
 def measure_or_retry(dataset: str, contender: str, repeats: int, limit: float) -> dict:
-    """A peer that crashes has a second try, which the report shows. We have none."""
+    """A peer that crashes has a second try, which the report shows. sparkl1 has none."""
     result = measure(dataset, contender, repeats, limit)
     if contender in PEERS and result.get("note", "").startswith("failed"):
         return measure(dataset, contender, repeats, limit) | {"tries": 2}
     return result
+
+
+def chosen(dataset: str, only: str | None) -> list[str]:
+    contenders = (PLAN | ON_REQUEST)[dataset]
+    if only:
+        return [each for each in contenders if any(part in each for part in only.split(","))]
+    return [each for each in contenders if each not in TOO_SLOW.get(dataset, ())]
 
 
 def report(dataset: str, results: dict[str, dict]) -> None:
@@ -177,22 +193,21 @@ def chart(results: dict[str, dict], path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    plans = PLAN | ON_REQUEST
-    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(plans))
+    known = ", ".join(PLAN | ON_REQUEST)
+    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=known)
     parser.add_argument("--only", help="contenders whose names contain one of these: a,b")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=float, help="seconds for one contender's runs")
+    parser.add_argument("--limit", type=float, default=1800, help="seconds for one contender")
     parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
     options = parser.parse_args()
     for dataset in ("flights", *options.datasets):
         datasets.path_of(dataset)
     os.sync()  # or the first contenders would share the disk with those writes
     for dataset in options.datasets:
-        chosen = [
-            c for c in plans[dataset] if any(part in c for part in (options.only or "").split(","))
-        ]
-        limit = options.limit or PATIENCE.get(dataset, 600)
-        results = {each: measure_or_retry(dataset, each, options.repeats, limit) for each in chosen}
+        results = {
+            each: measure_or_retry(dataset, each, options.repeats, options.limit)
+            for each in chosen(dataset, options.only)
+        }
         report(dataset, results)
         if options.chart and dataset == "tall":
             chart(results, options.chart)

@@ -1,14 +1,14 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # Quantile regression with sparkl1
-# MAGIC Build the wheel with `make dist`, upload it to a volume, and put its path in the next cell.
+# MAGIC Build the wheel with `make dist`, upload it to a volume, and name its folder below.
 # MAGIC Leave out the extra `spark`: installing pyspark breaks a Databricks session.
 # MAGIC
 # MAGIC This notebook is tested on Spark Connect, not on Databricks itself.
 
 # COMMAND ----------
 
-# MAGIC %pip install /Volumes/main/default/libraries/sparkl1-0.1.0-py3-none-any.whl
+# MAGIC %pip install --no-index --find-links /Volumes/main/default/libraries sparkl1
 # MAGIC %restart_python
 
 # COMMAND ----------

@@ -82,8 +82,8 @@ def test_the_notebooks_cells_run(spark, tmp_path):
 
 @pytest.mark.classic
 @pytest.mark.slow
-def test_the_terabyte_job_finds_each_groups_median(spark):
-    result = terabyte.run(spark, 1_000_000, 20_000)
+def test_the_terabyte_job_finds_each_groups_median(spark, tmp_path):
+    result = terabyte.run(spark, 1_000_000, 20_000, str(tmp_path))
     assert (
         result["rows"] == 1_000_000 and result["certified"] and result["each_is_its_groups_median"]
     )

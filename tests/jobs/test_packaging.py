@@ -58,8 +58,10 @@ def test_the_documented_launch_ships_the_package_and_keeps_the_sites_settings(
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_installed_command_runs_and_finds_a_clusters_spark(origin, folder, spark_home):
     pip, command = folder / "env/bin/pip", [folder / "env/bin/sparkl1", *FIT, "--json"]
-    source = next(folder.glob("*.whl")) if origin == "wheel" else f"git+file://{ROOT}"
-    run(pip, "install", "--quiet", source, folder=folder)
+    (line,) = re.findall("%pip install (.*)", (ROOT / "jobs/databricks_notebook.py").read_text())
+    as_in_the_notebook = line.replace("/Volumes/main/default/libraries", str(folder)).split()
+    source = as_in_the_notebook if origin == "wheel" else [f"git+file://{ROOT}"]
+    run(pip, "install", "--quiet", *source, folder=folder)
     try:
         outputs = [run(*command, folder=folder).stdout]
         if origin == "wheel":
