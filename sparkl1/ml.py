@@ -339,7 +339,7 @@ class QuantileRegressionModel(Model, _RegressionParams):
         the prediction), `numInstances`, `unscored` (the rows left out) and `predictions`.
         """
         judge = self._copyValues(PinballLossEvaluator()).setQuantile(self.model.quantile or 0.5)
-        return judge._judge(self.transform(dataset))
+        return judge._judge(self.transform(dataset), self.intercept)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         refuse_taken([self.getPredictionCol()], dataset.columns)
@@ -375,7 +375,7 @@ class PinballLossEvaluator(Evaluator, _Common):
     def _evaluate(self, dataset: DataFrame) -> float:
         return self._judge(dataset).loss
 
-    def _judge(self, dataset: DataFrame) -> _Evaluation:
+    def _judge(self, dataset: DataFrame, intercept: float = 0.0) -> _Evaluation:
         tau, name = self.getQuantile(), self._weight()
         if not 0 < tau < 1:
             raise sparkl1.InputError(f"quantile must be strictly between 0 and 1, not {tau:g}")
@@ -392,9 +392,10 @@ class PinballLossEvaluator(Evaluator, _Common):
             prediction.alias("fit"),
             label.alias("label"),
         )
+        rounding = f"{TIED!r}D * (abs(label) + {abs(intercept)!r}D)"
         total, covered, mass, least, count, left_out, unscored = rows.selectExpr(
             "sum(if(isnan(loss), null, loss))",
-            f"sum(if(not isnan(loss) and label - fit <= {TIED!r}D * abs(label), weight, 0))",
+            f"sum(if(not isnan(loss) and label - fit <= {rounding}, weight, 0))",
             "sum(if(loss is null or isnan(loss), null, weight))",
             "min(weight)",
             "count(*)",

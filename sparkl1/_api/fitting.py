@@ -155,7 +155,7 @@ class FitOptions(Options):
             elif abs(rows - counted) > MISCOUNT * counted and context.budget.allows(3 + later):
                 sides = self._solve(design, runner, settings, more, later)[2]
         if self.method == "exact" and not all(each.certified for each in sides):
-            warn("the two more fits of 'nid' are not all certified; raise max_passes")
+            warn("the two extra fits of 'nid' are not all certified; raise max_passes")
         if inference:
             assessment = assess(context, sample, estimates, inference, sides)
         elif later:

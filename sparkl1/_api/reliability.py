@@ -145,11 +145,11 @@ class Reliability:
         between = 2 * hall_sheather(tau, self.tally.weighted_rows) * rows
         if assessment.options.is_nid and between < FEWEST_BETWEEN * rank:
             return (
-                f"only about {between:.0f} rows lie between the two more fits of 'nid', for "
+                f"only about {between:.0f} rows lie between the two extra fits of 'nid', for "
                 f"{rank:,} coefficients, which makes all errors too small; use standard_errors=True"
             )
         if errors.crossed > MOST_CROSSED:
-            return f"the two more fits of 'nid' meet or cross in {errors.crossed:.0%} of the rows"
+            return f"the two extra fits of 'nid' meet or cross in {errors.crossed:.0%} of the rows"
         is_steep = lean > max(MOST_LEAN, normal_lean(tau, self.tally) + EXTRA_LEAN)
         if self._by_kernel and is_steep and not assessment.options.is_nid:
             return f"the residuals thin out too fast near the plane for the kernel; {_BOOTSTRAP}"

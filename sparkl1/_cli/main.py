@@ -61,7 +61,8 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         stack.enter_context(_interruptible())
         if len(paths) == 1:
             paths = [stack.enter_context(_spooled(paths[0]))]
-        on_spark = wants_spark(paths, [options[key] for key in PATHS if key in options], options)
+        others = [*(options[key] for key in PATHS if key in options), *options.get("others", ())]
+        on_spark = wants_spark(paths, others, options)
         options.pop("engine", None)
         master, properties = options.pop("master", None), options.pop("properties_file", None)
         if not on_spark:

@@ -48,6 +48,12 @@ def test_models_of_any_loss_share_a_table_and_a_term_may_hold_commas(cli):
     assert cli("wald-test", "m.json", "--terms", "bs(x,df=4)")[1].startswith("F(4, ")
 
 
+def test_compare_wants_spark_if_any_of_its_models_has_a_scheme(cli, monkeypatch):
+    monkeypatch.setattr("sparkl1._cli.session._find_spark", lambda: False)
+    code, _, error = cli("compare", "m.json", "viewfs://lake/m.json")
+    assert code == 1 and "Spark was not found" in error
+
+
 def test_a_cluster_with_a_comma_in_its_name_is_still_one(cli):
     assert "kernel, 80 clusters" in cli(*FIT, "--cluster", "a, b")[1]
 

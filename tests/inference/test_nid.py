@@ -1,4 +1,4 @@
-"""Errors from two more fits, against R 4.5.3 with quantreg 6.1."""
+"""Errors from two extra fits, against R 4.5.3 with quantreg 6.1."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def test_weighted_errors_are_rs_whatever_rows_are_dropped():
 
 
 @pytest.mark.parametrize("sizes", [[3], pytest.param([400], marks=pytest.mark.slow)])
-@pytest.mark.filterwarnings("ignore:.* rows lie between the two more fits")
+@pytest.mark.filterwarnings("ignore:.* rows lie between the two extra fits")
 def test_in_passes_the_two_fits_share_them_and_give_the_sandwich_written_out(sizes, rng):
     table = tables.panel(rng, 60_001, sizes, quantile=0.4, sample_size=20_000)
     model, (_, design) = table.fit(standard_errors="nid"), table.design()

@@ -185,6 +185,15 @@ def test_the_evaluator_tells_of_unscored_rows_and_refuses_bad_weights(spark):
         PinballLossEvaluator(weightCol="w").evaluate(rows)
 
 
+@pytest.mark.slow
+def test_a_label_of_zero_on_the_plane_is_covered_despite_rounding(spark):
+    rows = spark.range(5).selectExpr("array(0.1D * (id + 3)) as features", "id / 7 as label")
+    model = QuantileRegression().fit(rows)
+    near = spark.range(5).selectExpr("array(0.3D - id * 1e-16) as features", "0D as label")
+    assert model.transform(near).where("prediction < 0").count() > 0
+    assert model.evaluate(near).coverage == 1
+
+
 def test_a_model_of_the_second_release_loads(spark):
     model = QuantileRegressionModel.load(str(FORMAT_2 / "ml"))
     found = np.outer(RELEASED_2["rows"]["x"], model.coefficients.toArray())[:, 0] + model.intercept

@@ -93,17 +93,21 @@ def test_thin_partitions_are_not_previewed_again_and_again(spark):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Arrow")
-def test_rows_that_differ_from_read_to_read_are_fitted_from_a_copy(spark):
+@pytest.mark.parametrize("features", [0, 30])  # with many, the second read has begun a copy
+def test_rows_that_differ_from_read_to_read_are_fitted_from_a_copy(features, spark):
+    names = ["y", *(f"x{j}" for j in range(features))]
+
     def noisy(batches):
         import pyarrow as pa
 
         rng = np.random.default_rng(int.from_bytes(os.urandom(8)))
         for batch in batches:
-            yield pa.record_batch([pa.array(rng.normal(3, 1, len(batch)))], ["y"])
+            yield pa.record_batch(list(rng.normal(3, 1, (len(names), len(batch)))), names)
 
-    frame = spark.range(0, 40_000, 1, 2).mapInArrow(noisy, "y double")
-    model = sparkl1.fit(frame, "y", standard_errors=True, sample_size=2000)
-    assert model.certified and model.intercept == pytest.approx(3, abs=0.05)
+    frame = spark.range(0, 40_000, 1, 2).mapInArrow(noisy, " double, ".join(names) + " double")
+    model = sparkl1.fit(frame, "y", standard_errors=not features, sample_size=2000)
+    at_the_centre = model.intercept + 3 * sum(model.coefficients.values())
+    assert model.certified and at_the_centre == pytest.approx(3, abs=0.05)
     assert "sketch" in model.summary()
 
 

@@ -47,7 +47,7 @@ _ASSUMED_PARTITIONS = 1024
 class ConnectEngine(Engine):
     def __init__(self, frame: Any, reader: Reader, cache: bool) -> None:
         ship(frame.sparkSession)
-        self.frame, self.reader = bundle(frame, reader)
+        self.frame, self.reader = self.source = bundle(frame, reader)
         self.partitions, self.leaves, self.rows_read = 1, _ASSUMED_PARTITIONS, 0
         self.copy_pays_from, self.tasks = COPY_FRAME_FROM if cache else math.inf, ""
         self.cache: Any = None
@@ -160,8 +160,11 @@ class ConnectEngine(Engine):
         return self.tasks
 
     def close(self) -> None:
+        """Free the cache. A later pass reads the source again, and may make a new one."""
         if self.cache is not None:
             self.cache.unpersist(blocking=False)
+            self.frame, self.reader = self.source
+            self.cache = self.counted = None
 
 
 def _require_all(returned: int, counted: int, unit: str) -> None:
