@@ -1,5 +1,6 @@
-"""The README, the notebook and the paper's experiment, run as they stand."""
+"""The docs' examples, the notebook and the paper's experiment, run as they stand."""
 
+import os
 import re
 import shlex
 import shutil
@@ -15,7 +16,7 @@ from tests.data.lakes import put
 
 ROOT = Path(__file__).parents[2]
 DEMO_OPTIMUM = 1767509.1352576616  # of conf/fit.toml on the flights, by R quantreg 5.94
-FORMULA_OPTIMUM = 2057476.2655  # of the README's first fit, by its `sfn` and R's own `bs`
+FORMULA_OPTIMUM = 2057476.2655  # of the README's exact fit, by its `sfn` and R's own `bs`
 pytestmark = pytest.mark.filterwarnings("ignore:dropped", "ignore:left out")
 
 
@@ -31,23 +32,63 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def run_python(block, names):
+    """Spark resolves a relative path in the folder where its session began."""
+    exec(block.replace('"flights.parquet"', repr(os.path.abspath("flights.parquet"))), names)
+
+
+def exit_codes(cli, block):
+    lines = block.replace("\\\n", "").splitlines()
+    return [cli(*shlex.split(line)[1:])[0] for line in lines]
+
+
+def without_timings(text):
+    return re.sub(r"passes  .*|gap \S+", "", text).rstrip()
+
+
 @pytest.mark.ml
 @pytest.mark.slow
-def test_the_readmes_python_runs(spark, folder):
+def test_the_python_of_the_readme_and_the_reference_runs(spark, folder):
     names = {"spark": spark}
     for block in blocks("python"):
-        exec(block.replace('"flights.parquet"', repr(str(folder / "flights.parquet"))), names)
+        run_python(block, names)
     assert names["model"].objective == pytest.approx(FORMULA_OPTIMUM, rel=1e-9)
+    assert names["model"].certified and names["near"].passes == 2
+    for block in blocks("python", "docs/api.md"):
+        run_python(block, names)
     assert names["pipeline"].stages[-1].model.certified
 
 
 @pytest.mark.slow
-def test_the_readmes_commands_run(cli, folder):
-    lines = "".join(blocks("sh")).replace("\\\n", "").splitlines()
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sparkl1 ")
-    ]
-    assert [cli(*command)[0] for command in commands] == [0, 0]
+def test_the_first_commands_of_the_reference_run(cli, folder):
+    assert exit_codes(cli, blocks("sh", "docs/cli.md")[0]) == [0, 0]
+
+
+@pytest.mark.classic
+@pytest.mark.slow
+def test_the_tutorial_prints_what_its_page_shows(spark, cli, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, printed = {}, []
+    for block in blocks("python", "docs/tutorial.md"):
+        run_python(block, names)
+        printed.append(without_timings(capsys.readouterr().out))
+    shown = map(without_timings, blocks("text", "docs/tutorial.md"))
+    assert list(filter(None, printed)) == list(shown)
+    assert Path("quantiles.png").stat().st_size
+    assert exit_codes(cli, blocks("sh", "docs/tutorial.md")[-1]) == [0]
+    assert pd.read_parquet("scored.parquet").prediction_q90.notna().sum() > 327_000
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_every_link_finds_its_file_and_heading(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in titles]
 
 
 @pytest.mark.slow
