@@ -98,7 +98,7 @@ def relative_errors(x: np.ndarray, truth: np.ndarray) -> list[float]:
 
 def run(spark, rows: int, sample_size: int, folder: str) -> dict:
     if (needed := rows * STORED_ROW_BYTES) > shutil.disk_usage(folder).free:
-        raise SystemExit(f"{folder} needs {needed / 1e9:.0f} GB free: change --folder or --rows")
+        raise SystemExit(f"the files need {needed / 1e9:,.0f} GB free: change --folder or --rows")
     workers = spark.sparkContext.defaultParallelism
     parts = split(rows, workers * -(-rows // (workers * FILE_ROWS)))
     tasks = spark.sparkContext.parallelize(parts, len(parts))

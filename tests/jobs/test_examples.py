@@ -49,7 +49,7 @@ def without_timings(text):
 @pytest.mark.ml
 @pytest.mark.slow
 def test_the_python_of_the_readme_and_the_reference_runs(spark, folder):
-    names = {"spark": spark}
+    names = {}
     for block in blocks("python"):
         run_python(block, names)
     assert names["model"].objective == pytest.approx(FORMULA_OPTIMUM, rel=1e-9)

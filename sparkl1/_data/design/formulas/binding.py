@@ -116,7 +116,10 @@ class _Binder:
         crossed = [each for each in formula.derived if each.is_factor]
         levels = {each.name: each for each in ordered.features}
         if not all(each.levels for each in ordered.features):
-            raise InputError("there are no rows to fit: each has a missing value, or no weight")
+            raise InputError(
+                "there are no rows to fit: the table is empty, or each row has a missing value "
+                "or no weight"
+            )
         factors = (
             (v.name, replace(levels[v.name], name=str(v.column), has_reference=True))
             for v in variables
