@@ -61,6 +61,7 @@ ON_REQUEST = {
     "economy": ["sparkl1 query"],
     "corpus": ["sparkl1 Spark ML"],
 }
+CONTENDERS_OF = PLAN | ON_REQUEST
 # These are still running after two minutes, so they start only if `--only` names them.
 TOO_SLOW = {
     "zeros": ["MLlib Huber", "R pfn"],
@@ -148,7 +149,7 @@ def measure_or_retry(dataset: str, contender: str, repeats: int, limit: float) -
 
 
 def chosen(dataset: str, only: str | None) -> list[str]:
-    contenders = (PLAN | ON_REQUEST)[dataset]
+    contenders = CONTENDERS_OF[dataset]
     if only:
         return [each for each in contenders if any(part in each for part in only.split(","))]
     return [each for each in contenders if each not in TOO_SLOW.get(dataset, ())]
@@ -193,8 +194,7 @@ def chart(results: dict[str, dict], path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    known = ", ".join(PLAN | ON_REQUEST)
-    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=known)
+    parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(CONTENDERS_OF))
     parser.add_argument("--only", help="contenders whose names contain one of these: a,b")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=1800, help="seconds for one contender")

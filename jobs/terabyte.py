@@ -113,6 +113,8 @@ def run(spark, rows: int, sample_size: int, folder: str) -> dict:
     print("two passes, errors against the signal:", relative_errors(rough, SIGNAL), flush=True)
     best, x, seconds = fit(sample_size=sample_size)
     counts = tasks.map(lambda part: count_sides(part, x)).sum()
+    if best.rows != counts.sum():
+        raise SystemExit(f"the fit read {best.rows:,} rows, but there are {counts.sum():,}")
     return {
         "rows": best.rows,
         "coefficients": x.tolist(),

@@ -16,6 +16,7 @@ from sparkl1._cli.flags import (
     REQUIRED,
     USE_A_MODEL,
     USE_NO_DATA,
+    given_paths,
 )
 from sparkl1._errors import InputError
 
@@ -75,7 +76,7 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
     if kinds and options.get("standard_errors", True):
         options["standard_errors"] = kinds[0]
     paths = [("path", each) for each in options["path"]]
-    for name, value in [*paths, *((key, options[key]) for key in PATHS if key in options)]:
+    for name, value in paths + given_paths(options, PATHS):
         if not value.strip():  # as from a shell variable that is not set
             parser.error(f"the {name} is empty")
     return options

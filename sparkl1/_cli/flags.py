@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from sparkl1._coreset.scoring import SCORES
@@ -13,6 +14,12 @@ from sparkl1._results.predict.rules import UNDEFINED, UNSEEN
 
 def split_names(text: str) -> list[str]:
     return next(csv.reader([text], skipinitialspace=True))
+
+
+def given_paths(options: dict[str, Any], names: Sequence[str]) -> list[tuple[str, str]]:
+    """Pair each of those options with its path, and add the later models of `compare`."""
+    named = [(name, options[name]) for name in names if name in options]
+    return named + [("model", path) for path in options.get("others", ())]
 
 
 def _terms(text: str) -> list[str]:

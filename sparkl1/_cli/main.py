@@ -16,7 +16,7 @@ from typing import Any
 
 from sparkl1._cli import commands
 from sparkl1._cli.arguments import parse
-from sparkl1._cli.flags import PATHS
+from sparkl1._cli.flags import PATHS, given_paths
 from sparkl1._cli.session import spark_session, wants_spark
 from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
 from sparkl1._data.files.listing.stores import is_pipe
@@ -61,7 +61,7 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         stack.enter_context(_interruptible())
         if len(paths) == 1:
             paths = [stack.enter_context(_spooled(paths[0]))]
-        others = [*(options[key] for key in PATHS if key in options), *options.get("others", ())]
+        others = [path for _, path in given_paths(options, PATHS)]
         on_spark = wants_spark(paths, others, options)
         options.pop("engine", None)
         master, properties = options.pop("master", None), options.pop("properties_file", None)

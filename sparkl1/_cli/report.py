@@ -8,7 +8,7 @@ from typing import Any
 
 import sparkl1
 from sparkl1._cli.coefficients import encoder_for, table_of
-from sparkl1._cli.flags import SAVED
+from sparkl1._cli.flags import SAVED, given_paths
 from sparkl1._cli.guards import check_file_output
 from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.tables.sessions import is_connect
@@ -25,12 +25,8 @@ _TYPESET = {".tex": "to_latex", ".html": "to_html"}
 
 def also_read(options: Options) -> list[str]:
     """Return the config and model paths, which no output may replace. Pop the `config` option."""
-    return list(
-        filter(
-            None,
-            [options.pop("config", None), *map(options.get, SAVED), *options.get("others", ())],
-        )
-    )
+    models = [path for _, path in given_paths(options, SAVED)]
+    return list(filter(None, [options.pop("config", None), *models]))
 
 
 class Report:

@@ -182,6 +182,7 @@ def test_partition_keys_that_differ_in_case_are_one_column():
     ("words", "cause"),
     [
         (["predict", "m.json", "t", "--overwrite", "--output", ""], "output is empty"),
+        (["compare", "m.json", ""], "model is empty"),
         (["predict", "m.json", "t", "--overwrite", "--output", ".."], "working folder"),
         (["predict", "m.json", "links/t", "--overwrite", "--output", "links"], "the input"),
         (["fit", "t", "--config", "c.toml", "--output", "c.toml"], "the input"),
