@@ -43,7 +43,8 @@ def batches(matrix, label=None, weights=None):
     for k, row in enumerate(matrix):
         stored = np.flatnonzero((row != 0) | (np.arange(len(row)) == k % len(row)) & (k % 3 == 2))
         sparse = {"size": len(row), "indices": stored, "values": row[stored]}
-        vector = {} if np.isnan(row).all() else sparse if k % 3 else {"values": row}
+        dense = {"indices": [], "values": row}
+        vector = {} if np.isnan(row).all() else sparse if k % 3 else dense
         y, w = (1.0 if each is None else each[k] for each in (label, weights))
         rows.append(vector | {"y": y, "w": w})
     return pa.Table.from_pylist(rows, SCHEMA).to_batches(150)

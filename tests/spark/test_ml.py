@@ -22,9 +22,11 @@ def frame(spark):
     return spark.createDataFrame(PROBLEM.table()).coalesce(1)
 
 
-@pytest.mark.parametrize(
-    "make", [Vectors.dense, lambda row: Vectors.sparse(3, dict(enumerate(row))), list]
-)
+def dense_or_sparse(row):
+    return Vectors.dense(row) if row[0] > 0 else Vectors.sparse(3, dict(enumerate(row)))
+
+
+@pytest.mark.parametrize("make", [Vectors.dense, dense_or_sparse, list])
 def test_vectors_and_arrays_give_the_optimum_of_highs(make, spark):
     rows = zip(
         map(make, PROBLEM.features.tolist()), PROBLEM.label.tolist(), PROBLEM.weights.tolist()

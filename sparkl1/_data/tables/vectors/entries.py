@@ -1,8 +1,8 @@
 """This module reads record batches of vectors without filling in their zeros.
 
 A batch has the `size`, `indices` and `values` of each vector, then the label, and perhaps the
-weight and the cluster. As in Spark's own storage, a dense vector has only values, and a null vector
-none of them.
+weight and the cluster. As in Spark's own storage, a dense vector has a null size, and a null vector
+has null values too. The indices of both are empty or null.
 """
 
 from collections.abc import Sequence
@@ -33,11 +33,11 @@ class Entries:
 def read_entries(size: int, others: Sequence[str], batch: pa.RecordBatch) -> Entries:
     """Return the nonzero entries of a batch. `others` names the label and any weight."""
     _check_lengths(size, batch)
-    _, indices, stored = batch.columns[:PARTS]
+    sizes, indices, stored = batch.columns[:PARTS]
     counts = pc.list_value_length(stored).fill_null(0).to_numpy()
     rows, values = np.repeat(np.arange(len(batch)), counts), _flat(stored)
     positions = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    positions[_present(indices)[rows]] = _flat(indices)
+    positions[_present(sizes)[rows]] = _flat(indices)
     missing = ~_present(stored)
     missing[rows[np.isnan(values)]] = True
     label, *weight = map(as_numbers, batch.columns[PARTS:], others)
@@ -49,7 +49,7 @@ def read_entries(size: int, others: Sequence[str], batch: pa.RecordBatch) -> Ent
 
 
 def is_dense(batch: pa.RecordBatch) -> bool:
-    return batch.column(1).null_count == len(batch)
+    return batch.column(0).null_count == len(batch)
 
 
 def read_dense(size: int, batch: pa.RecordBatch) -> Array:
@@ -71,5 +71,5 @@ def _flat(lists: pa.Array) -> Array:
     return lists.flatten().to_numpy(zero_copy_only=False)
 
 
-def _present(lists: pa.Array) -> Mask:
-    return lists.is_valid().to_numpy(zero_copy_only=False)
+def _present(cells: pa.Array) -> Mask:
+    return cells.is_valid().to_numpy(zero_copy_only=False)

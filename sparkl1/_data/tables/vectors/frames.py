@@ -42,7 +42,10 @@ def of_frame(
 ) -> VectorSource:
     known = frame_schema(frame)
     rest = [known[find_column(each, frame.columns)] for each in filter(None, [*others, cluster])]
-    cells = [*vector_parts(frame, name), *(column(each) for each, _ in rest)]
+    sizes, indices, stored = vector_parts(frame, name)
+    # In Spark 4, `mapInArrow` takes quadratic time over a run of null lists.
+    indices = sql.coalesce(indices, sql.array().cast("array<int>"))
+    cells = [sizes, indices, stored, *(column(each) for each, _ in rest)]
     frame = frame.select(*(each.alias(f"c{place}") for place, each in enumerate(cells)))
     first = frame.where("c2 is not null").selectExpr("coalesce(c0, size(c2))", "c2").first()
     if first is None:
