@@ -4,6 +4,8 @@ BIN = $(VENV)/bin
 NEEDS_NO_SETUP = not (cluster or packaging or airflow or hosts)
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 export SPARK_LOCAL_IP = 127.0.0.1
+# Without cached bytecode, every Spark worker compiles numpy, scipy and pandas again.
+unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-in-process test-classic test-connect lint test-slow test-floor test-runtimes test-airflow
@@ -51,10 +53,14 @@ test-hosts: $(VENV)/ready
 test-floor:
 	.ci/runtime 15.4 --no-spark -m '$(NEEDS_NO_SETUP)'
 
+# 16.4 has the Spark of 15.4 and the Python of 17.3, so it gets only the quick tests.
 test-runtimes:
-	for runtime in 17.3 15.4 16.4; do \
-		.ci/runtime $$runtime -m runtime && .ci/runtime $$runtime -m runtime --connect || exit 1; \
-	done
+	.ci/runtime 17.3 -m runtime
+	.ci/runtime 17.3 -m runtime --connect
+	.ci/runtime 15.4 -m runtime
+	.ci/runtime 15.4 -m runtime --connect
+	.ci/runtime 16.4 -m 'runtime and not slow'
+	.ci/runtime 16.4 -m 'runtime and not slow' --connect
 
 .venv-airflow/ready:
 	$(PYTHON) -m venv .venv-airflow

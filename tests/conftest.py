@@ -16,13 +16,17 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 
 # The jobs are so short that the optimising compiler costs more than it saves.
 SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+os.environ["SPARK_DAEMON_JAVA_OPTS"] = SHORT_LIVED_JVM
+os.environ["SPARK_SUBMIT_OPTS"] = (
+    f"{SHORT_LIVED_JVM} '-Dspark.executor.extraJavaOptions={SHORT_LIVED_JVM}'"
+)
 SETTINGS = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": "4",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     "spark.sql.session.timeZone": "America/New_York",  # so that a time zone slip shows
-    "spark.driver.extraJavaOptions": f"-Duser.timezone=Asia/Tokyo {SHORT_LIVED_JVM}",
+    "spark.driver.extraJavaOptions": "-Duser.timezone=Asia/Tokyo",
 }
 
 

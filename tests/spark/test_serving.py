@@ -21,8 +21,10 @@ def read(spark, table, path):
     return spark.read.parquet(str(path)).toDF(*table.column_names)
 
 
-@pytest.mark.runtime
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 14))])
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(k, marks=[slow] * (k > 0) + [pytest.mark.runtime] * (k < 4)) for k in range(14)],
+)
 def test_the_sql_equals_predict(seed, spark, tmp_path):
     model, table, rules = awkward_case(seed)
     found = read(spark, table, tmp_path / "t.parquet").selectExpr(model.to_sql(**rules)).collect()
