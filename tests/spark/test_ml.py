@@ -22,11 +22,15 @@ def frame(spark):
     return spark.createDataFrame(PROBLEM.table()).coalesce(1)
 
 
+def sparse(row):
+    return Vectors.sparse(3, dict(enumerate(row)))
+
+
 def dense_or_sparse(row):
-    return Vectors.dense(row) if row[0] > 0 else Vectors.sparse(3, dict(enumerate(row)))
+    return Vectors.dense(row) if row[0] > 0 else sparse(row)
 
 
-@pytest.mark.parametrize("make", [Vectors.dense, dense_or_sparse, list])
+@pytest.mark.parametrize("make", [Vectors.dense, sparse, dense_or_sparse, list])
 def test_vectors_and_arrays_give_the_optimum_of_highs(make, spark):
     rows = zip(
         map(make, PROBLEM.features.tolist()), PROBLEM.label.tolist(), PROBLEM.weights.tolist()

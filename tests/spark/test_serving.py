@@ -23,7 +23,11 @@ def read(spark, table, path):
 
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(k, marks=[slow] * (k > 0) + [pytest.mark.runtime] * (k < 4)) for k in range(14)],
+    [
+        pytest.param(0, marks=pytest.mark.runtime),
+        *(pytest.param(k, marks=[slow, pytest.mark.runtime]) for k in range(1, 4)),
+        *(pytest.param(k, marks=slow) for k in range(4, 14)),
+    ],
 )
 def test_the_sql_equals_predict(seed, spark, tmp_path):
     model, table, rules = awkward_case(seed)
