@@ -100,18 +100,23 @@ class _Guess:
 
 def descend(problem: Problem, start: Array) -> Solution:
     """Solve by interior point and crossover. Each retry has a better start and new scales."""
-    x = start
+    x, by_level = start, True
     for _ in range(ATTEMPTS):
         local = replace(problem.white, target=problem.residuals(x))
-        whole = InteriorPoint(local)
+        whole = InteriorPoint(local, by_level)
         status, halfway = approach_plane(whole), whole.point.x
         if status is Status.SOLVED and (solution := _finish(problem, whole, x)):
             return solution
         # Where rounding hides a direction, the end of the path can be far worse than its middle.
         best = max(halfway, whole.point.x, key=local.descent)
-        if not local.descent(best) > 0:
+        # A crossed factor can carry the residuals of huge levels into the rows of small ones. Their
+        # own scales then block every step, so the next attempt gives all the rows one scale.
+        was_blocked = by_level and whole.barrier > FIRST_BARRIER
+        by_level = by_level and not was_blocked
+        if local.descent(best) > 0:
+            x = x + problem.coordinates.step(best)
+        elif not was_blocked:
             break
-        x = x + problem.coordinates.step(best)
     return Solution(Status.INEXACT if whole.status is Status.SOLVED else whole.status, x, 0 * x)
 
 

@@ -89,9 +89,11 @@ class _Direction:
 class InteriorPoint:
     """The method follows the central path from x = 0. `barrier` and `infeasibility` go 1 to 0."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, by_level: bool = True) -> None:
         self.program, self.equations = program, NormalEquations(program.rows)
-        self.scales = FIRST_SMOOTHING * _typical(program.rows, np.abs(program.target))
+        sizes = np.abs(program.target)
+        usual = _typical(program.rows, sizes) if by_level else np.full(len(sizes), sizes.mean())
+        self.scales = FIRST_SMOOTHING * usual
         # Barriers in proportion to the widths would drown the light rows, and equal ones would let
         # a wide row swing its dual from end to end. The geometric mean does neither.
         weights = np.sqrt(program.width * _typical(program.rows, program.width))
