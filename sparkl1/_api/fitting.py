@@ -19,6 +19,7 @@ from sparkl1._data.design.request import Design
 from sparkl1._data.design.scanning import scan_with_guess
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import DataChangedError, InputError, warn
+from sparkl1._exact.certificate import as_returned
 from sparkl1._exact.fit import fit_exact, from_first_sample
 from sparkl1._inference.assessment import assess, passes_for
 from sparkl1._inference.bootstrap.replicates import check_size
@@ -160,6 +161,7 @@ class FitOptions(Options):
             assessment = assess(context, sample, estimates, inference, sides)
         elif later:
             estimates = context.with_losses(estimates)
+        estimates = as_returned(context, estimates)
         models = models_of(estimates, design, runner, self.method, assessment=assessment)
         pairs = zip(models, itertools.cycle(self.alphas))
         return [replace(each, alpha=alpha, _options=self._chosen) for each, alpha in pairs]

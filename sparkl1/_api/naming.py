@@ -21,6 +21,10 @@ from sparkl1._results.record import provenance
 FAR = 1.01  # an approximation warns if its norm may exceed the optimum by this factor
 _EXACTLY = "method='exact' finds that"
 _GO_ON = "raise max_passes or sample_size"
+_SHIFT = (
+    "the optimum's coefficients lose their fit when rounded to doubles: subtract an offset from "
+    "features that are far from zero beside their range"
+)
 _RESCALE = (
     "more passes will not help: rescale labels, features or weights that span many orders of "
     "magnitude, leave out columns that nearly depend on others, or raise a small sample_size"
@@ -61,6 +65,7 @@ def models_of(
         if model.lower_bound is not None and not model.certified:
             gap = (model.objective or 0) - model.lower_bound
             advice = _RESCALE if estimate.beyond_precision else _GO_ON
+            advice = _SHIFT if estimate.lost_in_doubles else advice
             cause = f"the loss is within {gap:.3g} of the optimum; {advice}"
             findings.add(model, f"{{fit}} is not certified after {model.passes} passes", cause)
         if estimate.estimated_optimum is not None:

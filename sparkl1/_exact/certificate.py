@@ -1,5 +1,6 @@
 """The band of one pass gives a lower bound, and can prove optimality. See docs/certificate.md."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,9 @@ from sparkl1._errors import InputError, Sparkl1Error
 from sparkl1._exact.band.settled import Settled
 from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
 from sparkl1._numeric import EPS, Array, or_one
+from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Sample
+from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import is_pivoted
@@ -20,6 +23,7 @@ BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 # Beside a few huge weights that would hide whole rows, so it is also held to this share of a usual
 # row, as far as the rounding of the sum allows.
 HIDDEN_ROW, LEAST_BALANCE = 0.01, 128 * EPS
+HIDDEN_SLOPE = 1e-3  # of one row's term, for Σ y·a along a mix of columns that nearly cancel
 # The proof widens the tolerance of a tie by this factor, since the solver rounded differently.
 TIE_MARGIN = 4.0
 LOST_FIT = 1e-3  # of the loss: coefficients whose fit differs by more are not worth returning
@@ -57,6 +61,35 @@ def with_pooled_rounding(estimate: Estimate) -> Estimate | None:
     slack = _rounding(regression, estimate.x, np.float64) + 2 * EPS * _label_size(regression)
     bound = max(0.0, (estimate.lower_bound or 0.0) - slack)
     return replace(estimate, lower_bound=bound) if loss - bound <= TOLERANCE * loss else None
+
+
+def as_returned(context: FitContext, estimates: Sequence[Estimate]) -> list[Estimate]:
+    """Give the loss and the proof of the doubles that the models hold, with a pass if need be."""
+    planes, drifts = zip(*(one.regression.returned_plane(one.x) for one in estimates))
+    if all(drift <= _allowed_drift(estimate) for estimate, drift in zip(estimates, drifts)):
+        return list(estimates)
+    losses = [(estimate.objective or 0.0) + drift for estimate, drift in zip(estimates, drifts)]
+    if context.budget.allows(1):
+        quantiles = [estimate.regression.quantile for estimate in estimates]
+        measured = context.run(LossPass(np.array(planes), quantiles, context.centre))
+        losses = [loss + one.regression.penalty(one.x) for one, loss in zip(estimates, measured)]
+    return [_with_returned_loss(estimate, loss) for estimate, loss in zip(estimates, losses)]
+
+
+def _with_returned_loss(estimate: Estimate, loss: float) -> Estimate:
+    if estimate.certified and loss > (estimate.objective or 0.0) + _allowed_drift(estimate):
+        estimate = replace(estimate, certified=False, lost_in_doubles=True)
+    return replace(estimate, objective=loss)
+
+
+def _allowed_drift(estimate: Estimate) -> float:
+    if estimate.objective is None:
+        return np.inf
+    size, is_perfect = (
+        _label_size(estimate.regression),
+        estimate.certified and not estimate.lower_bound,
+    )
+    return float(_allowed_gap(size if is_perfect else estimate.objective, size) / 2)
 
 
 def is_negligible(regression: Regression, x: Array, loss: float) -> bool:
@@ -136,13 +169,17 @@ class Relaxation:
             return Estimate(regression, x, loss, 0.0, True)
         if not self._balanced(duals):
             return Estimate(regression, x, loss, 0.0)
-        slack = self.misplaced + _rounding(regression, x, self.precision)
-        slack += _rounding(regression, step, np.float64)
+        # A row's rounding moves the loss and the bound alike, and partly cancels that of others.
+        # So the proof allows for the root of their number, though the bound allows for the worst.
+        worst = _rounding(regression, x, self.precision)
+        likely = worst * min(1.0, self.rows.weights.max(initial=0) / regression.total_weight) ** 0.5
+        slack = self.misplaced + likely + _rounding(regression, step, np.float64)
         if self.settled:
             slack += self.settled.rounding(regression.plane(x), regression.magnitudes)
         ties, size = regression.ties.tolerance(program.target, sizes), _label_size(regression)
         bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, slack, size)
-        return Estimate(regression, x, loss, float(bound), bool(is_proven))
+        bound = max(0.0, float(bound - worst + likely))
+        return Estimate(regression, x, loss, bound, bool(is_proven))
 
     def balanced_shares(self) -> list[float]:
         """Return decreasing guesses at the share of the summed slopes that the rows can balance."""
@@ -155,7 +192,7 @@ class Relaxation:
     def _survives_the_report(self, x: Array, loss: float) -> bool:
         """Check that moving x to the reported columns, along their relations, keeps its fit."""
         regression, solved = self.regression, self.regression.embed(x)
-        reported = regression.space.reported(solved)
+        reported = regression.space.reported(solved).astype(np.float64)
         reported[list(regression.target.references)] = 0
         if not (change := reported - solved).any():
             return True
@@ -181,13 +218,21 @@ class Relaxation:
         if is_pivoted(self.program.rows):  # the other solver holds itself to its lightest rows
             usual = regression.usual_weight / regression.total_weight
             share = float(np.clip(HIDDEN_ROW * usual, LEAST_BALANCE, BALANCE))
-        if not is_balanced(self.program.imbalance(duals), size[regression.kept], share):
+        imbalance = self.program.imbalance(duals)
+        if not is_balanced(imbalance, size[regression.kept], share):
+            return False
+        # Columns that nearly cancel can each seem balanced, while the loss falls along their mix.
+        coordinates = regression.space.coordinates
+        steepest = coordinates.step(slopes := coordinates.gradient(imbalance))
+        weights = np.abs(duals) + np.minimum(self.program.width, regression.usual_weight)
+        terms = weights * np.abs(self.program.rows.matvec(steepest))
+        if slopes @ slopes > HIDDEN_SLOPE * terms.max(initial=0):
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]
-        size[: len(regression.centre)] += np.abs(regression.centre) * regression.total_weight
+        size += regression.usual_cells * regression.total_weight
         return all(
             abs(each.values @ imbalance[each.columns])
-            <= 16 * ALIASED * (np.abs(each.values) @ size[each.columns])
+            <= min(each.tolerance, 16 * ALIASED) * (np.abs(each.values) @ size[each.columns])
             for each in regression.space.relations
         )
 

@@ -106,8 +106,8 @@ def _has_far_column(rows: Array) -> Mask:
     """Mark the padded groups with a column far from zero. Column 0 must be the intercept."""
     counts, sums = np.split(rows.sum(axis=2), [1], axis=1)
     squares = np.square(rows[:, 1:]).sum(axis=2)
-    is_large = np.abs(rows[:, 1:]).max(axis=2) > 1  # so not a dummy, which a penalty lets be all 1
-    return np.asarray((is_large & (sums**2 > NEARLY_CONSTANT * counts * squares)).any(axis=1))
+    is_number = ~np.isin(rows[:, 1:], (0, 1)).all(axis=2)  # a penalty lets a dummy be all 1
+    return np.asarray((is_number & (sums**2 > NEARLY_CONSTANT * counts * squares)).any(axis=1))
 
 
 def _whole_rows(rows: pa.RecordBatch, sizes: Indices) -> Indices:

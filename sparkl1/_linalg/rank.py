@@ -1,14 +1,27 @@
 """This module finds the independent columns, and coordinates in which they are well conditioned."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from sparkl1._numeric import Array, Indices, column_norms, or_one, rough_norms
+from sparkl1._numeric import (
+    EPS,
+    Array,
+    Indices,
+    column_norms,
+    or_one,
+    rough_norms,
+    weighted_quantile,
+)
 
-# A column is aliased when earlier ones explain it to this share of the numbers involved.
+# A column is aliased when earlier ones explain it to this share of the numbers involved, and no row
+# misses by much more than rounding does in the others.
 ALIASED = 2.0**-44
+LEAST_MISS, STANDS_OUT = 4 * EPS, 16.0
+# What centring took out was rounded with the data, but our own arithmetic never sees it.
+OFFSET_SHARE = 1 / 8
 # A column is doubtful when earlier ones explain it to this share of its size, as happens if a
 # dependent column was rounded to single precision or to seven decimals.
 NEARLY_ALIASED = 1e-6
@@ -40,21 +53,43 @@ def column_space(
     sizes = or_one(np.abs(scaled).max(axis=0, initial=0))
     sizes[rows.shape[1] :] *= 1e3
     scaled /= sizes
-    factor = triangle(scaled)
-    magnitude = column_norms(factor)
-    if centre is not None and centre.any():  # then column 0 is the intercept's
-        magnitude += np.abs(centre) / scale * magnitude[0]
-    return _space(rows, factor, scale, magnitude)
+    offsets = np.zeros(len(rows)) if centre is None else centre / scale
+    return _space(rows, scale, scaled, scaled, offsets)
 
 
-def remaining_space(rest: Array, row_scales: Array, magnitudes: Array) -> ColumnSpace:
-    """Apply `column_space`'s test to residual columns, whose norms had been `magnitudes`."""
-    scale = or_one(magnitudes)
-    return _space(rest, triangle(rest * row_scales / scale[:, None]), scale, magnitudes / scale)
+def remaining_space(rest: Array, dense: Array, row_scales: Array, centre: Array) -> ColumnSpace:
+    """Apply `column_space`'s test to the rest that the levels leave of the dense columns."""
+    scale = or_one(column_norms((dense * row_scales).T))
+    scaled, cells = (part * row_scales / scale[:, None] for part in (rest, dense))
+    return _space(rest, scale, scaled, cells, centre * scale[:1] / scale)
 
 
-def _space(rows: Array, factor: Array, scale: Array, magnitude: Array) -> ColumnSpace:
-    kept, upper, relations = _orthogonalise(factor, magnitude)
+def rounding_share(misses: Array, terms: Array, usual: Array | float) -> float:
+    """Return the share of its own and a usual row's terms by which a row may miss a relation.
+
+    Rounding is spread over the rows, so a relation that most of them meet exactly allows little.
+    """
+    if not terms.any():
+        return LEAST_MISS
+    sizes = or_one(terms + usual)
+    noise = weighted_quantile(np.abs(misses) / sizes, terms / sizes, 0.9)
+    return max(LEAST_MISS, STANDS_OUT * noise)
+
+
+def _space(rows: Array, scale: Array, scaled: Array, cells: Array, offsets: Array) -> ColumnSpace:
+    """Judge the `scaled` columns, which came from `cells`. With offsets, column 0 is constant."""
+    offsets, norms = OFFSET_SHARE * np.abs(offsets), column_norms(cells.T)
+
+    def holds(relation: Array) -> bool:
+        real, sizes = slice(rows.shape[1]), np.abs(relation)  # hints are too noisy for this test
+        misses = relation @ scaled[:, real]
+        terms = sizes @ np.abs(cells[:, real]) + sizes @ offsets * cells[0, real]
+        usual = sizes @ norms / max(1, len(misses)) ** 0.5
+        return bool(
+            (np.abs(misses) <= rounding_share(misses, terms, usual) * (terms + usual)).all()
+        )
+
+    kept, upper, relations = _orthogonalise(triangle(scaled), norms + offsets * norms[:1], holds)
     relations = {column: own * (scale[column] / scale) for column, own in relations.items()}
     whitener = levelled(invert_triangle(upper) / scale[kept, None], rows[kept])
     columns = np.array(kept, int)
@@ -82,7 +117,9 @@ def ridge_inverse(rows: Array) -> Array:
     return invert_triangle(triangle(np.hstack([rows, ridge])))
 
 
-def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, dict[int, Array]]:
+def _orthogonalise(
+    factor: Array, magnitude: Array, holds: Callable[[Array], bool]
+) -> tuple[list[int], Array, dict[int, Array]]:
     """Run Gram-Schmidt in column order, skipping the columns of which only rounding is left."""
     if _is_clearly_regular(factor, magnitude):
         return list(range(len(factor))), factor * np.sign(factor.diagonal())[:, None], {}
@@ -97,12 +134,16 @@ def _orthogonalise(factor: Array, magnitude: Array) -> tuple[list[int], Array, d
             rest, along = rest - part @ span[:rank], along + part
         mix = solve_triangular(upper[:rank, :rank], along, check_finite=False) if rank else along
         length, shares = np.linalg.norm(rest), np.abs(mix) * magnitude[kept]
-        if length > ALIASED * (magnitude[column] + shares.sum()):
+        relation = np.eye(1, len(factor), column)[0]
+        relation[kept] = -mix
+        if length > ALIASED * (magnitude[column] + shares.sum()) or (
+            length and not holds(relation)
+        ):
             span[rank], upper[:rank, rank], upper[rank, rank] = rest / length, along, length
             kept.append(column)
         else:
-            relations[column] = np.eye(1, len(factor), column)[0]
-            relations[column][kept] = np.where(shares > NEGLIGIBLE * magnitude[column], -mix, 0)
+            relation[kept] *= shares > NEGLIGIBLE * magnitude[column]
+            relations[column] = relation
     return kept, upper[: len(kept), : len(kept)], relations
 
 

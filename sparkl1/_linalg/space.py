@@ -8,11 +8,18 @@ from sparkl1._linalg.coordinates import Coordinates, Standardising
 from sparkl1._linalg.level_rank import Vector, level_rank
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal.equations import NormalEquations
-from sparkl1._linalg.rank import NEGLIGIBLE, ColumnSpace, remaining_space, typical_sizes
+from sparkl1._linalg.rank import (
+    ALIASED,
+    NEGLIGIBLE,
+    OFFSET_SHARE,
+    ColumnSpace,
+    remaining_space,
+    typical_sizes,
+)
 from sparkl1._numeric import EPS, Array, Indices, or_one
 
 HUGE_ROW = 1e3  # times the typical size: larger rows are scaled down when the rank is judged
-REFINED = 1e-6  # the accuracy of each of up to three iterative solves
+REFINED = 1e-6  # the accuracy of each of up to four iterative solves
 CLEAR = 0.01  # of every mix of the columns: if the levels leave so much, no rank is in doubt
 
 
@@ -23,6 +30,8 @@ class Relation:
     column: int
     columns: Indices
     values: Array
+    # The share of its terms by which a row may miss. `pose` measures it if a column is dense.
+    tolerance: float = 10 * NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -56,11 +65,11 @@ class Space:
         return Space(columns[self.kept], self.coordinates, relations, columns[self.doubtful])
 
     def reported(self, coefficients: Array) -> Array:
-        """Return coefficients that give the same fit, with 0 for each relation's column."""
+        """Return long doubles that give the same fit, with 0 for each relation's column."""
         moved = coefficients.astype(np.longdouble)
         for each in self.relations:
             moved[each.columns] -= moved[[each.column]] * each.values  # numpy 1 narrows a scalar
-        return moved.astype(np.float64)
+        return moved
 
     def on_kept(self, functional: Array) -> Array:
         """Return the v with v·x = functional·reported(x), for any x on the kept columns."""
@@ -95,12 +104,15 @@ def dense_space(rows: Matrix, centre: Array) -> tuple[ColumnSpace, Coordinates, 
     projection, rest = _project(rows.dense, levels, shrink**2)
     for effects in projection if sparse else ():
         effects[:] = sparse.step(effects)  # type: ignore[union-attr]
-    magnitudes = np.linalg.norm((np.abs(rows.dense) + np.abs(centre)[:, None]) * shrink, axis=1)
-    dense, null_vectors = remaining_space(rest, shrink, magnitudes), []
+    dense, null_vectors = remaining_space(rest, rows.dense, shrink, centre), []
+    noise = NEGLIGIBLE * scale + ALIASED * OFFSET_SHARE * np.abs(centre)
     for relation in dense.relations.values():
+        if relation @ centre and 0 in dense.relations:  # the intercept takes what centring left
+            level = projection[:, np.argmax(np.abs(projection[0]))]
+            relation[0] = -(relation @ level) / level[0]
         effects = -relation @ projection
         terms = np.abs(effects) * rows.levels.largest_cells()
-        effects[terms <= NEGLIGIBLE * (np.abs(relation) @ scale)] = 0
+        effects[terms <= np.abs(relation) @ noise] = 0
         null_vectors.append(np.append(relation, effects))
     return dense, Coordinates(dense.whitener, projection[dense.kept], sparse), null_vectors
 
@@ -112,12 +124,13 @@ def _project(dense: Array, levels: Matrix, weights: Array) -> tuple[Array, Array
         return projection, rest
     factorisation, roots = NormalEquations(levels).factor(weights, is_mild=True), np.sqrt(weights)
     sizes, rough = or_one(np.linalg.norm(dense * roots, axis=1)), np.arange(len(dense))
-    for _ in range(3):  # normal equations lose digits, and refinement wins them back
+    for _ in range(4):  # normal equations lose digits, and refinement wins them back
         for place in rough:
-            projection[place] += factorisation.solve(levels.rmatvec(weights * rest[place]), REFINED)
-            rest[place] = dense[place] - levels.matvec(projection[place])
+            effects = factorisation.solve(levels.rmatvec(weights * rest[place]), REFINED)
+            projection[place] += effects
+            rest[place] -= levels.matvec(effects)
         gram = (weighted := rest * roots / sizes[:, None]) @ weighted.T
-        rough = np.flatnonzero(gram.diagonal() > EPS**2)
+        rough = np.flatnonzero(gram.diagonal() > EPS**2 / len(weights))  # in any one row
         if np.linalg.eigvalsh(gram[np.ix_(rough, rough)]).min(initial=1) > CLEAR**2:
             break
     return projection, rest

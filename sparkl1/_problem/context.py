@@ -119,12 +119,12 @@ class FitContext:
         if self.known_centre is not None:
             return self.known_centre
         values = self.pilot.values
-        middle, high = values.shape[1] // 2, int(0.9 * values.shape[1])
+        middle = values.shape[1] // 2
         median = np.partition(values, middle, axis=1)[:, middle]
-        if not self.settings.intercept or not (np.abs(median) > 1).any():
-            return np.zeros(len(median))
-        spread = np.partition(np.abs(values - median[:, None]), high, axis=1)[:, high]
-        far = (np.abs(median) > 100 * spread) & (np.abs(median) > 1)
+        low, high = np.sort(np.outer([0.99, 1.01], median), axis=0)[..., None]
+        far = np.count_nonzero((low < values) & (values < high), axis=1) > 0.9 * values.shape[1]
+        far &= self.settings.intercept & ((median != 1) | values.all(axis=1))  # not a dummy
+        far[0] = False
         far[len(far) - self.settings.labels :] = False  # that would cost small labels their digits
         return np.where(far, median, 0.0)
 

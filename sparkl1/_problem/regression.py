@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from sparkl1._errors import InputError
 from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.normal.equations import NormalEquations
+from sparkl1._linalg.rank import OFFSET_SHARE
 from sparkl1._linalg.space import Space
-from sparkl1._linalg.ties import Plane, TieRule
-from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, unrelated_numbers
+from sparkl1._linalg.ties import TIE, Plane, TieRule
+from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.problem import WIDER, Problem
-from sparkl1._solvers.program import Program, Solution
+from sparkl1._solvers.program import Program, Solution, Status
 from sparkl1._solvers.solve import is_pivoted, solve
 
 # Breaking a bound costs this times the column's Σ w·|a|, which is the most that the loss can gain.
 BOUND_PRICE = 100.0
+SMALL_TERM = 1e-3  # of the largest term of a fitted value, whose rounding it can then make up for
+MOST_NUDGES = 1 << 20  # units in the last place, by which a slope may move to suit the intercept
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Estimate:
     lower_bound: float | None = None
     certified: bool = False
     beyond_precision: bool = False  # it is rounding that keeps it from a proof, not a lack of rows
+    lost_in_doubles: bool = False  # rounding the coefficients that are returned changes the loss
     ambiguous: Sequence[int] = ()  # columns whose coefficients are far from unique
     estimated_optimum: float | None = None  # for an approximate fit; NaN if it is in doubt
 
@@ -82,6 +88,13 @@ class Regression:
         columns = (each.column for each in reversed(self.space.relations))
         return [column for column in columns if column not in self.target.references]
 
+    @cached_property
+    def usual_cells(self) -> Array:
+        """Return the size that the rounding of each column's usual cell is relative to."""
+        sizes = self.magnitudes / self.total_weight
+        sizes[: len(self.centre)] += OFFSET_SHARE * np.abs(self.centre)
+        return sizes
+
     def rows(self, sample: Sample) -> Matrix:
         return sample.matrix.select(self.kept)
 
@@ -102,11 +115,19 @@ class Regression:
 
     def coefficients(self, x: Array) -> Array:
         """Return a coefficient for each block column, for the data as it was before centring."""
-        coefficients = self.space.reported(self.embed(x))
-        plane = -coefficients[: len(self.centre)].astype(np.longdouble)
-        plane[self.target.label] = 1
-        coefficients[0] += float(plane @ self.centre)
+        coefficients = self.space.reported(self.embed(x)).astype(np.float64)
+        if self.centre.any():
+            self._nudge(coefficients)
+            coefficients[0] = self._intercept(coefficients, 1)
         return coefficients + 0.0  # no negative zeros
+
+    def returned_plane(self, x: Array) -> tuple[Array, float]:
+        """Return the plane of the rounded `coefficients`, and the most that its loss can differ."""
+        coefficients = self.coefficients(x)
+        coefficients[0] = self._intercept(coefficients, -1)
+        drift = np.abs(coefficients - self.space.reported(self.embed(x))) @ self.magnitudes
+        coefficients[self.target.label] = -1
+        return -coefficients.astype(np.longdouble), float(drift)
 
     def rounding(self, x: Array) -> float:
         """Estimate the size of one rounding of every fitted value, summed over the data."""
@@ -141,6 +162,8 @@ class Regression:
         """Solve the problem. `start`, if given, is the solution of a similar one."""
         x = self.clipped(np.zeros(len(self.kept))) if start is None else start
         solution = solve(problem, x, start is not None, is_bounded)
+        if len(self.space.doubtful) and solution.status is not Status.NEEDS_STEP_BOUNDS:
+            solution = _refined(problem, x, solution)
         return replace(solution, x=self.clipped(solution.x))
 
     def sample_problem(self, sample: Sample) -> Problem:
@@ -167,6 +190,28 @@ class Regression:
         tied = np.abs(x[own]) * self._units[own] <= WIDER * self.ties.tolerance(0.0, 0.0)
         x[own[tied]] = 0
         return x
+
+    def _intercept(self, coefficients: Array, sign: int) -> Fraction:
+        """Return the exact intercept once centring is undone, or with the sign -1, done."""
+        plane = -coefficients
+        plane[self.target.label] = 1
+        terms = (Fraction(plane[k]) * Fraction(self.centre[k]) for k in np.flatnonzero(self.centre))
+        return Fraction(coefficients[0]) + sign * sum(terms)
+
+    def _nudge(self, coefficients: Array) -> None:
+        """Change the last digits of a slope, so that a double can hold the intercept."""
+        terms = np.abs(coefficients[: len(self.centre)] * self.centre)
+        column = int(np.argmax(terms * ~np.isin(np.arange(len(terms)), list(self.target.bounds))))
+        exact, cells = self._intercept(coefficients, 1), self.magnitudes / self.total_weight
+        grid, digit = np.spacing(np.abs([float(exact), coefficients[column]]))
+        if not column or grid <= TIE * cells[self.target.label]:
+            return
+        # Each nudge moves the intercept to another place between two doubles, and tilts the plane.
+        tilt = max(digit * cells[column] / grid, MOST_NUDGES**-2)
+        nudges = np.arange(-int(tilt**-0.5), int(tilt**-0.5) + 1)
+        places = float(exact / Fraction(grid) % 1) - nudges * (digit * self.centre[column] / grid)
+        errors = np.abs(places - np.round(places)) + tilt * np.abs(nudges)
+        coefficients[column] += digit * nudges[errors.argmin()]
 
     def _penalty_rows(self, like: Matrix) -> Program:
         """Write each penalty |x| as a row with the label 0, as large as the column's cells."""
@@ -217,6 +262,27 @@ class Regression:
         """Scale the preference to a row's slope. Signs vary, so the levels' do not add up."""
         draws = 2 * hashed_uniform(self.kept.astype(np.uint64)) - 1
         return (np.sign(draws) + draws) * self.row_slopes[self.kept]
+
+
+def _refined(problem: Problem, start: Array, solution: Solution) -> Solution:
+    """Solve again for the exact residuals, since terms that cancel make near rows pass for ties."""
+    program, x = problem.program, solution.x
+
+    def misses(x: Array) -> Array:
+        return program.residuals(x.astype(np.longdouble)).astype(np.float64)
+
+    around = replace(problem, program=replace(program, target=misses(x)))
+    if (step := solve(around, 0 * x, warm=True)).duals is not None:
+        solution, tied = replace(step, x=x + step.x), np.flatnonzero(around.residuals(step.x) == 0)
+        # Rounding the largest terms takes the plane off its rows. The small ones can bring it back.
+        terms = np.abs(solution.x) * problem.column_weights
+        if len(small := np.flatnonzero(terms < SMALL_TERM * terms.max())):
+            rows = program.rows.take(tied).select(small)
+            weights = or_one(problem.tolerance(x)[tied] / terms.max()) ** -2
+            pull = rows.rmatvec(weights * misses(solution.x)[tied])
+            solution.x[small] += NormalEquations(rows).factor(weights).solve(pull)
+    best = min(solution.x, x, start, key=lambda x: program.loss(x.astype(np.longdouble)))
+    return replace(solution, x=best)
 
 
 class BoundedAliasError(InputError):

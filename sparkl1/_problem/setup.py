@@ -7,8 +7,8 @@ import numpy as np
 
 from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.matrix import Matrix
-from sparkl1._linalg.rank import ColumnSpace, column_space, levelled
-from sparkl1._linalg.space import Space, factor_space
+from sparkl1._linalg.rank import OFFSET_SHARE, ColumnSpace, column_space, levelled, rounding_share
+from sparkl1._linalg.space import Relation, Space, factor_space
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import Array, Indices, or_one, weighted_quantile
 from sparkl1._passes.reservoir import Sample
@@ -29,6 +29,8 @@ def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list
             holdable = holdable_columns(sample.matrix, np.asarray(target.penalised, int))
             rows = _with_penalty_rows(sample, target, units)
             space = _wide_space(rows, target) if len(holdable) else _space(context, rows, target)
+            relations = (_measured(one, some, context.centre) for one in space.relations)
+            space = replace(space, relations=tuple(relations))
         ties = TieRule.of(sample.values[target.label])
         scales = magnitudes, weight, ties, slopes, units, target.alpha * context.tally.weight
         regressions.append(Regression(target, space, context.centre, *scales, usual, holdable))
@@ -41,6 +43,19 @@ def _are_alike(target: Target, other: Target) -> bool:
     return np.array_equal(target.features, other.features) and bool(target.alpha) == bool(
         other.alpha
     )
+
+
+def _measured(relation: Relation, sample: Sample, centre: Array) -> Relation:
+    """Allow twice the miss that the rank does, so that a row which breaks it changes the rank."""
+    if relation.columns.min() >= len(centre):
+        return relation
+    vector = np.zeros(sample.matrix.columns)
+    vector[relation.columns] = relation.values
+    terms = abs(sample.matrix).matvec(np.abs(vector))
+    offset = OFFSET_SHARE * np.abs(vector[: len(centre)]) @ np.abs(centre)
+    usual = float(np.average(terms, weights=sample.mass))
+    share = rounding_share(sample.matrix.matvec(vector), terms + offset, usual)
+    return replace(relation, tolerance=min(relation.tolerance, 2 * share))
 
 
 def _row_slopes(context: FitContext, dense_magnitudes: Array) -> Array:
