@@ -10,7 +10,7 @@ import numpy as np
 from sparkl1._errors import InputError, Sparkl1Error
 from sparkl1._exact.band.settled import Settled
 from sparkl1._linalg.rank import ALIASED, NEGLIGIBLE
-from sparkl1._numeric import EPS, Array, or_one
+from sparkl1._numeric import EPS, Array, or_one, stream
 from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
@@ -167,19 +167,19 @@ class Relaxation:
         misses = residuals * (slopes != 0)  # 0 for a bound that holds
         if may_be_perfect and regression.ties.all_rounding(misses, program.target, sizes):
             return Estimate(regression, x, loss, 0.0, True)
-        if not self._balanced(duals):
+        if not self._balanced(duals) or (hidden := self._hidden_slope(duals)) > HIDDEN_SLOPE:
             return Estimate(regression, x, loss, 0.0)
-        # A row's rounding moves the loss and the bound alike, and partly cancels that of others.
-        # So the proof allows for the root of their number, though the bound allows for the worst.
+        # A residual's rounding moves the loss and the bound alike, so the gap never sees the worst.
         worst = _rounding(regression, x, self.precision)
-        likely = worst * min(1.0, self.rows.weights.max(initial=0) / regression.total_weight) ** 0.5
-        slack = self.misplaced + likely + _rounding(regression, step, np.float64)
+        slack = self.misplaced + self._likely * worst + _rounding(regression, step, np.float64)
         if self.settled:
             slack += self.settled.rounding(regression.plane(x), regression.magnitudes)
         ties, size = regression.ties.tolerance(program.target, sizes), _label_size(regression)
         bound, is_proven = judge_gap(residuals, slopes, duals, ties, loss, slack, size)
-        bound = max(0.0, float(bound - worst + likely))
-        return Estimate(regression, x, loss, bound, bool(is_proven))
+        bound -= (1 - self._likely) * worst
+        if not is_proven:  # the slope acts all the way to the optimum, which two losses bound
+            bound -= hidden * 2 * loss / min(regression.quantile, 1 - regression.quantile)
+        return Estimate(regression, x, loss, max(0.0, float(bound)), bool(is_proven))
 
     def balanced_shares(self) -> list[float]:
         """Return decreasing guesses at the share of the summed slopes that the rows can balance."""
@@ -188,6 +188,24 @@ class Relaxation:
         pull = np.abs(coordinates.gradient(program.linear))
         most = float(np.min(reach / or_one(pull), where=pull > 0, initial=np.inf))
         return sorted({min(1.0, most / 4**power) for power in (1, 2, 4)} | {0.0}, reverse=True)
+
+    @cached_property
+    def _likely(self) -> float:
+        """Return the share of the rows' roundings that is left when they cancel at random."""
+        return min(1.0, self.rows.weights.max(initial=0) / self.regression.total_weight) ** 0.5
+
+    def _hidden_slope(self, duals: Array) -> float:
+        """Return the imbalance along the steepest mix of the columns, as a share of one row's term.
+
+        Columns that nearly cancel can each seem balanced, and their sums' rounding can hide a row.
+        """
+        regression, program = self.regression, self.program
+        noise = EPS * self._likely * regression.magnitudes[regression.kept]
+        imbalance = program.imbalance(duals) + stream(0).normal(0, noise)
+        slopes = regression.space.coordinates.gradient(imbalance)
+        moves = program.rows.matvec(regression.space.coordinates.step(slopes))
+        weights = np.abs(duals) + np.minimum(program.width, regression.usual_weight)
+        return float(slopes @ slopes / or_one(np.abs(weights * moves).max(initial=0)))
 
     def _survives_the_report(self, x: Array, loss: float) -> bool:
         """Check that moving x to the reported columns, along their relations, keeps its fit."""
@@ -218,15 +236,7 @@ class Relaxation:
         if is_pivoted(self.program.rows):  # the other solver holds itself to its lightest rows
             usual = regression.usual_weight / regression.total_weight
             share = float(np.clip(HIDDEN_ROW * usual, LEAST_BALANCE, BALANCE))
-        imbalance = self.program.imbalance(duals)
-        if not is_balanced(imbalance, size[regression.kept], share):
-            return False
-        # Columns that nearly cancel can each seem balanced, while the loss falls along their mix.
-        coordinates = regression.space.coordinates
-        steepest = coordinates.step(slopes := coordinates.gradient(imbalance))
-        weights = np.abs(duals) + np.minimum(self.program.width, regression.usual_weight)
-        terms = weights * np.abs(self.program.rows.matvec(steepest))
-        if slopes @ slopes > HIDDEN_SLOPE * terms.max(initial=0):
+        if not is_balanced(self.program.imbalance(duals), size[regression.kept], share):
             return False
         imbalance = matrix.rmatvec(duals[: len(matrix)]) + self.sums[:-1]
         size += regression.usual_cells * regression.total_weight
