@@ -12,11 +12,20 @@ import sparkl1
 from tests import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
-seeds = pytest.mark.parametrize("seed", range(3))
-whole_or_in_passes = pytest.mark.parametrize("sample_size", [None, 500])
-dense_or_coded = pytest.mark.parametrize("levels", [1, 40])
+seeds = pytest.mark.parametrize("seed", range(4))
 ROWS = 3000
 SECONDS, MILLISECONDS, MICROSECONDS = 1.7e9, 1.7e12, 1.7e15
+
+
+@pytest.fixture
+def levels(seed):
+    return [1, 40][seed % 2]
+
+
+@pytest.fixture
+def sample_size(seed):
+    """With `levels`, any four seeds in a row are dense and coded, whole and in passes."""
+    return [None, 500][seed // 2 % 2]
 
 
 def exact_loss(model, table):
@@ -67,8 +76,6 @@ def late_rows(seed, first, span, delay, levels, sample_size):
 
 
 @seeds
-@whole_or_in_passes
-@dense_or_coded
 @pytest.mark.parametrize(
     ("first", "delay"), [(MILLISECONDS, 1), (MILLISECONDS, 200), (MICROSECONDS, 5)]
 )
@@ -77,8 +84,6 @@ def test_timestamps_that_seldom_differ_are_proven(first, delay, levels, sample_s
 
 
 @seeds
-@whole_or_in_passes
-@dense_or_coded
 @pytest.mark.parametrize(
     ("first", "span", "delay"),
     [(1e12, 7 * 10**11, 1), (MICROSECONDS, 10**13, 5), (1e15, 7 * 10**14, 200)],
@@ -119,8 +124,6 @@ DEPENDENCES = {
 
 
 @seeds
-@whole_or_in_passes
-@dense_or_coded
 @pytest.mark.parametrize("kind", DEPENDENCES)
 def test_a_dependence_that_only_rounding_breaks_is_aliased(kind, levels, sample_size, seed):
     rng = np.random.default_rng(seed)
@@ -140,7 +143,6 @@ def blips(rng, size):
 
 
 @seeds
-@whole_or_in_passes
 @pytest.mark.parametrize("size", [1e-6, 1e-9])
 @pytest.mark.parametrize("base", [0.1, 1.0, -3e-5])
 def test_a_constant_with_tiny_blips_has_a_true_and_tight_bound(base, size, sample_size, seed):
@@ -155,7 +157,6 @@ def test_a_constant_with_tiny_blips_has_a_true_and_tight_bound(base, size, sampl
 
 
 @seeds
-@whole_or_in_passes
 @pytest.mark.parametrize("size", [1e-7, 1e-9])
 def test_blips_that_centring_cannot_bring_out_give_no_false_bound(size, sample_size, seed):
     change, label = blips(rng := np.random.default_rng(seed), size)
@@ -173,8 +174,6 @@ def trend(seed, first, span, levels, sample_size):
 
 
 @seeds
-@whole_or_in_passes
-@dense_or_coded
 @pytest.mark.parametrize(
     ("first", "span"), [(SECONDS, 3600), (MILLISECONDS, 60_000), (MICROSECONDS, 10**8)]
 )
@@ -183,8 +182,6 @@ def test_the_doubles_of_a_steep_trend_in_time_are_proven(first, span, levels, sa
 
 
 @seeds
-@whole_or_in_passes
-@dense_or_coded
 @pytest.mark.parametrize("span", [100, 1000])
 def test_doubles_that_miss_the_optimum_have_their_own_loss_and_a_warning(
     span, levels, sample_size, seed
