@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-NEEDS_NO_SETUP = not (cluster or packaging or airflow or hosts)
+NEEDS_NO_SETUP = not (sweep or cluster packaging or airflow or hosts)
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 export SPARK_LOCAL_IP = 127.0.0.1
 # Without cached bytecode, every Spark worker compiles numpy, scipy and pandas again.
@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-in-process test-classic test-connect lint test-slow test-floor test-runtimes test-airflow
-.PHONY: test-hosts dist benchmark sweep experiments terabyte
+.PHONY: test-middle-runtime test-hosts dist benchmark sweep experiments terabyte
 
 $(VENV)/ready: pyproject.toml
 	@echo "Installing into $(VENV), once."
@@ -41,7 +41,7 @@ lint: $(VENV)/ready
 	$(BIN)/mypy
 
 test-slow: $(VENV)/ready
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m 'slow and not sweep'
 	$(BIN)/pytest --connect -m '$(NEEDS_NO_SETUP) and not connect'
 	$(BIN)/pytest -m 'cluster or packaging'
 
@@ -51,16 +51,18 @@ test-hosts: $(VENV)/ready
 
 # The oldest libraries that are supported are those of Databricks Runtime 15.4.
 test-floor:
-	.ci/runtime 15.4 --no-spark -m '$(NEEDS_NO_SETUP)'
+	.ci/runtime 15.4 --no-spark
 
-# 16.4 has the Spark of 15.4 and the Python of 17.3, so it gets only the quick tests.
 test-runtimes:
-	.ci/runtime 17.3 -m runtime
-	.ci/runtime 17.3 -m runtime --connect
-	.ci/runtime 15.4 -m runtime
-	.ci/runtime 15.4 -m runtime --connect
-	.ci/runtime 16.4 -m 'runtime and not slow'
-	.ci/runtime 16.4 -m 'runtime and not slow' --connect
+	.ci/runtime 17.3 -m 'runtime and not sweep'
+	.ci/runtime 17.3 -m 'runtime and not sweep' --connect
+	.ci/runtime 15.4 -m 'runtime and not sweep'
+	.ci/runtime 15.4 -m 'runtime and not sweep' --connect
+
+# 16.4 has the Spark of 15.4 and the Python of 17.3, so it need not run on each commit.
+test-middle-runtime:
+	.ci/runtime 16.4 -m 'runtime and not sweep'
+	.ci/runtime 16.4 -m 'runtime and not sweep' --connect
 
 .venv-airflow/ready:
 	$(PYTHON) -m venv .venv-airflow
@@ -84,6 +86,7 @@ benchmark: $(VENV)/ready
 
 sweep: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -m sweep
 	$(BIN)/python -m benchmarks.sweep
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.lp_sweep
 

@@ -36,7 +36,7 @@ MATRICES = {"A1": a1, "A2": a2, "flights": flights}
 class InMemory:
     """A matrix as data for passes, without the cost of reading a table in each of 50 runs."""
 
-    partitions, passes = 1, 0
+    partitions, passes, is_in_hand = 1, 0, False
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.columns, self.tally = matrix.shape[1], Tally(len(matrix))

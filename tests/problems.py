@@ -61,6 +61,15 @@ def vector(model):
     return np.array([model.intercept, *model.coefficients.values()])
 
 
+def steps(model):
+    return [name for name, _ in model._timings]
+
+
+def refinements(model):
+    """Count the search's passes, over all rows or over those kept. With all in hand it has none."""
+    return sum(name.startswith("refine") for name in steps(model))
+
+
 def plain(rng, n):
     a = rng.normal(size=(n, 3))
     return Problem(a, 1 + a @ [2, -1, 0.5] + rng.laplace(size=n), rng.uniform(0.1, 0.9))

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,11 @@ from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
 from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
-from sparkl1._coreset.strata import count_entries, sample_levels
+from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import Schema, find_column, folded, listing
-from sparkl1._data.design.draft import Guessing
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.scanning import scan_with_guess
-from sparkl1._engines.runner import PassRunner
+from sparkl1._data.scans.scan import Scan
+from sparkl1._data.scans.scanning import scan_with_guess
 from sparkl1._errors import DataChangedError, InputError, warn
 from sparkl1._exact.certificate import as_returned
 from sparkl1._exact.fit import fit_exact, from_first_sample
@@ -27,7 +27,7 @@ from sparkl1._inference.errors import InferenceOptions
 from sparkl1._inference.nid import side_targets
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.tally import TallyPass
-from sparkl1._problem.context import FitContext, Settings
+from sparkl1._problem.context import FitContext, Settings, run_first_pass
 from sparkl1._problem.regression import BoundedAliasError, Estimate, Target
 from sparkl1._results.model import Model
 
@@ -104,67 +104,66 @@ class FitOptions(Options):
         request = replace(request, large_factors=True, clusters=self.clusters, one_label=one_label)
         request = replace(request, exact=self.method == "exact", penalised=any(self.alphas))
         request = replace(request, sparse_slopes=True)
-        bounded = list(map(str, self.bounds or ()))
-        guessing = Guessing(self.sample_size, bounded) if request.exact else None
         source, request = self._opened(data, request)
         if len(self.clusters) == 2 and (whole := _named_with_a_comma(source.schema, self.clusters)):
             return replace(self, cluster=whole).fit(data, labels, features, one_label)
-        return scan_with_guess(source, request, guessing, self._fit_design)
+        previewing = partial(self._preview, request.exact, int(bool(self.inference)))
+        bounded = list(map(str, self.bounds or ()))
+        return scan_with_guess(source, request, previewing, bounded, self._fit_design)
 
-    def _fit_design(self, design: Design, runner: PassRunner) -> list[Model]:
+    def _fit_design(self, scan: Scan) -> list[Model]:
         try:
-            with blas_for(*design.shape.factored):
-                return self._fit_one_snapshot(design, runner, self._settings(design))
+            with blas_for(*scan.design.shape.factored):
+                return self._fit_one_snapshot(scan)
         except BoundedAliasError as error:
             raise InputError(
-                f"column {design.column_names[error.args[0]]!r} depends linearly on others, "
+                f"column {scan.design.column_names[error.args[0]]!r} depends linearly on others, "
                 "and bounds keep it from being dropped; leave one of those columns out"
             ) from None
 
-    def _fit_one_snapshot(
-        self, design: Design, runner: PassRunner, settings: Settings
-    ) -> list[Model]:
+    def _fit_one_snapshot(self, scan: Scan) -> list[Model]:
         try:
-            return self._fit(design, runner, settings)
+            return self._fit(scan)
         except DataChangedError:
-            if not runner.start_again_from_a_copy():
+            if not scan.start_again_from_a_copy():
                 raise
-        return self._fit(design, runner, settings)
+        return self._fit(scan)
 
-    def _fit(self, design: Design, runner: PassRunner, settings: Settings) -> list[Model]:
-        inference, assessment = self.inference, None
-        if inference and design.intercept and "intercept" in design.feature_names:
-            raise InputError(
-                "a feature named 'intercept' would hide the intercept's standard error"
-            )
-        targets = targets_of(design, self.quantiles, self.bounds or {})
-        if inference:
-            check_size(inference.replicates, len(targets) * len(targets[0].features))
-        targets = [_penalised(each, design, alpha) for each in targets for alpha in self.alphas]
+    def _fit(self, scan: Scan) -> list[Model]:
+        inference, assessment, targets = self.inference, None, self._targets(scan.design)
         later = int(self.evaluate and self.method == "coreset")
         if inference:
-            inference = _for_design(inference, design)
-            later = passes_for(runner.columns + design.levels, len(targets), inference)
-        rows = _rows_for_bandwidth(runner) if inference and inference.is_nid else 0
-        more = side_targets(targets, rows) if rows else []
-        context, sample, found = self._solve(design, runner, settings, targets + more, later)
+            inference = _for_design(inference, scan.design, targets)
+            later = passes_for(scan.columns + scan.design.levels, len(targets), inference)
+        rows = _rows_for_bandwidth(scan) if inference and inference.is_nid else 0
+        context, sample, found = self._solve(scan, partial(self._with_sides, rows), later)
         estimates, sides = found[: len(targets)], found[len(targets) :]
-        if sides and rows != (counted := runner.tally.weighted_rows):
-            more = side_targets(targets, counted)
+        if sides and rows != (counted := scan.tally.weighted_rows):
+            more = side_targets(self._targets(scan.design), counted)
             if context.whole:
-                sides = from_first_sample(context, more)[0]
-            elif abs(rows - counted) > MISCOUNT * counted and context.budget.allows(3 + later):
-                sides = self._solve(design, runner, settings, more, later)[2]
+                sides = from_first_sample(context, more)
+            elif abs(rows - counted) > MISCOUNT * counted and context.budget.allows(1 + later):
+                sides = self._solve(scan, lambda _: more, later)[2]
         if self.method == "exact" and not all(each.certified for each in sides):
             warn("the two extra fits of 'nid' are not all certified; raise max_passes")
-        if inference:
+        if inference:  # the first pass may have found more levels
+            inference = _for_design(inference, scan.design, self._targets(scan.design))
             assessment = assess(context, sample, estimates, inference, sides)
         elif later:
             estimates = context.with_losses(estimates)
         estimates = as_returned(context, estimates)
-        models = models_of(estimates, design, runner, self.method, assessment=assessment)
+        models = models_of(estimates, scan.design, scan, self.method, assessment=assessment)
         pairs = zip(models, itertools.cycle(self.alphas))
         return [replace(each, alpha=alpha, _options=self._chosen) for each, alpha in pairs]
+
+    def _targets(self, design: Design) -> list[Target]:
+        targets = targets_of(design, self.quantiles, self.bounds or {})
+        return [_penalised(each, design, alpha) for each in targets for alpha in self.alphas]
+
+    def _with_sides(self, rows: int, design: Design) -> list[Target]:
+        """Return the targets, and after them any that 'nid' needs for so many rows."""
+        targets = self._targets(design)
+        return targets + (side_targets(targets, rows) if rows else [])
 
     @property
     def _chosen(self) -> tuple[tuple[str, str], ...]:
@@ -174,21 +173,21 @@ class FitOptions(Options):
         return tuple((each.name, text) for each, text in texts if text != str(each.default))
 
     def _solve(
-        self,
-        design: Design,
-        runner: PassRunner,
-        settings: Settings,
-        targets: Sequence[Target],
-        later_passes: int,
+        self, scan: Scan, targets_in: Callable[[Design], list[Target]], later_passes: int
     ) -> tuple[FitContext, Sample, list[Estimate]]:
-        factors = (*design.coded.values(), *count_entries(runner, settings, design.widths))
-        if self.method == "coreset" and not factors:
-            return fast_cauchy_regression(runner, settings, targets, later_passes)
-        if self.method == "coreset":
-            context = sample_levels(runner, settings, factors)
-            sample = context.centred(context.pilot)
-            return context, sample, solve_coreset(context, sample, targets)
-        return fit_exact(runner, settings, targets, factors, later_passes)
+        def ask() -> tuple[Settings, list[Target]]:
+            return self._settings(scan.design), targets_in(scan.design)
+
+        if self.method == "exact":
+            return fit_exact(scan, ask, later_passes)
+        settings, targets = ask()
+        if not scan.structure.cells:
+            return fast_cauchy_regression(scan, settings, targets, later_passes)
+        if scan.structure.widths:  # the first pass takes their census
+            run_first_pass(scan, settings, TallyPass())
+        context = sample_levels(scan, settings, scan.factors)
+        sample = context.centred(context.pilot)
+        return context, sample, solve_coreset(context, sample, targets)
 
 
 def _named_with_a_comma(schema: Schema, parts: Sequence[str]) -> str | None:
@@ -197,12 +196,19 @@ def _named_with_a_comma(schema: Schema, parts: Sequence[str]) -> str | None:
     return None if folded(parts[0]) in names else names.get(folded(",".join(parts)))
 
 
-def _rows_for_bandwidth(runner: PassRunner) -> int:
+def _rows_for_bandwidth(scan: Scan) -> int:
     """Return about how many rows there are. A DataFrame does not tell, and takes a pass."""
-    return max(1, runner.expected_rows() or runner.run(TallyPass()).weighted_rows)
+    if not (rows := scan.engine.expected_rows()):
+        scan.run(TallyPass())
+    return max(1, rows or scan.tally.weighted_rows)
 
 
-def _for_design(inference: InferenceOptions, design: Design) -> InferenceOptions:
+def _for_design(
+    inference: InferenceOptions, design: Design, targets: Sequence[Target]
+) -> InferenceOptions:
+    if design.intercept and "intercept" in design.feature_names:
+        raise InputError("a feature named 'intercept' would hide the intercept's standard error")
+    check_size(inference.replicates, len(targets) * len(targets[0].features))
     numbers_only = design.shape.is_beyond_a_sandwich(design.intercept) and not inference.replicates
     if numbers_only and inference.is_nid:
         raise InputError("beside so many levels 'nid' is not offered; use standard_errors=True")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,11 +14,13 @@ from sparkl1._blas import blas_for
 from sparkl1._coreset.scoring import SCORES
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._data.design.request import Design, Request
-from sparkl1._data.design.scanning import open_for, scanning
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.scans.scanning import open_for, scanning
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import InputError
+from sparkl1._exact.plan import choose_preview
+from sparkl1._passes.data import Table
 from sparkl1._problem.context import Settings
 
 METHODS = ("exact", "coreset")
@@ -71,10 +74,17 @@ class Options(ReadOptions):
         )
 
     @contextmanager
-    def scan(self, data: Any, request: Request) -> Iterator[tuple[Design, PassRunner, Settings]]:
-        opened = self._opened(data, request)
-        with scanning(*opened) as (design, runner), blas_for(*design.shape.factored):
-            yield design, runner, self._settings(design)
+    def scan(
+        self, data: Any, request: Request, is_exact: bool = False
+    ) -> Iterator[tuple[Design, PassRunner, Settings]]:
+        opened = scanning(*self._opened(data, request), partial(self._preview, is_exact, 0))
+        with opened as scan, blas_for(*scan.design.shape.factored):
+            yield scan.design, scan, self._settings(scan.design)
+
+    def _preview(self, is_exact: bool, later_passes: int, table: Table) -> None:
+        """Fetch the preview of an exact fit, unless the coreset is to be its pilot."""
+        if is_exact and not (self.sketch or self.scores):
+            choose_preview(table, self.sample_size, self.max_passes > 1 + later_passes)
 
     def _opened(self, data: Any, request: Request) -> tuple[Source, Request]:
         return open_for(data, self.spark, ReadOptions.among(vars(self)), request)

@@ -52,7 +52,8 @@ def fit_lp(
     if method == "sketch" and p != 2:
         raise InputError(f"method 'sketch' is for p = 2 only, not p = {p:g}")
     request = checked.request(names("label", [label]), features, intercept)
-    with checked.scan(data, replace(request, one_label=True)) as (design, runner, settings):
+    request, is_search = replace(request, one_label=True), method == "exact" and p == 1
+    with checked.scan(data, request, is_search) as (design, runner, settings):
         if method == "sketch":
             estimate = fit_sketched(runner, settings, evaluate)
         elif method == "exact":

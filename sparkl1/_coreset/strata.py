@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkl1._coreset.sampling_pass import SamplingPass
-from sparkl1._errors import DataChangedError
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._numeric import Array, or_one
 from sparkl1._passes.block import Block
 from sparkl1._passes.data import Data
 from sparkl1._passes.reservoir import rate_for
-from sparkl1._passes.tally import Census, CensusPass, Tally, structure_of
+from sparkl1._passes.tally import Census, Tally, structure_of
 from sparkl1._problem.context import NO_SKETCH, FitContext, Settings, pass_rows, run_first_pass
 
 FEWEST_ROWS = 12  # expected of each level, which then has none with a chance of 6 in a million
@@ -25,29 +24,20 @@ UNIFORM_SHARE = 0.1  # of a sample of sparse data, since a row may have no entry
 MOST_ENTRIES = 60_000_000  # of sparse rows in a pass, by default
 
 
-def count_entries(data: Data, settings: Settings, widths: Sequence[int]) -> list[Census]:
-    """Take the census of the sparse parts, in a pass of its own."""
-    work = CensusPass(widths)
-    return work.censuses(run_first_pass(data, settings, work)) if widths else []
-
-
 def sample_levels(data: Data, settings: Settings, factors: tuple[Census, ...]) -> FitContext:
     """Run the first pass over data whose levels are too many to sketch."""
     structure = structure_of(factors, data.tally.rows)
     if settings.is_default_size and structure.entries * settings.sample_size > MOST_ENTRIES:
         settings = replace(settings, sample_size=int(MOST_ENTRIES / structure.entries))
-    size, counted = pass_rows(data, settings, factors), int(factors[0].counts.sum())
+    size, counted = (
+        pass_rows(data, settings, factors, data.tally.rows),
+        int(factors[0].counts.sum()),
+    )
     counted = counted if structure.sizes else data.tally.weighted_rows
     rate = np.inf if counted <= settings.sample_size else 1.0
     strata = Strata.of(factors, min(size, enough_rows(factors)), data.tally)
     work = SamplingPass(strata.of_block, data.columns, size, rate, settings.seed, structure)
     kept = run_first_pass(data, settings, work)
-    # A formula's column can be missing in a row whose level was counted.
-    if not 0 <= counted - (rows := data.tally.weighted_rows) <= data.tally.dropped:
-        raise DataChangedError(
-            f"the data changed after its levels were counted: {counted:,} rows became "
-            f"{rows:,}; fit a snapshot, such as a table version or a saved copy"
-        )
     return FitContext(data, settings, NO_SKETCH, kept.sample(), kept.complete, factors)
 
 

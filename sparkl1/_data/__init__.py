@@ -1,5 +1,5 @@
 """These packages turn the tables and files that users bring into blocks of numbers.
 
 Data flows through `files`, `tables` and `design`, and each imports only those before it. Start with
-`design/scanning.py`, which opens the data for a fit.
+`scans/scanning.py`, which opens the data for a fit.
 """

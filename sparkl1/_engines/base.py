@@ -28,6 +28,7 @@ class Shard:
 
     rows: range  # for most file formats, its length is only an estimate
     is_in_memory = False
+    is_random = False  # its preview is
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         raise NotImplementedError
@@ -55,15 +56,17 @@ class Engine:
     # its first pass, even a coreset fit of two passes.
     expected: float = 1000
     has_previews = True
-    is_whole = False  # whether this is a preview that holds all the rows of its source
+    # A preview may hold all the rows of its source, or a random sample of them.
+    is_whole = is_random = False
 
     @property
     def wants_copy(self) -> bool:
         return self.expected >= self.copy_pays_from
 
     @property
-    def can_keep(self) -> bool:
-        return True
+    def room(self) -> float:
+        """Return the share of the rows that the workers may keep."""
+        return 1.0
 
     def expected_rows(self) -> int | None:
         return None
@@ -71,6 +74,14 @@ class Engine:
     def preview(self, rows: int) -> "Engine | None":
         """Return a local engine over about `rows` rows, or None if they are costly to reach."""
         raise NotImplementedError
+
+    def items(self) -> Iterator[Any]:
+        """Yield all the items of a preview."""
+        raise NotImplementedError
+
+    def thinned(self, scale: float) -> "Engine":
+        """Return an engine that leaves out most rows early, if it can. See `sampling.py`."""
+        return self
 
     def progress(self) -> str:
         """Describe the running pass's progress, if it is known. Another thread calls this."""

@@ -22,13 +22,15 @@ from sparkl1._engines.base import (
     Reader,
     Shard,
     fan_in,
+    first_rows,
     fold,
     merge,
     packed,
     raising,
 )
-from sparkl1._engines.local import LocalEngine, of_batches
+from sparkl1._engines.local import LocalEngine, of_batches, of_first_batches
 from sparkl1._engines.packing import arrow_schema_of, bundle, pack, preview_by_limit
+from sparkl1._engines.sampling import thinned, with_chances
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -47,6 +49,8 @@ class ClassicEngine(Engine):
         self.rdd, self.copy_pays_from = rdd, copy_pays_from
         self.here: Engine | None = None  # reads the same shards on the driver
         self.previewer: Callable[[int], Engine | None]
+        self.settings: Any = None  # of a DataFrame's session, as a Java map
+        self.source: tuple[Any, Reader] | None = None  # a DataFrame
         self.opener, self.partitions = opener, max(1, rdd.getNumPartitions())
         self.tag = f"sparkl1-{uuid.uuid4()}"
 
@@ -78,7 +82,11 @@ class ClassicEngine(Engine):
             cells = getattr(pack(*bundle(frame, reader))._jdf, "as")(binary).javaRDD()
             engine = cls(_of_bytes(spark, cells), _read_packed)
             engine.previewer = partial(preview_by_limit, frame, reader)
-        engine.copy_pays_from = COPY_FRAME_FROM if cache else math.inf
+        engine.copy_pays_from, engine.source = (
+            COPY_FRAME_FROM if cache else math.inf,
+            (frame, reader),
+        )
+        engine.settings = _session_settings(spark)
         return engine
 
     @classmethod
@@ -96,15 +104,25 @@ class ClassicEngine(Engine):
             engine = cls(
                 _as_bytes(rdd, partial(_pack, engine.opener)), _read_packed, COPY_TEXT_FROM
             )
-        engine.here = LocalEngine(shards, columns, reader, cache=False)
+        engine.here = LocalEngine(shards, columns, reader, cache)
         engine.previewer = engine.here.preview
         return engine
 
     def expected_rows(self) -> int | None:
         return self.here.expected_rows() if self.here else None
 
+    @property
+    def room(self) -> float:
+        return self.here.room if self.here else 1.0
+
     def preview(self, rows: int) -> Engine | None:
-        return self.previewer(rows)
+        return self.previewer(rows) if self.has_previews else None
+
+    def thinned(self, scale: float) -> Engine:
+        if self.source is None or not self.has_previews:
+            return self
+        frame, reader = self.source
+        return self.on_frame(thinned(frame, scale), partial(with_chances, reader), cache=False)
 
     def _first_batches(
         self, frame: Any, cells: Any, schema: pa.Schema, reader: Reader, rows: int
@@ -115,18 +133,21 @@ class ClassicEngine(Engine):
         if not 0 < size <= max(rows, USUAL_BATCH_ROWS):
             return preview_by_limit(frame, reader, rows)
 
-        def first(count: int) -> tuple[list[pa.RecordBatch], int, bool]:
+        def first(rdd: Any, count: int) -> list[pa.RecordBatch]:
             with self._job():
-                received = _fetched(spark, cells.take(count))
-            batches = [pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in received]
-            return batches, sum(map(len, batches)), len(batches) < count
+                received = _fetched(spark, rdd.take(count))
+            return [pa.ipc.read_record_batch(pa.py_buffer(each), schema) for each in received]
 
-        batches, found, are_all = first(count := rows // size + 1)
-        if not are_all and found < rows / 2:  # each try reads the same partitions again
-            if found < rows / 8:
-                return None
-            batches, found, are_all = first(4 * count)
-        return of_batches(batches, reader, rows, are_all)
+        batches = first(cells, count := rows // size + 1)
+        if len(batches) == count and (found := sum(map(len, batches))) <= rows:
+            # Each partition has ended in a short batch, so there are fewer of those than partitions.
+            batches = first(cells, count := count + min(self.partitions, count * rows // found))
+        if len(batches) < count:
+            return of_first_batches(batches, reader, rows)
+        # Only later partitions can show that a table is in order of time.
+        last = first(_last_partitions(spark, cells), 1) if self.partitions > 1 else []
+        share = min(rows // 4, sum(map(len, last)))
+        return of_batches([*first_rows(batches, rows - share), *first_rows(last, share)], reader)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         """Store each task's kept items with its state, and merge the states from that store."""
@@ -135,6 +156,7 @@ class ClassicEngine(Engine):
         self._copy_if_wanted()
         cells = _as_bytes(self.rdd, partial(_sift, work, self.opener))
         kept = ClassicEngine(cells.persist(StorageLevel.DISK_ONLY), _read_kept)
+        kept.settings = self.settings  # for the rows of a lost executor, which are read again
         try:
             return raising(self._tree(work, lambda _: cells.mapPartitions(_read_state))), kept
         except BaseException:
@@ -168,6 +190,9 @@ class ClassicEngine(Engine):
     def _job(self) -> Iterator[None]:
         """Name the block's jobs in Spark's UI, and cancel them if it is interrupted."""
         context, tag = self.rdd.context, self.tag
+        earlier = context._jsc.sc().getLocalProperties().clone()
+        if self.settings is not None:
+            context._jsc.sc().getLocalProperties().putAll(self.settings)
         context.addJobTag(tag)
         description = context.getLocalProperty(_DESCRIPTION)
         context.setLocalProperty(_DESCRIPTION, " | ".join(filter(None, [description, self.title])))
@@ -183,8 +208,7 @@ class ClassicEngine(Engine):
                 raise error.__context__ from None
             raise
         finally:
-            context.setLocalProperty(_DESCRIPTION, description)
-            context.removeJobTag(tag)
+            context._jsc.sc().setLocalProperties(earlier)
 
     def _states(self, shared: Any, buckets: int) -> Any:
         if not buckets:
@@ -197,9 +221,26 @@ class ClassicEngine(Engine):
             self.rdd.unpersist(blocking=False)
 
 
+def _session_settings(spark: Any) -> Any:
+    """Return what Spark's own actions hand to their tasks. An RDD's tasks get none by themselves."""
+    jvm, settings = spark._jvm, spark._jsparkSession.conf().getAll()
+    found = jvm.java.util.HashMap(jvm.scala.collection.JavaConverters.mapAsJavaMap(settings))
+    for key in [key for key in found.keySet().toArray() if not key.startswith("spark")]:
+        found.remove(key)
+    return found
+
+
 def _of_bytes(spark: Any, java_rdd: Any) -> Any:
     """Wrap an RDD of byte arrays, which go straight to the socket. `.rdd` would pickle each Row."""
     return RDD(java_rdd, spark.sparkContext, NoOpSerializer())
+
+
+def _last_partitions(spark: Any, cells: Any) -> Any:
+    """Return the last third of an RDD's partitions. A Scala set serves as the function that picks."""
+    jvm, count = spark._jvm, cells.getNumPartitions()
+    chosen = jvm.java.util.HashSet(list(range(2 * count // 3, min(count, 2 * count // 3 + 8))))
+    picks = jvm.scala.collection.JavaConverters.asScalaSet(chosen)
+    return jvm.org.apache.spark.rdd.PartitionPruningRDD.create(cells.rdd(), picks).toJavaRDD()
 
 
 def _fetched(spark: Any, cells: Any) -> list[bytes]:

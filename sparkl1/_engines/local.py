@@ -31,6 +31,7 @@ from sparkl1._passes.block import Block, first_row_number
 from sparkl1._threads import in_threads
 
 PREVIEWED_SHARDS = 32
+FEW_CELLS = 250_000_000
 
 
 class LocalEngine(Engine):
@@ -53,11 +54,31 @@ class LocalEngine(Engine):
     def expected_rows(self) -> int:
         return sum(len(shard.rows) for shard in self.shards)
 
+    @property
+    def room(self) -> float:
+        """Columnar files read as fast as a copy, so most rows are kept only if they are few."""
+        is_copied = self.copy_pays_from < math.inf or all(each.is_in_memory for each in self.shards)
+        return 1.0 if is_copied or self.expected_rows() * len(self.columns) < FEW_CELLS else 0.5
+
     def preview(self, rows: int) -> Engine:
+        total, is_random = self.expected_rows(), all(shard.is_random for shard in self.shards)
+        if total <= rows and all(shard.is_in_memory for shard in self.shards):
+            engine = LocalEngine(self.shards, self.columns, self.reader, cache=False)
+            engine.is_whole = True
+            return engine
+        if total <= rows:  # that is an estimate
+            batches = (batch for shard in self.shards for batch in shard.batches(self.columns))
+            return of_first_batches(list(first_rows(batches, rows + 1)), self.reader, rows)
         some = self.shards[:: max(1, -(-len(self.shards) // PREVIEWED_SHARDS))]
         total = sum(len(shard.rows) for shard in some) or 1
         previews = [_Preview(shard, 1 + rows * len(shard.rows) // total) for shard in some]
-        return LocalEngine(previews, self.columns, self.reader, cache=False)
+        engine = LocalEngine(previews, self.columns, self.reader, cache=False)
+        engine.is_random = is_random
+        return engine
+
+    def items(self) -> Iterator[Any]:
+        parts = in_threads(lambda number: list(self._items(number)), range(len(self.shards)))
+        return itertools.chain.from_iterable(parts)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         items, stop = self._begin()
@@ -134,6 +155,8 @@ class _Preview(Shard):
 
 
 class _Batches(Shard):
+    is_in_memory = True
+
     def __init__(self, batches: Sequence[pa.RecordBatch]) -> None:
         self.held, self.rows = batches, range(sum(map(len, batches)))
 
@@ -141,12 +164,14 @@ class _Batches(Shard):
         return iter(self.held)
 
 
-def of_batches(
-    batches: Sequence[pa.RecordBatch], reader: Reader, rows: int, may_be_all: bool = True
-) -> Engine:
-    """Return a preview of a source's first batches."""
-    engine = LocalEngine([_Batches([*first_rows(batches, rows)])], (), reader, cache=False)
-    engine.is_whole = may_be_all and sum(map(len, batches)) <= rows
+def of_batches(batches: Sequence[pa.RecordBatch], reader: Reader) -> Engine:
+    return LocalEngine([_Batches(batches)], (), reader, cache=False)
+
+
+def of_first_batches(batches: Sequence[pa.RecordBatch], reader: Reader, rows: int) -> Engine:
+    """Return a preview of a source's first batches. If they have at most `rows`, they are all."""
+    engine = of_batches([*first_rows(batches, rows)], reader)
+    engine.is_whole = sum(map(len, batches)) <= rows
     return engine
 
 

@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._engines.base import Engine, Reader, packed
-from sparkl1._engines.local import of_batches
+from sparkl1._engines.local import of_first_batches
+from sparkl1._engines.sampling import ROW_BITS
 from sparkl1._passes.block import first_row_number
-
-ROW_BITS = 33  # of `monotonically_increasing_id`; the partition's number stands above them
 
 
 def numbered(frame: Any) -> Any:
@@ -65,7 +64,7 @@ def collected(frame: Any) -> list[pa.RecordBatch]:
 
 def preview_by_limit(frame: Any, reader: Reader, rows: int) -> Engine:
     """Collect one row more than is wanted, which shows whether those are all."""
-    return of_batches(collected(frame.limit(rows + 1)), reader, rows)
+    return of_first_batches(collected(frame.limit(rows + 1)), reader, rows)
 
 
 def pack(frame: Any, reader: Reader) -> Any:

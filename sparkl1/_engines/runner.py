@@ -16,6 +16,7 @@ from sparkl1._passes.base import CombinedPass, Item, Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.data import Data
 from sparkl1._passes.keeping import KeepingPass
+from sparkl1._passes.revision import revised
 from sparkl1._passes.tally import Tally, TallyPass
 
 FIRST_SECONDS, NEXT_SECONDS = 1.0, 0.5
@@ -29,6 +30,7 @@ class PassLog:
     def __init__(self, level: int = logging.INFO) -> None:
         self.entries: list[tuple[str, float]] = []
         self.level, self.passes = level, 0
+        self.is_in_hand = False  # all the rows are on the driver, so later steps read none
 
     def run(self, engine: Engine, work: Pass[Item, State]) -> State:
         with self.step(engine, work.name):
@@ -36,11 +38,14 @@ class PassLog:
 
     def rename_last_step(self, name: str) -> None:
         self.entries[-1] = name, self.entries[-1][1]
-        log.log(self.level, "pass %d served only to find the %s", self.passes, name)
+        log.log(self.level, "pass %d gave the %s", self.passes, name)
 
     @contextmanager
     def step(self, engine: Engine, name: str, is_pass: bool = True) -> Iterator["_Step"]:
         start, step = time.perf_counter(), _Step(name, is_pass)
+        if self.is_in_hand:
+            yield step
+            return
         engine.title = f"sparkl1: {step.title(self.passes + 1)}"
         is_shown = self.level >= logging.INFO
         with showing(engine.title, engine.progress) if is_shown else nullcontext():
@@ -59,21 +64,12 @@ class _Step:
         return f"pass {number}: {self.name}" if self.is_pass else self.name
 
 
-@dataclass(frozen=True)
-class Check:
-    """A check runs within the first pass. `judge` gets the tally and its state, and may raise."""
-
-    work: Pass[Block, Any]
-    judge: Callable[[Tally, Any], None]
-
-
 class PassRunner(Data):
-    def __init__(
-        self, engine: Engine, columns: int, log: PassLog | None = None, check: Check | None = None
-    ) -> None:
-        self.engine, self._columns, self.log, self.check = engine, columns, log or PassLog(), check
-        self.first: Tally | None = None
+    def __init__(self, engine: Engine, columns: int, log: PassLog | None = None) -> None:
+        self.engine, self._columns, self.log = engine, columns, log or PassLog()
+        self.first: Tally | None = None  # of the blocks as they are read
         self.kept: Engine | None = None
+        self.revise: Callable[[Block], Block] | None = None  # each block, after a revision
         self.may_start_again = False
 
     @property
@@ -93,49 +89,40 @@ class PassRunner(Data):
         return self.first or Tally()
 
     @property
-    def can_keep(self) -> bool:
-        return self.engine.can_keep
+    def room(self) -> float:
+        return self.engine.room
 
     def expect(self, later_passes: int) -> None:
         if self.engine.has_previews:
             self.engine.expected = later_passes
+            self.may_start_again = self.engine.copy_pays_from == COPY_FRAME_FROM and bool(self.room)
 
     def expected_rows(self) -> int | None:
-        return self.engine.expected_rows() if self.engine.has_previews else None
-
-    def preview(self, work: Pass[Block, Any], rows: int) -> tuple[Tally, Any] | None:
-        if not self.engine.has_previews:
-            return None
-        with self.log.step(self.engine, "pilot", is_pass=False) as step:
-            if (engine := self.engine.preview(rows)) is None:
-                step.name = "no pilot"
-                return None
-            tally, *notes, state = engine.run(CombinedPass(TallyPass(), *self._checks, work))
-            step.name = work.name if engine.is_whole else f"pilot of {tally.rows:,} rows"
-            step.is_pass = engine.is_whole
-        if engine.is_whole:
-            self._check(engine, tally, notes)
-        self.may_start_again = self.engine.copy_pays_from == COPY_FRAME_FROM and self.can_keep
-        return tally, state
+        return self.tally.weighted_rows if self.first else self.engine.expected_rows()
 
     def run(self, work: Pass[Block, State]) -> State:
-        counted = CombinedPass(TallyPass(), *self._checks, work)
-        tally, *notes, state = self.log.run(self.engine, counted)
-        self._check(self.engine, tally, notes)
+        counted = CombinedPass(TallyPass(), *self.riders(), revised(work, self.revise))
+        tally, *found, state = self.log.run(self.engine, counted)
+        self._check(tally, found)
         return state
 
-    def run_keeping(self, work: Pass[Block, State], most: float) -> tuple[State, Data | None]:
+    def keep(self, work: Pass[Block, State]) -> tuple[State, Data]:
         self.close()
+        is_revised = self.revise is not None
         with self.log.step(self.engine, work.name) as step:
-            checked = CombinedPass(*self._checks, work)
-            found, self.kept = self.engine.keep(KeepingPass(checked, most))
-            share = found.kept.rows / max(1, found.all.rows)
-            step.name += " (too many rows to keep)" if found.overflows else f" (kept {share:.1%})"
-        *notes, state = found.state
-        self._check(self.engine, found.all, notes)
-        if found.overflows:
-            self.close()
-        return state, _KeptRows(self, self.kept, found.kept) if self.kept else None
+            checked = CombinedPass(*self.riders(), revised(work, self.revise))
+            keeping, self.kept = self.engine.keep(KeepingPass(checked))
+            step.name += f" (kept {keeping.kept.rows / max(1, keeping.all.rows):.1%})"
+        *found, state = keeping.state
+        self._check(keeping.all, found)
+        return state, _KeptRows(self, self.kept, keeping.kept, None if is_revised else self.revise)
+
+    def riders(self) -> list[Pass[Block, Any]]:
+        """Return what else the next pass is to find."""
+        return []
+
+    def take_in(self, *found: Any) -> None:
+        """Take the states of the first pass's riders."""
 
     def start_again_from_a_copy(self) -> bool:
         """Prepare to fit a DataFrame whose rows differ from read to read, if that can be done."""
@@ -153,28 +140,27 @@ class PassRunner(Data):
             self.kept.__exit__()
         self.kept = None
 
-    @property
-    def _checks(self) -> list[Pass[Block, Any]]:
-        return [self.check.work] if self.check and self.first is None else []
-
-    def _check(self, engine: Engine, tally: Tally, notes: list[Any]) -> None:
+    def _check(self, tally: Tally, found: list[Any]) -> None:
+        self.revision = None
         if self.first is None:
-            engine.confirm_all_was_read()
-            if self.check:
-                self.check.judge(tally, *notes)
-        self.first = self.first or tally
+            self.engine.confirm_all_was_read()
+            self.first = tally
+            self.take_in(*found)
         require_same(self.first, tally, f"before pass {self.passes}")
 
 
+@dataclass
 class _KeptRows(Data):
     """A lost executor's rows are read and sifted again, so each pass checks their fingerprint."""
 
-    def __init__(self, runner: PassRunner, engine: Engine, tally: Tally) -> None:
-        self.runner, self.engine, self.first = runner, engine, tally
+    runner: PassRunner
+    engine: Engine
+    first: Tally
+    revise: Callable[[Block], Block] | None
 
     def run(self, work: Pass[Block, State]) -> State:
         with self.runner.log.step(self.engine, f"{work.name} in the kept rows", is_pass=False):
-            tally, state = self.engine.run(CombinedPass(TallyPass(), work))
+            tally, state = self.engine.run(CombinedPass(TallyPass(), revised(work, self.revise)))
         self.runner.may_start_again &= tally == self.first
         require_same(self.first, tally, "before some lost rows were read again")
         return state

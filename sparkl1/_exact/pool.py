@@ -20,6 +20,7 @@ class Pool:
     regression: Regression
     sample: Sample
     solution: Solution
+    was_above: Mask | None = None  # before the step, if the rows' sides were summed exactly then
 
     @cached_property
     def rows(self) -> Matrix:
@@ -29,7 +30,7 @@ class Pool:
     def residuals(self) -> Array:
         """Return the residuals at the solution, with exactly zero for tied rows."""
         residuals = self.sample.matrix.matvec(self.regression.plane(self.solution.x))
-        return np.where(np.abs(residuals) > self._tolerance, residuals, 0)
+        return np.where(np.abs(residuals) > self.tolerance, residuals, 0)
 
     @cached_property
     def tied(self) -> Mask:
@@ -43,12 +44,16 @@ class Pool:
     @cached_property
     def draws(self) -> Array:
         """Return draws that keep nearly tied rows on their sides if a solver counts them tied."""
-        nearly_tied = ~self.tied & (np.abs(self.residuals) <= NEARLY_TIED * self._tolerance)
+        nearly_tied = ~self.tied & (np.abs(self.residuals) <= NEARLY_TIED * self.tolerance)
         return np.where(nearly_tied, self._shifts + np.sign(self.residuals), self.sample.draws)
 
-    @property
+    @cached_property
     def above(self) -> Mask:
         return self.offsets > 0
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.sample.weights * (self.regression.quantile - ~self.above)
 
     @cached_property
     def basic(self) -> Mask:
@@ -61,6 +66,19 @@ class Pool:
     def counts(self) -> Array:
         """Return how many data rows each row stands for. A basic row, placed by the fit, has 1."""
         return np.where(self.basic, 1, 1 / self.sample.chance)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Return what sampling each row added to the variance of the gradient that was solved.
+
+        After a pass, only the rows that the step took across the plane or onto it add any.
+        """
+        tau, sample = self.regression.quantile, self.sample
+        if self.was_above is None:
+            slopes = np.where(self.basic, max(tau, 1 - tau), tau - ~self.above) ** 2
+        else:
+            slopes = 1.0 * ((self.was_above != self.above) | self.basic)
+        return slopes * sample.mass**2 * (1 - sample.chance)
 
     @cached_property
     def norms(self) -> Array:
@@ -76,12 +94,21 @@ class Pool:
         return np.maximum(sizes, usual or 1) / np.maximum(norms, typical)
 
     @property
+    def limits_beyond_all_rows(self) -> Array:
+        """Return a bound on a step in each coordinate, wide enough to pass all the rows."""
+        dense = len(self.regression.whitener)
+        limits = np.full(self.rows.columns, 2 * (np.abs(self.residuals).max() or 1.0))
+        # A row is crossed within √d times its distance along some axis; twice that is clear of it.
+        limits[:dense] = 2 * dense**0.5 * self.dense_distances.max()
+        return limits
+
+    @property
     def dense_extent(self) -> float:
         """Return the length of dense step within which the pool shows how the loss behaves."""
         return float(np.quantile(self.dense_distances, 0.9))
 
     @cached_property
-    def _tolerance(self) -> Array:
+    def tolerance(self) -> Array:
         return self.regression.tolerance(self.sample, self.solution.x)
 
     @cached_property

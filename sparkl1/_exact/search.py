@@ -1,242 +1,198 @@
-"""A search takes one regression from a sample's solution to its proven optimum."""
+"""A search takes one regression from a pilot's solution to its proven optimum."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparkl1._exact import certificate
-from sparkl1._exact.band.band_pass import Band, BandSpec, summed
-from sparkl1._exact.band.guide import Guide
-from sparkl1._exact.band.relations import Relations
-from sparkl1._exact.band.settled import Settled
+from sparkl1._exact.band.band_pass import Reading, Sums
+from sparkl1._exact.band.settled import Settled, on_kept_columns
 from sparkl1._exact.certificate import Relaxation
-from sparkl1._exact.dense_band.guide import CovarianceGuide
-from sparkl1._exact.factor_band.guide import LevelGuide
 from sparkl1._exact.pool import Pool
+from sparkl1._exact.step import is_stopped, take_step, with_step_bounds
 from sparkl1._exact.uniqueness import ambiguous_columns
-from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import levelled
 from sparkl1._numeric import Array, pinball
 from sparkl1._passes.reservoir import Sample
-from sparkl1._problem.context import FitContext
+from sparkl1._passes.revision import Revision
 from sparkl1._problem.regression import Estimate, Regression
-from sparkl1._problem.setup import pose
-from sparkl1._solvers.problem import Problem, step_bounds
-from sparkl1._solvers.program import Program, Solution, Status
+from sparkl1._solvers.program import Solution, Status
 
 # A search gives up after so many passes in a row that neither lowered the loss nor proved it least,
 # although they had all the rows that a proof needs, or because the solver failed.
 PATIENCE = 3
+TRUST_GROWTH = 4.0  # of the bounds on a step, after one that they stopped
+
+
+@dataclass(frozen=True)
+class Finding:
+    """This is what a pass showed of all the rows, around one plane."""
+
+    plane: Array
+    shift: Array
+    near: Sample
+    is_complete: bool  # those are all the band's rows
+    near_sums: Sums
+    other_sums: Sums  # over the rows outside the band
+    far: Sample  # stands for those
+    witnesses: int
+    is_perfect: bool
+    summed: Settled  # the rows that this pass found in no band
+    earlier: Settled | None  # those that an earlier read did, if this pass read only the others
+
+    @classmethod
+    def of(
+        cls, reading: Reading, summed: Settled, earlier: Settled | None, far: Sample
+    ) -> "Finding":
+        plane, near = summed.aim.plane.normal, reading.near.sample()
+        sums = reading.far_sums + reading.settled_sums
+        if earlier:
+            sums += earlier.sums_at(plane)
+        rows = near, reading.near.complete, reading.near_sums, sums, far
+        facts = reading.witnesses, reading.is_perfect and not earlier
+        return cls(plane, summed.aim.shift, *rows, *facts, summed, earlier)
+
+    @property
+    def loss(self) -> float:
+        return self.near_sums.loss + self.other_sums.loss
+
+    def contains(self, plane: Array) -> bool:
+        """Tell whether it is certain that no row but those collected has crossed this plane."""
+        regions = filter(None, [self.summed, self.earlier])
+        return self.is_complete and all(region.holds(plane) for region in regions)
+
+    def revised(self, revision: Revision, strangers: Sample) -> "Finding":
+        """Move to the true columns, and add the centred rows of the levels that the pilot lacked."""
+        plane, quantile = revision.vector(self.plane), self.summed.aim.plane.quantile
+        slopes = strangers.weights * (quantile - (strangers.matrix.matvec(plane) <= 0))
+        strangers = replace(strangers, slopes=slopes)
+        near_sums, other_sums = (
+            replace(sums, gradient=revision.vector(sums.gradient))
+            for sums in (self.near_sums, self.other_sums)
+        )
+        return replace(
+            self,
+            plane=plane,
+            shift=revision.vector(self.shift),
+            near=Sample.join([revision.sample(self.near), strangers]),
+            near_sums=near_sums + Sums.of_sample(strangers, plane),
+            other_sums=other_sums,
+            far=revision.sample(self.far),
+            is_perfect=False,
+            summed=replace(self.summed, places=revision.places),
+        )
 
 
 class Search:
-    """The caller alternates `next_band` and `absorb`, with a band pass between, until `finished`.
+    """A pass gives the exact loss and gradient at the current solution, and the rows near it.
 
-    A pass gives the exact loss and gradient at the current solution, and a pool of rows. The next
-    solution minimises that linear part plus the pool's estimate of the kinks, where a row's loss
-    changes its slope. Only rows that cross the plane add a kink, so only they add sampling noise.
-
-    A row on the plane takes the side of draw - shift·row, where its draw is a fixed pseudorandom
-    number and the shift is part of the solution. A sure row is one that had the chance 1 to be
-    collected. A witness is a row that refutes a linear dependence among the columns.
+    The search steps to the optimum as those rows show it. Then it tries to prove that, or else the
+    solution that the pass measured. A sure row is one that had the chance 1 to be collected.
     """
 
-    def __init__(
-        self,
-        context: FitContext,
-        regression: Regression,
-        sample: Sample,
-        capacity: int,
-        rng: np.random.Generator,
-        start: Solution | None = None,
-    ) -> None:
-        self.context, self.rng = context, rng
-        self.evidence = sample  # the rows that the rank was judged from
-        self.pool = Pool(regression, sample, start or regression.solve_sample(sample))
-        self.guide: Guide = (
-            LevelGuide(self.pool, context, capacity)
-            if context.factors
-            else CovarianceGuide(self.pool, rng)
-        )
-        self.best = Estimate(regression, self.pool.solution.x, np.inf, 0.0)
-        self.loss = float(pinball(self.pool.residuals, regression.quantile) @ sample.mass)
-        self.fruitless, self.least_measured, self.is_descending = 0, np.inf, False
-        self.settled: Settled | None = None  # while passes read only the kept rows
+    def __init__(self, regression: Regression, pilot: Sample) -> None:
+        self.pool = pool = Pool(regression, pilot, regression.solve_sample(pilot))
+        self.best = Estimate(regression, pool.solution.x, np.inf, 0.0)
+        self.loss = float(pinball(pool.residuals, regression.quantile) @ pilot.mass)
+        self.least_measured, self.fruitless, self.trust = np.inf, 0, 1.0
+        # After a step that raised the loss, each band must hold the way back along the last one.
+        self.has_overshot, self.way_back = False, np.zeros(pilot.matrix.columns)
+        self.settled: Settled | None = None  # by the last read
+        self.last: tuple[Pool, Relaxation] | None = None  # all the rows that a pass collected
 
     @property
-    def finished(self) -> bool:
+    def is_finished(self) -> bool:
         return self.best.certified or self.best.beyond_precision
 
     @property
-    def is_within_kept_rows(self) -> bool:
+    def is_inside_its_band(self) -> bool:
         """Tell whether the kept rows can serve the next pass. The last try reads all the rows."""
-        regression, solution = self.pool.regression, self.pool.solution
-        plane, shift = regression.plane(solution.x), regression.embed(solution.shift)
-        is_hopeful = self.fruitless < PATIENCE - 1
-        return is_hopeful and self.settled is not None and self.settled.suits(plane, shift)
+        regression, solution, settled = self.pool.regression, self.pool.solution, self.settled
+        if settled is None:
+            return True
+        holds = self.fruitless < PATIENCE - 1 and settled.holds(regression.plane(solution.x))
+        return holds and settled.holds_ties(regression.embed(solution.shift))
 
     @property
     def needs_extended_precision(self) -> bool:
         pool = self.pool
         return certificate.needs_extended_precision(pool.regression, pool.solution.x, self.loss)
 
-    def next_band(self, capacity: int, room: float) -> BandSpec:
-        """Say which rows the next pass is to collect, around the current solution."""
-        regression, solution = self.pool.regression, self.pool.solution
-        off_plane, on_plane = self.guide.plan(self.pool, capacity, room)
-        return BandSpec(
-            plane=regression.as_plane(solution.x),
-            shift=regression.embed(solution.shift),
-            off_plane=off_plane,
-            on_plane=on_plane,
-            relations=Relations.of(regression, self.rng),
-        )
-
-    def absorb(self, spec: BandSpec, band: Band, precision: type[np.floating], last: bool) -> None:
-        """Prove the optimum from the band if it can be done, and else move closer."""
-        if self.settled:
-            band = self.settled.completed(band, spec.plane.normal)
-        self._note_loss(band)
-        if self.finished:
+    def narrow_and_prove(self, found: Finding, regression: Regression, rank_holds: bool) -> None:
+        """Take one step. `regression` has the columns as they are known after the pass."""
+        before, is_same_plane = self._pool_of(regression, found)
+        regression, start = before.regression, before.solution.x
+        descended = is_same_plane and self._note_loss(regression, start, found)
+        if self.is_finished:
             return
-        rank_holds = self._check_rank(spec, band)
-        at_old_x, relaxation, sampled = self._take_in(spec, band, precision, rank_holds)
-        problem, at_new_x = self._step(at_old_x, *_model_of_loss(at_old_x, relaxation, sampled))
-        if rank_holds:
-            self._prove(relaxation, spec, band, at_new_x.solution)
+        exact, collected = _relaxations(before, found)
+        was_above = np.append(collected.rows.slopes > 0, before.above[len(found.near) :])
+        problem, self.pool = take_step(before, exact, was_above, self.trust)
+        self.last = (before, collected) if rank_holds else self.last
+        solution = self.pool.solution
+        is_contained = found.contains(regression.plane(solution.x))
+        for x in [solution.x] * is_contained + [start] * is_same_plane:
+            if rank_holds and solution.duals is not None and not self.best.certified:
+                self._record(exact.judge(x, solution.duals))
         if self.best.certified:
-            self._check_uniqueness(at_new_x, problem)
+            self.best = replace(self.best, ambiguous=ambiguous_columns(self.pool, problem))
             return
-        if rank_holds and (last or self.finished):
-            self._settle_for_a_bound(at_old_x, relaxation, sampled, spec)
-        self._move(at_old_x, at_new_x, problem)
+        may_go_further = descended and is_stopped(problem, solution.x)
+        self.trust = self.trust * TRUST_GROWTH if may_go_further else 1.0
+        self.way_back = regression.embed(start - solution.x) * self.has_overshot
+        is_at_rest = is_contained or np.array_equal(solution.x, start)
+        is_noisy = self.pool.variance.any()
+        is_stuck = (is_at_rest and not is_noisy) or solution.status is not Status.SOLVED
+        self.fruitless = self.fruitless + 1 if rank_holds and is_stuck and not descended else 0
+        self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
 
-    def _note_loss(self, band: Band) -> None:
-        """Record the exact loss that the pass measured at the current solution."""
-        regression, x = self.pool.regression, self.pool.solution.x
-        self.loss = band.loss + regression.penalty(x)
-        self.is_descending = self.loss < (1 - certificate.TOLERANCE) * self.least_measured < np.inf
-        self.least_measured = min(self.least_measured, self.loss)
-        perfect = band.perfect and certificate.is_negligible(regression, x, self.loss)
-        self._record(Estimate(regression, x, self.loss, 0.0, perfect))
+    def fall_back_on(self, sample: Sample) -> None:
+        """Solve the sample afresh if that is less noisy than the step, as after a biased pilot."""
+        regression, tau = self.pool.regression, self.pool.regression.quantile
+        if self.pool.variance.sum() > tau * (1 - tau) * sample.mass**2 @ (1 - sample.chance):
+            self.pool = Pool(regression, sample, regression.solve_sample(sample))
 
-    def _check_rank(self, spec: BandSpec, band: Band) -> bool:
-        """Return whether the rank holds. If rows refute a dependence, find the columns anew."""
-        if not len(witnesses := band.witnesses.sample()):
-            return True
-        self.evidence = Sample.join([self.evidence, witnesses])
-        old, solution = self.pool.regression, self.pool.solution
-        (new,) = pose(self.context, self.evidence, [old.target])
-        if np.array_equal(new.kept, old.kept):
-            # Rows that broke a relation since dropped may have crowded out those of another.
-            is_same_test = spec.relations is not None and spec.relations.aliased == old.aliased
-            return band.witnesses.complete or is_same_test or not old.aliased
-        before, after = old.rows(self.evidence), new.rows(self.evidence)
-        x = new.space.coordinates.fit(after, before.matvec(solution.x))
-        shift = new.space.coordinates.fit(after, before.matvec(solution.shift))
-        self.pool = Pool(new, self.pool.sample, Solution(solution.status, new.clipped(x), shift))
-        self.guide.forget_columns()
-        return False
+    def result(self) -> Estimate:
+        """Return the best fit. Without a proof, shrink the summed slopes until duals cancel them."""
+        if self.best.certified or self.last is None:
+            return self.best
+        pool, relaxation = self.last
+        for share in relaxation.balanced_shares():
+            scaled = replace(relaxation, sums=share * relaxation.sums)
+            problem = with_step_bounds(pool, scaled.program, scaled.rows.draws)
+            duals = pool.regression.solve(problem, relaxation.anchor).duals
+            if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
+                self._record(replace(self.best, lower_bound=bound))
+                break
+        return self.best
 
-    def _take_in(
-        self, spec: BandSpec, band: Band, precision: type[np.floating], rank_holds: bool
-    ) -> tuple[Pool, Relaxation, Sample]:
-        """Return the next pool, the relaxation of its sure rows, and the rows that were sampled."""
-        sure_parts, sampled, sums = band.split(spec)
-        others = self.guide.rows_for_next_pool(sampled, band, self.loss)
-        witnesses = band.witnesses.sample()
-        # Those that the band has too would count twice, and bend the step.
-        if len(witnesses) and (band.witnesses.complete or not rank_holds):
-            others.append(witnesses.where(band.chances(spec, witnesses) < 1))
-        pool = self._next_pool(Sample.join([*sure_parts, *others]))
-        sure = pool.sample.take(slice(sum(map(len, sure_parts))))
-        parts = pool.regression, sure, sums, band.misplaced, pool.solution.x, precision
-        return pool, Relaxation(*parts, settled=self.settled), sampled
-
-    def _next_pool(self, rows: Sample) -> Pool:
-        """Place the new rows around the old solution, in coordinates that suit them too."""
-        regression, solution = self.pool.regression, self.pool.solution
-        # The band may hold the first rows of a direction that only the sketch had shown.
+    def _pool_of(self, regression: Regression, found: Finding) -> tuple[Pool, bool]:
+        """Pool the rows, sure ones first. Tell also whether the plane fits today's columns."""
+        near, is_sure = found.near, found.near.chance == 1
+        rows = Sample.join([near.where(is_sure), near.where(~is_sure), found.far])
+        # The band may hold the first rows of a direction that the pilot hardly showed.
         coordinates = regression.space.coordinates
         whitener = levelled(coordinates.whitener, coordinates.unexplained(regression.rows(rows)))
         if whitener is not coordinates.whitener:
             space = replace(regression.space, coordinates=replace(coordinates, whitener=whitener))
             regression = replace(regression, space=space)
-        return Pool(regression, rows, solution)
+        x, shift = (
+            on_kept_columns(regression.space, vector)[regression.kept]
+            for vector in (-found.plane, found.shift)
+        )
+        solution = Solution(Status.INEXACT, regression.clipped(x), shift)
+        return Pool(regression, rows, solution), np.array_equal(
+            regression.plane(solution.x), found.plane
+        )
 
-    def _step(self, pool: Pool, program: Program, draws: Array) -> tuple[Problem, Pool]:
-        """Minimise the program. If no row ends its descent, keep to what the pool shows."""
-        problem = pool.regression.problem(program, draws)
-        solution = pool.regression.solve(problem, pool.solution.x, is_bounded=False)
-        if solution.status is Status.NEEDS_STEP_BOUNDS:
-            problem = self._with_step_bounds(pool, program, draws)
-            solution = pool.regression.solve(problem, pool.solution.x)
-        if problem.step_bound_rows and _is_unbounded(problem, solution):
-            problem = self._with_step_bounds(pool, program, draws, self.guide.known_region(pool))
-            solution = pool.regression.solve(problem, pool.solution.x)
-        return problem, replace(pool, solution=solution)
-
-    def _with_step_bounds(
-        self,
-        pool: Pool,
-        program: Program,
-        draws: Array,
-        region: tuple[Coordinates, float] | None = None,
-    ) -> Problem:
-        """Bound each coordinate's step. Dense ones keep to the region, or stop beyond all rows."""
-        regression, dense = pool.regression, len(pool.regression.whitener)
-        # A row is crossed within √d times its distance along some axis; twice that is clear of it.
-        beyond = regression.space.coordinates, 2 * dense**0.5 * pool.dense_distances.max()
-        coordinates, limit = region or beyond
-        down, up = (np.append([limit] * dense, levels) for levels in self.guide.level_limits(pool))
-        bounds = step_bounds(program, coordinates, pool.solution.x, down, up)
-        draws = np.pad(draws, (0, len(program) + len(bounds) - len(draws)))
-        return regression.problem(Program.join([program, bounds]), draws, len(bounds))
-
-    def _prove(
-        self, relaxation: Relaxation, spec: BandSpec, band: Band, solution: Solution
-    ) -> None:
-        """Try to prove the new solution, if no summed row can have crossed, and then the old one.
-
-        If `PATIENCE` passes in a row should have given a proof and did not, the search gives up.
-        """
-        regression = relaxation.regression
-        step = regression.embed(solution.x - relaxation.anchor)
-        contained = band.complete and spec.on_plane.takes_all and spec.off_plane.contains(step)
-        if self.settled:
-            contained = contained and self.settled.holds(regression.plane(solution.x))
-        for x in [solution.x] * contained + [relaxation.anchor]:
-            if solution.duals is not None and not self.best.certified:
-                self._record(relaxation.judge(x, solution.duals))
-        if self.best.certified:
-            return
-        tie_step = regression.embed(solution.shift) - spec.shift
-        at_rest = not step.any() and band.complete and spec.on_plane.contains(tie_step)
-        stuck = contained or at_rest or solution.status is not Status.SOLVED
-        self.fruitless = self.fruitless + 1 if stuck and not self.is_descending else 0
-        self.best = replace(self.best, beyond_precision=self.fruitless >= PATIENCE)
-
-    def _check_uniqueness(self, pool: Pool, problem: Problem) -> None:
-        self.best = replace(self.best, ambiguous=ambiguous_columns(pool, problem))
-
-    def _move(self, before: Pool, after: Pool, problem: Problem) -> None:
-        self.guide.review(before, after, problem.descent(before.solution.x, after.solution.x))
-        self.pool = after
-
-    def _settle_for_a_bound(
-        self, pool: Pool, relaxation: Relaxation, sampled: Sample, spec: BandSpec
-    ) -> None:
-        """Find a lower bound, by shrinking the summed slopes until the band's duals cancel them."""
-        rest = relaxation.sums - summed(sampled, spec.plane.normal)
-        relaxation = replace(relaxation, rows=Sample.join([relaxation.rows, sampled]), sums=rest)
-        regression = pool.regression
-        for share in relaxation.balanced_shares():
-            scaled = replace(relaxation, sums=share * relaxation.sums)
-            problem = self._with_step_bounds(pool, scaled.program, scaled.rows.draws)
-            duals = regression.solve(problem, relaxation.anchor).duals
-            if duals is not None and (bound := scaled.judge(relaxation.anchor, duals).lower_bound):
-                self._record(replace(self.best, lower_bound=bound))
-                return
+    def _note_loss(self, regression: Regression, x: Array, found: Finding) -> bool:
+        """Record the loss that the pass measured, and tell whether it is clearly the least yet."""
+        least, self.loss = self.least_measured, found.loss + regression.penalty(x)
+        self.least_measured = min(least, self.loss)
+        self.has_overshot |= self.loss > (1 + certificate.TOLERANCE) * least
+        is_perfect = found.is_perfect and certificate.is_negligible(regression, x, self.loss)
+        self._record(Estimate(regression, x, self.loss, 0.0, is_perfect))
+        return self.loss < (1 - certificate.TOLERANCE) * least
 
     def _record(self, estimate: Estimate) -> None:
         """Keep the lowest loss and the highest bound seen so far."""
@@ -244,29 +200,22 @@ class Search:
         certificate.check_estimates(best, estimate)
         bound = max(best.lower_bound or 0.0, estimate.lower_bound or 0.0)
         if estimate.certified or (estimate.objective or 0.0) <= (best.objective or 0.0):
-            best = estimate
+            best = replace(estimate, beyond_precision=best.beyond_precision)
         self.best = best if best.certified else replace(best, lower_bound=bound)
 
 
-def _model_of_loss(pool: Pool, relaxation: Relaxation, sampled: Sample) -> tuple[Program, Array]:
-    """Add the kinks of the pool's other rows to the relaxation, and give each row its draw."""
-    exact, first = relaxation.program, len(relaxation.rows)
-    others = slice(first, None)
-    above, mass = pool.above[others].copy(), pool.sample.mass[others]
-    above[: len(sampled)] = sampled.slopes > 0  # as they were summed
-    label = pool.sample.values[pool.regression.target.label, others]
-    kinks = Program.of(pool.rows.take(others), label, -mass * above, mass * ~above)
-    bounds = np.zeros(len(exact) - first)
-    draws = np.concatenate([pool.draws[:first], bounds, pool.draws[others]])
-    return Program.join([exact, kinks], None if len(bounds) else pool.rows), draws
-
-
-def _is_unbounded(problem: Problem, solution: Solution) -> bool:
-    """Tell whether only the bound of a dense coordinate has ended the step."""
-    dense, first = len(problem.coordinates.whitener), len(problem.program) - problem.step_bound_rows
-    floors = first + np.arange(dense)
-    room = problem.program.take(np.append(floors, floors + problem.step_bound_rows // 2)).residuals(
-        solution.x
+def _relaxations(pool: Pool, found: Finding) -> tuple[Relaxation, Relaxation]:
+    """Return the relaxation that keeps the sure rows, and the one that keeps all collected."""
+    start, relaxations, regions = pool.solution.x, [], [found.summed, found.earlier]
+    precision = min(
+        (region.precision for region in regions if region), key=lambda kind: np.finfo(kind).nmant
     )
-    floor, ceiling = np.split(room, 2)
-    return bool((np.minimum(-floor, ceiling) < 0.25 * (ceiling - floor)).any())
+    for count in (np.count_nonzero(found.near.chance == 1), len(found.near)):
+        rows, sums = pool.sample.take(slice(count)), found.other_sums
+        if not found.is_complete:
+            sums += found.near_sums - Sums.of_sample(rows, found.plane)
+        sums = sums.moved(pool.regression.plane(start) - found.plane)
+        summed = np.append(sums.gradient, sums.linear), sums.misplaced, start, precision
+        settled = found.earlier or found.summed
+        relaxations.append(Relaxation(pool.regression, rows, *summed, settled=settled))
+    return relaxations[0], relaxations[1]

@@ -13,7 +13,7 @@ from sparkl1._api.naming import aliasing_notice
 from sparkl1._data.columns import complete_rows
 from sparkl1._data.design.request import Design
 from sparkl1._errors import Sparkl1Error
-from sparkl1._exact.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
+from sparkl1._exact.in_hand.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
 from sparkl1._groups.encoding import Encoded, Encoder
 from sparkl1._groups.layout import PROOF, GroupLayout
 from sparkl1._numeric import Array, Indices, Mask

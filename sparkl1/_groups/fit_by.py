@@ -10,9 +10,9 @@ from sparkl1._api.fitting import Bounds, FitOptions, targets_of
 from sparkl1._api.options import names
 from sparkl1._data.columns import find_column, folded, repeated
 from sparkl1._data.design.request import Design, refuse_other
-from sparkl1._data.design.scanning import design_of, open_for
 from sparkl1._data.design.terms import Term
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.scans.scanning import design_of, open_for
 from sparkl1._data.tables.kinds import emptied
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._data.tables.sources import Source

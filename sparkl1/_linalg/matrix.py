@@ -186,6 +186,14 @@ class Matrix:
     def __abs__(self) -> "Magnitudes":
         return Magnitudes(self)
 
+    def cells(self, columns: Indices) -> Array:
+        """Return a copy of some dense columns."""
+        return self.dense[columns]
+
+    def in_pieces(self) -> Iterator[tuple[slice, "Matrix"]]:
+        """Yield the rows in pieces whose dense cells fit in the CPU cache."""
+        return ((rows, self.take(rows)) for rows in pieces(self.dense))
+
     def with_dense(self, dense: Array) -> "Matrix":
         return Matrix(dense, self.codes, self.sizes, self.sparse)
 

@@ -29,6 +29,7 @@ class Block:
     places: Indices | None = None  # of its rows in the block that they were taken from
     notes: tuple[Any, ...] = ()  # what its reader has counted, for a check in the first pass
     sparse: tuple[Any, ...] = ()
+    strangers: Any = None  # in a block with no rows, a batch of those with levels not yet known
 
     @classmethod
     def of(cls, rows: Matrix, weights: Array | None, identity: int, **more: Any) -> "Block":
@@ -39,7 +40,9 @@ class Block:
         return self.values.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        codes = tuple(each.astype(np.int32) for each in self.codes)
+        codes = tuple(
+            own.astype(np.min_scalar_type(size)) for own, size in zip(self.codes, self.sizes)
+        )
         return vars(self) | {"values": compact(self.values), "codes": codes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -53,6 +56,11 @@ class Block:
     @property
     def matrix(self) -> Matrix:
         return Matrix(self.values, self.codes, self.sizes, self.sparse)
+
+    def with_matrix(self, rows: Matrix) -> "Block":
+        return replace(
+            self, values=rows.dense, codes=rows.codes, sizes=rows.sizes, sparse=rows.sparse
+        )
 
     def centred(self, centre: Array) -> "Block":
         return replace(self, values=centred(self.values, centre))

@@ -1,15 +1,11 @@
-"""A pass that keeps rows counts them, and gives up on them if they are too many."""
+"""A pass that keeps rows counts and fingerprints them, beside all the rows."""
 
 from dataclasses import dataclass
 from typing import Generic
 
-import numpy as np
-
 from sparkl1._passes.base import Pass, State
 from sparkl1._passes.block import Block
 from sparkl1._passes.tally import Tally
-
-SPARE_ROWS = 500  # a task may keep so many rows beyond its share, which matters if it is short
 
 
 @dataclass
@@ -17,33 +13,26 @@ class Keeping(Generic[State]):
     state: State
     all: Tally
     kept: Tally
-    overflows: bool = False
 
 
 class KeepingPass(Pass[Block, Keeping[State]]):
-    """A task stops keeping once it has kept more than the share `most` of its rows so far."""
-
-    def __init__(self, inner: Pass[Block, State], most: float) -> None:
-        self.inner, self.most, self.name = inner, most, inner.name
+    def __init__(self, inner: Pass[Block, State]) -> None:
+        self.inner, self.name = inner, inner.name
 
     def start(self) -> Keeping[State]:
         return Keeping(self.inner.start(), Tally(), Tally())
 
     def sift(self, state: Keeping[State], block: Block) -> tuple[Keeping[State], Block]:
-        state.all += Tally.of(block)
+        state.all += (tally := Tally.of(block))
+        kept = block
         if len(block) or self.inner.takes_empty_blocks:
-            state.state, block = self.inner.sift(state.state, block)
-        state.overflows |= state.kept.rows + len(block) > self.most * state.all.rows + SPARE_ROWS
-        if state.overflows or not len(block):
-            block = block.take(np.arange(0))
-        state.kept += Tally.of(block)
-        return state, block
+            state.state, kept = self.inner.sift(state.state, block)
+        state.kept += tally if kept is block else Tally.of(kept)
+        return state, kept
 
     def merge(self, state: Keeping[State], other: Keeping[State]) -> Keeping[State]:
-        inner, overflows = self.inner.merge(state.state, other.state), state.overflows
-        return Keeping(
-            inner, state.all + other.all, state.kept + other.kept, overflows or other.overflows
-        )
+        inner = self.inner.merge(state.state, other.state)
+        return Keeping(inner, state.all + other.all, state.kept + other.kept)
 
     def state_bytes(self) -> int:
         return self.inner.state_bytes()

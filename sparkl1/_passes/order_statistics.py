@@ -79,10 +79,13 @@ class RankPass(Pass[Columns, Histograms]):
 class Selection:
     """A selection seeks some of a column's numbers. `ranks` gives their places, from the count."""
 
-    def __init__(self, ranks: Callable[[int], Iterable[int]]) -> None:
+    def __init__(self, ranks: Callable[[int], Iterable[int]], sample: Sequence[Array] = ()) -> None:
         self.ranks, self.count, self.is_done = ranks, 0, False
         self.brackets = RankBrackets(np.zeros(0), [0], SAMPLE)
         self.values: dict[int, float] = {}  # by rank, from 0
+        if len(numbers := np.sort(np.concatenate([np.zeros(0), *sample]))):
+            shares, ends = np.array([*ranks(len(numbers))]) / len(numbers), [-np.inf, np.inf]
+            self._watch([_bracket(numbers, share, np.array(ends)) for share in shares])
 
     def absorb(self, histogram: Histogram) -> None:
         ends, last = np.cumsum(histogram.counts).astype(int), self.brackets
@@ -100,7 +103,11 @@ class Selection:
                 self.values[rank] = float(last.edges[cell // 2] if cell % 2 else sample[place])
             else:
                 brackets.append(_bracket(sample, place / size, limits[cell // 2 : cell // 2 + 2]))
-        self.is_done, edges = not brackets, np.unique(brackets)
+        self.is_done = not brackets
+        self._watch(brackets)
+
+    def _watch(self, brackets: list[Array]) -> None:
+        edges = np.unique(brackets)
         edges = edges[np.isfinite(edges)]
         lows, highs = np.append(-np.inf, edges), np.append(edges, np.inf)
         inside = (np.flatnonzero((lows >= low) & (highs <= high)) for low, high in brackets)

@@ -1,6 +1,6 @@
 """Rows are Bernoulli sampled at a rate that is settled only when all of them have been seen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +48,15 @@ class Sample:
         return Block.of(self.matrix, self.weights, 0, clusters=self.units[None])
 
     @classmethod
+    def of(cls, blocks: Iterable[Block], chance: float = 1.0) -> "Sample":
+        parts = []
+        for block in blocks:
+            rows, ones = np.arange(len(block)), np.ones(len(block))
+            own = block.weights_at(rows), chance * ones, block.draws_at(rows), block.units()
+            parts.append(cls(block.matrix, *own, 0 * ones))
+        return cls.join(parts)
+
+    @classmethod
     def join(cls, parts: Sequence["Sample"]) -> "Sample":
         fields = zip(*((p.weights, p.chance, p.draws, p.units, p.slopes) for p in parts))
         return cls(Matrix.join([part.matrix for part in parts]), *map(np.concatenate, fields))
@@ -78,7 +87,7 @@ class Reservoir:
     @property
     def complete(self) -> bool:
         """Tell whether every row that was offered has been kept."""
-        return self.rate == np.inf and self.count <= self.capacity
+        return bool(self.rate == np.inf) and self.count <= self.capacity
 
     def offer(
         self,

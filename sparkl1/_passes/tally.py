@@ -11,6 +11,7 @@ from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._numeric import Array, scramble
 from sparkl1._passes.base import Pass, Sum
 from sparkl1._passes.block import Block
+from sparkl1._passes.reservoir import Sample
 
 NAMED_GAPS = 8
 
@@ -47,6 +48,8 @@ class Tally:
         columns = words.sum(axis=1) @ scramble(np.arange(1, len(words) + 1, dtype=np.uint64))
         signs = np.count_nonzero(block.values < 0)
         fingerprint = int(scramble(rows).sum()) + int(columns) + int(signs)
+        if block.strangers is not None:  # they are counted once their levels are known
+            fingerprint += len(block.strangers)
         count = len(block) + block.weightless
         return cls(count, block.dropped, block.weightless, fingerprint, block.gaps, weight, norm)
 
@@ -108,6 +111,16 @@ def structure_of(censuses: Sequence[Census], rows: int) -> Structure:
     return Structure(sizes, tuple(map(len, sparse)), sum(map(np.sum, sparse)) / max(1, rows))
 
 
+def census_of(rows: Sample) -> tuple[Census, ...]:
+    """Estimate the census of each factor and sparse part from a sample."""
+    levels = rows.matrix.levels
+    counts, weights = levels.pattern.rmatvec(1 / rows.chance), abs(levels).rmatvec(rows.mass)
+    return tuple(
+        Census(counts[part.span], weights[part.span], part.values is not None)
+        for part in levels.entries
+    )
+
+
 class CensusPass(Sum):
     """This pass counts the entries of the sparse columns, and sums their w·|a|."""
 
@@ -123,4 +136,4 @@ class CensusPass(Sum):
 
     def censuses(self, sums: Array) -> list[Census]:
         parts = np.split(sums, np.cumsum(self.widths)[:-1], axis=1)
-        return [Census(counts, weights, is_sparse=True) for counts, weights in parts]
+        return [Census(*part, is_sparse=True) for part in parts if self.widths]

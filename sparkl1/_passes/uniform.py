@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from sparkl1._linalg.matrix import ALL_DENSE, Structure
 from sparkl1._numeric import stream
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
@@ -24,6 +25,7 @@ class UniformPass(Pass[Block, UniformSample]):
     partitions: int
     share: float = 1 / 3  # of `sample_size`, for data that does not fit
     may_fit: bool = True
+    structure: Structure = ALL_DENSE
 
     name = "sample"
 
@@ -33,7 +35,7 @@ class UniformPass(Pass[Block, UniformSample]):
         return min(self.sample_size, wanted)
 
     def start(self) -> UniformSample:
-        return UniformSample(Reservoir(self.columns, self.sample_size))
+        return UniformSample(Reservoir(self.columns, self.sample_size, structure=self.structure))
 
     def add(self, state: UniformSample, block: Block) -> UniformSample:
         state.rows += len(block)
@@ -53,4 +55,4 @@ class UniformPass(Pass[Block, UniformSample]):
         return UniformSample(reservoir, rows)
 
     def state_bytes(self) -> int:
-        return Reservoir.bytes_for(self.columns, self.sample_size)
+        return Reservoir.bytes_for(self.columns + self.structure.cells, self.sample_size)

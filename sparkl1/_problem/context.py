@@ -15,7 +15,7 @@ from sparkl1._passes.data import Data
 from sparkl1._passes.loss import LossPass
 from sparkl1._passes.reservoir import Reservoir, Sample
 from sparkl1._passes.tally import Census, Tally, structure_of
-from sparkl1._problem.regression import Estimate
+from sparkl1._problem.regression import Estimate, Target
 
 # A pass may exceed a small `sample_size` while its rows stay under 16 MB. It takes at least 50 rows
 # for each column, and from the seventh pass on, three times more rows each time.
@@ -75,12 +75,16 @@ class Settings:
     wants_coreset: bool = False  # as the start of an exact fit
 
 
+# This returns what is to be fitted, in the columns as they are known so far. See `Data.revision`.
+Ask = Callable[[], tuple[Settings, Sequence[Target]]]
+
+
 @dataclass(frozen=True)
 class FitContext:
     data: Data
     settings: Settings
     sketch: Array  # (ΠX)ᵀ, or `NO_SKETCH` if the first pass made none
-    pilot: Sample  # uniform, or with factors stratified
+    pilot: Sample  # uniform, or for a coreset with factors stratified
     whole: bool  # the pilot is all the data
     factors: tuple[Census, ...] = ()  # and after them the sparse parts
     guess: Tally | None = None  # a preview's estimate of the tally, before the first pass
@@ -92,7 +96,7 @@ class FitContext:
 
     def shared_rows(self, regressions: int, other_passes: int = 0) -> int:
         """Return how many rows the next pass may collect for each of so many regressions."""
-        rows = pass_rows(self.data, self.settings, self.factors, other_passes)
+        rows = pass_rows(self.data, self.settings, self.factors, self.tally.rows, other_passes)
         if self.factors:  # a level's few rows are no less needed for there being more models
             return rows
         affordable = SHARED_BYTES // Reservoir.bytes_for(self.data.columns, 1)
@@ -145,23 +149,18 @@ class FitContext:
 
 
 def run_first_pass(data: Data, settings: Settings, work: Pass[Block, State]) -> State:
-    require_first_pass(data, settings)
+    PassBudget(settings.max_passes, lambda: data.passes, data.is_in_hand).require(1)
     state = data.run(work)
     require_rows(data.tally)
     return state
 
 
-def require_first_pass(data: Data, settings: Settings) -> None:
-    """Raise an error if the passes that found levels and knots have spent the budget."""
-    PassBudget(settings.max_passes, lambda: data.passes, is_free=False).require(1)
-
-
 def pass_rows(
-    data: Data, settings: Settings, factors: tuple[Census, ...], other_passes: int = 0
+    data: Data, settings: Settings, factors: tuple[Census, ...], rows: int, other_passes: int = 0
 ) -> int:
     """Return how many rows the next pass may collect. `other_passes` read only kept rows."""
     columns = data.columns + sum(len(each.counts) for each in factors)
-    cells = structure_of(factors, data.tally.rows).cells
+    cells = structure_of(factors, rows).cells
     cheap = TRIFLING_BYTES // Reservoir.bytes_for(data.columns + cells, 1)
     wanted = max(settings.sample_size, FEWEST_PER_COLUMN * columns)
     wanted *= LATE_GROWTH ** max(0, data.passes + other_passes + 1 - USUAL_PASSES)

@@ -53,7 +53,7 @@ def solve_shortened(
         solution = solve(short, x, False)
         if solution.duals is None or solution.flat_edges:
             return None
-        x = _start_if_same(short, start, solution.x)
+        x = solution.x
         residuals = problem.residuals(x)
         if not (astray := ~used & np.where(above, residuals <= 0, residuals >= 0)).any():
             duals = program.slopes(above)
@@ -63,12 +63,6 @@ def solve_shortened(
             return None
         used |= astray | (np.abs(residuals) < np.abs(around.residuals) / 2)
     return None
-
-
-def _start_if_same(problem: Problem, start: Array, x: Array) -> Array:
-    """Return `start` if x gives the same residual signs, since a search rests on a zero step."""
-    is_same = np.array_equal(np.sign(problem.residuals(start)), np.sign(problem.residuals(x)))
-    return start if is_same else x
 
 
 @dataclass(frozen=True)

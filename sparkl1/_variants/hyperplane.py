@@ -29,7 +29,7 @@ def best_hyperplane(context: FitContext, exact: bool) -> BestPlane:
     labels = columns[context.settings.intercept :]
     targets = [Target(j, [k for k in columns if k != j]) for j in labels]
     if exact:
-        estimates, _ = from_first_sample(context, targets)
+        estimates = from_first_sample(context, targets)
     else:
         with context.budget.reserving(1):
             coreset = context.centred(draw_coreset(context))

@@ -14,6 +14,7 @@ from sparkl1._data.design.formulas import bases
 from sparkl1._passes import order_statistics
 from sparkl1._results.storage import document
 from tests import oracle
+from tests.seeds import seeds
 from tests.tables import mixed
 
 FORMULAS = [
@@ -82,7 +83,7 @@ def test_coefficients_are_those_of_formulaics_columns_so_knots_are_exact(sample,
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@seeds(4, 12)
 def test_knots_and_polynomials_of_awkward_numbers_in_many_blocks(seed, monkeypatch):
     monkeypatch.setattr(order_statistics, "SAMPLE", 2000)
     rng = np.random.default_rng(seed)
@@ -149,7 +150,7 @@ def test_an_interaction_of_large_factors_is_fitted_as_codes_in_passes(rng):
     frame = mixed(12_000).assign(g=rng.integers(40, size=12_000), h=rng.integers(6, size=12_000))
     formula = "y ~ x + C(g) * C(h)"
     model = sparkl1.fit(frame, formula, quantile=0.37, sample_size=6000)
-    assert [name for name, _ in model._timings[:3]] == ["levels", "sample", "refine"]
+    assert model.passes == 1 and "refine" in model.summary()
     assert_optimal(model, formula, frame)
 
 

@@ -118,7 +118,7 @@ def test_levels_come_only_from_rows_that_are_fitted():
     )
     with pytest.warns(sparkl1.Sparkl1Warning, match="dropped 1 of 7"):
         model = sparkl1.fit(table, "y", ["g"])
-    assert (model.intercept, model.coefficients, model.passes) == (2, {"g=c": 10}, 2)
+    assert (model.intercept, model.coefficients, model.passes) == (2, {"g=c": 10}, 1)
 
 
 @pytest.mark.parametrize("arguments", [("y", ["X "]), ("y ~ log(x)",)])

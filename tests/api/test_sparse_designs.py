@@ -21,7 +21,7 @@ from tests import oracle, sparse_tables, tables
 
 @pytest.fixture
 def unsolved(monkeypatch):
-    monkeypatch.setattr(fit, "_first_pass", lambda *_: pytest.fail("it was not refused at once"))
+    monkeypatch.setattr(fit, "pose", lambda *_: pytest.fail("it was not refused at once"))
 
 
 @pytest.mark.parametrize(
@@ -95,11 +95,11 @@ def test_sparse_cells_that_change_between_passes_are_noticed(change, monkeypatch
     own = np.flatnonzero(np.isin(read.indices, vectors.layout.parts[0].positions))
 
     def changing(self, work):
-        if self.passes == 2 and change == "a value":
+        if self.passes == 1 and change == "a value":
             read.data[own[0]] *= 1 + 1e-12
-        elif self.passes == 2 and change == "a column":
+        elif self.passes == 1 and change == "a column":
             read.indices[own[0]] = read.indices[own[-1]]
-        elif self.passes == 2:
+        elif self.passes == 1:
             for cells in (read.data, read.indices):
                 cells[own[[0, -1]]] = cells[own[[-1, 0]]]
         return run(self, work)
@@ -107,7 +107,7 @@ def test_sparse_cells_that_change_between_passes_are_noticed(change, monkeypatch
     monkeypatch.setattr(PassRunner, "run", changing)
     monkeypatch.setattr(LocalEngine, "wants_copy", False)
     with pytest.raises(sparkl1.DataChangedError):
-        fit_vectors(vectors, FitOptions(sample_size=2500))
+        fit_vectors(vectors, FitOptions(sample_size=2500, method="coreset"))
 
 
 @pytest.mark.slow

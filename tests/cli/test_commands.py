@@ -61,8 +61,9 @@ def test_bad_usage_is_one_line_and_exit_2(arguments, cause, cli, data):
     assert (code, out, err.count("\n")) == (2, "", 1) and cause in err
 
 
-def test_an_uncertified_fit_exits_3_and_spares_the_old_model(cli, data):
+def test_an_uncertified_fit_exits_3_and_spares_the_old_model(cli, data, monkeypatch):
     assert cli(*FIT, "--output", "m.json")[0] == 0
+    monkeypatch.setattr("sparkl1._exact.reads.MOST_KEPT_PASSES", 0)
     code, out, err = cli(*FIT, "--output", "m.json", "--sample-size", 50, "--max-passes", 2)
     assert code == 3 and "NOT certified" in out and "not certified" in err
     assert sparkl1.load("m.json").certified and not sparkl1.load("m.json.uncertified").certified

@@ -11,6 +11,7 @@ from pyarrow import parquet
 
 import sparkl1
 from tests.data.lakes import line, put, random_text
+from tests.seeds import seeds
 
 MODEL = sparkl1.fit(pa.table(line(3)), "y")
 
@@ -22,7 +23,7 @@ def predict(cli, tmp_path, monkeypatch):
     return lambda source, output: cli("predict", "m.json", source, "--output", output)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@seeds(10, 30)
 def test_random_text_is_kept_in_a_csv_and_in_json(seed, predict):
     rows = random_text(np.random.default_rng(seed), "in.csv")
     assert predict("in.csv", "out.csv")[0] == 0

@@ -11,6 +11,7 @@ from benchmarks import calibration
 from sparkl1._data.tables import memory
 from sparkl1._passes import order_statistics
 from sparkl1.sklearn import QuantileRegressor
+from tests.seeds import seeds
 from tests.tables import mixed
 
 TRAIN = mixed(600)
@@ -50,7 +51,7 @@ def test_a_pair_of_quantiles_gives_mapies_interval(rows):
     np.testing.assert_allclose(found, expected[:, :, 0], atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@seeds(4, 10)
 @pytest.mark.parametrize("step", [1, 0.1])
 def test_rounding_does_not_uncover_labels_that_are_tied(seed, step):
     rng = np.random.default_rng(seed)

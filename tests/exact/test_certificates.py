@@ -7,14 +7,16 @@ import pandas as pd
 import pytest
 
 import sparkl1
-from sparkl1._exact import certificate, small
+from sparkl1._exact import certificate
 from sparkl1._exact.certificate import Relaxation
+from sparkl1._exact.in_hand import small
 from sparkl1._solvers.program import Program, Status
 from sparkl1._solvers.simplex import vertex
 from sparkl1._solvers.solve import solve_program
 from sparkl1._variants.pnorm import newton
 from sparkl1._variants.pnorm.newton_pass import Duals
 from tests import norms, oracle, problems
+from tests.seeds import seeds
 from tests.tables import Table
 
 WRONG_DUALS = {
@@ -99,7 +101,7 @@ def test_rounding_alone_breaks_no_proof():
 
 
 @pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
-@pytest.mark.parametrize("seed", range(30))
+@seeds(10, 30)
 def test_norms_with_ties_and_factors_are_proven(seed):
     case = norms.case(seed, [(500, None), (4000, 300)])
     assert not case.fault(case.fit()), case.describe()
@@ -165,7 +167,7 @@ def test_a_walk_that_runs_out_of_rounds_is_not_solved(rng, monkeypatch):
     assert solution.status is Status.ITERATION_LIMIT and solution.duals is None
 
 
-@pytest.mark.parametrize("seed", range(12))
+@seeds(4, 12)
 def test_duals_balance_though_ties_are_far_more_curved_than_other_rows(seed):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(np.exp(3 * rng.normal(size=(300, 3))), columns=["a", "b", "c"])

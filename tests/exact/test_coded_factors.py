@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import sparkl1
-from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.design import factors
+from sparkl1._exact.pilot import draw_pilot
 from tests import tables
 
 whole_or_in_passes = pytest.mark.parametrize("sample_size", [None, 1000])
@@ -70,11 +70,11 @@ def first_samples(monkeypatch):
     samples = []
 
     def spy(*arguments):
-        context = sample_levels(*arguments)
+        context = draw_pilot(*arguments)
         samples.append(context.pilot.values[1])
         return context
 
-    monkeypatch.setattr("sparkl1._exact.fit.sample_levels", spy)
+    monkeypatch.setattr("sparkl1._exact.fit.draw_pilot", spy)
     return samples
 
 

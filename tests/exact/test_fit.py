@@ -9,11 +9,13 @@ import pytest
 import sparkl1
 from sparkl1._coreset.sketches.registry import SKETCHES
 from sparkl1._engines.runner import PassRunner
-from sparkl1._exact.dense_band import guide
+from sparkl1._exact import reads
+from sparkl1._exact.band import sizing
 from sparkl1._passes.reservoir import Reservoir
 from sparkl1._problem import setup
 from tests import problems
 from tests.problems import Problem, vector
+from tests.seeds import seeds
 
 UNPROVEN = "ignore:.*not certified:sparkl1.Sparkl1Warning"
 
@@ -32,7 +34,7 @@ def assert_honest(problem, model, optimum):
         assert model.lower_bound >= model.objective * (1 - 1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@seeds(2, 4)
 @pytest.mark.parametrize("family", problems.FAMILIES)
 def test_several_passes_end_at_the_optimum_of_highs(family, seed):
     problem = family(np.random.default_rng(seed), 4000)
@@ -75,7 +77,7 @@ def test_a_fit_cut_short_tells_the_truth(family, rng):
 @pytest.mark.parametrize("family", [problems.plain, problems.integer_ties, problems.uneven_noise])
 def test_the_proof_does_not_trust_the_covariance(family, rng, monkeypatch):
     monkeypatch.setattr(
-        guide, "sandwich", lambda rows, *_: 1e-3 * rng.normal(size=(len(rows),) * 2)
+        sizing, "covariance_factor", lambda rows: 1e-3 * rng.normal(size=(len(rows.cells),) * 2)
     )
     problem = family(rng, 4000)
     assert_honest(problem, fit(problem, max_passes=6), problem.optimum())
@@ -96,9 +98,10 @@ def test_the_proof_does_not_trust_the_rank_decision(rng, monkeypatch):
     assert_honest(problem, model, problem.optimum())
 
 
-def test_an_unproven_fit_warns_with_its_gap(rng):
+def test_an_unproven_fit_warns_with_its_gap(rng, monkeypatch):
+    monkeypatch.setattr(reads, "MOST_KEPT_PASSES", 0)
     with pytest.warns(sparkl1.Sparkl1Warning, match="not certified after 2 passes"):
-        model = fit(problems.plain(rng, 100_000), max_passes=2, sketch="fct1")
+        model = fit(problems.plain(rng, 100_000), max_passes=2)
     assert not model.certified and 0 < model.lower_bound < model.objective
 
 

@@ -1,4 +1,4 @@
-"""A small factor's levels are guessed from a preview. The model must never depend on the guess."""
+"""Levels are guessed from a preview. The model must never depend on the guess."""
 
 import warnings
 
@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import sparkl1
-from sparkl1._data.design import draft
+from sparkl1._data.scans.draft import Draft
+from sparkl1._exact import plan
+from tests.problems import steps
 
 ROWS = 6000
 FORMS = [("y", ["x", "g", "h"]), ("y ~ x * g + h",), ("y ~ x + g * h",), ("y ~ 0 + g + x",)]
@@ -23,9 +25,9 @@ def table(rng):
 @pytest.fixture
 def compared(tmp_path, monkeypatch):
     """Fit from a guess, check that against levels found in a pass, and return the steps."""
+    monkeypatch.setattr(plan, "_flaw", lambda _: None)  # so the guess is from the first rows
 
-    def fitted(fewest, *arguments, **options):
-        monkeypatch.setattr(draft, "FEWEST_ROWS", fewest)
+    def fitted(*arguments, **options):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model = sparkl1.fit(tmp_path / "t.parquet", *arguments, spark=False, **options)
@@ -34,13 +36,20 @@ def compared(tmp_path, monkeypatch):
     def compare(table, *arguments, warning=None, **options):
         table.to_parquet(tmp_path / "t.parquet")
         options = {"weight": "w", "sample_size": 2000, **options}
-        (model, said), (truth, expected) = (fitted(n, *arguments, **options) for n in (2000, ROWS))
-        assert model.certified and said == expected and model.rows == truth.rows
+        model, said = fitted(*arguments, **options)
+        with monkeypatch.context() as patch:
+            patch.setattr(Draft, "guessed", lambda *_: None)
+            truth, expected = fitted(*arguments, **options)
+        assert model.certified and said == expected and "levels" in steps(truth)
+        assert (model.rows, model.dropped_rows) == (truth.rows, truth.dropped_rows)
         assert warning is None or sum(warning in each for each in said) == 1
-        assert model.coefficients == pytest.approx(truth.coefficients, rel=1e-9, nan_ok=True)
-        steps = [name for name, _ in model._timings]
-        assert steps[0] == "first levels" and model.passes == truth.passes - ("levels" not in steps)
-        return steps
+        assert model.objective == pytest.approx(truth.objective, rel=1e-12)
+        flat = 0.2 * (len(truth.coefficients) > 60)  # a level of an even count has many optima
+        assert model.coefficients == pytest.approx(truth.coefficients, rel=1e-9, abs=flat)
+        assert list(model.coefficients) == list(truth.coefficients)
+        if options.get("standard_errors") or options.get("cluster"):
+            assert model.standard_errors == pytest.approx(truth.standard_errors, 0.1, nan_ok=True)
+        return steps(model)
 
     return compare
 
@@ -53,15 +62,39 @@ def test_a_right_guess_saves_the_pass(form, table, compared):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(("first", "level"), [(3000, "a"), (ROWS - 9, "z")])
-def test_a_missed_level_costs_no_more_than_the_pass(form, first, level, table, compared):
+@pytest.mark.parametrize(("first", "level"), [(3000, "bb"), (ROWS - 9, "z")])
+def test_a_missed_level_costs_no_pass(form, first, level, table, compared):
     table.loc[first:, "g"] = level
+    assert "levels" not in compared(table, *form)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_missed_reference_of_dummies_costs_only_the_pass(form, table, compared):
+    table.loc[3000:, "g"] = "a"
     assert "levels" in compared(table, *form)
+
+
+@pytest.mark.parametrize("options", [{}, {"standard_errors": True}, {"cluster": "k"}])
+@pytest.mark.parametrize(
+    ("formula", "new"),
+    [("y ~ x + g + h", "a"), ("y ~ x + g + h", "z"), ("y ~ x * g", "z"), ("y ~ x + g:h", "z")],
+)
+def test_missed_levels_of_a_large_factor_cost_no_pass(formula, new, options, table, compared, rng):
+    table["g"], table["k"] = [f"g{k:02}" for k in rng.integers(70, size=ROWS)], np.arange(ROWS) // 9
+    table.loc[4999:, "g"] = [f"{new}{k}" for k in rng.integers(3, size=ROWS - 4999)]
+    table.loc[[5000, 5001], "w"], table.loc[5002, "x"] = 0, np.nan
+    assert "levels" not in compared(table, formula, **options)
+
+
+def test_too_many_rows_of_missed_levels_cost_only_the_pass(table, compared, monkeypatch):
+    monkeypatch.setattr("sparkl1._data.scans.scan.SPARE_STRANGERS", 10)
+    table.loc[3000:, "g"] = "z"
+    assert "levels" in compared(table, "y ~ x + g")
 
 
 def test_a_missed_pair_of_levels_is_found(table, compared):
     table.loc[(table.index < 4000) & (table["g"] == "d"), "h"] = "1"
-    assert "levels" in compared(table, "y ~ x + g:h")
+    assert "levels" not in compared(table, "y ~ x + g:h")
 
 
 def test_a_later_spelling_of_a_level_is_pointed_out_once(table, compared):
@@ -74,8 +107,7 @@ def test_a_factor_that_proves_large_or_uneven_is_coded(table, compared):
     large.loc[3000:, "g"] = [f"e{k % 50}" for k in range(3000)]
     uneven.loc[(table.index > 3000) & (table["g"] == "c"), "w"] = 1e8
     for each in (large, uneven):
-        steps = compared(each, "y", ["x", "g"])
-        assert steps[steps.index("levels") + 1] == "sample"
+        assert compared(each, "y", ["x", "g"])[1] == "levels"
 
 
 @pytest.mark.parametrize("option", [{"reference": {"g": "z"}}, {"bounds": {"g=z": (9, 10)}}])

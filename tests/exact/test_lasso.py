@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import sparkl1
 from sparkl1.sklearn import QuantileRegressor
 from tests import oracle, tables
+from tests.seeds import seeds
 
 
 def penalised(table, alpha):
@@ -38,7 +39,7 @@ def test_coefficients_and_zeros_are_scikit_learns(alpha, sample_size, rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*far from unique")
-@pytest.mark.parametrize("seed", range(40))
+@seeds(12, 40)
 @pytest.mark.slow
 def test_random_tables_reach_the_penalised_optimum_with_exact_zeros(seed):
     table, rng = tables.random_table(seed, 2000), np.random.default_rng(seed)

@@ -7,11 +7,12 @@ import pytest
 import sparkl1
 from sparkl1._data.files.fileset import FileShard
 from sparkl1._engines import local
+from sparkl1._exact.band import spread
 from sparkl1._exact.band.settled import Settled
-from sparkl1._exact.dense_band import guide
 from tests import problems
 from tests.exact.test_fit import assert_honest
-from tests.problems import Problem, vector
+from tests.problems import Problem, steps, vector
+from tests.seeds import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from unique")
 
@@ -73,23 +74,19 @@ def fit(tmp_path):
     return from_a_file
 
 
-def steps(model):
-    return [name for name, _ in model._timings]
-
-
-@pytest.mark.parametrize("seed", range(12))
+@seeds(4, 12)
 @pytest.mark.parametrize("family", TRAPS)
 @pytest.mark.slow
 def test_a_poor_pilot_never_costs_the_proof(family, seed, fit):
     problem = family(np.random.default_rng(seed), 12_000)
     model = fit(problem, seed=seed, sample_size=[1000, 300][seed % 2])
-    assert model.certified and steps(model)[0].startswith("pilot")
+    assert model.certified and steps(model)[0].startswith("preview")
     assert_honest(problem, model, problem.optimum())
 
 
 @pytest.mark.parametrize("family", [problems.plain, drifting, late_column, problems.integer_ties])
 def test_a_band_that_is_too_narrow_is_never_believed(family, fit, monkeypatch):
-    monkeypatch.setattr(guide, "PROVING_MARGIN", 0.4)
+    monkeypatch.setattr(spread, "radius_for", lambda variances: variances.sum() ** 0.5)
     holds, verdicts = Settled.holds, []
     monkeypatch.setattr(Settled, "holds", lambda *a: verdicts.append(v := holds(*a)) or v)
     for seed in range(4):
@@ -140,16 +137,13 @@ def test_naming_a_sketch_or_scores_makes_the_coreset_the_pilot(option, fit, rng)
     assert steps(fit(problems.plain(rng, 12_000), **option))[:2] == ["sketch", "sample"]
 
 
-def test_very_uneven_rows_get_the_coreset_by_themselves(fit, rng):
-    assert steps(fit(problems.wild_weights(rng, 12_000)))[1:3] == ["sketch", "sample"]
-
-
 @pytest.mark.parametrize("rows", [1, 51])
 @pytest.mark.parametrize("size", [2000, 20_000])
 def test_a_rare_column_that_the_pilot_lacks_costs_no_read(rows, size, fit, rng):
     problem = problems.plain(rng, 60_000)
     problem.features[:, 2], problem.quantile = np.arange(60_000) >= 60_000 - rows, 0.5
-    model, whole = fit(problem, sample_size=size), fit(problem, sample_size=60_000)
+    model = sparkl1.fit(problem.table(), "y", sample_size=size)
+    whole = fit(problem, sample_size=60_000)
     assert model.certified and model.passes == 1
     assert model.objective == pytest.approx(whole.objective, rel=1e-12)
 
@@ -187,15 +181,16 @@ def test_nearly_dependent_columns_give_an_honest_model(error, weight, fit, rng):
     assert fit(problem).lower_bound <= reached.optimum() * (1 + 1e-9)
 
 
-def test_rows_too_light_for_the_sums_send_the_fit_to_the_coreset(fit, rng):
+def test_rows_too_light_for_the_sums_do_not_cost_the_proof(fit, rng):
     problem = problems.plain(rng, 12_000)
     problem.weights = np.where(np.arange(12_000) < 11_000, 1, 1e-12)
     model = fit(problem)
-    assert model.certified and "sketch" in steps(model)
+    assert model.certified
+    assert model.objective == pytest.approx(fit(problem, sample_size=12_000).objective, rel=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:.*not certified")
-@pytest.mark.parametrize("seed", range(6))
+@seeds(4, 6)
 def test_two_huge_weights_hide_no_other_rows_from_the_proof(seed, fit):
     problem = problems.plain(np.random.default_rng(seed), 12_000)
     problem.weights, problem.quantile = np.r_[np.ones(11_998), 1e12, 1e12], 0.01

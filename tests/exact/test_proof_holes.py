@@ -10,9 +10,9 @@ from scipy import sparse
 
 import sparkl1
 from tests import oracle
+from tests.seeds import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
-seeds = pytest.mark.parametrize("seed", range(4))
 ROWS = 3000
 SECONDS, MILLISECONDS, MICROSECONDS = 1.7e9, 1.7e12, 1.7e15
 
@@ -75,7 +75,7 @@ def late_rows(seed, first, span, delay, levels, sample_size):
     return fitted(rng, columns, [ticks / span, is_late], label, levels, sample_size=sample_size)
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize(
     ("first", "delay"), [(MILLISECONDS, 1), (MILLISECONDS, 200), (MICROSECONDS, 5)]
 )
@@ -83,7 +83,7 @@ def test_timestamps_that_seldom_differ_are_proven(first, delay, levels, sample_s
     assert_proven(*late_rows(seed, first, 10**8, delay, levels, sample_size))
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize(
     ("first", "span", "delay"),
     [(1e12, 7 * 10**11, 1), (MICROSECONDS, 10**13, 5), (1e15, 7 * 10**14, 200)],
@@ -123,7 +123,7 @@ DEPENDENCES = {
 }
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize("kind", DEPENDENCES)
 def test_a_dependence_that_only_rounding_breaks_is_aliased(kind, levels, sample_size, seed):
     rng = np.random.default_rng(seed)
@@ -142,7 +142,7 @@ def blips(rng, size):
     return size * rng.normal(size=ROWS) * is_blip, rng.normal(size=ROWS) + 100 * is_blip
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize("size", [1e-6, 1e-9])
 @pytest.mark.parametrize("base", [0.1, 1.0, -3e-5])
 def test_a_constant_with_tiny_blips_has_a_true_and_tight_bound(base, size, sample_size, seed):
@@ -156,7 +156,7 @@ def test_a_constant_with_tiny_blips_has_a_true_and_tight_bound(base, size, sampl
     assert model.certified or size == 1e-9  # there, no doubles may reach the optimum
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize("size", [1e-7, 1e-9])
 def test_blips_that_centring_cannot_bring_out_give_no_false_bound(size, sample_size, seed):
     change, label = blips(rng := np.random.default_rng(seed), size)
@@ -173,7 +173,7 @@ def trend(seed, first, span, levels, sample_size):
     return fitted(rng, {"x": first + ticks}, [ticks], label, levels, sample_size=sample_size)
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize(
     ("first", "span"), [(SECONDS, 3600), (MILLISECONDS, 60_000), (MICROSECONDS, 10**8)]
 )
@@ -181,7 +181,7 @@ def test_the_doubles_of_a_steep_trend_in_time_are_proven(first, span, levels, sa
     assert_proven(*trend(seed, first, span, levels, sample_size))
 
 
-@seeds
+@seeds(4, 24)
 @pytest.mark.parametrize("span", [100, 1000])
 def test_doubles_that_miss_the_optimum_have_their_own_loss_and_a_warning(
     span, levels, sample_size, seed
@@ -194,7 +194,7 @@ def test_doubles_that_miss_the_optimum_have_their_own_loss_and_a_warning(
     assert model.certified != any("rounded to doubles" in str(one.message) for one in caught)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@seeds(1, 8)
 def test_two_huge_factors_with_labels_of_many_scales_are_proven(seed):
     rng = np.random.default_rng(seed)
     a, b, x = rng.integers(1500, size=6000), rng.integers(1300, size=6000), rng.normal(size=6000)

@@ -5,8 +5,10 @@ import pickle
 import numpy as np
 import pytest
 
-from sparkl1._engines.runner import PassRunner
+from sparkl1._exact.search import Finding
 from sparkl1._problem import context
+from tests.problems import refinements
+from tests.seeds import seeds
 from tests.tables import LABELS, panel, random_table
 
 pytestmark = pytest.mark.filterwarnings(
@@ -24,19 +26,19 @@ def assert_optimal(table, model, most_passes=10):
         assert (low or -np.inf) <= model.coefficients[name] <= (high or np.inf)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@seeds(10, 30)
 def test_a_random_table_in_hand_is_certified_at_the_optimum(seed):
     table = random_table(seed, 1500)
     assert_optimal(table, table.fit())
 
 
 @pytest.mark.parametrize("label", LABELS)
-@pytest.mark.parametrize("seed", range(100, 106))
+@seeds(2, 12, first=100)
 @pytest.mark.slow
 def test_a_small_sample_of_a_random_table_leads_to_the_optimum(seed, label):
     table = random_table(seed + 10 * list(LABELS).index(label), 9000, label)
     model = table.fit(sample_size=450)
-    assert model.passes > 2
+    assert refinements(model)
     assert_optimal(table, model)
 
 
@@ -47,7 +49,7 @@ def test_the_choice_among_many_optima_does_not_depend_on_the_order_of_the_rows(r
     first = table.fit()
     table.frame = table.frame.sample(frac=1, random_state=0)
     second = table.fit(sample_size=5000, seed=3)
-    assert second.passes > first.passes
+    assert refinements(second) and not refinements(first)
     assert second.coefficients == pytest.approx(first.coefficients, abs=1e-12)
 
 
@@ -69,19 +71,17 @@ def test_a_few_rows_that_alone_tell_two_columns_apart_do_not_stall_the_search(rn
 
 @pytest.mark.slow
 def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch):
-    run, sizes = PassRunner.run, []
+    absorb, sizes = Finding.of, []
 
-    def measured(self, work):
-        state = run(self, work)
-        if work.name == "refine":
-            sizes.append(len(pickle.dumps(state)))
-        return state
+    def measured(reading, *others):
+        sizes.append(len(pickle.dumps(reading)))
+        return absorb(reading, *others)
 
-    def first_band(rows, levels):
+    def largest(rows, levels):
         sizes.clear()
-        assert panel(rng, rows, [levels]).fit(sample_size=90_000).certified
-        return sizes[0]
+        assert panel(rng, rows, [levels]).fit(sample_size=20_000).certified
+        return max(sizes)
 
-    monkeypatch.setattr(PassRunner, "run", measured)
-    usual = first_band(150_000, 100)
-    assert first_band(600_000, 100) < 1.25 * usual < first_band(150_000, 1500)
+    monkeypatch.setattr(Finding, "of", measured)
+    usual = largest(300_000, 100)
+    assert largest(1_200_000, 100) < 1.25 * usual < largest(300_000, 1500)

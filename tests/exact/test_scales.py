@@ -9,6 +9,7 @@ import pytest
 import sparkl1
 from sparkl1._numeric import EPS
 from tests import oracle, tables
+from tests.seeds import seeds
 
 whole_or_in_passes = pytest.mark.parametrize("sample_size", [None, 1000])
 dense_or_coded = pytest.mark.parametrize("groups", [10, 40])
@@ -140,10 +141,11 @@ def test_an_unproven_fit_of_all_the_rows_advises_rescaling_and_not_more_passes(s
     assert rescaled.fit().certified and model.lower_bound <= rescaled.optimum()
 
 
-def test_a_fit_cut_short_advises_more_passes_and_not_rescaling(rng):
+def test_a_fit_cut_short_advises_more_passes_and_not_rescaling(rng, monkeypatch):
+    monkeypatch.setattr("sparkl1._exact.reads.MOST_KEPT_PASSES", 0)
     table = tables.panel(rng, 40_000, [40, 5])
     with pytest.warns(sparkl1.Sparkl1Warning, match="not certified.*raise max_passes") as caught:
-        model = table.fit(sample_size=1000, max_passes=3)
+        model = table.fit(sample_size=1000, max_passes=1)
     assert "rescale" not in str(caught[0].message)
     assert model.lower_bound <= table.fit().objective < model.objective
 
@@ -157,7 +159,7 @@ def sparse_crossing(seed, orders):
 
 
 @pytest.mark.filterwarnings("ignore:.*linearly dependent")
-@pytest.mark.parametrize("seed", range(4))
+@seeds(2, 4)
 def test_crossed_factors_certify_with_weights_that_span_1e10(seed):
     table = sparse_crossing(seed, 10)
     model = table.fit()
@@ -165,7 +167,7 @@ def test_crossed_factors_certify_with_weights_that_span_1e10(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*linearly dependent", "ignore:.*not certified")
-@pytest.mark.parametrize("seed", range(4))
+@seeds(2, 4)
 def test_rows_that_rounding_hides_never_give_a_false_bound(seed):
     table = sparse_crossing(seed, 15)
     model, optimum = table.fit(), table.optimum()

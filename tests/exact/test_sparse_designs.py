@@ -13,12 +13,10 @@ from sparkl1._linalg.normal import laplacian, two_way
 from sparkl1._solvers import solve, working_set
 from sparkl1._solvers.interior import crossover
 from tests import oracle, sparse_tables
+from tests.problems import refinements
+from tests.seeds import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
-
-
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(k, marks=pytest.mark.slow) for k in range(quick, slow))]
 
 
 @pytest.fixture
@@ -38,7 +36,7 @@ def assert_optimal(model, loss, optimum, relative=1e-7, absolute=1e-8):
     assert optimum * (1 - 1e-6) - 1e-8 <= model.objective <= optimum * (1 + 1e-9) + 1e-8
 
 
-@pytest.mark.parametrize("seed", seeds(2, 8))
+@seeds(2, 8)
 @pytest.mark.parametrize("graph", sparse_tables.GRAPHS)
 def test_the_iterative_route_reaches_the_optimum(graph, seed, iterative):
     table = sparse_tables.two_way(seed, graph)
@@ -54,13 +52,13 @@ def test_the_iterative_route_reaches_the_optimum(graph, seed, iterative):
         assert np.linalg.matrix_rank(upper[:, : end + 1]) == np.searchsorted(kept, end)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@seeds(2, 4)
 @pytest.mark.parametrize("graph", sparse_tables.GRAPHS[:3])
 @pytest.mark.slow
 def test_the_search_takes_the_iterative_route_too(graph, seed, iterative):
     table = sparse_tables.two_way(seed, graph, rows=12_000, workers=60, firms=20)
     model = table.fit(sample_size=4000)
-    assert iterative and model.passes > 2
+    assert iterative and refinements(model)
     assert_optimal(model, table.loss(model), table.optimum())
 
 
@@ -104,16 +102,17 @@ def check_sloped(formula, seed, rows, **options):
     return model
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@seeds(1, 4)
 @pytest.mark.parametrize("formula", sparse_tables.SLOPED)
 def test_slopes_for_each_level_reach_the_optimum(formula, seed):
     check_sloped(formula, seed + sparse_tables.SLOPED.index(formula), 2000)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@seeds(1, 4)
 @pytest.mark.parametrize("formula", sparse_tables.SLOPED[:3])
 def test_the_search_finds_slopes_from_samples(formula, seed):
-    assert check_sloped(formula, seed, 15_000, sample_size=4000).passes > 3
+    model = check_sloped(formula, seed, 15_000, sample_size=4000)
+    assert refinements(model) and model.passes <= 3
 
 
 def check_words(seed, rows, columns, alpha, **options):
@@ -133,7 +132,7 @@ def check_words(seed, rows, columns, alpha, **options):
     return model
 
 
-@pytest.mark.parametrize("seed", seeds(2, 8))
+@seeds(2, 8)
 @pytest.mark.parametrize(
     ("rows", "columns", "alpha"),
     [(800, 250, 0), (800, 400, 1e-3), (150, 900, 1e-4), (90, 60, 0.01), (300, 9000, 1e-5)],
@@ -163,8 +162,8 @@ def test_a_lasso_that_needs_too_many_columns_is_refused(monkeypatch):
         check_words(1, 800, 2000, 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@seeds(2, 4)
 @pytest.mark.parametrize(("columns", "alpha"), [(200, 0), (300, 1e-3)])
 @pytest.mark.slow
 def test_the_search_takes_sparse_columns(columns, alpha, seed):
-    assert check_words(seed, 12_000, columns, alpha, sample_size=5000).passes > 3
+    assert refinements(check_words(seed, 12_000, columns, alpha, sample_size=5000))

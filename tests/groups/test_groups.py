@@ -11,10 +11,11 @@ import pytest
 from pyarrow import parquet
 
 import sparkl1
-from sparkl1._exact import small
+from sparkl1._exact.in_hand import small
 from sparkl1._groups import keys
 from tests import oracle, tables
 from tests.results.models import FORMAT_2
+from tests.seeds import seeds
 
 SHOWN = ["quantile", "term", "estimate", "rows", "certified", "error"]
 
@@ -24,7 +25,7 @@ def stores(rows=1500, count=25):
     return frame.assign(store=np.random.default_rng(1).choice(count, rows, p=shares / shares.sum()))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@seeds(10, 30)
 def test_small_problems_solved_together_reach_the_optima_of_highs(seed):
     rng = np.random.default_rng(seed)
     columns, quantile = rng.integers(1, 7), rng.choice([0.5, 0.9, rng.random()])

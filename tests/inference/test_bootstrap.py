@@ -67,7 +67,7 @@ def test_replicates_in_passes_are_those_with_all_rows_in_hand(sizes, options, ch
     table = tables.panel(rng, 20_000, sizes, standard_errors="bootstrap", replicates=16, **options)
     if change:
         change(table, rng)
-    model = table.fit(sample_size=4000)
+    model = table.fit(sample_size=4000 + 200 * sum(sizes))
     np.testing.assert_allclose(errors(model), errors(table.fit()), 0.05)
     assert 1 <= [name for name, _ in model._timings].count("bootstrap") <= 2
 

@@ -81,7 +81,7 @@ def test_errors_equal_the_sandwich_of_explicit_dummies(case, sample_size, tolera
     if change:
         change(table, rng)
     model = table.fit(standard_errors=True, sample_size=sample_size)
-    assert (model.passes == 2) == (sample_size is None)
+    assert model.passes == (1 if sample_size is None else 2)
     assert_written_out(table, model, tolerance)
 
 

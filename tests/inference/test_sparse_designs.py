@@ -62,7 +62,7 @@ def test_a_sample_of_the_rows_in_the_kernel_gives_nearly_the_same(clustered, hug
     (model,) = fit(table, firms, sample_size=4000)
     _, root = sandwiches.of_table(table, model, clusters=firms)
     found = [model.standard_errors[name] for name in ("x0", "x1")]
-    assert model.passes > 4 and found == pytest.approx(np.linalg.norm(root[1:3], axis=1), 0.05)
+    assert model.passes > 2 and found == pytest.approx(np.linalg.norm(root[1:3], axis=1), 0.05)
 
 
 def test_a_sample_that_leaves_too_much_of_the_levels_in_the_numbers_is_doubted(

@@ -7,11 +7,6 @@ import pytest
 from sparkl1._coreset.sampling_pass import SamplingPass
 from sparkl1._coreset.scoring import Scorer
 from sparkl1._engines.base import fold
-from sparkl1._exact.band.band_pass import BandPass, BandSpec, screen_for
-from sparkl1._exact.band.screen import Screen
-from sparkl1._exact.band.zones import Ellipsoid, Zone
-from sparkl1._linalg.matrix import ALL_DENSE
-from sparkl1._linalg.ties import Plane, TieRule
 from sparkl1._passes.block import Block, first_row_number
 from sparkl1._passes.tally import Tally
 from sparkl1._passes.uniform import UniformPass
@@ -55,53 +50,6 @@ def test_many_short_tasks_do_not_each_ship_all_their_rows(rng):
     values, weights = rng.normal(size=(3, 500_000)), np.ones(500_000)
     states = shipped(UniformPass(3, 2000, 500), values, weights, 500)
     assert sum(map(len, states)) < values.nbytes / 4
-
-
-@pytest.mark.parametrize("is_diagonal", [False, True])
-@pytest.mark.parametrize(("correlation", "width"), [(0, 4), (100, 4), (1, 2)])
-def test_the_screen_bounds_every_norm(correlation, width, is_diagonal, rng):
-    spreads = [np.eye(4, width) * k + correlation * rng.normal(size=(4, 1)) for k in (1, 5)]
-    values, screen = rng.normal(size=(4, 1000)), Screen(spreads, is_diagonal)
-    for spread, scale in zip(spreads, screen.scales):
-        assert (
-            np.linalg.norm(spread.T @ values, axis=0) <= scale * screen.sizes(values) * (1 + 1e-12)
-        ).all()
-
-
-@pytest.mark.parametrize("partitions", [1, 13])
-def test_the_band_pass_equals_a_naive_loop(partitions, rng):
-    values, weights, tau = rng.normal(size=(3, 2000)), rng.uniform(1, 2, 2000), 0.3
-    plane, spread = np.array([-0.5, 0.2, 1]), np.array([[0.05, 0.01], [0, 0.02], [0, 0]])
-    zone = Ellipsoid(capacity=2000, spread=spread, radius=3.0, leverage=spread)
-    spec = BandSpec(
-        Plane(plane, 2, tau, TieRule.of(values[2])), np.zeros(3), zone, Zone(capacity=2000)
-    )
-    work = BandPass([spec], np.zeros(3), ALL_DENSE, np.float64, 0, 3, screen_for([spec], values))
-    (band,) = run(work, values, weights, partitions)
-    sums, inside = np.zeros((2, 4)), []
-    for row, weight in zip(values.T, weights):
-        residual = plane @ row
-        near = abs(residual) < 3 * np.linalg.norm(row @ spread)
-        sums[int(near)] += weight * (tau - (residual < 0)) * np.append(row, residual)
-        inside += [row[0]] * int(near)
-    (sure, _), sampled, others = band.split(spec)
-    np.testing.assert_allclose([others, band.sure_sums[0]], sums)
-    assert band.loss == pytest.approx(sums[:, -1].sum())
-    assert band.complete and not len(sampled) and sure.values[0].tolist() == inside
-
-
-@pytest.mark.parametrize("partitions", [1, 13])
-def test_rows_kept_and_rows_summed_make_up_the_whole_when_a_band_overflows(partitions, rng):
-    labels, weights, tau = 1.0 * rng.integers(1, 6, 2000), rng.uniform(1, 2, 2000), 0.3
-    zones = Zone(capacity=100), Zone(capacity=2000)
-    spec = BandSpec(Plane(np.array([-3.0, 1]), 1, tau, TieRule.of(labels)), np.zeros(2), *zones)
-    work = BandPass([spec], np.zeros(2), ALL_DENSE, np.float64, 0, 3)
-    (band,) = run(work, np.array([np.ones(2000), labels]), weights, partitions)
-    (_, ties), sampled, others = band.split(spec)
-    slopes = weights * (tau - (labels < 3)) * (labels != 3)
-    assert not band.complete and len(sampled) == 100
-    assert ties.weights.tolist() == weights[labels == 3].tolist()
-    np.testing.assert_allclose(others, [slopes.sum(), slopes @ labels, slopes @ (labels - 3)])
 
 
 def test_a_pickled_block_is_small_and_keeps_every_bit(rng):

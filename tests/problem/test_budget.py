@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 import sparkl1
-from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.design import request
+from sparkl1._data.design.levels import LevelsPass
 from sparkl1._inference.bootstrap import replicates as bootstrap
 
 RNG = np.random.default_rng(0)
@@ -46,14 +46,14 @@ def test_a_fit_keeps_within_its_passes_or_says_how_many_it_needs(
 
 @pytest.mark.parametrize("factor", [0.5, 3])
 def test_rows_that_change_after_their_levels_were_counted_are_reported(factor, monkeypatch):
+    finish = LevelsPass.finish
 
-    def with_an_earlier_count(data, settings, factors):
-        earlier = tuple(type(each)(np.ceil(factor * each.counts), each.weights) for each in factors)
-        return sample_levels(data, settings, earlier)
+    def with_an_earlier_count(*arguments):
+        return {name: found.scaled(factor) for name, found in finish(*arguments).items()}
 
-    monkeypatch.setattr("sparkl1._exact.fit.sample_levels", with_an_earlier_count)
+    monkeypatch.setattr(LevelsPass, "finish", with_an_earlier_count)
     with pytest.raises(sparkl1.DataChangedError, match="after its levels were counted"):
-        sparkl1.fit(FRAME, "y ~ a + C(c)", sample_size=3000)
+        sparkl1.fit(FRAME, "y ~ a + C(c)", sample_size=3000, method="coreset")
 
 
 @pytest.mark.parametrize("named", [False, True])

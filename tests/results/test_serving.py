@@ -13,6 +13,7 @@ from pyarrow import parquet
 import sparkl1
 from sparkl1.sklearn import QuantileRegressor
 from tests.results.awkward import awkward_case
+from tests.seeds import seeds
 from tests.tables import mixed
 
 TRAIN = mixed(600)
@@ -52,7 +53,7 @@ def test_a_batch_in_which_a_date_or_a_flag_is_always_missing_gives_nulls():
         assert model.predict(TRAIN[:2].assign(day=missing, flag=missing)).prediction.isna().all()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@seeds(12, 40)
 def test_dicts_are_predicted_as_a_table_is(seed):
     model, table, rules = awkward_case(seed)
     expected = model.predict(table, **rules)["prediction"].to_numpy()

@@ -64,12 +64,6 @@ def _smoothed_over_more(neighbourhood):
     return lambda problem, start, count: neighbourhood(problem, start, 12 * count)
 
 
-def test_a_start_at_the_optimum_comes_back_to_the_bit(rng):
-    program = program_of(problems.plain(rng, 5000))
-    start = np.nextafter(solve_program(program).x, 0)
-    assert solve_shortened(posed(program, rng), start, solve_all_rows).x.tolist() == start.tolist()
-
-
 @pytest.mark.parametrize("likeness", [0, 1e3, 1e10])
 def test_a_wide_triangle_is_accurate_however_alike_the_columns_are(likeness, rng):
     rows = rng.normal(size=(40, 500)) + likeness * rng.normal(size=500)

@@ -6,8 +6,8 @@ import pytest
 import sparkl1
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.runner import PassRunner
-from tests import problems
-from tests.problems import vector
+from tests import problems, tables
+from tests.problems import steps, vector
 
 pytestmark = pytest.mark.runtime
 ROWS, OPTIONS = 400_000, {"sample_size": 10_000}
@@ -84,18 +84,18 @@ def test_the_rows_read_and_the_bytes_kept_are_few(drift, most_reads, spark, tmp_
 
 @pytest.mark.classic
 @pytest.mark.slow
-def test_thin_partitions_are_not_previewed_again_and_again(spark):
+def test_a_small_dataframe_of_thin_partitions_is_collected_once(spark):
     frame = spark.range(0, 3000, 1, 30).selectExpr("id as x", "2 * id + id % 3 as y")
     model = sparkl1.fit(frame, "y")
     assert (model.rows, model.passes, model.certified) == (3000, 1, True)
-    assert "sketch" in model.summary()
+    assert steps(model) == ["collect"]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Arrow")
-@pytest.mark.parametrize("features", [0, 30])  # with many, the second read has begun a copy
-def test_rows_that_differ_from_read_to_read_are_fitted_from_a_copy(features, spark):
-    names = ["y", *(f"x{j}" for j in range(features))]
+@pytest.mark.parametrize("errors", [False, True])
+def test_rows_that_differ_from_read_to_read_are_read_once_or_from_a_copy(errors, spark):
+    names = ["y", "x"]
 
     def noisy(batches):
         import pyarrow as pa
@@ -105,10 +105,10 @@ def test_rows_that_differ_from_read_to_read_are_fitted_from_a_copy(features, spa
             yield pa.record_batch(list(rng.normal(3, 1, (len(names), len(batch)))), names)
 
     frame = spark.range(0, 40_000, 1, 2).mapInArrow(noisy, " double, ".join(names) + " double")
-    model = sparkl1.fit(frame, "y", standard_errors=not features, sample_size=2000)
+    model = sparkl1.fit(frame, "y", standard_errors=errors, sample_size=2000)
     at_the_centre = model.intercept + 3 * sum(model.coefficients.values())
     assert model.certified and at_the_centre == pytest.approx(3, abs=0.05)
-    assert "sketch" in model.summary()
+    assert model.passes == (4 if errors else 1)
 
 
 @pytest.mark.connect
@@ -126,3 +126,39 @@ def test_without_a_cache_the_kept_rows_come_to_the_driver_if_they_fit(
     model = sparkl1.fit(frame, "y", **options)
     assert model.passes == passes and "kept" not in model.summary()
     assert_as_in_process(model, table)
+
+
+@pytest.mark.filterwarnings("ignore:.*Arrow")
+def test_sorted_rows_with_rare_levels_are_sampled_in_the_jvm_and_read_once(spark, tmp_path):
+    rng = np.random.default_rng(0)
+    table = tables.panel(rng, ROWS, [300, 5], skew=1.6).frame.sort_values("g1", ignore_index=True)
+    table["y"] += np.linspace(0, 3, ROWS)
+    frame, formula = through_spark(table, spark, tmp_path), "y ~ bs(x0, df=4) + x1 + g0 + g1"
+    model, expected = (sparkl1.fit(rows, formula, sample_size=30_000) for rows in (frame, table))
+    found = steps(model)
+    assert [name.split()[0] for name in found[:4]] == ["preview", "sample", "knots", "refine"]
+    assert model.certified and model.passes == 3 and model.rows == ROWS
+    assert list(model.coefficients) == list(expected.coefficients)
+    assert model.objective == pytest.approx(expected.objective, rel=1e-12)
+
+
+def test_a_fit_sees_the_rows_that_its_session_sees(spark, tmp_path):
+    """Without this setting, the CSV reader takes the year 60 for 2060."""
+    years = np.arange(20_000) % 30
+    (tmp_path / "d.csv").write_text("".join(f"01/02/{60 + k},{k}\n" for k in years))
+    spark.conf.set("spark.sql.legacy.timeParserPolicy", "LEGACY")
+    try:
+        frame = spark.read.csv(str(tmp_path / "d.csv"), "d date, y double", dateFormat="MM/dd/yy")
+        models = [sparkl1.fit(frame, "y ~ d", sample_size=size) for size in (None, 1000)]
+    finally:
+        spark.conf.unset("spark.sql.legacy.timeParserPolicy")
+    assert [model.intercept for model in models] == pytest.approx([10, 10], abs=0.01)  # in 1970
+
+
+@pytest.mark.connect
+def test_lines_that_spark_drops_as_malformed_are_no_change_of_the_data(spark, tmp_path):
+    (tmp_path / "d.csv").write_text("1,2\noops,3\n2,4\n" * 300)
+    frame = spark.read.csv(str(tmp_path / "d.csv"), "x double, y double", mode="DROPMALFORMED")
+    model = sparkl1.fit(frame, "y ~ x", sample_size=100)
+    assert (model.rows, model.coefficients) == (600, {"x": pytest.approx(2)})
+    assert sparkl1.evaluate(model, frame).first().rows == 600

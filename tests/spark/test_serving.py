@@ -26,7 +26,7 @@ def read(spark, table, path):
     [
         pytest.param(0, marks=pytest.mark.runtime),
         *(pytest.param(k, marks=[slow, pytest.mark.runtime]) for k in range(1, 4)),
-        *(pytest.param(k, marks=slow) for k in range(4, 14)),
+        *(pytest.param(k, marks=pytest.mark.sweep) for k in range(4, 14)),
     ],
 )
 def test_the_sql_equals_predict(seed, spark, tmp_path):

@@ -1,7 +1,8 @@
 """Turn record batches into blocks: check numbers, encode levels, and drop incomplete rows."""
 
+import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pyarrow as pa
 
 from sparkl1._data.columns import as_numbers
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._data.design.terms import SparseTerm, Term
+from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.design.terms import SparseTerm
 from sparkl1._data.sparse_cells import largest_values, to_table
 from sparkl1._errors import InputError, NewLevelError
 from sparkl1._linalg.matrix import Matrix
@@ -29,87 +30,130 @@ LARGEST = 1e100  # so that products of two cells, summed over any number of rows
 def read_blocks(
     design: Design, first_row: int, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[Block]:
-    width, identity = len(design.names) + len(design.coded), first_row
-    width += SPARSE_CELLS * len(design.sparse)
+    return itertools.starmap(Encoder(design).block, stretches(design, first_row, batches))
+
+
+def stretches(
+    design: Design, first_row: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Yield the rows of each block, after the number of its first. Factors are hashed only here."""
+    width = len(design.names) + len(design.coded) + SPARSE_CELLS * len(design.sparse)
     # A block costs time for each level as well as for each row, so it should have more rows.
     least = min(ROWS_PER_LEVEL * design.levels, LARGEST_BLOCK_CELLS // width)
     usual = max(least, int(np.clip(BLOCK_CELLS // width, 2048, MOST_ROWS)))
-    terms = enumerate(design.features)
-    levels = {place: Spellings(term.levels) for place, term in terms if term.levels is not None}
-    for cells in _columns(design, batches, max(3 * least // 4, int(JOINED_SHARE * usual))):
-        for place, known in levels.items():
-            cells[place] = known.places(cells[place], is_number=False)
+    factors = design.factor_columns
+    for batch in joined(batches, max(3 * least // 4, int(JOINED_SHARE * usual))):
+        if factors:
+            batch = with_dictionaries(batch, factors)
         # An odd multiple of 64 rows, since columns a power of two apart collide in cache.
-        count = len(cells[0])
-        step = 64 * (-(-count // (64 * max(1, round(count / usual)))) | 1)
-        for start in range(0, count, step):
-            yield _block(design, [each[start : start + step] for each in cells], identity + start)
-        identity += count
+        step = 64 * (-(-len(batch) // (64 * max(1, round(len(batch) / usual)))) | 1)
+        for start in range(0, len(batch), step):
+            yield first_row + start, batch.slice(start, step)
+        first_row += len(batch)
 
 
-def _columns(design: Design, batches: Iterable[pa.RecordBatch], least: int) -> Iterator[list[Any]]:
-    """Yield each term's numbers or text, joining batches until they have `least` rows."""
-    waiting: list[list[Any]] = []
+def joined(batches: Iterable[pa.RecordBatch], least: int) -> Iterator[pa.RecordBatch]:
+    """Join batches until they have `least` rows, unless their types or notes differ."""
+    waiting: list[pa.RecordBatch] = []
     rows = 0
-    step = LARGEST_BLOCK_CELLS // len(design.terms)  # a formula may widen a batch a thousandfold
-    for batch in (each.slice(k, step) for each in batches for k in range(0, len(each), step)):
-        waiting.append(list(map(_cells_of, design.terms, design.cells(batch).columns)))
-        if (rows := rows + batch.num_rows) >= least:
-            yield _joined(waiting)
+    for batch in filter(len, batches):
+        if waiting and not batch.schema.equals(waiting[0].schema, check_metadata=True):
+            yield from _as_one(waiting)
             waiting, rows = [], 0
-    if waiting:
-        yield _joined(waiting)
+        waiting.append(batch)
+        if (rows := rows + len(batch)) >= least:
+            yield from _as_one(waiting)
+            waiting, rows = [], 0
+    yield from _as_one(waiting)
 
 
-def _cells_of(term: Term, cells: pa.Array) -> Any:
-    if isinstance(term, SparseTerm):
-        return cells
-    return as_numbers(cells, term.name) if term.levels is None else as_levels(cells)
+def _as_one(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    if len(batches) < 2:
+        return batches
+    return pa.Table.from_batches(batches).combine_chunks().to_batches()
 
 
-def _joined(parts: list[list[Any]]) -> list[Any]:
-    if len(parts) == 1:
-        return parts[0]
-    return [
-        np.concatenate(pieces) if isinstance(pieces[0], np.ndarray) else pa.concat_arrays(pieces)
-        for pieces in zip(*parts)
-    ]
+def with_dictionaries(batch: pa.RecordBatch, places: Collection[int]) -> pa.RecordBatch:
+    columns, fields = batch.columns, list(batch.schema)
+    for place in places:
+        if pa.types.is_integer(kind := columns[place].type) or str(kind).endswith("string"):
+            columns[place] = columns[place].dictionary_encode()
+            fields[place] = fields[place].with_type(columns[place].type)
+    return pa.RecordBatch.from_arrays(columns, schema=pa.schema(fields))
 
 
-def _block(design: Design, cells: list[Any], identity: int) -> Block:
-    first = int(design.intercept)
-    table: Array = np.empty((first + len(cells), len(cells[0])))
-    table[:first] = 1
-    for row, column in zip(table[first:], cells):
-        row[:] = column if isinstance(column, np.ndarray) else largest_values(column)
-    count = table.shape[1]
-    kept: Indices = np.arange(count * bool(design.sparse))
-    with np.errstate(over="ignore", invalid="ignore"):
-        clean = np.vdot(table, table) < LARGEST**2
-    gaps: Counter[str] = Counter()
-    if not clean:
-        missing = _missing_cells(design, table[first:])
-        counts = missing.sum(axis=1).tolist()
-        gaps = +Counter(dict(zip(design.titles, counts)))
-        table, kept = _only(~missing.any(axis=0), table, kept)
-    dropped, end = count - table.shape[1], first + len(design.features + design.labels)
-    if design.weight:
-        if (table[end] < 0).any():
-            raise InputError(
-                f"weight column {design.weight.name!r} holds {table[end].min()}: below zero"
-            )
-        if not table[end].all():
-            table, kept = _only(table[end] > 0, table, kept)
-    weightless = count - dropped - table.shape[1]
-    weights = table[end] if design.weight else None
-    clusters = table[-len(design.clusters) :] if design.clusters else None
-    values, codes = _with_factors(design, table[:end])
-    pairs = zip(design.features, cells)
-    sparse = (
-        to_table(own, term.width, kept) for term, own in pairs if isinstance(term, SparseTerm)
-    )
-    notes = {"dropped": dropped, "weightless": weightless, "gaps": gaps, "clusters": clusters}
-    return Block.of(Matrix(values, codes, design.sizes, tuple(sparse)), weights, identity, **notes)
+class Encoder:
+    """An encoder makes blocks of a design. Its table has a block's dense columns first."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, terms, self.dummies = design, design.terms, design.dummies
+        self.spellings = {
+            k: Spellings(t.levels) for k, t in enumerate(terms) if t.levels is not None
+        }
+        self.dense, start = len(design.names), int(design.intercept)
+        self.rows: list[int] = []  # of each term in the table
+        spare = itertools.count(self.dense)
+        for place, term in enumerate(terms):
+            is_number = term.levels is None and not isinstance(term, SparseTerm)
+            is_dense = is_number and place < len(design.features + design.labels)
+            self.rows.append(start if is_dense else next(spare))
+            start += term.width * (is_dense or term in self.dummies)
+        self.height = next(spare)
+
+    def block(self, identity: int, batch: pa.RecordBatch) -> Block:
+        design, cells = self.design, self.design.cells(batch).columns
+        table, kept, gaps = self._complete(self._table(cells))
+        dropped, weights = len(batch) - table.shape[1], None
+        if design.weight:
+            row = self.rows[len(design.features + design.labels)]
+            if (table[row] < 0).any():
+                name = design.weight.name
+                raise InputError(f"weight column {name!r} holds {table[row].min()}: below zero")
+            if not table[row].all():
+                table, kept = _only(table[row] > 0, table, kept)
+            weights = table[row]
+        for place in self.spellings:
+            if table[self.rows[place]].min(initial=0) < 0:
+                name = design.features[place].name
+                raise NewLevelError(f"the data changed: column {name!r} has a new level")
+        codes = tuple(table[self.rows[place]].astype(np.intp) for place in design.coded)
+        pairs = zip(design.features, cells)
+        sparse = (to_table(own, t.width, kept) for t, own in pairs if isinstance(t, SparseTerm))
+        return Block.of(
+            Matrix(table[: self.dense], codes, design.sizes, tuple(sparse)),
+            weights,
+            identity,
+            dropped=dropped,
+            weightless=len(batch) - dropped - table.shape[1],
+            gaps=gaps,
+            clusters=table[-len(design.clusters) :] if design.clusters else None,
+        )
+
+    def _table(self, columns: list[pa.Array]) -> Array:
+        table: Array = np.empty((self.height, len(columns[0])))
+        table[: self.design.intercept] = 1
+        for place, (term, row, cells) in enumerate(zip(self.design.terms, self.rows, columns)):
+            if isinstance(term, SparseTerm):
+                table[row] = largest_values(cells)
+            elif term.levels is None:
+                table[row] = as_numbers(cells, term.name)
+            else:
+                table[row] = self.spellings[place].places_of(cells)
+                if span := self.dummies.get(term):
+                    table[span] = (
+                        table[row] == np.arange(term.has_reference, len(term.levels))[:, None]
+                    )
+        return table
+
+    def _complete(self, table: Array) -> tuple[Array, Indices, Counter[str]]:
+        """Drop the rows with gaps. Return also the others' numbers, if wanted, and the gaps."""
+        kept: Indices = np.arange(table.shape[1] * bool(self.design.sparse))
+        with np.errstate(over="ignore", invalid="ignore"):
+            if np.vdot(table, table) < LARGEST**2:
+                return table, kept, Counter()
+        missing = _missing_cells(self.design, table[self.rows])
+        gaps = +Counter(dict(zip(self.design.titles, missing.sum(axis=1).tolist())))
+        return *_only(~missing.any(axis=0), table, kept), gaps
 
 
 def _only(chosen: Any, table: Array, numbers: Indices) -> tuple[Array, Indices]:
@@ -127,23 +171,3 @@ def _missing_cells(design: Design, table: Array) -> Mask:
         cause = "infinity" if np.isinf(value) else f"{value:g}, beyond the limit of {LARGEST:g}"
         raise InputError(f"column {name!r} holds {cause}; replace it or drop the row")
     return missing
-
-
-def _with_factors(design: Design, table: Array) -> tuple[Array, tuple[Indices, ...]]:
-    """Return the dense columns, with small factors as dummies, and the other factors' codes."""
-    if all(term.levels is None for term in design.features) and not design.sparse:
-        return table, ()
-    first = int(design.intercept)
-    rows, codes = [table[:first]], []
-    for place, (term, cells) in enumerate(zip(design.features + design.labels, table[first:])):
-        if isinstance(term, SparseTerm):
-            continue
-        if term.levels is None:
-            rows.append(cells[None])
-        elif (cells < 0).any():
-            raise NewLevelError(f"the data changed: column {term.name!r} has a new level")
-        elif place in design.coded:
-            codes.append(cells.astype(np.intp))
-        else:
-            rows.append(cells == np.arange(term.has_reference, len(term.levels))[:, None])
-    return np.concatenate(rows, dtype=np.float64), tuple(codes)

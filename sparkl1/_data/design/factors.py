@@ -18,11 +18,10 @@ from sparkl1._errors import InputError
 from sparkl1._passes.tally import Census
 
 # Factors with more than this many dummies in all are held as codes. With no more, dense columns are
-# as fast and need fewer passes.
+# as fast.
 FEW_DUMMIES = 32
-# With these numbers of rows an exact fit spends its time in the solver, where dummies and the ties
-# that come with them cost several times what codes do. So there, codes are used from 13 dummies.
-SOLVER_BOUND_ROWS, FEWER_DUMMIES = range(50_000, 20_000_000), 12
+# From so many rows on, an exact fit is faster with codes from 13 dummies, which bring it ties.
+MANY_ROWS, FEWER_DUMMIES = 50_000, 12
 # Beyond this ratio of two levels' weights, or of the reference's labels to another level's, the
 # smaller is lost in the intercept's rounding. As codes, levels are solved for with no intercept.
 WIDEST_RATIO = 1e6
@@ -118,7 +117,7 @@ def _is_uneven(found: LevelCounts, reference: int) -> bool:
 
 def _coded(censuses: dict[int, Census], uneven: set[int], exact: bool) -> dict[int, Census]:
     rows = max((int(each.counts.sum()) for each in censuses.values()), default=0)
-    few = FEWER_DUMMIES if exact and rows in SOLVER_BOUND_ROWS else FEW_DUMMIES
+    few = FEWER_DUMMIES if exact and rows >= MANY_ROWS else FEW_DUMMIES
     many = sum(len(each.counts) - 1 for each in censuses.values()) > few
     # Two levels are one dummy, which costs less than a table against every other factor.
     return {k: own for k, own in censuses.items() if k in uneven or (many and len(own.counts) > 2)}

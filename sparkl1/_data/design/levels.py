@@ -1,7 +1,8 @@
 """Find and count the levels of text features, and check them."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, folded
+from sparkl1._data.design.blocks import with_dictionaries
 from sparkl1._data.design.doubts import point_out, refuse_measures
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.spellings import as_levels, plainest
+from sparkl1._data.design.spellings import as_codes, as_levels, plainest
 from sparkl1._data.design.terms import MAX_SKETCHED, SparseTerm
 from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.sparse_cells import largest_values
 from sparkl1._errors import InputError, warn
 from sparkl1._linalg.matrix import level_sums
-from sparkl1._numeric import Array
+from sparkl1._numeric import Array, Mask
 from sparkl1._passes.base import Pass
 
 MOST_LEVELS_PER_ROW = 0.75  # beyond, most rows have a level to themselves, which fits them exactly
@@ -67,31 +69,50 @@ Levels = dict[str, list[LevelCounts]]
 
 
 def read_levels(design: Design, _: int, batches: Iterable[pa.RecordBatch]) -> Iterator[Levels]:
-    """Count levels only in the rows that will be fitted, so that no level is left empty."""
-    for batch in map(design.cells, batches):
-        used, weights, texts = np.ones(batch.num_rows, bool), np.ones(batch.num_rows), {}
-        sizes: Array = np.empty((0, batch.num_rows))
-        for term, cells in zip(design.terms, batch.columns):
-            if term.kind == "text":
-                texts[term.name] = as_levels(cells)
-                used &= texts[term.name].is_valid().to_numpy(zero_copy_only=False)
-            elif term is design.weight:
-                weights = as_numbers(cells, term.name)
-                used &= weights > 0
-            else:
-                is_sparse = isinstance(term, SparseTerm)
-                numbers = largest_values(cells) if is_sparse else as_numbers(cells, term.name)
-                used &= ~np.isnan(numbers)
-                if term in design.labels:
-                    sizes = np.vstack([sizes, np.abs(numbers)])
-        mask, sums = pa.array(used), (np.ones(used.sum()), weights[used], sizes[:, used])
-        guessed = {
-            term.name: (field.metadata or {}).get(GUESSED_ENCODING, b"").decode()
-            for term, field in zip(design.terms, batch.schema)
-        }
-        orders = {term.name: _declared(own) for term, own in zip(design.terms, batch.columns)}
-        found = {k: LevelCounts(texts[k].filter(mask), *sums, guessed[k], orders[k]) for k in texts}
-        yield {name: [LevelCounts.merged([counts])] for name, counts in found.items()}
+    factors = design.factor_columns
+    return (count_levels(design, with_dictionaries(batch, factors), {})[0] for batch in batches)
+
+
+def count_levels(
+    design: Design, given: pa.RecordBatch, known: Mapping[str, pa.Array]
+) -> tuple[Levels, Mask]:
+    """Count levels only in the rows that will be fitted, so that no level is left empty.
+
+    Mark also those of the rows that have a level which is not among any `known` ones.
+    """
+    batch = design.cells(given)
+    used, weights, label_sizes, factors = np.ones(len(batch), bool), None, [], {}
+    for term, cells, field in zip(design.terms, batch.columns, batch.schema):
+        if term.kind == "text":
+            codes, texts = as_codes(cells)
+            factors[term.name] = codes, texts, field, _declared(cells)
+            if cells.null_count or texts.null_count > 1:
+                used &= texts.is_valid().to_numpy(zero_copy_only=False).take(codes)
+        elif term is design.weight:
+            weights = as_numbers(cells, term.name)
+            used &= weights > 0
+        else:
+            is_sparse = isinstance(term, SparseTerm)
+            numbers = largest_values(cells) if is_sparse else as_numbers(cells, term.name)
+            used &= numbers == numbers
+            label_sizes += [np.abs(numbers)] if term in design.labels else []
+    levels, is_stranger, is_clean = {}, np.zeros(len(batch), bool), used.all()
+    for name, (codes, texts, field, order) in factors.items():
+        codes = codes if is_clean else np.where(used, codes, len(texts) - 1)
+        sums = partial(level_sums, codes, len(texts) - 1)
+        present = np.flatnonzero(counts := sums())
+        sizes = np.array([*map(sums, label_sizes)]).reshape(len(label_sizes), len(counts))
+        totals = (
+            own[..., present]
+            for own in (counts, counts if weights is None else sums(weights), sizes)
+        )
+        guessed = (field.metadata or {}).get(GUESSED_ENCODING, b"").decode()
+        levels[name] = [found := LevelCounts(texts.take(present), *totals, guessed, order)]
+        if name in known:
+            is_known = pc.is_in(found.levels, value_set=known[name]).to_numpy(zero_copy_only=False)
+            if not is_known.all():
+                is_stranger |= np.isin(codes, present[~is_known])
+    return levels, is_stranger
 
 
 def _declared(cells: pa.Array) -> tuple[str, ...]:

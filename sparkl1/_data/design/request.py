@@ -87,6 +87,13 @@ class Design:
         return {term: span for term, span in spans if term.levels}
 
     @property
+    def factor_columns(self) -> list[int]:
+        """Return the places among `columns` of those that hold levels."""
+        if self.formula is None:
+            return [place for place, term in enumerate(self.features) if term.levels is not None]
+        return sorted(map(self.columns.index, self.formula.factor_columns))
+
+    @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(len(census.counts) for census in self.coded.values())
 

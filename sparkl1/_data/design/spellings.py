@@ -36,6 +36,20 @@ def as_levels(cells: pa.Array) -> pa.Array:
         raise InputError("a column of levels holds bytes that are not UTF-8; convert it") from None
 
 
+def as_codes(cells: pa.Array) -> tuple[Indices, pa.Array]:
+    """Return each cell's place in a list of texts, in which one may recur. The last is null."""
+    if pa.types.is_boolean(cells.type):
+        indices, texts = cells.cast(pa.int8()), pa.array([False, True])
+    else:
+        is_coded = pa.types.is_dictionary(cells.type)
+        coded = cells if is_coded else as_levels(cells).dictionary_encode()
+        indices, texts = coded.indices, coded.dictionary
+    if indices.null_count:
+        indices = indices.cast(pa.int64()).fill_null(len(texts))
+    texts = pa.concat_arrays([as_levels(texts), pa.nulls(1, pa.string())])
+    return indices.to_numpy().astype(np.intp), texts
+
+
 def merging_keys(levels: pa.Array) -> pa.Array:
     """Return keys that are equal for spellings of one level. Versions 1.1 and 1.10 stay apart."""
     keys, numbers = _plain(levels), _numbers(levels, PRINTED)
@@ -70,6 +84,11 @@ class Spellings:
 
     def __init__(self, levels: Sequence[str]) -> None:
         self.levels = pa.array(levels, pa.string())
+
+    def places_of(self, cells: pa.Array) -> Array:
+        """Match a column's cells. Each distinct one is looked up once."""
+        codes, texts = as_codes(cells)
+        return self.places(texts, is_number=False).take(codes)
 
     def places(self, text: pa.Array, is_number: bool) -> Array:
         """Return each cell's index among the levels: NaN if it is null, and -1 if unseen."""

@@ -87,7 +87,7 @@ class MemoryShard(Shard):
     table: MemoryTable
     rows: range
 
-    is_in_memory = True
+    is_in_memory = is_random = True
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         arrays = self._arrays(columns)

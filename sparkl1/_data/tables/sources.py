@@ -1,7 +1,7 @@
 """A source supplies a table either to an engine for its passes, or whole for a prediction."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -90,6 +90,11 @@ class FrameSource(Source):
         return Traits(types=dict(self.frame.dtypes), fields=self.fields)
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
+        if (key := tuple(columns)) not in self._routes:
+            self._routes[key] = self._route(columns)
+        return self._routes[key](reader, cache)
+
+    def _route(self, columns: Sequence[str]) -> Callable[[Reader, bool], Engine]:
         from sparkl1._data.tables.spark_frames import select
 
         frame = select(self._at_rest, columns)
@@ -98,8 +103,13 @@ class FrameSource(Source):
 
             if table := plain_scan(frame):
                 files = FileSource(table, table.schema, frame.sparkSession)
-                return files.engine([each.name for each in table.columns], reader, cache)
-        return frame_engine(frame, reader, cache)
+                return partial(files.engine, [each.name for each in table.columns])
+        return partial(frame_engine, frame)
+
+    @cached_property
+    def _routes(self) -> dict[tuple[str, ...], Callable[[Reader, bool], Engine]]:
+        """Engines of the same columns share a DataFrame, and so the output of its shuffles."""
+        return {}
 
     def whole(self, used: Schema) -> Any:
         return self.frame

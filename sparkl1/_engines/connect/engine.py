@@ -35,7 +35,8 @@ from sparkl1._engines.connect.parcels import (
     rejoined,
 )
 from sparkl1._engines.connect.shipping import ship
-from sparkl1._engines.packing import ROW_BITS, Partition, bundle, numbered, preview_by_limit
+from sparkl1._engines.packing import Partition, bundle, numbered, preview_by_limit
+from sparkl1._engines.sampling import ROW_BITS, thinned, with_chances
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
@@ -47,6 +48,7 @@ _ASSUMED_PARTITIONS = 1024
 class ConnectEngine(Engine):
     def __init__(self, frame: Any, reader: Reader, cache: bool) -> None:
         ship(frame.sparkSession)
+        self.given = frame, reader
         self.frame, self.reader = self.source = bundle(frame, reader)
         self.partitions, self.leaves, self.rows_read = 1, _ASSUMED_PARTITIONS, 0
         self.copy_pays_from, self.tasks = COPY_FRAME_FROM if cache else math.inf, ""
@@ -55,25 +57,32 @@ class ConnectEngine(Engine):
         self.is_confirmed = False
 
     @cached_property
-    def can_keep(self) -> bool:
+    def room(self) -> float:
         probe = self.frame.sparkSession.range(0).selectExpr(f"'{uuid.uuid4()}'")
         try:
             probe.persist(StorageLevel.DISK_ONLY).unpersist(blocking=False)
         except PySparkException:
             logging.getLogger("sparkl1").info("caching is refused: each pass reads the source")
-            return False
-        return True
+            return 0.0
+        return 1.0
 
     def expected_rows(self) -> int | None:
         """Count the rows now if nothing can be cached, since the first pass will need that."""
-        if self.copy_pays_from < math.inf and not self.can_keep and self.counted is None:
+        if self.copy_pays_from < math.inf and not self.room and self.counted is None:
             totals = numbered(self.frame).selectExpr("count(*)", "max(row_id)")
             self.counted, last = self._interruptible(totals.first)
             self.partitions = self.leaves = 1 + ((last or 0) >> ROW_BITS)
         return self.counted
 
-    def preview(self, rows: int) -> Engine:
-        return self._interruptible(partial(preview_by_limit, self.frame, self.reader, rows))
+    def preview(self, rows: int) -> Engine | None:
+        fetch = partial(preview_by_limit, self.frame, self.reader, rows)
+        return self._interruptible(fetch) if self.has_previews else None
+
+    def thinned(self, scale: float) -> Engine:
+        if not self.has_previews:
+            return self
+        frame, reader = self.given
+        return ConnectEngine(thinned(frame, scale), partial(with_chances, reader), cache=False)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
         kept = copy.copy(self)
@@ -111,7 +120,7 @@ class ConnectEngine(Engine):
     def _states(self, work: Pass[Any, Any]) -> Any:
         rows = numbered(self.frame)
         if not work.shuffle_buckets:
-            if self.cache is None and self.wants_copy and self.can_keep:
+            if self.cache is None and self.wants_copy and self.room:
                 return self._begin_cache(work)
             return rows.mapInArrow(partial(_fold_partition, work, self.reader), COLUMNS)
         cells = rows.mapInArrow(partial(_send, work, self.reader), "bucket long, cell binary")
@@ -133,6 +142,8 @@ class ConnectEngine(Engine):
         if self.is_confirmed:
             return
         rows = self._interruptible(self.frame.count) if self.counted is None else self.counted
+        if rows != self.rows_read:  # a count parses no cell, so it sees no line as malformed
+            rows, _ = self._interruptible(self.frame.selectExpr("count(*)", "max(hash(*))").first)
         _require_all(self.rows_read, rows, "rows" if self.cache is None else "cells")
 
     def _interruptible(self, action: Callable[[], Any]) -> Any:

@@ -1,4 +1,5 @@
-"""A band pass collects the rows near a fitted plane, and sums all the others.
+"""A band holds the rows that the next step may take across the plane. All others can be summed.
 
-Start with `band_pass.py`. `zones.py` says which rows count as near.
+Start with `band.py`, which defines it. `sizing.py` fits one to the error of a solution, and
+`band_pass.py` reads the rows with it.
 """

@@ -15,8 +15,8 @@ import numpy as np
 
 from sparkl1._blas import single_threaded_blas
 from sparkl1._errors import InputError
+from sparkl1._exact.in_hand.small import BATCH_CELLS, fit_reweighted, suits
 from sparkl1._exact.pool import Pool
-from sparkl1._exact.small import BATCH_CELLS, fit_reweighted, suits
 from sparkl1._inference.bootstrap.replicate_pass import Aim, RandomWeights, ReplicatePass
 from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
 from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions, affordable
@@ -150,11 +150,7 @@ class Replicator:
 
     @cached_property
     def _limits(self) -> Array:
-        """Return a bound on a step in each coordinate, wide enough to pass all sampled rows."""
-        pool, dense = self._pool, len(self.estimate.regression.whitener)
-        limits = np.full(len(self.estimate.x), 2 * (np.abs(pool.residuals).max() or 1.0))
-        limits[:dense] = 2 * dense**0.5 * pool.dense_distances.max()
-        return limits
+        return self._pool.limits_beyond_all_rows
 
     def _each(self, solve: Callable[[int], Any], numbers: Sequence[int]) -> list[Any]:
         if len(self.sample) >= THREADED_ROWS:

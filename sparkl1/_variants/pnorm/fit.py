@@ -53,7 +53,7 @@ def fit_sampled(data: Data, settings: Settings, p: float, evaluate: bool) -> Est
 
 def fit_least_norm(data: Data, settings: Settings, p: float) -> Estimate:
     if p == 1:  # twice the loss at the median
-        _, _, (median,) = fit_exact(data, settings, [_last_on_others(data)])
+        _, _, (median,) = fit_exact(data, lambda: (settings, [_last_on_others(data)]))
         loss, bound = median.objective or 0.0, median.lower_bound or 0.0
         return replace(median, objective=2 * loss, lower_bound=2 * bound)
     return descend(*_on_coreset(data, settings, p, 1), p)

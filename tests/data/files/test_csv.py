@@ -11,6 +11,7 @@ import pytest
 
 import sparkl1
 from tests.data.forms import CLEAN, FEATURES, FORMS, assert_clean_model, random_form, text_of
+from tests.seeds import seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 
@@ -117,7 +118,7 @@ def test_dates_times_booleans_and_codes_are_read_as_in_a_typed_table(tmp_path, r
     assert list(model.coefficients) == ["time", "day", "flag=true", "code=1", "code=2"]
 
 
-@pytest.mark.parametrize("seed", range(150))
+@seeds(50, 150)
 @pytest.mark.slow
 def test_fuzzed_dialects_give_the_clean_model(seed, tmp_path):
     assert_clean_model(fit(tmp_path / "d.csv", random_form(np.random.default_rng(seed)), FEATURES))

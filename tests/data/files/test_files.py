@@ -76,7 +76,7 @@ def test_a_file_rewritten_between_passes_is_reported(tmp_path, monkeypatch):
 
     monkeypatch.setattr(PassRunner, "run", then_rewrite)
     with pytest.raises(sparkl1.DataChangedError, match=r"a\.parquet was written to"):
-        fit(tmp_path)
+        sparkl1.fit(tmp_path, "y", ["rate"], spark=False, method="coreset", sample_size=20)
 
 
 @pytest.mark.runtime

@@ -117,7 +117,7 @@ class ForBlocks:
         name = self.formula.inputs[key].name
         if key not in self._spellings:
             return as_numbers(cells[name], name)
-        return self._spellings[key].places(as_levels(cells[name]), is_number=False)
+        return self._spellings[key].places_of(cells[name])
 
     def _is_fitted(self, cells: NamedBatch) -> Mask:
         """Mark the complete rows of positive weight. Only their levels were counted."""

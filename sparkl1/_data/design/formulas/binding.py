@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import MAX_COLUMNS, Kind, SparseColumns, find_column, folded
-from sparkl1._data.design.draft import Draft
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas import knots
 from sparkl1._data.design.formulas.batches import (
@@ -27,21 +26,19 @@ from sparkl1._data.design.levels import LevelCounts, refuse_ids
 from sparkl1._data.design.request import Design, Request, refuse_other
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, MAX_SLOPED_LEVELS, MAX_SPARSE, Term
+from sparkl1._data.scans.draft import Draft
+from sparkl1._data.scans.preview import RawTable
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError
 from sparkl1._linalg.normal.pivot import MOST_LAYERS
 from sparkl1._passes.order_statistics import Columns
 
 
-def bind(source: Source, request: Request, log: PassLog) -> Draft:
-    binder = _Binder(source, request, log)
-    return binder.draft(binder.with_bases(binder.formula()))
+class Binder:
+    """Call `formula`, `with_bases` and `draft`, in that order."""
 
-
-class _Binder:
-    def __init__(self, source: Source, request: Request, log: PassLog) -> None:
-        self.source, self.request, self.log = source, request, log
+    def __init__(self, source: Source, request: Request) -> None:
+        self.source, self.request = source, request
         self.kinds, self.spelt = dict(source.schema), dict[str, str]()
         self.weight = [self._own(name) for name in filter(None, [request.weight])]
         self.clusters = tuple(map(self._own, request.clusters))
@@ -76,7 +73,7 @@ class _Binder:
             tuple((each.name, self._factor(str(each.column))) for each in factors),
         )
 
-    def with_bases(self, formula: Formula) -> Formula:
+    def with_bases(self, formula: Formula, table: RawTable) -> Formula:
         variables = [
             each for each in formula.syntax.variables if each.is_spline or each.wrapper == "poly"
         ]
@@ -84,9 +81,11 @@ class _Binder:
             return formula
         columns = list(dict.fromkeys(n for each in variables for n in each.expression.columns()))
         reader = partial(_read_numbers, columns, variables)
-        cache = any(each.is_spline for each in variables)
-        with self.source.engine(columns, reader, cache) as engine:
-            parameters = knots.fix(variables, partial(self.log.run, engine))
+        preview = table.preview
+        sample = preview.engine(columns, reader).items() if preview and not preview.is_whole else []
+        cache = not preview and any(each.is_spline for each in variables)
+        with table.engine(columns, reader, cache) as engine:
+            parameters = knots.fix(variables, partial(table.log.run, engine), list(sample))
         return replace(formula, parameters=tuple(parameters.items()))
 
     def draft(self, formula: Formula) -> Draft:
@@ -168,7 +167,7 @@ class _Binder:
         )
         traits = replace(self.source.traits, categorical=frozenset(), sparse=sparse)
         plain = request.resolve(list(dict(schema).items()), traits)
-        columns = self._columns(formula)
+        columns = self.columns(formula)
         derive = ForBlocks(columns, formula, self.weight, slopes)
         design = replace(
             plain, columns=columns, clusters=self.clusters, derive=derive, formula=formula
@@ -178,7 +177,7 @@ class _Binder:
     def _counting(
         self, formula: Formula, variables: list[Variable], terms: list[Term], crossed: list[Piece]
     ) -> Design:
-        columns, labels = self._columns(formula), formula.syntax.labels
+        columns, labels = self.columns(formula), formula.syntax.labels
         numbers, crossings = [each.name for each in formula.numbers], [p.factors for p in crossed]
         return Design(
             (*terms, *(Term(each.name, "text", ()) for each in crossed), Term("", "number")),
@@ -188,12 +187,13 @@ class _Binder:
             formula.intercept,
             self.request.drop_missing,
             clusters=self.clusters,
+            formula=formula,
             derive=ForLevels(
                 columns, variables, crossings, numbers, labels, self.weight, formula.matches
             ),
         )
 
-    def _columns(self, formula: Formula) -> tuple[str, ...]:
+    def columns(self, formula: Formula) -> tuple[str, ...]:
         variables = *formula.syntax.variables, *formula.syntax.labels
         used = [name for each in variables for name in each.expression.columns()]
         return tuple(dict.fromkeys([*used, *self.weight, *self.clusters]))

@@ -92,6 +92,11 @@ class Formula:
         return found
 
     @property
+    def factor_columns(self) -> set[str]:
+        factors = dict(self.factors)
+        return {str(each.column) for each in self.syntax.variables if each.name in factors}
+
+    @property
     def has_parameters(self) -> bool:
         """Return whether each basis has the right number of parameters, with usable values."""
         known = dict(self.parameters)

@@ -89,10 +89,15 @@ class BasesPass(Pass[Columns, Shapes]):
 
 
 def fix(
-    variables: Sequence[Variable], run: Callable[[BasesPass], Shapes]
+    variables: Sequence[Variable], run: Callable[[BasesPass], Shapes], sample: Sequence[Columns]
 ) -> dict[str, tuple[float, ...]]:
+    """Return each basis's parameters. A sample of the numbers lets one pass find the knots."""
     splines = [each for each in variables if each.is_spline]
-    selections = {each.name: Selection(partial(_ranks, each)) for each in splines}
+    selections = {
+        each.name: Selection(partial(_ranks, each), [numbers[each.name] for _, numbers in sample])
+        for each in splines
+        if "df" in each.options or BOUNDARY not in each.options
+    }
     degrees = {each.name: each.options["degree"] for each in variables if each.wrapper == "poly"}
     found: dict[str, tuple[float, ...]] = {}
 
@@ -102,8 +107,9 @@ def fix(
             found[name] = _recurrence(name, quadrature, degrees[name])
         return shapes.histograms
 
-    select(selections, with_polynomials)
-    return found | {each.name: _knots(each, selections[each.name]) for each in splines}
+    if selections or degrees:
+        select(selections, with_polynomials)
+    return found | {each.name: _knots(each, selections.get(each.name)) for each in splines}
 
 
 def _recurrence(name: str, quadrature: Quadrature, degree: int) -> tuple[float, ...]:
@@ -131,12 +137,16 @@ def _ranks(spline: Variable, count: int) -> list[int]:
     return [int(end(each)) for each in _places(spline, count) for end in (np.floor, np.ceil)]
 
 
-def _knots(spline: Variable, selection: Selection) -> tuple[float, ...]:
-    """Return the knots, with quantiles interpolated as numpy does."""
+def _quantiles(spline: Variable, selection: Selection) -> list[float]:
+    """Return the extremes and the quantiles between, interpolated as numpy does."""
     places = _places(spline, selection.count)
     low = [selection.values[int(np.floor(each))] for each in places]
     high = [selection.values[int(np.ceil(each))] for each in places]
-    knots = [float(np.quantile(pair, place % 1)) for *pair, place in zip(low, high, places)]
+    return [float(np.quantile(pair, place % 1)) for *pair, place in zip(low, high, places)]
+
+
+def _knots(spline: Variable, selection: Selection | None) -> tuple[float, ...]:
+    knots = _quantiles(spline, selection) if selection else list(spline.options[BOUNDARY])
     given = sorted(spline.options.get("knots", ()))
     knots[0], knots[-1] = sorted(spline.options.get(BOUNDARY, (knots[0], knots[-1])))
     if knots[0] == knots[-1] or any(not knots[0] < each < knots[-1] for each in given):

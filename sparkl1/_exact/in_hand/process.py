@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._exact import certificate
-from sparkl1._exact.small import MOST_COLUMNS, fit_small
+from sparkl1._exact.in_hand.small import MOST_COLUMNS, fit_small
 from sparkl1._numeric import Array, Indices, Mask, or_one, weighted_quantile
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Estimate, Regression, Target

@@ -1,26 +1,30 @@
 """Open data for a fit: resolve the columns, find the levels, and start an engine."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from sparkl1._data.columns import folded
-from sparkl1._data.design.blocks import read_blocks
-from sparkl1._data.design.draft import Draft, Guess, Guessing, WrongGuess
 from sparkl1._data.design.factors import with_factors
-from sparkl1._data.design.formulas.binding import bind
+from sparkl1._data.design.formulas.binding import Binder
 from sparkl1._data.design.formulas.syntax import parse
 from sparkl1._data.design.formulas.variables import CONSTANTS
+from sparkl1._data.design.levels import LevelCounts
 from sparkl1._data.design.request import Design, Request, refuse_wide
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.scans.draft import Draft
+from sparkl1._data.scans.guess import WrongGuess
+from sparkl1._data.scans.preview import RawTable
+from sparkl1._data.scans.scan import Scan
 from sparkl1._data.tables.opening import open_source
 from sparkl1._data.tables.sources import Source
-from sparkl1._engines.runner import PassLog, PassRunner
+from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, warn
 
 Result = TypeVar("Result")
+Previewing = Callable[[RawTable], object]  # it may fetch a preview
 
 
 def open_for(
@@ -76,58 +80,65 @@ def _has_column(source: Source, name: str) -> bool:
 
 
 def design_of(source: Source, request: Request, log: PassLog) -> Design:
-    return _designed(source, request, log)[0]
+    draft, table = _drafted(source, request, log, lambda _: None)
+    return draft.counted(table)
 
 
-def scanning(source: Source, request: Request) -> AbstractContextManager[tuple[Design, PassRunner]]:
-    log = PassLog(source.log_level)
-    return _running(source, log, design_of(source, request, log))
+@contextmanager
+def scanning(source: Source, request: Request, previewing: Previewing) -> Iterator[Scan]:
+    draft, table = _drafted(source, request, PassLog(source.log_level), previewing)
+    with _running(table, draft, draft.counted(table)) as scan:
+        yield scan
 
 
 def scan_with_guess(
     source: Source,
     request: Request,
-    guessing: Guessing | None,
-    fit: Callable[[Design, PassRunner], Result],
+    previewing: Previewing,
+    needed: Sequence[str],
+    fit: Callable[[Scan], Result],
 ) -> Result:
-    """Fit a design whose levels may be guessed, and fit again if the read finds others."""
-    log = PassLog(source.log_level)
-    design, guess = _designed(source, request, log, guessing)
+    """Fit a design whose levels are guessed from a preview, if that has every `needed` feature."""
+    draft, table = _drafted(source, request, PassLog(source.log_level), previewing)
+    design, known = draft.guessed(table, needed) or (draft.counted(table), {})
     try:
-        with _running(source, log, design, guess) as opened:
-            return fit(*opened)
+        with _running(table, draft, design, known) as scan:
+            return fit(scan)
     except WrongGuess as wrong:
         design = wrong.design
-    log.rename_last_step("levels")
-    with _running(source, log, design) as opened:
-        return fit(*opened)
+    table.log.rename_last_step("levels")
+    with _running(table, draft, design) as scan:
+        return fit(scan)
 
 
-def _designed(
-    source: Source, request: Request, log: PassLog, guessing: Guessing | None = None
-) -> tuple[Design, Guess | None]:
+def _drafted(
+    source: Source, request: Request, log: PassLog, previewing: Previewing
+) -> tuple[Draft, RawTable]:
     if request.is_formula:
-        draft = bind(source, request, log)
+        formula = (binder := Binder(source, request)).formula()
+        table = RawTable(source, binder.columns(formula), sorted(formula.factor_columns), log)
+        previewing(table)
+        draft = binder.draft(binder.with_bases(formula, table))
     else:
         plain = request.resolve(source.schema, source.traits)
         request = request.with_declared(plain, source.traits)
+        table = RawTable(
+            source, plain.columns, [plain.columns[k] for k in plain.factor_columns], log
+        )
+        previewing(table)
         draft = Draft(plain, request, partial(with_factors, plain, request))
-    design, guess = draft.design(source, log, guessing)
-    source.point_out_collations([*design.columns, *request.reserved])
-    return design, guess
+    source.point_out_collations([*table.names, *request.reserved])
+    return draft, table
 
 
 @contextmanager
 def _running(
-    source: Source, log: PassLog, design: Design, guess: Guess | None = None
-) -> Iterator[tuple[Design, PassRunner]]:
-    engine = source.engine(
-        design.columns, guess.reader if guess else partial(read_blocks, design), True
-    )
-    runner = PassRunner(engine, len(design.names), log, guess.check if guess else None)
-    with engine, closing(runner):
-        yield replace(design, fields=source.traits.fields), runner
-    if (tally := runner.tally).dropped:
+    table: RawTable, draft: Draft, design: Design, known: Mapping[str, LevelCounts] = {}
+) -> Iterator[Scan]:
+    scan = Scan(table, draft, design, {name: own.levels for name, own in known.items()})
+    with scan.engine, closing(scan):
+        yield scan
+    if (tally := scan.tally).dropped:
         warn(
             f"dropped {tally.dropped:,} of {tally.dropped + tally.rows:,} rows for a missing "
             f"value, in {tally.where_missing()}"

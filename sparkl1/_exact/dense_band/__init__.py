@@ -1,4 +1,0 @@
-"""For dense data, the band is some standard deviations of the current solution wide.
-
-Start with `guide.py`.
-"""
