@@ -64,10 +64,10 @@ class Survey:
 
     @classmethod
     def by(cls, aim: Aim, pool: Pool) -> "Survey":
-        sample, cheap = pool.sample, roughly(aim)
-        tied = np.flatnonzero(pool.tied)
-        is_member, decisive = cheap.members(sample.matrix, pool.offsets, pool.slopes, tied)
-        scores = cheap.scores(sample.matrix, sample.weights, pool.offsets, pool.tied)
+        rows, cheap, every = pool.sample.matrix, roughly(aim), np.arange(len(pool.sample))
+        lengths, tied = cheap.band.measured(rows), np.flatnonzero(pool.tied)
+        is_member, decisive = cheap.members(rows, lengths.reach, pool.offsets, pool.slopes, tied)
+        scores = cheap.scores(rows, lengths, every, pool.sample.weights, pool.offsets, pool.tied)
         scores[decisive] = 1
         return cls(pool, aim, is_member, scores)
 
@@ -120,9 +120,13 @@ def roughly(aim: Aim) -> Aim:
     return replace(aim, band=rough(aim.band), tie_band=aim.tie_band and rough(aim.tie_band))
 
 
+def _reach(pool: Pool, band: Band) -> Array:
+    return band.axes.lengths(pool.sample.matrix, [rough(band).spread])[0]
+
+
 def _hardest_pull(pool: Pool, band: Band, rows: float) -> float:
     """Return twice the pull that about so many rows exceed."""
-    found = pulls(pool.slopes, rough(band).reach(pool.sample.matrix), band)
+    found = pulls(pool.slopes, _reach(pool, band), band)
     hardest = np.argpartition(-found, count := min(int(rows), len(found) - 1))[: count + 1]
     order = hardest[np.argsort(-found[hardest])]
     return 2 * float(
@@ -132,7 +136,7 @@ def _hardest_pull(pool: Pool, band: Band, rows: float) -> float:
 
 def _filling(band: Band, pool: Pool, offsets: Array, rows: float) -> Band:
     """Widen a band that holds fewer than so many rows."""
-    widths = rough(band).widths(pool.sample.matrix, pool.above)
+    widths = band.widths(pool.sample.matrix, pool.above, _reach(pool, band))
     ratios, may_join = np.full(len(widths), np.inf), (widths > 0) & np.isfinite(offsets)
     np.divide(np.abs(offsets), widths, out=ratios, where=may_join)
     if pool.counts @ (ratios < 1) >= rows:

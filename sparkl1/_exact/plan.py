@@ -23,6 +23,7 @@ LEVELS_SHARE = 0.2  # of the rows: first rows whose levels alone would keep more
 MOST_BANDS = 12  # counted in widths of the median's band; 15 evenly spread quantiles exceed it
 # With the default sample size, the driver may collect this much where that saves reads.
 DRIVER_BYTES = 190 << 20
+MODELS_IN_FULL = 6  # where passes are cheap, a model gets no more than one of so many would
 NEARLY_ALL = 0.75  # of the rows: if the bands hold more, every row is kept, and none is settled
 # A band below this share of the driver's capacity is widened, which costs nothing and may save a
 # pass. The share grows with each pass after the third, since the estimates have then failed.
@@ -111,8 +112,9 @@ def _plan(data: Data, settings: Settings, targets: Sequence[Target]) -> Plan:
 def choose_room(context: FitContext, searches: int, kept_passes: int) -> Room:
     """Choose how many rows the next pass collects for each of so many searches."""
     most = context.shared_rows(searches, kept_passes)
-    if context.settings.is_default_size and not context.data.room:
-        most = max(most, _driver_rows(context.data, searches))
+    if context.settings.is_default_size:  # a larger sample may save a pass, or even a read
+        models = max(searches, MODELS_IN_FULL) if context.data.room else searches
+        most = max(most, _driver_rows(context.data, models))
     late = min(max(0, context.data.passes + kept_passes - 2), 9)
     return Room(most * min(ROOMY * GROWTH**late, 0.35), most)
 
@@ -141,7 +143,7 @@ def choose_aim(survey: Survey, keeps: Keeps, is_cheap: bool, knows_rows: bool) -
     wanted: float = capacity
     if is_cheap:  # enough for the next band to fit, as it shrinks by about 2√(columns / rows)
         enough = len(survey.pool.solution.x) * (3 * survey.rows / capacity) ** 2
-        wanted = min(capacity, max(enough, capacity / 4, 10_000))
+        wanted = min(capacity, max(enough, capacity / 8, 10_000))
     aim = survey.sampled(OVERSAMPLING * wanted, int(wanted), knows_rows)
     return aim if keeps is Keeps.BANDS else roughly(aim)
 

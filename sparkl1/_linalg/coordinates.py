@@ -115,6 +115,9 @@ class Coordinates:
         white = rows.with_dense(self.whitener.T @ self.unexplained(rows))
         return self.sparse.rows(white) if self.sparse else white
 
+    def levels(self, rows: Matrix) -> Matrix:
+        return self.sparse.rows(rows.levels) if self.sparse else rows.levels
+
     def unexplained(self, rows: Matrix) -> Array:
         if rows.is_dense:
             return rows.dense

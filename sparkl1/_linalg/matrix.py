@@ -172,6 +172,10 @@ class Matrix:
 
     def largest_cells(self) -> Array:
         """Return a bound on the size of each column's cells."""
+        return self._largest_cells
+
+    @cached_property
+    def _largest_cells(self) -> Array:
         cells = np.maximum(self.dense.max(axis=1, initial=0), -self.dense.min(axis=1, initial=0))
         largest = np.zeros(self.columns)
         largest[: len(cells)], largest[len(cells) : len(cells) + sum(self.sizes)] = cells, 1
@@ -187,12 +191,14 @@ class Matrix:
         return Magnitudes(self)
 
     def cells(self, columns: Indices) -> Array:
-        """Return a copy of some dense columns."""
-        return self.dense[columns]
+        """Return some dense columns, which must be in rising order. Neighbours need no copy."""
+        is_run = len(columns) and columns[-1] - columns[0] == len(columns) - 1
+        return self.dense[columns[0] : columns[-1] + 1] if is_run else self.dense[columns]
 
     def in_pieces(self) -> Iterator[tuple[slice, "Matrix"]]:
         """Yield the rows in pieces whose dense cells fit in the CPU cache."""
-        return ((rows, self.take(rows)) for rows in pieces(self.dense))
+        parts = pieces(self.dense) if not self.sparse else [slice(None)]  # those slice slowly
+        return ((rows, self.take(rows)) for rows in parts)
 
     def with_dense(self, dense: Array) -> "Matrix":
         return Matrix(dense, self.codes, self.sizes, self.sparse)
@@ -222,9 +228,7 @@ class Matrix:
                 renumbered[levels] = np.arange(len(levels))
                 codes.append(renumbered.take(old))
                 sizes.append(len(levels))
-        own = columns[columns < len(self.dense)]
-        are_first = np.array_equal(own, np.arange(len(own)))  # then they need no copy
-        dense = self.dense[: len(own)] if are_first else self.dense[own]
+        dense = self.cells(columns[columns < len(self.dense)])
         sparse = tuple(
             part if len(own) == part.shape[1] else part[:, own]
             for part, span in self.sparse_parts

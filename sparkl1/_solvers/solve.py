@@ -30,14 +30,14 @@ def is_pivoted(rows: Matrix) -> bool:
 def solve(problem: Problem, start: Array, warm: bool, is_bounded: bool = True) -> Solution:
     """Choose the solver. `warm` says that the start solves a similar program.
 
-    A long dense program is first shortened. If that fails, an interior point gets near the optimum,
+    A long program is first shortened. If that fails, an interior point gets near the optimum,
     and the simplex method ends a narrow dense program, or a crossover any other. Those two need a
     program that `is_bounded`. A wide lasso gives them a working set of its columns.
     """
     if problem.holdable is not None and is_bounded:
         return solve_on_working_set(problem, start, warm, solve_all_rows)
     may_shorten = not problem.step_bound_rows and problem.holdable is None
-    if may_shorten and (found := solve_shortened(problem, start, solve_all_rows)):
+    if may_shorten and (found := solve_shortened(problem, start, _unrescued)):
         return found
     if not is_bounded:
         return Solution(Status.NEEDS_STEP_BOUNDS, start, 0 * start)
@@ -48,10 +48,14 @@ def solve_all_rows(problem: Problem, start: Array, warm: bool) -> Solution:
     program = problem.program
     if not program.rows.columns:
         return Solution(Status.SOLVED, start, start, program.slopes(program.target > 0))
-    if is_pivoted(program.rows):
-        return solve_to_vertex(problem, start, warm)
-    solution = solve_to_face(problem, start, warm)
-    return solution if solution.status is Status.SOLVED else _rescued(problem, solution)
+    solution = _unrescued(problem, start, warm)
+    is_final = solution.status is Status.SOLVED or is_pivoted(program.rows)
+    return solution if is_final else _rescued(problem, solution)
+
+
+def _unrescued(problem: Problem, start: Array, warm: bool) -> Solution:
+    method = solve_to_vertex if is_pivoted(problem.program.rows) else solve_to_face
+    return method(problem, start, warm)
 
 
 def _rescued(problem: Problem, failed: Solution) -> Solution:

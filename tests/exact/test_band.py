@@ -51,7 +51,7 @@ def test_the_longest_contained_step_moves_no_row_beyond_its_width(
         step[LABEL] = 0
         step *= next(size for size in 0.8 ** np.arange(200) if band.contains(size * step))
         moves = rows.matvec(step)
-        shares = np.abs(moves) / band.widths(rows, moves > 0)
+        shares = np.abs(moves) / band.widths(rows, moves > 0, band.measured(rows).reach)
         assert shares.max() < 1
         closest = max(closest, shares.max())
     assert closest > 0.5  # so the test of a step is not far stricter than it need be

@@ -5,7 +5,7 @@ from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import column_space, triangle
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import mixed_down, rough_norms
-from sparkl1._solvers import preprocessing
+from sparkl1._solvers import smoothing
 from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.solve import solve, solve_all_rows, solve_program
@@ -44,11 +44,7 @@ def test_smooth_programs_are_shortened_tied_ones_are_not_and_all_are_proven(fami
 
 
 def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
-    monkeypatch.setattr(preprocessing, "FEWEST_ROWS", 1)
-    monkeypatch.setattr(preprocessing, "ROWS_PER_COLUMN", 2)
-    monkeypatch.setattr(
-        preprocessing, "neighbourhood", _smoothed_over_more(preprocessing.neighbourhood)
-    )
+    monkeypatch.setattr(smoothing, "DEVIATIONS", 0.7)
     found = 0
     for _ in range(30):
         program = program_of(problems.plain(rng, 2000))
@@ -58,10 +54,6 @@ def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
             assert_proven(program, solution)
             found += 1
     assert 0 < found < 30
-
-
-def _smoothed_over_more(neighbourhood):
-    return lambda problem, start, count: neighbourhood(problem, start, 12 * count)
 
 
 @pytest.mark.parametrize("likeness", [0, 1e3, 1e10])

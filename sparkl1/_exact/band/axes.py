@@ -1,5 +1,6 @@
 """A band measures a step along axes on which the errors of a solution are nearly independent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from sparkl1._linalg.coordinates import Standardising
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.normal.equations import NormalEquations
-from sparkl1._numeric import Array, Indices, or_one, stream
+from sparkl1._numeric import Array, Indices, column_norms, or_one, stream
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.regression import Regression
 
@@ -46,11 +47,24 @@ class Axes:
         return cls(columns, means, has_intercept, entangled, projection, sparse, inflation)
 
     def dense(self, rows: Matrix) -> Array:
-        cells = rows.cells(self.columns)
-        cells -= self.means[:, None]
+        cells = rows.cells(self.columns) - self.means[:, None]
         if len(self.entangled):
             cells[self.entangled] -= rows.levels.matvec(self.projection)
         return cells
+
+    def lengths(self, rows: Matrix, bases: Sequence[Array]) -> Array:
+        """Return the length of each row's dense part in each basis, which may be a diagonal."""
+        found = np.zeros((len(bases), len(rows)))
+        full = [place for place, basis in enumerate(bases) if basis.ndim == 2 and basis.any()]
+        plain = [place for place, basis in enumerate(bases) if basis.ndim == 1]
+        weights = np.square([bases[place] for place in plain])
+        for part, piece in rows.in_pieces() if len(self.columns) else ():
+            cells = self.dense(piece)
+            for place in full:
+                found[place, part] = column_norms(bases[place].T @ cells)
+            if plain:
+                found[plain, part] = np.sqrt(weights @ np.square(cells, out=cells))
+        return found
 
     def levels(self, rows: Matrix) -> Matrix:
         return self.sparse.rows(rows.levels) if self.sparse else rows.levels

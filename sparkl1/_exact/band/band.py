@@ -1,15 +1,26 @@
 """One kind of band serves numbers, levels and slopes, and it can prove that it holds a step."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sparkl1._exact.band.axes import Axes
 from sparkl1._linalg.matrix import Matrix
-from sparkl1._numeric import Array, Mask, column_norms
+from sparkl1._numeric import Array, Indices, Mask
 
 STEP_MARGIN = 1.5
 CLEARANCE = 0.99  # of a width: the rest is a margin for the rounding of residuals and widths
+
+
+class Lengths(NamedTuple):
+    """These measure the dense part of each row, for one band."""
+
+    reach: Array  # about the standard error of its fitted value
+    leverage: Array
+
+    def take(self, rows: Indices) -> "Lengths":
+        return Lengths(self.reach.take(rows), self.leverage.take(rows))
 
 
 @dataclass(frozen=True)
@@ -30,12 +41,11 @@ class Band:
     basis: Array
     level_scales: Array
 
-    def reach(self, rows: Matrix) -> Array:
-        """Return about the standard error of the dense part of each row's fitted value."""
-        return lengths(self.spread, self.axes, rows)
+    def measured(self, rows: Matrix) -> Lengths:
+        return Lengths(*self.axes.lengths(rows, [self.spread, self.basis]))
 
-    def widths(self, rows: Matrix, above: Mask, reach: Array | None = None) -> Array:
-        widths = self.radius * (self.reach(rows) if reach is None else reach)
+    def widths(self, rows: Matrix, above: Mask, reach: Array) -> Array:
+        widths = self.radius * reach
         if rows.is_dense:
             return widths
         levels = self.axes.levels(rows)
@@ -46,16 +56,14 @@ class Band:
             widths += abs(part) @ np.minimum(self.limits[:, span].max(axis=0), 1e150)
         return widths
 
-    def nearness(self, rows: Matrix, offsets: Array) -> Array:
-        """Return about the root of each row's chance to cross the plane, but with a long tail."""
-        variance = self.reach(rows) ** 2 + self._by_level(rows, self.errors)
-        return (variance + 1e-300) / (variance + 1e-300 + offsets**2)
-
-    def leverage(self, rows: Matrix, weights: Array) -> Array:
-        squares = lengths(self.basis, self.axes, rows) ** 2 + self._by_level(
-            rows, self.level_scales
-        )
-        return np.minimum(1, weights * np.sqrt(squares))
+    def scores(self, levels: Matrix, lengths: Lengths, weights: Array, offsets: Array) -> Array:
+        """Score rows by their leverage, times about the root of their chance to cross the plane."""
+        variances, squares = lengths.reach**2 + 1e-300, lengths.leverage**2
+        if not levels.is_dense:
+            scales = np.square([self.errors, self.level_scales])
+            more = self.axes.levels(levels).with_cells(np.square).matvec(scales)
+            variances, squares = variances + more[0], squares + more[1]
+        return np.minimum(1, weights * np.sqrt(squares)) * variances / (variances + offsets**2)
 
     def contains(self, step: Array) -> bool:
         """Tell whether it is certain that no row outside the band crosses the plane in the step."""
@@ -102,20 +110,3 @@ class Band:
             return float(np.linalg.norm(np.linalg.solve(self._square_spread, step)))
         except np.linalg.LinAlgError:  # it is 0, or it was mixed down to a few columns
             return np.inf
-
-    def _by_level(self, rows: Matrix, scales: Array) -> Array | float:
-        if rows.is_dense:
-            return 0.0
-        return self.axes.levels(rows).with_cells(np.square).matvec(scales**2)
-
-
-def lengths(basis: Array, axes: Axes, rows: Matrix) -> Array:
-    """Return the length of each row's dense axes in a basis, which may be given by its diagonal."""
-    found = np.zeros(len(rows))
-    for part, piece in rows.in_pieces() if basis.any() else ():
-        cells = axes.dense(piece)
-        if basis.ndim == 1:
-            np.sqrt(basis**2 @ np.square(cells, out=cells), out=found[part])
-        else:
-            found[part] = column_norms(basis.T @ cells)
-    return found

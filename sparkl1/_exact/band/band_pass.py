@@ -1,12 +1,14 @@
 """A band pass collects the rows near each fitted plane, and sums all the others."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 
 import numpy as np
 
-from sparkl1._exact.band.band import Band
+from sparkl1._exact.band.band import Band, Lengths
 from sparkl1._exact.band.relations import Relations
 from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._linalg.ties import Plane
@@ -35,32 +37,39 @@ class Aim:
     rate: float = np.inf  # a row in the band is collected with the chance min(1, rate·score)
 
     def members(
-        self, rows: Matrix, offsets: Array, slopes: Array, tied: Indices
+        self, rows: Matrix, reach: Array, offsets: Array, slopes: Array, tied: Indices
     ) -> tuple[Mask, Indices]:
         """Mark the rows in the band, and list those that pull so hard that none may be missed.
 
         A tie is left out only if no step in the band can move it.
         """
-        reach = self.band.reach(rows)
-        widths = self.band.widths(rows, offsets > 0, reach)
-        is_member = np.abs(offsets) < widths
+        above, distances = offsets > 0, np.abs(offsets)
+        widths = self.band.widths(rows, above, reach)
+        is_member = distances < widths
         is_member[tied] = True
         if self.tie_band and len(firm := tied[widths[tied] == 0]):
-            tie_widths = self.tie_band.widths(rows.take(firm), offsets[firm] > 0)
-            is_member[firm] = np.abs(offsets[firm]) < tie_widths
+            (tie_reach,) = self.band.axes.lengths(rows, [self.tie_band.spread])
+            is_member[firm] = (distances < self.tie_band.widths(rows, above, tie_reach))[firm]
         decisive = np.flatnonzero(pulls(slopes, reach, self.band) > self.hardest_pull)
         is_member[decisive] = True
         return is_member, decisive
 
-    def scores(self, rows: Matrix, weights: Array, offsets: Array, is_tied: Mask) -> Array:
-        """Score rows for a sample, by their leverage and their nearness to the plane."""
-        scores = np.empty(len(rows))
-        groups = (self.band, ~is_tied), (self.tie_band, is_tied)
-        for band, chosen in groups if self.tie_band else [(self.band, np.ones(len(rows), bool))]:
-            assert band
-            some = rows if chosen.all() else rows.take(np.flatnonzero(chosen))
-            distances = offsets[chosen] * (band is self.tie_band or ~is_tied[chosen])
-            scores[chosen] = band.leverage(some, weights[chosen]) * band.nearness(some, distances)
+    def scores(
+        self,
+        rows: Matrix,
+        lengths: Lengths,
+        chosen: Indices,
+        weights: Array,
+        offsets: Array,
+        is_tied: Mask,
+    ) -> Array:
+        """Score the chosen rows for a sample. The last three arrays are of those alone."""
+        levels = rows.levels.take(chosen)
+        scores = self.band.scores(levels, lengths.take(chosen), weights, offsets * ~is_tied)
+        if self.tie_band and len(tied := np.flatnonzero(is_tied)):
+            ties = rows.take(chosen[tied])
+            own = self.tie_band.measured(ties), weights[tied], offsets[tied]
+            scores[tied] = self.tie_band.scores(ties.levels, *own)
         return scores
 
 
@@ -174,21 +183,36 @@ class BandPass(Pass[Block, list[Reading]]):
     def _read(self, state: list[Reading], given: Block) -> Indices:
         """Add a block to the readings, and return its rows that are in any band."""
         block = given.centred(self.centre)
+        rows, rng = block.matrix, stream(self.seed, self.number, block.identity)
         planes = np.array([aim.plane.normal for aim in self.aims], self.precision)
-        residuals = block.matrix.matvec(planes).astype(np.float64, copy=False)
-        sides = list(map(_Sides.of, self.aims, state, [block] * len(state), residuals))
-        in_any = np.logical_or.reduce([side.is_member for side in sides])
-        kept, rng = np.flatnonzero(in_any), stream(self.seed, self.number, block.identity)
-        shared = block.matrix.take(kept) if self.keeps is Keeps.BANDS and len(sides) > 1 else None
-        for aim, reading, side in zip(self.aims, state, sides):
+        residuals = rows.matvec(planes).astype(np.float64, copy=False)
+        placed = list(
+            map(partial(_Sides.of, block, rows), self.aims, residuals, self._lengths(rows))
+        )
+        in_any = np.logical_or.reduce([sides.is_member for sides in placed])
+        for aim, reading, sides in zip(self.aims, state, placed):
             if self.partitions:
                 partitions = block.least_partitions(self.partitions)
                 reading.near.capacity = task_share(aim.capacity, SKEW, partitions)
-            side.collect(aim, reading, rng)
-            if shared:
-                reading.far_sums += side.take_sums(shared, kept)
-            reading.settled_sums += side.take_sums(block.matrix, slice(None))
-        return kept
+            sides.collect(aim, reading, rng)
+            is_kept = sides.is_member
+            if self.keeps is Keeps.BANDS and len(placed) > 1:
+                reading.far_sums += sides.sums(in_any & ~sides.is_member)
+                is_kept = in_any
+            reading.settled_sums += sides.sums(~is_kept)
+        return np.flatnonzero(in_any)
+
+    def _lengths(self, rows: Matrix) -> list[Lengths]:
+        """Measure the rows for all the bands, at once where they share their axes."""
+        found: list[Lengths] = []
+        for _, group in itertools.groupby(
+            (aim.band for aim in self.aims), lambda band: id(band.axes)
+        ):
+            bands = list(group)
+            bases = [basis for band in bands for basis in (band.spread, band.basis)]
+            lengths = bands[0].axes.lengths(rows, bases)
+            found += map(Lengths, lengths[0::2], lengths[1::2])
+        return found
 
 
 @dataclass(frozen=True)
@@ -196,53 +220,51 @@ class _Sides:
     """This says where each row of a block lies, for one plane."""
 
     block: Block
+    rows: Matrix
+    lengths: Lengths
     residuals: Array
     offsets: Array  # the residual, or a tie's tie-break
-    slopes: Array  # with which the row is still to be summed
+    slopes: Array
     tied: Indices
     is_member: Mask
-    needed: Indices  # rows that pull hard, or break a relation
+    decisive: Indices
+    witnesses: Indices
 
     @classmethod
-    def of(cls, aim: Aim, reading: Reading, block: Block, residuals: Array) -> "_Sides":
-        rows, plane, offsets = block.matrix, aim.plane, residuals
-        if len(tied := plane.tied(rows, residuals)):
+    def of(
+        cls, block: Block, rows: Matrix, aim: Aim, residuals: Array, lengths: Lengths
+    ) -> "_Sides":
+        offsets = residuals
+        if len(tied := aim.plane.tied(rows, residuals)):
             offsets = residuals.copy()
             offsets[tied] = block.draws_at(tied) - rows.matvec(aim.shift)[tied]
-        slopes = plane.quantile - (offsets <= 0)
+        slopes = aim.plane.quantile - (offsets <= 0)
         if block.weights is not None:
             slopes *= block.weights
-        is_member, decisive = aim.members(rows, offsets, slopes, tied)
+        is_member, decisive = aim.members(rows, lengths.reach, offsets, slopes, tied)
         witnesses = aim.relations.broken_by(rows) if aim.relations else tied[:0]
         is_member[witnesses] = True
-        reading.witnesses += len(witnesses)
-        reading.is_perfect = reading.is_perfect and plane.fits(rows, residuals)
-        needed = np.append(decisive, witnesses)
-        return cls(block, residuals, offsets, slopes, tied, is_member, needed)
+        found = slopes, tied, is_member, decisive, witnesses
+        return cls(block, rows, lengths, residuals, offsets, *found)
 
     def collect(self, aim: Aim, reading: Reading, rng: np.random.Generator) -> None:
-        """Offer the band's rows to the reading, and sum them apart from the others."""
+        """Offer the band's rows to the reading, and sum them."""
         block, members = self.block, np.flatnonzero(self.is_member)
-        rows = block.matrix if len(members) == len(block) else block.matrix.take(members)
         is_tied = np.zeros(len(block), bool)
         is_tied[self.tied] = True
-        scores = aim.scores(
-            rows, block.weights_at(members), self.offsets[members], is_tied[members]
+        own = block.weights_at(members), self.offsets[members], is_tied[members]
+        scores = aim.scores(self.rows, self.lengths, members, *own)
+        scores[np.searchsorted(members, np.append(self.decisive, self.witnesses))] = (
+            1  # the highest
         )
-        scores[np.searchsorted(members, self.needed)] = 1  # as high as any
         reading.near.offer(block, scores, rng, members, self.slopes)
-        reading.near_sums += self.take_sums(rows, members)
+        reading.near_sums += self.sums(self.is_member)
+        reading.witnesses += len(self.witnesses)
+        reading.is_perfect = reading.is_perfect and aim.plane.fits(self.rows, self.residuals)
 
-    def take_sums(self, rows: Matrix, places: Indices | slice) -> Sums:
-        """Sum the rows at these places, except those that have been summed already."""
-        before = self._misplaced_ties
-        sums = Sums.of(rows, self.residuals[places], self.slopes[places])
-        self.slopes[places] = 0
-        return replace(sums, misplaced=max(0.0, before - self._misplaced_ties) if before else 0.0)
-
-    @property
-    def _misplaced_ties(self) -> float:
-        tied = self.tied
-        if not (rounding := self.residuals[tied]).any():
-            return 0.0
-        return float(self.block.weights_at(tied) @ _misplaced(rounding, self.slopes[tied]))
+    def sums(self, chosen: Mask) -> Sums:
+        slopes, tied = self.slopes * chosen, self.tied
+        misplaced = 0.0
+        if (rounding := self.residuals[tied]).any():
+            misplaced = float(self.block.weights_at(tied) @ _misplaced(rounding, slopes[tied]))
+        return Sums.of(self.rows, self.residuals, slopes, misplaced)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkl1._exact.band.axes import Axes
-from sparkl1._exact.band.band import Band, lengths
+from sparkl1._exact.band.band import Band, Lengths
 from sparkl1._exact.band.spread import Witnesses, cheapest_ellipsoid, covariance_factor
 from sparkl1._exact.pool import Pool
 from sparkl1._linalg.matrix import Entries, level_sums
@@ -37,17 +37,20 @@ def band_for(pool: Pool, axes: Axes, offsets: Array, rounding: Array) -> Band:
     ]
     limits, errors = np.split(np.hstack([np.zeros((3, 0)), *parts]), [2])
     # Ties hold a level in place only as far as the dense coefficients leave them on the plane.
-    least = np.median(lengths(mixed(spread), axes, rows.take(chosen[:: 1 + len(chosen) // 999])))
-    limits[:, : sum(rows.sizes)] += least
-    band = Band(axes, rows.sizes, spread, radius, limits, errors[0], np.zeros(0), np.zeros(0))
+    (reach,) = axes.lengths(rows, [mixed(spread)])
+    limits[:, : sum(rows.sizes)] += np.median(reach[chosen])
+    ones = np.ones(levels.columns)
+    band = Band(axes, rows.sizes, spread, radius, limits, errors[0], np.zeros(0), ones)
 
     # Of the rows' weights near the plane, squared, the leverage of any row follows.
-    squares = pool.counts * pool.sample.weights**2 * rough(band).nearness(rows, offsets)
-    basis = (
-        regular_inverse(cells * np.sqrt(squares[chosen] / chance)) if len(cells) else cells[:, 0]
-    )
+    nearness = band.scores(rows.levels, Lengths(reach, 1 + 0 * reach), 1 + 0 * reach, offsets)
+    squares = pool.counts * pool.sample.weights**2 * nearness
+    cells *= np.sqrt(squares[chosen] / chance)
+    basis = np.maximum(np.linalg.norm(cells, axis=1), 1e-100) ** -1
+    if spread.ndim == 2 and spread.any():
+        basis = mixed_down(regular_inverse(cells))
     totals = levels.with_cells(np.square).rmatvec(squares)
-    return replace(band, basis=mixed(basis), level_scales=np.maximum(totals, 1e-200) ** -0.5)
+    return replace(band, basis=basis, level_scales=np.maximum(totals, 1e-200) ** -0.5)
 
 
 def deviations_for(levels: int) -> float:

@@ -92,11 +92,11 @@ class InteriorPoint:
     def __init__(self, program: Program, by_level: bool = True) -> None:
         self.program, self.equations = program, NormalEquations(program.rows)
         sizes = np.abs(program.target)
-        usual = _typical(program.rows, sizes) if by_level else np.full(len(sizes), sizes.mean())
+        usual = typical(program.rows, sizes) if by_level else np.full(len(sizes), sizes.mean())
         self.scales = FIRST_SMOOTHING * usual
         # Barriers in proportion to the widths would drown the light rows, and equal ones would let
         # a wide row swing its dual from end to end. The geometric mean does neither.
-        weights = np.sqrt(program.width * _typical(program.rows, program.width))
+        weights = np.sqrt(program.width * typical(program.rows, program.width))
         self.first_products = weights * self.scales
         self.least_curvature = LEAST_CURVATURE * weights / self.scales
         self.point = self._centred(np.zeros(program.rows.columns), program.target, 1.0)
@@ -253,7 +253,7 @@ def line_search(descent: Callable[[float], float], first: float, shortest: float
     return low
 
 
-def _typical(rows: Matrix, sizes: Array) -> Array:
+def typical(rows: Matrix, sizes: Array) -> Array:
     """Return each row's typical non-zero size: the median, times a factor for each of its levels.
 
     The factors are geometric means, which outliers hardly move.
