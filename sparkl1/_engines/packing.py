@@ -12,7 +12,17 @@ import pyarrow as pa
 from sparkl1._engines.base import Engine, Reader, packed
 from sparkl1._engines.local import of_first_batches
 from sparkl1._engines.sampling import ROW_BITS
+from sparkl1._numeric import Array
 from sparkl1._passes.block import first_row_number
+
+_FIT_IN_A_DOUBLE = {
+    "double": pa.float64(),
+    "float": pa.float32(),
+    "int": pa.int32(),
+    "smallint": pa.int16(),
+    "tinyint": pa.int8(),
+    "boolean": pa.bool_(),
+}
 
 
 def numbered(frame: Any) -> Any:
@@ -72,29 +82,37 @@ def pack(frame: Any, reader: Reader) -> Any:
 
 
 def bundle(frame: Any, reader: Reader) -> tuple[Any, Reader]:
-    """Send the doubles as one array column: `mapInArrow` has a cost for each column of each row."""
-    doubles = [name for name, kind in frame.dtypes if kind == "double"]
-    if len(doubles) < 2:
+    """Send the numbers as one array of doubles: `mapInArrow` has a cost for each column of a row."""
+    kinds = {
+        name: _FIT_IN_A_DOUBLE[kind] for name, kind in frame.dtypes if kind in _FIT_IN_A_DOUBLE
+    }
+    if len(kinds) < 2:
         return frame, reader
-    others = [name for name in frame.columns if name not in doubles]
-    bundled = frame.selectExpr(f"array({', '.join(doubles)}) as doubles", *others)
-    return bundled, partial(_read_bundles, frame.columns, doubles, reader)
+    doubles = ", ".join(f"double({name})" for name in kinds)
+    others = [name for name in frame.columns if name not in kinds]
+    bundled = frame.selectExpr(f"array({doubles}) as doubles", *others)
+    return bundled, partial(_read_bundles, frame.columns, kinds, reader)
 
 
 def _read_bundles(
     names: list[str],
-    doubles: list[str],
+    kinds: dict[str, pa.DataType],
     reader: Reader,
     first_row: int,
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Any]:
     def unbundled(batch: pa.RecordBatch) -> pa.RecordBatch:
-        rows = batch.column(0).flatten().to_numpy(zero_copy_only=False).reshape(-1, len(doubles))
-        found = dict(zip(doubles, map(pa.array, np.ascontiguousarray(rows.T))))
+        rows = batch.column(0).flatten().to_numpy(zero_copy_only=False).reshape(-1, len(kinds))
+        found = dict(zip(kinds, map(_as_it_was, np.ascontiguousarray(rows.T), kinds.values())))
         arrays = [found[name] if name in found else batch.column(name) for name in names]
         return pa.RecordBatch.from_arrays(arrays, names)
 
     return reader(first_row, map(unbundled, batches))
+
+
+def _as_it_was(cells: Array, kind: pa.DataType) -> pa.Array:
+    """Give doubles their type back. A null has become NaN, which any reader takes as missing."""
+    return pa.array(cells, from_pandas=not pa.types.is_floating(kind)).cast(kind, safe=False)
 
 
 def _pack_partition(reader: Reader, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

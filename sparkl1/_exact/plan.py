@@ -143,7 +143,7 @@ def choose_aim(survey: Survey, keeps: Keeps, is_cheap: bool, knows_rows: bool) -
     wanted: float = capacity
     if is_cheap:  # enough for the next band to fit, as it shrinks by about 2√(columns / rows)
         enough = len(survey.pool.solution.x) * (3 * survey.rows / capacity) ** 2
-        wanted = min(capacity, max(enough, capacity / 8, 10_000))
+        wanted = min(capacity, max(enough if knows_rows else capacity / 4, capacity / 8, 10_000))
     aim = survey.sampled(OVERSAMPLING * wanted, int(wanted), knows_rows)
     return aim if keeps is Keeps.BANDS else roughly(aim)
 

@@ -11,18 +11,22 @@ import numpy as np
 
 from sparkl1._linalg.normal.cholesky import RIDGES
 from sparkl1._linalg.normal.equations import Factorisation, NormalEquations
-from sparkl1._numeric import Array, Indices, Mask, or_one
+from sparkl1._linalg.rank import regular_inverse, triangle
+from sparkl1._numeric import Array, Indices, Mask, or_one, rough_norms
 from sparkl1._solvers.interior.frisch_newton import ROUGH, line_search, typical
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Program
 
 DEVIATIONS, SMOOTHED = 4.5, 0.3  # rows within the first stay, and that share of them is smoothed
+BIAS = 0.08  # of h: skewed noise moves a smoothed optimum too
 FLOOR = 2.0  # rows' worth of noise in each level and direction
 MOST_STEPS, FRESH_STEPS = 20, (0, 1, 3, 6, 10, 15)  # the second get a new Hessian
-# From no start, the first kernels hold these shares of the rows, each for so many steps.
-OPENING = ((0.7, 1), (0.5, 2), (0.2, MOST_STEPS))
+KERNEL_SHARE = 0.2  # of the rows, at the median
 SETTLED = 0.15  # of a standard error, for the mean move of a smoothed row in the last step
 THIN = 3  # a level with fewer rows in the kernel is steered by all its rows
+LEAN, WIDENINGS = 0.6, 4  # of what its near rows can balance: a level that needs more is widened
+REMOTE = 5.0  # times the usual length of a row
+FEWEST_PER_LEVEL = 50  # rows, at the median; with fewer, most would stay in play
 HESSIAN_ROWS = 20  # for each column of a dense program; more are a waste
 RIDGE = 1e-6  # of the mean curvature: it lets a step follow a direction that no near row has
 
@@ -33,22 +37,34 @@ def neighbourhood(problem: Problem, start: Array, count: int) -> tuple[Array, In
     At a smoothed optimum the near rows' slopes balance the others', so their program is bounded.
     """
     program, rows = problem.program, np.arange(len(problem.program))
-    norms = problem.coordinates.norms(program.rows)
-    here = _Smoothed(problem, program, norms, start, program.residuals(start), norms)
-    for share, steps in OPENING[-1:] if start.any() else OPENING:
+    quantile = float(np.mean(program.upper / program.width))
+    tail = (2 * min(quantile, 1 - quantile)) ** 0.7  # a kernel must not reach far beyond a tail
+    if tail * len(program) < FEWEST_PER_LEVEL * program.rows.levels.columns:
+        return None
+    cells, residuals = problem.coordinates.unexplained(program.rows), program.residuals(start)
+    norms = rough_norms(problem.coordinates.whitener, cells)
+    is_remote = norms > REMOTE * np.median(norms[:: 1 + len(norms) // 5000])
+    here = _Smoothed(problem, program, cells, is_remote, start, residuals, np.abs(residuals))
+    # From no start, the median comes first: a wide kernel would carry a tail's plane far away.
+    median = Program.of(program.rows, program.target, -program.width / 2, program.width / 2)
+    opening = [(median, 0.7, 1), (program, 0.5 * tail, 3)] * (not start.any())
+    for stage, share, steps in [*opening, (program, KERNEL_SHARE * tail, MOST_STEPS)]:
         sizes = np.abs(here.residuals)
         scales = typical(program.rows, sizes)
         if not (width := np.quantile((sizes / scales)[:: 1 + len(sizes) // 5000], share)):
             return None  # they are ties
-        here = replace(here, widths=width * scales).descended(steps)
+        here = replace(here, program=stage, widths=width * scales).descended(steps)
     while here.is_settled:
-        errors = here.errors()
-        near = np.flatnonzero(np.abs(here.residuals) < DEVIATIONS * errors)
-        if len(near) <= count or len(near) > 0.6 * len(rows):
+        short, near, reach = here.narrowed(count)
+        if len(near) <= 1.5 * count or len(near) > 0.6 * len(rows):
             return (here.x, rows[near]) if len(near) < 0.6 * len(program) else None
-        widths = np.minimum(SMOOTHED * DEVIATIONS * errors, here.widths)[near]
-        short = here.program.reduced_to(near, here.residuals > 0)
-        here = _Smoothed(problem, short, here.norms[near], here.x, here.residuals[near], widths)
+        widths, cells = (
+            np.minimum(SMOOTHED * reach, here.widths)[near],
+            here.cells.take(near, axis=1),
+        )
+        here = _Smoothed(
+            problem, short, cells, here.is_remote[near], here.x, here.residuals[near], widths
+        )
         here, rows = here.descended(MOST_STEPS), rows[near]
     return None
 
@@ -57,7 +73,8 @@ def neighbourhood(problem: Problem, start: Array, count: int) -> tuple[Array, In
 class _Smoothed:
     problem: Problem
     program: Program  # of the rows in play
-    norms: Array  # of their dense parts, in the problem's coordinates
+    cells: Array  # of their dense columns, less what the levels explain
+    is_remote: Mask  # so far out that they may hold a direction alone, with none in the kernel
     x: Array
     residuals: Array
     widths: Array
@@ -94,18 +111,32 @@ class _Smoothed:
                 return replace(self, x=x, residuals=residuals, is_settled=True)
         return replace(self, x=x, residuals=residuals, is_settled=False)
 
-    def errors(self) -> Array:
+    def narrowed(self, fewest: int) -> tuple[Program, Indices, Array]:
+        """Return the program of the rows that stay in play, their places, and each row's reach."""
+        reach = DEVIATIONS * np.maximum(self._errors(), BIAS * self.widths)
+        ratios = np.abs(self.residuals) / reach
+        if np.count_nonzero(ratios < 1) < (fewest := min(fewest, len(ratios) - 1)):
+            reach *= np.partition(ratios, fewest)[fewest]
+        for _ in range(WIDENINGS):
+            near = np.flatnonzero(np.abs(self.residuals) < reach)
+            short = self.program.reduced_to(near, self.residuals > 0)
+            # By chance a level may have too few near rows to balance its others.
+            pull = np.abs(short.imbalance(short.lower + short.width / 2))
+            is_lean = (pull > LEAN * abs(short.rows).rmatvec(short.width / 2))[len(self.cells) :]
+            if not is_lean.any():
+                break
+            reach *= 1 + 2 * (self.program.rows.levels.pattern.matvec(1.0 * is_lean) > 0)
+        return short, near, reach
+
+    def _errors(self) -> Array:
         """Return the standard error that the smoothing gives each row's fitted value."""
         kernel = np.flatnonzero(np.abs(self.residuals) < self.widths)
         weights = self.program.width[kernel]
         weights = np.minimum(
             weights, 100 * np.median(weights)
         )  # a bound is no noisier for its price
-        curvatures, squares = weights / (2 * self.widths[kernel]), self.norms[kernel] ** 2
-        dense, variances = self.program.rows.dense_columns, np.zeros(len(self.program))
-        if squares.any():
-            noise = squares @ weights**2 * (1 / 12 + FLOOR * dense / len(kernel))
-            variances += self.norms**2 * (dense * noise / (squares @ curvatures) ** 2)
+        curvatures = weights / (2 * self.widths[kernel])
+        variances = self._dense_errors(kernel, weights, curvatures) ** 2
         if self.program.rows.is_dense:
             return np.sqrt(variances)
         cells = self.problem.coordinates.levels(self.program.rows).with_cells(np.square)
@@ -115,17 +146,39 @@ class _Smoothed:
         of_levels = np.where(counts >= THIN, noise / or_one(some.rmatvec(curvatures)) ** 2, 1e200)
         return np.sqrt(variances + cells.matvec(of_levels))
 
+    def _dense_errors(self, kernel: Indices, weights: Array, curvatures: Array) -> Array:
+        """Apply the sandwich formula. A direction with few rows in the kernel gets the floor."""
+        if not len(self.cells):
+            return np.zeros(len(self.program))
+        some = slice(None, None, stride := self._stride(len(kernel)))
+        whitener = self.problem.coordinates.whitener
+        white = whitener.T @ self.cells.take(kernel[some], axis=1)
+        root = regular_inverse(white * np.sqrt(stride * curvatures[some]))
+        white = root.T @ white
+        leverage = curvatures[some] * np.square(white).sum(axis=0)
+        white *= weights[some] * np.sqrt(stride * (1 / 12 + FLOOR * leverage))
+        return rough_norms(whitener @ root @ triangle(white).T, self.cells)
+
+    def _stride(self, rows: int) -> int:
+        return max(1, rows // max(HESSIAN_ROWS * len(self.cells), 10_000))
+
     def _hessian(self, residuals: Array, kernel: Indices) -> Factorisation:
-        program, stride = self.program, 1
-        if program.rows.is_dense:
-            stride = max(1, len(kernel) // max(HESSIAN_ROWS * len(self.x), 3000))
-        elif (is_thin := self._in_thin_levels(kernel)).any():
-            is_thin[kernel] = True
-            kernel = np.flatnonzero(is_thin)
-        rows = kernel[::stride]
-        reach = 2 * np.maximum(self.widths[rows], np.abs(residuals[rows]))
+        program, stride = (
+            self.program,
+            self._stride(len(kernel)) if self.program.rows.is_dense else 1,
+        )
+        counts = 1.0 * (self.is_remote | self._in_thin_levels(kernel))  # that each row stands for
+        chosen = kernel[counts[kernel] == 0][::stride]
+        counts[chosen] = stride
+        rows = np.flatnonzero(counts)
+        own, widths = residuals[rows], self.widths[rows]
+        secants = np.where(own > 0, program.upper[rows], -program.lower[rows]) / np.maximum(
+            np.abs(own), widths
+        )
         white = self.problem.coordinates.rows(program.rows.take(rows))
-        curvatures = stride * program.width[rows] / reach
+        curvatures = counts[rows] * np.where(
+            np.abs(own) < widths, program.width[rows] / (2 * widths), secants
+        )
         mean = white.squares(curvatures).mean() if white.dense_columns else 0.0
         return NormalEquations(white).factor(curvatures, RIDGE / RIDGES[0] * mean, is_mild=True)
 
