@@ -160,7 +160,9 @@ class Reads:
             strangers = self.context.centred(revision.strangers)
             self.sample = Sample.join([revision.sample(self.sample), strangers])
             findings = [found.revised(revision, strangers) for found in findings]
-        return pose(self.context, self.sample, targets), findings
+        is_confirmed = not (drawn or revision or any(found.witnesses for found in findings))
+        spaces = [survey.pool.regression.space for survey in surveys if is_confirmed]
+        return pose(self.context, self.sample, targets, spaces), findings
 
     def _narrow_and_prove(
         self,

@@ -75,7 +75,7 @@ class Finding:
             plane=plane,
             shift=revision.vector(self.shift),
             near=Sample.join([revision.sample(self.near), strangers]),
-            near_sums=near_sums + Sums.of_sample(strangers, plane),
+            near_sums=near_sums + Sums.of_sample(strangers, plane, self.summed.precision),
             other_sums=other_sums,
             far=revision.sample(self.far),
             is_perfect=False,
@@ -213,7 +213,7 @@ def _relaxations(pool: Pool, found: Finding) -> tuple[Relaxation, Relaxation]:
     for count in (np.count_nonzero(found.near.chance == 1), len(found.near)):
         rows, sums = pool.sample.take(slice(count)), found.other_sums
         if not found.is_complete:
-            sums += found.near_sums - Sums.of_sample(rows, found.plane)
+            sums += found.near_sums - Sums.of_sample(rows, found.plane, found.summed.precision)
         sums = sums.moved(pool.regression.plane(start) - found.plane)
         summed = np.append(sums.gradient, sums.linear), sums.misplaced, start, precision
         settled = found.earlier or found.summed

@@ -1,6 +1,7 @@
 """The passes and the solvers share one matrix type, of dense, coded and sparse columns."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from sparkl1._numeric import Array, Indices, column_norms, pieces, row_products
 # A dense product takes about this many multiplications in the time of one of a sparse product.
 DENSE_ADVANTAGE = 100
 MOST_DENSE_CELLS = 1 << 24
+JOINT_CELLS = 1 << 13  # of a table of combined levels, which then stays in the fastest caches
 
 
 class Factor(NamedTuple):
@@ -122,8 +124,13 @@ class Matrix:
     def matvec(self, x: Array) -> Array:
         """Compute A·x, for a vector x or for each row of a matrix of them."""
         product = x[..., : len(self.dense)] @ self.dense
-        for codes, _, span in self.factors:
-            effects = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
+        for codes, factors in self._joint_factors:
+            effects = np.zeros((*x.shape[:-1], 1))
+            for _, _, span in factors:
+                own = np.concatenate([x[..., span], np.zeros((*x.shape[:-1], 1))], axis=-1)
+                effects = (effects[..., None] + own[..., None, :]).reshape(
+                    *x.shape[:-1], effects.shape[-1] * own.shape[-1]
+                )
             for rows in pieces(product.reshape(-1, len(self) or 1)):
                 product[..., rows] += effects.take(codes[rows], axis=-1, mode="clip")
         for part, span in self.sparse_parts:
@@ -135,8 +142,29 @@ class Matrix:
         if y.ndim == 2:  # BLAS multiplies a few vectors faster one by one
             are_apart = not self.is_dense or 0 < len(y) <= 4
             return np.array([*map(self.rmatvec, y)]) if are_apart else row_products(y, self.dense)
-        sums = (level_sums(codes, size, y) for codes, size in zip(self.codes, self.sizes))
-        return np.concatenate([self.dense @ y, *sums, *(part.T @ y for part in self.sparse)])
+        sums = np.empty(self.columns, np.result_type(y, self.dense))
+        sums[: len(self.dense)] = self.dense @ y
+        for codes, factors in self._joint_factors:
+            shape = [size + 1 for _, size, _ in factors]
+            table = np.bincount(codes, y, math.prod(shape)).reshape(shape)
+            for axis, (_, size, span) in enumerate(factors):
+                sums[span] = np.moveaxis(table, axis, 0).reshape(size + 1, -1).sum(axis=1)[:-1]
+        for part, span in self.sparse_parts:
+            sums[span] = part.T @ y
+        return sums
+
+    @cached_property
+    def _joint_factors(self) -> list[tuple[Indices, list[Factor]]]:
+        """Give small factors one code for their combination, so that one lookup serves them all."""
+        joint: list[tuple[Indices, list[Factor]]] = []
+        for factor in sorted(self.factors, key=lambda factor: factor.size):
+            codes, others = joint[-1] if joint else (factor.codes, [])
+            cells = math.prod(size + 1 for _, size, _ in [*others, factor])
+            if others and cells <= min(JOINT_CELLS, len(self) // 16):
+                joint[-1] = codes * (factor.size + 1) + factor.codes, [*others, factor]
+            else:
+                joint.append((factor.codes, [factor]))
+        return joint
 
     def add_products(self, sums: Array, scales: Array, right: Array) -> None:
         """Add Aᵀ·diag(scales[k])·right to each sums[k], touching only the levels with rows."""

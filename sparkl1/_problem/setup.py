@@ -17,16 +17,20 @@ from sparkl1._problem.regression import Regression, Target
 from sparkl1._solvers.working_set import holdable_columns
 
 
-def pose(context: FitContext, sample: Sample, targets: Sequence[Target]) -> list[Regression]:
-    """Find each target's independent columns, coordinates and scales from a centred sample."""
+def pose(
+    context: FitContext, sample: Sample, targets: Sequence[Target], spaces: Sequence[Space] = ()
+) -> list[Regression]:
+    """Find each target's scales from a centred sample, and its columns unless `spaces` has them."""
     magnitudes, weight = abs(sample.matrix).rmatvec(sample.mass), float(sample.mass.sum())
     slopes = _row_slopes(context, magnitudes[: len(context.centre)])
     some = sample.take(slice(None, None, 1 + len(sample) // 5000))
     usual = weighted_quantile(some.weights, 1 / some.chance, 0.5)
     units, regressions = _cell_sizes(sample.matrix, magnitudes, weight), list[Regression]()
-    for target in targets:
-        if not regressions or not _are_alike(target, regressions[-1].target):
-            holdable = holdable_columns(sample.matrix, np.asarray(target.penalised, int))
+    for place, target in enumerate(targets):
+        holdable = holdable_columns(sample.matrix, np.asarray(target.penalised, int))
+        if spaces:
+            space = spaces[place]
+        elif not regressions or not _are_alike(target, regressions[-1].target):
             rows = _with_penalty_rows(sample, target, units)
             space = _wide_space(rows, target) if len(holdable) else _space(context, rows, target)
             relations = (_measured(one, some, context.centre) for one in space.relations)

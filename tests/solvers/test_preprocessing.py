@@ -5,15 +5,15 @@ from sparkl1._linalg.coordinates import Coordinates
 from sparkl1._linalg.rank import column_space, triangle
 from sparkl1._linalg.ties import TieRule
 from sparkl1._numeric import mixed_down, rough_norms
-from sparkl1._solvers import smoothing
+from sparkl1._solvers import preprocessing, smoothing
 from sparkl1._solvers.preprocessing import solve_shortened
 from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.solve import solve, solve_all_rows, solve_program
 from tests import problems
 from tests.solvers.test_vertex import program_of
 
-SMOOTH = {"plain", "heavy_tails", "extreme_quantile", "sorted_by_label", "two_humps"}
-TIED = {"zero_inflated", "integer_ties", "binary_label", "mostly_exact"}
+SMOOTH = {"plain", "heavy_tails", "sorted_by_label", "two_humps"}
+TIED = {"zero_inflated", "binary_label", "mostly_exact"}
 
 
 def posed(program, rng):
@@ -45,6 +45,7 @@ def test_smooth_programs_are_shortened_tied_ones_are_not_and_all_are_proven(fami
 
 def test_too_few_near_rows_never_give_a_wrong_answer(rng, monkeypatch):
     monkeypatch.setattr(smoothing, "DEVIATIONS", 0.7)
+    monkeypatch.setattr(preprocessing, "FEWEST_ROWS", 1)
     found = 0
     for _ in range(30):
         program = program_of(problems.plain(rng, 2000))

@@ -90,8 +90,8 @@ class Sums:
         return cls(rows.rmatvec(slopes), float(slopes @ residuals), misplaced)
 
     @classmethod
-    def of_sample(cls, rows: Sample, plane: Array) -> "Sums":
-        residuals = rows.matrix.matvec(plane)
+    def of_sample(cls, rows: Sample, plane: Array, precision: type[np.floating]) -> "Sums":
+        residuals = rows.matrix.matvec(plane.astype(precision)).astype(np.float64, copy=False)
         misplaced = rows.weights @ _misplaced(residuals, rows.slopes)
         return cls.of(rows.matrix, residuals, rows.slopes, float(misplaced))
 
@@ -121,8 +121,8 @@ class Reading:
     """This is what a pass found for one plane."""
 
     near: Reservoir  # the band's rows, or a sample of them
-    near_sums: Sums
-    far_sums: Sums  # over the other rows that are kept, for another plane's band
+    near_sums: Sums  # over the band, unless it is sure to be sampled
+    far_sums: Sums  # over any other rows that are kept
     settled_sums: Sums  # over all the rest
     witnesses: int = 0  # rows that break a relation
     is_perfect: bool = True  # the plane fits every row
@@ -195,10 +195,11 @@ class BandPass(Pass[Block, list[Reading]]):
                 partitions = block.least_partitions(self.partitions)
                 reading.near.capacity = task_share(aim.capacity, SKEW, partitions)
             sides.collect(aim, reading, rng)
-            is_kept = sides.is_member
-            if self.keeps is Keeps.BANDS and len(placed) > 1:
-                reading.far_sums += sides.sums(in_any & ~sides.is_member)
-                is_kept = in_any
+            # Summed apart, a band that comes whole leaves none of its rounding in the others' sums.
+            is_near = sides.is_member & (aim.rate == np.inf)
+            is_kept = in_any if self.keeps is Keeps.BANDS else is_near
+            reading.near_sums += sides.sums(is_near)
+            reading.far_sums += sides.sums(is_kept & ~is_near)
             reading.settled_sums += sides.sums(~is_kept)
         return np.flatnonzero(in_any)
 
@@ -248,7 +249,7 @@ class _Sides:
         return cls(block, rows, lengths, residuals, offsets, *found)
 
     def collect(self, aim: Aim, reading: Reading, rng: np.random.Generator) -> None:
-        """Offer the band's rows to the reading, and sum them."""
+        """Offer the band's rows to the reading."""
         block, members = self.block, np.flatnonzero(self.is_member)
         is_tied = np.zeros(len(block), bool)
         is_tied[self.tied] = True
@@ -258,11 +259,12 @@ class _Sides:
             1  # the highest
         )
         reading.near.offer(block, scores, rng, members, self.slopes)
-        reading.near_sums += self.sums(self.is_member)
         reading.witnesses += len(self.witnesses)
         reading.is_perfect = reading.is_perfect and aim.plane.fits(self.rows, self.residuals)
 
     def sums(self, chosen: Mask) -> Sums:
+        if not chosen.any():
+            return Sums(np.zeros(self.rows.columns))
         slopes, tied = self.slopes * chosen, self.tied
         misplaced = 0.0
         if (rounding := self.residuals[tied]).any():
