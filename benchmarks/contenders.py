@@ -26,7 +26,14 @@ INFERENCE = {
     "clusters": {"standard_errors": True, "cluster": "firm"},
     "bootstrap": {"standard_errors": "bootstrap"},
 }
-WARM_UPS = {"shops": "few shops", "corpus": "notes", **{k: k for k in ("slopes", *lasso.ALPHAS_OF)}}
+RIDES_TERMS = "traffic + rain + stops + rating + zone + vehicle + weekday + airport + C(hour)"
+CURVES = {"distance": "bs(km, df=5)", "quantiles": [0.5, 0.1, 0.9]}
+WARM_UPS = {
+    "rides": "few rides",
+    "shops": "few shops",
+    "corpus": "notes",
+    **{k: k for k in ("slopes", *lasso.ALPHAS_OF)},
+}
 SLOW_PEER_ROWS = {"statsmodels": 1_000_000, "scikit-learn": 20_000}
 
 
@@ -43,15 +50,16 @@ def session(connect: bool = False, heap: str = "4g"):
     return (builder.remote("local[2]") if connect else builder.master("local[2]")).getOrCreate()
 
 
-def ours(name, data, **options):
+def ours(name, data, distance="km", **options):
     features, has_factors = datasets.schema(name).names[:-1], datasets.has_factors(name)
     if "firm" in features:
         features.remove("firm")
     else:  # the run that warms up
         options.pop("cluster", None)
+    terms = [f"y ~ {distance} + {RIDES_TERMS}"] if "km" in features else ["y", features]
 
     def run():
-        models = sparkl1.fit_many(data() if callable(data) else data, "y", features, **options)
+        models = sparkl1.fit_many(data() if callable(data) else data, *terms, **options)
         coefficients = [models[0].intercept, *models[0].coefficients.values()]
         return {
             **({"loss": models[0].objective} if has_factors else {"coefficients": coefficients}),
@@ -125,6 +133,8 @@ def mllib_formula(name):
 
     def run():
         frame = spark.read.parquet(datasets.path_of(name))
+        if "km" in frame.columns:
+            frame = frame.withColumn("hour", frame.hour.cast("string"))
         LinearRegression().fit(RFormula(formula="y ~ .").fit(frame).transform(frame))
         return {}
 
@@ -192,6 +202,8 @@ CONTENDERS = {
     "sparkl1 Connect, no cache": without_cache,
     "sparkl1 Connect": partial(from_frame, connect=True),
     "sparkl1 memory": from_memory,
+    "curves query": partial(from_query, **CURVES),
+    "curves Connect": partial(from_frame, connect=True, **CURVES),
     "coreset path": partial(from_path, method="coreset"),
     "coreset query": partial(from_query, method="coreset"),
     "percentiles": partial(from_memory, quantiles=PERCENTILES),

@@ -14,6 +14,10 @@ import pyarrow.parquet as pq
 
 FOLDER = Path(os.environ.get("SPARKL1_BENCHMARK_DATA", Path(tempfile.gettempdir(), "sparkl1-data")))
 FILE_CELLS, PANEL_FILE_ROWS = 20_000_000, 1_250_000
+VEHICLES, WEEKDAYS = (
+    ["car", "van", "bike", "truck"],
+    ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"],
+)
 FLIGHT_FEATURES = ["dep_delay", "distance", "air_time", "hour"]
 
 
@@ -97,6 +101,29 @@ def _slopes(rows: int, levels: int) -> Iterator[pa.Table]:
     yield pa.table({"z": z, "x": x, "g": np.char.add("L", g.astype(str)), "y": label})
 
 
+def _rides(days: int, rows: int) -> Iterator[pa.Table]:
+    """Trips in order of time, a file for each day. Their whole seconds have skewed noise."""
+    zone_effects, shares = np.random.default_rng(999).normal(200, 40, 260), 1 / np.arange(1, 261)
+    zones, kinds = pa.array([f"zone {k}" for k in range(260)]), pa.array(VEHICLES)
+    for day in range(days):
+        rng = np.random.default_rng(1000 + day)
+        zone = rng.choice(260, rows, p=shares / shares.sum())
+        hour = np.sort(rng.integers(24, size=rows))
+        vehicle = rng.choice(4, rows, p=[0.7, 0.2, 0.09, 0.01])
+        km, traffic = rng.lognormal(1, 0.8, rows), rng.beta(2, 3, rows)
+        rain = rng.exponential(1, rows) * (rng.random(rows) < 0.2)
+        stops, airport = rng.poisson(0.3, rows), rng.random(rows) < 0.04
+        trip = 150 * km**0.85 + 200 * traffic + 20 * rain + 90 * stops + 240 * airport
+        place = 15 * vehicle + zone_effects[zone]
+        time = 60 * np.sin(hour / 3.8) + 30 * (day % 7 > 4) + 0.1 * day
+        seconds = np.round((trip + place + time) * rng.lognormal(0, 0.25, rows))
+        numbers = {"km": km, "traffic": traffic, "rain": rain, "stops": stops.astype("int32")}
+        numbers["rating"] = np.round(rng.uniform(3, 5, rows), 1)
+        factors = {"zone": zones.take(zone), "vehicle": kinds.take(vehicle), "airport": airport}
+        factors |= {"weekday": [WEEKDAYS[day % 7]] * rows, "hour": hour.astype("int32")}
+        yield pa.table({**numbers, **factors, "y": seconds.astype("int32")})
+
+
 def _documents(rows: int, vocabulary: int, length: int) -> Iterator[pa.Table]:
     """TF-IDF of words drawn by Zipf's law, as Spark stores vectors. One word in 20 matters."""
     from scipy.sparse import csr_array
@@ -137,6 +164,8 @@ def _wages() -> Iterator[pa.Table]:
 
 
 DATASETS = {
+    "rides": lambda: _rides(100, 100_000),
+    "few rides": lambda: _rides(7, 50_000),
     "tall": lambda: _generated(heavy, 10_000_000, 15),
     "firms": lambda: _with_firms(DATASETS["tall"](), 1_000_000),
     "shops": lambda: _shops(20_000, 100),

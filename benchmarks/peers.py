@@ -29,7 +29,9 @@ TALL = [
 ]
 SOURCES, DEARER = ("memory", "path"), ("clusters", "bootstrap")
 LASSOS = "sparkl1 lasso", "highs-ipm"
+RIDES = ["sparkl1 query", "sparkl1 Connect", "MLlib RFormula", "curves query", "curves Connect"]
 PLAN = {
+    "rides": [*RIDES, "sparkl1 path", "sparkl1 memory"],
     "tall": TALL,
     "taller": ["sparkl1 path"],
     "firms": [f"{kind} {source}" for source in SOURCES for kind in ("errors", *DEARER)],
@@ -68,8 +70,8 @@ TOO_SLOW = {
     "wide": ["statsmodels"],
     "medium": ["original class"],
 }
-# A contender runs again until its runs add up to so many seconds. The headline gets more.
-ENOUGH_SECONDS, ENOUGH_FOR_TALL = 15, 50
+# A contender runs again until its runs add up to so many seconds. The headlines get more.
+ENOUGH_SECONDS, ENOUGH_FOR_HEADLINES, HEADLINES = 15, 45, ("rides", "tall", "stores")
 NOTED = ("runs", "tries", "rows", "size", "passes", "certified", "objective", "in use")
 CAPTIONS = {
     "sparkl1 memory": "sparkl1, in process",
@@ -89,7 +91,7 @@ RATIOS = [
     ("R sfn", "sparkl1 memory"),
     ("R sfn with slopes", "sparkl1 formula"),
     *((f"highs-ipm {alpha}", f"sparkl1 lasso {alpha}") for alpha in lasso.ALPHAS),
-    ("sparkl1 query", "MLlib RFormula"),
+    *((each, "MLlib RFormula") for each in [*OURS[1:], "curves query", "curves Connect"]),
     ("nine path", "sparkl1 path"),
     ("nine memory", "sparkl1 memory"),
     *((f"{kind} {source}", f"errors {source}") for source in SOURCES for kind in DEARER),
@@ -103,8 +105,8 @@ def failure(output: list[str], errors: list[str]) -> str:
 
 
 def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
-    """Return the median run, with the peak memory of the process tree and of Python's driver."""
-    enough = ENOUGH_FOR_TALL if dataset == "tall" else ENOUGH_SECONDS
+    """Return the median warm run, with the peak memory of the process tree and of the driver."""
+    enough = ENOUGH_FOR_HEADLINES if dataset in HEADLINES else ENOUGH_SECONDS
     arguments = map(str, (dataset, contender, repeats, enough))
     command = [sys.executable, "-m", "benchmarks.contenders", *arguments]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
@@ -128,7 +130,7 @@ def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
     runs = [json.loads(line) for line in printed if line.startswith('{"seconds"')]
     if not runs:
         return {"note": f"stopped after {limit:.0f} s" if is_late else failure(printed, complaints)}
-    seconds = statistics.median(run["seconds"] for run in runs)
+    seconds = statistics.median(run["seconds"] for run in runs[1:] or runs)
     result = runs[-1] | {
         "seconds": seconds,
         "runs": len(runs),
@@ -155,7 +157,9 @@ def chosen(dataset: str, only: str | None) -> list[str]:
     return [each for each in contenders if each not in TOO_SLOW.get(dataset, ())]
 
 
-def report(dataset: str, results: dict[str, dict]) -> None:
+def report(dataset: str, rounds: list[dict[str, dict]]) -> None:
+    """Print the last round, and the ratios of every round."""
+    results = rounds[-1]
     optimum = min((each["loss"] for each in results.values() if "loss" in each), default=0)
     print(f"\n### {dataset}\n\n| | seconds | peak GB | driver GB | excess loss | |\n{'|---' * 6}|")
     for name, each in results.items():
@@ -168,10 +172,10 @@ def report(dataset: str, results: dict[str, dict]) -> None:
             f"| {name} | {each['seconds']:.2f} | {each['gb']:.1f} | {each['driver_gb']:.2f} "
             f"| {excess} | {notes} |"
         )
-    seconds = {name: each["seconds"] for name, each in results.items() if "seconds" in each}
     for first, second in RATIOS:
-        if first in seconds and second in seconds:
-            print(f"{first} / {second}: {seconds[first] / seconds[second]:.2f}")
+        pairs = ([each.get(name, {}).get("seconds") for name in (first, second)] for each in rounds)
+        if ratios := [f"{top / bottom:.2f}" for top, bottom in pairs if top and bottom]:
+            print(f"{first} / {second}: {', '.join(ratios)}")
     sys.stdout.flush()
 
 
@@ -197,6 +201,7 @@ if __name__ == "__main__":
     parser.add_argument("datasets", nargs="*", default=list(PLAN), help=", ".join(CONTENDERS_OF))
     parser.add_argument("--only", help="contenders whose names contain one of these: a,b")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=1, help="times that the contenders alternate")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for one contender")
     parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
     options = parser.parse_args()
@@ -204,10 +209,11 @@ if __name__ == "__main__":
         datasets.path_of(dataset)
     os.sync()  # or the first contenders would share the disk with those writes
     for dataset in options.datasets:
-        results = {
-            each: measure_or_retry(dataset, each, options.repeats, options.limit)
-            for each in chosen(dataset, options.only)
-        }
-        report(dataset, results)
+        contenders, limits = chosen(dataset, options.only), (options.repeats, options.limit)
+        rounds = [
+            {each: measure_or_retry(dataset, each, *limits) for each in contenders}
+            for _ in range(options.rounds)
+        ]
+        report(dataset, rounds)
         if options.chart and dataset == "tall":
-            chart(results, options.chart)
+            chart(rounds[-1], options.chart)

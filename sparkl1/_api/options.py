@@ -19,7 +19,7 @@ from sparkl1._data.scans.scanning import open_for, scanning
 from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import InputError
-from sparkl1._exact.plan import choose_preview
+from sparkl1._exact.plan import choose_preview, default_sample_size
 from sparkl1._passes.data import Table
 from sparkl1._problem.context import Settings
 
@@ -105,19 +105,6 @@ class Options(ReadOptions):
             is_default_size=self.sample_size is None,
             wants_coreset=bool(self.sketch or self.scores),
         )
-
-
-def default_sample_size(columns: int, levels: int) -> int:
-    """Return enough rows for each column and level that a fit converges in few passes.
-
-    The more levels there are, the fewer rows each has, and the fewer of them it needs.
-    """
-    # 100,000 rows, or 1,000 a column if that is more. They are capped at 400 MB, which binds from
-    # 224 columns on, but the cap is never below 25 rows a column.
-    dense = min(max(100_000, 1000 * columns), max(50_000_000 // columns, 25 * columns))
-    # Large factors ask for 400 rows a level up to about 1,100 levels, then 40 for each level more,
-    # and beyond 80,000 levels 20 for each.
-    return max(dense, min(400 * levels, 400_000 + 40 * levels, 2_000_000 + 20 * levels))
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:

@@ -140,7 +140,7 @@ class ClassicEngine(Engine):
 
         batches = first(cells, count := rows // size + 1)
         if len(batches) == count and (found := sum(map(len, batches))) <= rows:
-            # Each partition has ended in a short batch, so there are fewer of those than partitions.
+            # Only a partition's last batch is short.
             batches = first(cells, count := count + min(self.partitions, count * rows // found))
         if len(batches) < count:
             return of_first_batches(batches, reader, rows)
@@ -222,7 +222,7 @@ class ClassicEngine(Engine):
 
 
 def _session_settings(spark: Any) -> Any:
-    """Return what Spark's own actions hand to their tasks. An RDD's tasks get none by themselves."""
+    """Return the settings that Spark's own actions hand to their tasks, and an RDD's do not."""
     jvm, settings = spark._jvm, spark._jsparkSession.conf().getAll()
     found = jvm.java.util.HashMap(jvm.scala.collection.JavaConverters.mapAsJavaMap(settings))
     for key in [key for key in found.keySet().toArray() if not key.startswith("spark")]:
@@ -236,7 +236,7 @@ def _of_bytes(spark: Any, java_rdd: Any) -> Any:
 
 
 def _last_partitions(spark: Any, cells: Any) -> Any:
-    """Return the last third of an RDD's partitions. A Scala set serves as the function that picks."""
+    """Return a few late partitions of an RDD. A Scala set serves as the function that picks."""
     jvm, count = spark._jvm, cells.getNumPartitions()
     chosen = jvm.java.util.HashSet(list(range(2 * count // 3, min(count, 2 * count // 3 + 8))))
     picks = jvm.scala.collection.JavaConverters.asScalaSet(chosen)

@@ -82,7 +82,7 @@ def pack(frame: Any, reader: Reader) -> Any:
 
 
 def bundle(frame: Any, reader: Reader) -> tuple[Any, Reader]:
-    """Send the numbers as one array of doubles: `mapInArrow` has a cost for each column of a row."""
+    """Send the numbers as one array: `mapInArrow` has a cost for each column of each row."""
     kinds = {
         name: _FIT_IN_A_DOUBLE[kind] for name, kind in frame.dtypes if kind in _FIT_IN_A_DOUBLE
     }

@@ -1,7 +1,7 @@
 """One scan draws a uniform sample of a table's rows as they are, without knowing their number.
 
 The best pilot for n rows has about c·n^(2/3). So Spark passes on the i-th row of partition p with
-the chance c / ∛(i·p), which is at least that rate, and the merges thin all rows to the least chance.
+the chance c / ∛(i·p). The merges then thin all rows to the least chance, which is about c / ∛n.
 """
 
 from collections.abc import Iterable, Iterator

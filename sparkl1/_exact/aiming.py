@@ -104,7 +104,7 @@ class Survey:
         return replace(self.aim, capacity=capacity, rate=rate)
 
     def far_rows(self, rng: np.random.Generator) -> Sample:
-        """Sample the pool's rows outside the band, which steer a step that is longer than expected."""
+        """Sample the pool's rows outside the band, which steer an unexpectedly long step."""
         pool, outside = self.pool, np.flatnonzero(~self.is_member)
         wanted = max(FAR_SHARE * self.aim.capacity, FAR_PER_COLUMN * len(pool.solution.x))
         if len(outside) <= 1.5 * wanted:

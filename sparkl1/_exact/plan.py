@@ -1,6 +1,7 @@
 """Every choice of an exact fit is made here, and logged with its reason. None affects the proof."""
 
 import logging
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -19,7 +20,7 @@ FIRST_CELLS = 6_000_000  # a DataFrame's first rows must pass through the driver
 PILOT_BYTES = 48 << 20  # or the usual rows, if that is more
 ROWS_PER_COLUMN = 25  # with fewer, a pilot tells little
 KEPT_ROW_COST = 0.15  # as a share of what a row costs in the pilot
-LEVELS_SHARE = 0.2  # of the rows: first rows whose levels alone would keep more are too few
+LEVELS_SHARE = 0.3  # of the rows: first rows whose levels alone would keep more are too few
 MOST_BANDS = 12  # counted in widths of the median's band; 15 evenly spread quantiles exceed it
 # With the default sample size, the driver may collect this much where that saves reads.
 DRIVER_BYTES = 190 << 20
@@ -47,30 +48,46 @@ class Plan:
     rows: int = 0  # that a pass may collect for it
 
 
-def choose_preview(table: Table, sample_size: int | None, may_scan: bool) -> Preview | None:
+def default_sample_size(columns: int, levels: int) -> int:
+    """Return enough rows for each column and level that a fit converges in few passes.
+
+    The more levels there are, the fewer rows each has, and the fewer of them it needs.
+    """
+    # 100,000 rows, or 1,000 a column if that is more. They are capped at 400 MB, which binds from
+    # 224 columns on, but the cap is never below 25 rows a column.
+    dense = min(max(100_000, 1000 * columns), max(50_000_000 // columns, 25 * columns))
+    # Large factors ask for 400 rows a level up to about 1,100 levels, then 40 for each level more,
+    # and beyond 80,000 levels 20 for each.
+    return max(dense, min(400 * levels, 400_000 + 40 * levels, 2_000_000 + 20 * levels))
+
+
+def choose_preview(table: Table, sample_size: int | None, may_scan: bool) -> None:
     """Fetch the rows from which the levels and knots are guessed, and the pilot is fitted."""
-    size, total = sample_size or USUAL_ROWS, table.expected_rows()
-    if total is None:
-        size = min(size, FIRST_CELLS // table.columns)
-    first = table.first_rows(min(size, 2 * USUAL_ROWS + size * (total is not None)))
-    if first is not None and first.is_whole:
-        return first
+    total = table.expected_rows()
+    reachable = FIRST_CELLS // table.columns if total is None else sys.maxsize
+    first = table.first_rows(min(sample_size or USUAL_ROWS, reachable))
+    if first and first.is_whole:
+        return
+    numbers, levels = (first.numbers, first.levels) if first else (table.columns, ())
+    size = sample_size or default_sample_size(numbers + 1, sum(levels))
     most = sample_size or max(USUAL_ROWS, PILOT_BYTES // (8 * table.columns))
-    width = _band_width(first.numbers, first.levels) if first else _band_width(table.columns, ())
-    scale = (KEPT_ROW_COST * width) ** (2 / 3)  # times rows^(2/3), this balances the two costs
-    if first and total and (wanted := min(most, scale * total ** (2 / 3))) > 1.5 * first.rows:
-        first = table.first_rows(int(wanted)) if first.is_shuffled else first
-    if not (flaw := _flaw(first)) or not may_scan:
-        return first
-    log.info("a scan samples the rows, since %s", flaw)
-    return table.random_rows(scale, most)
+    # A pilot of this many times rows^(2/3) costs as much as the rows that its band keeps.
+    scale = (KEPT_ROW_COST * _band_width(numbers, levels)) ** (2 / 3)
+    if first and total and total <= size:
+        first = table.first_rows(size)
+    elif first and (first.is_shuffled or not total):
+        wanted = min(most, scale * total ** (2 / 3)) if total else min(size, reachable)
+        first = table.first_rows(int(wanted)) if wanted > 1.5 * first.rows else first
+    if may_scan and (flaw := _flaw(first)):
+        log.info("a scan samples the rows, since %s", flaw)
+        table.random_rows(scale, most)
 
 
 def _flaw(first: Preview | None) -> str | None:
     """Say why a table's first rows would be a poor pilot."""
     if first is None:
         return "the first are costly to reach"
-    if first.is_random:
+    if first.is_whole or first.is_random:
         return None
     if not first.is_shuffled:
         return "they are not in random order"

@@ -62,7 +62,7 @@ class Finding:
         return self.is_complete and all(region.holds(plane) for region in regions)
 
     def revised(self, revision: Revision, strangers: Sample) -> "Finding":
-        """Move to the true columns, and add the centred rows of the levels that the pilot lacked."""
+        """Move to the true columns, and add the centred rows of the levels that are new."""
         plane, quantile = revision.vector(self.plane), self.summed.aim.plane.quantile
         slopes = strangers.weights * (quantile - (strangers.matrix.matvec(plane) <= 0))
         strangers = replace(strangers, slopes=slopes)
@@ -96,7 +96,8 @@ class Search:
         self.loss = float(pinball(pool.residuals, regression.quantile) @ pilot.mass)
         self.least_measured, self.fruitless, self.trust = np.inf, 0, 1.0
         # After a step that raised the loss, each band must hold the way back along the last one.
-        self.has_overshot, self.way_back = False, np.zeros(pilot.matrix.columns)
+        self.has_overshot = False
+        self.way_back: Array = np.zeros(pilot.matrix.columns)
         self.settled: Settled | None = None  # by the last read
         self.last: tuple[Pool, Relaxation] | None = None  # all the rows that a pass collected
 
@@ -153,7 +154,7 @@ class Search:
             self.pool = Pool(regression, sample, regression.solve_sample(sample))
 
     def result(self) -> Estimate:
-        """Return the best fit. Without a proof, shrink the summed slopes until duals cancel them."""
+        """Return the best fit. Without a proof, shrink the summed slopes to find a bound."""
         if self.best.certified or self.last is None:
             return self.best
         pool, relaxation = self.last

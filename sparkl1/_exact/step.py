@@ -1,4 +1,4 @@
-"""A step minimises the part of the loss that a pass summed, plus the pool's estimate of the rest."""
+"""A step minimises what a pass has summed of the loss, plus the pool's estimate of the rest."""
 
 from dataclasses import replace
 
@@ -36,20 +36,24 @@ def take_step(pool: Pool, exact: Relaxation, was_above: Mask, trust: float) -> t
         problem = with_step_bounds(pool, program, draws, trust)
         solution = regression.solve(problem, start)
     after = replace(pool, solution=solution, was_above=was_above)
-    if not np.array_equal(np.sign(after.residuals), np.sign(pool.residuals)):
-        return problem, after
     # A search rests on a step of exactly 0, and rounding may give the same vertex other digits.
-    is_same = np.array_equal(*(np.sign(problem.residuals(x)) for x in (start, solution.x)))
-    return problem, replace(after, solution=replace(solution, x=start)) if is_same else after
+    if _have_same_signs(after.residuals, pool.residuals) and _have_same_signs(
+        problem.residuals(start), problem.residuals(solution.x)
+    ):
+        return problem, replace(after, solution=replace(solution, x=start))
+    return problem, after
+
+
+def _have_same_signs(first: Array, second: Array) -> bool:
+    return np.array_equal(np.sign(first), np.sign(second))
 
 
 def with_step_bounds(pool: Pool, program: Program, draws: Array, trust: float = 0.0) -> Problem:
-    """Bound each coordinate's step: beyond all the rows, or at `trust` times their usual distance."""
+    """Bound each coordinate's step: beyond all rows, or at `trust` times their usual distance."""
     regression, dense = pool.regression, len(pool.regression.whitener)
+    limits = pool.limits_beyond_all_rows
     if trust:
         limits = trust * np.append(np.full(dense, pool.dense_extent), _level_extents(pool))
-    else:
-        limits = pool.limits_beyond_all_rows
     bounds = step_bounds(program, regression.space.coordinates, pool.solution.x, limits, limits)
     draws = np.pad(draws, (0, len(program) + len(bounds) - len(draws)))
     return regression.problem(Program.join([program, bounds]), draws, len(bounds))

@@ -136,4 +136,4 @@ class CensusPass(Sum):
 
     def censuses(self, sums: Array) -> list[Census]:
         parts = np.split(sums, np.cumsum(self.widths)[:-1], axis=1)
-        return [Census(*part, is_sparse=True) for part in parts if self.widths]
+        return [Census(counts, weights, is_sparse=True) for counts, weights in parts if self.widths]

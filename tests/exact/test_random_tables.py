@@ -5,11 +5,12 @@ import pickle
 import numpy as np
 import pytest
 
+import sparkl1
 from sparkl1._exact.search import Finding
 from sparkl1._problem import context
 from tests.problems import refinements
 from tests.seeds import seeds
-from tests.tables import LABELS, panel, random_table
+from tests.tables import LABELS, panel, random_table, text
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(far from unique|linearly dependent):sparkl1.Sparkl1Warning"
@@ -85,3 +86,53 @@ def test_the_bytes_of_a_pass_follow_the_levels_and_not_the_rows(rng, monkeypatch
     monkeypatch.setattr(Finding, "of", measured)
     usual = largest(300_000, 100)
     assert largest(1_200_000, 100) < 1.25 * usual < largest(300_000, 1500)
+
+
+def arranged(table, order, rng):
+    """Put the rows in an order that real tables have, in which the first are a poor pilot."""
+    frame = table.frame
+    if order == "drifting":
+        frame["y"] += np.round(rng.choice([1, 30]) * np.linspace(0, 1, len(frame)) ** 2)
+    elif order == "imbalanced":  # each level has half the rows of the one before
+        frame["g0"] = text(np.sort(np.minimum(rng.geometric(0.5, len(frame)), 14)))
+        table.options.pop("reference", None)
+    else:
+        table.frame = frame.sort_values(order, ignore_index=True)
+    return table
+
+
+@seeds(2, 40)
+@pytest.mark.parametrize("label", ["continuous", "counts", "censored"])
+@pytest.mark.parametrize("order", ["y", "g0", "drifting", "imbalanced"])
+def test_ordered_tables_with_tiny_pilots_are_certified_at_the_optimum(order, label, seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    table = arranged(
+        random_table(rng.integers(10**6) + len(order + label), 4000, label), order, rng
+    )
+    table.frame.to_parquet(tmp_path / "t.parquet")
+    weight = "w" if "w" in table.frame else None
+    options = {"weight": weight, "sample_size": 450, "spark": False, **table.options}
+    assert_optimal(table, sparkl1.fit(tmp_path / "t.parquet", "y", table.features, **options))
+
+
+@pytest.mark.parametrize("levels", [3, 13, 14, 40, 600, 3000])
+def test_levels_cost_no_pass_however_many_they_are(levels, rng):
+    table = panel(rng, 60_000, [levels], skew=1)
+    model = table.fit(sample_size=12_000)
+    assert model.certified and model.passes == 1 and refinements(model)
+    assert model.objective == pytest.approx(table.fit().objective, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("spline", "passes"),
+    [
+        ("bs(x0, df=6)", 2),
+        ("ns(x0, knots=[-1, 1])", 2),
+        ("bs(x0, knots=[-1, 1], Boundary.knots=[-6, 6])", 1),
+    ],
+)
+def test_knots_cost_at_most_one_pass(spline, passes, rng):
+    frame, formula = panel(rng, 150_000, [20]).frame, f"y ~ {spline} + g0"
+    model, whole = (sparkl1.fit(frame, formula, sample_size=size) for size in (20_000, 150_000))
+    assert model.certified and (model.passes, whole.passes) == (passes, 1)
+    assert model.objective == pytest.approx(whole.objective, rel=1e-12)

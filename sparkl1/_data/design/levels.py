@@ -20,7 +20,7 @@ from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.sparse_cells import largest_values
 from sparkl1._errors import InputError, warn
 from sparkl1._linalg.matrix import level_sums
-from sparkl1._numeric import Array, Mask
+from sparkl1._numeric import Array, Indices, Mask
 from sparkl1._passes.base import Pass
 
 MOST_LEVELS_PER_ROW = 0.75  # beyond, most rows have a level to themselves, which fits them exactly
@@ -94,25 +94,30 @@ def count_levels(
         else:
             is_sparse = isinstance(term, SparseTerm)
             numbers = largest_values(cells) if is_sparse else as_numbers(cells, term.name)
-            used &= numbers == numbers
+            used &= ~np.isnan(numbers)
             label_sizes += [np.abs(numbers)] if term in design.labels else []
-    levels, is_stranger, is_clean = {}, np.zeros(len(batch), bool), used.all()
+    levels, is_stranger = {}, np.zeros(len(batch), bool)
     for name, (codes, texts, field, order) in factors.items():
-        codes = codes if is_clean else np.where(used, codes, len(texts) - 1)
-        sums = partial(level_sums, codes, len(texts) - 1)
-        present = np.flatnonzero(counts := sums())
-        sizes = np.array([*map(sums, label_sizes)]).reshape(len(label_sizes), len(counts))
-        totals = (
-            own[..., present]
-            for own in (counts, counts if weights is None else sums(weights), sizes)
-        )
+        codes = codes if used.all() else np.where(used, codes, len(texts) - 1)
+        present, found = _counted(codes, texts, weights, label_sizes)
         guessed = (field.metadata or {}).get(GUESSED_ENCODING, b"").decode()
-        levels[name] = [found := LevelCounts(texts.take(present), *totals, guessed, order)]
+        levels[name] = [replace(found, guessed=guessed, declared=order)]
         if name in known:
             is_known = pc.is_in(found.levels, value_set=known[name]).to_numpy(zero_copy_only=False)
             if not is_known.all():
                 is_stranger |= np.isin(codes, present[~is_known])
     return levels, is_stranger
+
+
+def _counted(
+    codes: Indices, texts: pa.Array, weights: Array | None, label_sizes: Sequence[Array]
+) -> tuple[Indices, LevelCounts]:
+    """Return the codes that occur and their counts. The last text is for rows that do not count."""
+    sums = partial(level_sums, codes, len(texts) - 1)
+    present = np.flatnonzero(counts := sums())
+    totals = counts if weights is None else sums(weights)
+    sizes = np.array([*map(sums, label_sizes)]).reshape(len(label_sizes), len(counts))[:, present]
+    return present, LevelCounts(texts.take(present), counts[present], totals[present], sizes)
 
 
 def _declared(cells: pa.Array) -> tuple[str, ...]:

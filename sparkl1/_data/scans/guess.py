@@ -20,8 +20,6 @@ from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.revision import Renumbering
 
-SPARE_STRANGERS = 100_000  # rows may come to the driver, or as many as the preview has
-
 
 class WrongGuess(Exception):
     def __init__(self, design: Design) -> None:
@@ -97,7 +95,7 @@ class Reviser:
 
 
 def _places(guess: Design, true: Design) -> Indices | None:
-    """Return where each guessed column is among the true ones, or None if any means another thing."""
+    """Return each guessed column's place among the true ones, or None if any has changed."""
     if _layout(guess) != _layout(true):
         return None
     places, start = [0] * guess.intercept, int(guess.intercept)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -124,7 +124,8 @@ class RawTable:
         return self._previewing(batches, total, engine.is_whole, engine.is_random)
 
     def random_rows(self, scale: float, most: int) -> RawPreview:
-        rate = min(1.0, scale / (self.expected_rows() or 1) ** (1 / 3))
+        total = self.expected_rows() or 1
+        rate = min(1.0, scale / total ** (1 / 3), 1.1 * most / total)
         drawn: Drawn = self.log.run(self._raw.thinned(scale), DrawPass(rate, most, self.columns))
         found = sum(map(len, drawn.thin(most).batches))
         self.log.rename_last_step(f"sample of {found:,} rows")
@@ -139,4 +140,4 @@ class RawTable:
 
     @cached_property
     def _raw(self) -> Engine:
-        return self.source.engine(self.names, partial(read_stretches), cache=False)
+        return self.source.engine(self.names, read_stretches, cache=False)

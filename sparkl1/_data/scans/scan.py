@@ -12,7 +12,6 @@ from sparkl1._data.design.blocks import read_blocks
 from sparkl1._data.design.request import Design
 from sparkl1._data.scans.draft import ASSUMED_MULTIPLE, Draft
 from sparkl1._data.scans.guess import (
-    SPARE_STRANGERS,
     Noted,
     NotesPass,
     Reviser,
@@ -29,6 +28,9 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.revision import Revision
 from sparkl1._passes.tally import CensusPass, Tally
+
+# So many strangers may come to the driver, which is about as many as a sample would have.
+SPARE_STRANGERS, STRANGERS_PER_LEVEL = 100_000, 20
 
 
 class Scan(PassRunner):
@@ -71,7 +73,7 @@ class Scan(PassRunner):
             return []
         if not self.guess:
             return [CensusPass(self.design.widths)]
-        most = max(SPARE_STRANGERS, self.preview.rows if self.preview else 0)
+        most = SPARE_STRANGERS + STRANGERS_PER_LEVEL * self.guess.levels
         return [CensusPass(self.guess.widths), NotesPass(self.draft.work, most)]
 
     def take_in(self, entries: Array | None = None, noted: Noted | None = None, *_: Any) -> None:

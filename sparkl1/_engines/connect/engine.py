@@ -47,7 +47,6 @@ _ASSUMED_PARTITIONS = 1024
 
 class ConnectEngine(Engine):
     def __init__(self, frame: Any, reader: Reader, cache: bool) -> None:
-        ship(frame.sparkSession)
         self.given = frame, reader
         self.frame, self.reader = self.source = bundle(frame, reader)
         self.partitions, self.leaves, self.rows_read = 1, _ASSUMED_PARTITIONS, 0
@@ -118,6 +117,7 @@ class ConnectEngine(Engine):
         return total.state
 
     def _states(self, work: Pass[Any, Any]) -> Any:
+        ship(self.frame.sparkSession)
         rows = numbered(self.frame)
         if not work.shuffle_buckets:
             if self.cache is None and self.wants_copy and self.room:
@@ -129,6 +129,7 @@ class ConnectEngine(Engine):
 
     def _begin_cache(self, work: Pass[Any, Any]) -> Any:
         """Return the states of a pass that caches the rows it keeps. Later passes read those."""
+        ship(self.frame.sparkSession)
         # Spark shares the caches of equal plans: with no token, one fit could free another's.
         packing = partial(_fold_and_pack, uuid.uuid4(), work, self.reader)
         self.cache = (

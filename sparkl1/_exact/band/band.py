@@ -7,6 +7,7 @@ import numpy as np
 
 from sparkl1._exact.band.axes import Axes
 from sparkl1._linalg.matrix import Matrix
+from sparkl1._linalg.rank import triangle
 from sparkl1._numeric import Array, Indices, Mask
 
 STEP_MARGIN = 1.5
@@ -94,7 +95,7 @@ class Band:
         spread, radius = self.spread, self.radius or 1.0
         if self._length(dense) > radius:
             spread = np.column_stack([self._square_spread, dense / radius])
-            spread = np.linalg.qr(spread.T, "r").T
+            spread = triangle(spread).T
         return replace(
             self, spread=spread, radius=radius * spread.any(), limits=limits, errors=errors
         )

@@ -146,13 +146,12 @@ class BandPass(Pass[Block, list[Reading]]):
     name = "refine"
 
     def start(self) -> list[Reading]:
-        return [
-            Reading(
-                Reservoir(len(self.centre), aim.capacity, aim.rate, self.structure),
-                *[Sums(0 * aim.shift)] * 3,
-            )
-            for aim in self.aims
-        ]
+        readings = []
+        for aim in self.aims:
+            near = Reservoir(len(self.centre), aim.capacity, aim.rate, self.structure)
+            nothing = Sums(np.zeros(len(aim.shift)))
+            readings.append(Reading(near, nothing, nothing, nothing))
+        return readings
 
     def add(self, state: list[Reading], block: Block) -> list[Reading]:
         self._read(state, block)

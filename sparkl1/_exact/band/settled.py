@@ -52,7 +52,7 @@ class Settled:
         )
 
     def rounding(self, plane: Array, magnitudes: Array) -> float:
-        """Bound what moving to this plane adds to their loss's error, given each column's Σ w·|a|."""
+        """Bound the error that this plane adds to their loss, given each column's Σ w·|a|."""
         first = self.aim.plane.normal
         moves = np.abs(plane[self.places] - first)
         errors = EPS * moves
