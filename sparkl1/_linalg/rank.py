@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from sparkl1._numeric import (
     EPS,
@@ -80,9 +80,13 @@ def _space(rows: Array, scale: Array, scaled: Array, cells: Array, offsets: Arra
     """Judge the `scaled` columns, which came from `cells`. With offsets, column 0 is constant."""
     offsets, norms = OFFSET_SHARE * np.abs(offsets), column_norms(cells.T)
 
-    def holds(relation: Array) -> bool:
-        real, sizes = slice(rows.shape[1]), np.abs(relation)  # hints are too noisy for this test
-        misses = relation @ scaled[:, real]
+    def holds(relation: Array, kept: list[int], upper: Array) -> bool:
+        real, relation = slice(rows.shape[1]), relation.copy()  # hints are too noisy for this test
+        # The factor's rounding is spread over all columns, which would swamp a rare level's rows.
+        for _ in range(2 if kept else 0):
+            slope = (scaled[:, real] @ (relation @ scaled[:, real]))[kept]
+            relation[kept] -= cho_solve((upper, False), slope, check_finite=False)
+        misses, sizes = relation @ scaled[:, real], np.abs(relation)
         terms = sizes @ np.abs(cells[:, real]) + sizes @ offsets * cells[0, real]
         usual = sizes @ norms / max(1, len(misses)) ** 0.5
         return bool(
@@ -118,7 +122,7 @@ def ridge_inverse(rows: Array) -> Array:
 
 
 def _orthogonalise(
-    factor: Array, magnitude: Array, holds: Callable[[Array], bool]
+    factor: Array, magnitude: Array, holds: Callable[[Array, list[int], Array], bool]
 ) -> tuple[list[int], Array, dict[int, Array]]:
     """Run Gram-Schmidt in column order, skipping the columns of which only rounding is left."""
     if _is_clearly_regular(factor, magnitude):
@@ -137,7 +141,7 @@ def _orthogonalise(
         relation = np.eye(1, len(factor), column)[0]
         relation[kept] = -mix
         if length > ALIASED * (magnitude[column] + shares.sum()) or (
-            length and not holds(relation)
+            length and not holds(relation, kept, upper[:rank, :rank])
         ):
             span[rank], upper[:rank, rank], upper[rank, rank] = rest / length, along, length
             kept.append(column)

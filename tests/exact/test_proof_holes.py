@@ -205,3 +205,17 @@ def test_two_huge_factors_with_labels_of_many_scales_are_proven(seed):
     design = sparse.hstack([dummies(a), dummies(b), sparse.csr_array(x[:, None])]).tocsr()
     assert model.certified
     assert model.objective == pytest.approx(oracle.optimum(design, y, quantile), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", [19, 34])
+def test_crossed_factors_with_cells_of_one_row_have_their_dependences_found(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": rng.normal(size=ROWS)})
+    table["g"], table["h"] = rng.choice(list("BCDEFG"), ROWS), rng.choice(list("pqr"), ROWS)
+    table["y"] = table.x + rng.normal(size=ROWS)
+    table.loc[rng.choice(ROWS, 2), "g"] = "A"
+    table.loc[rng.choice(ROWS, 2), "h"] = rng.choice(["a", "z"])
+    model = sparkl1.fit(table, "y ~ x + g * h")
+    design = np.column_stack([table.x, pd.get_dummies(table.g + table.h, dtype=float)])
+    assert model.certified
+    assert model.objective == pytest.approx(oracle.optimum(design, table.y.to_numpy()), rel=1e-9)

@@ -99,7 +99,7 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
     rough = sparkl1.fit(frame, "y", method="coreset", **OPTIONS)
     assert rough.objective == pytest.approx(PROBLEM.loss(rough))
     struck = {path.name for path in tmp_path.iterdir()}
-    assert struck == {"levels", "sketch", "sample", "refine", "standard errors", "evaluate"}
+    assert struck == {"sketch", "sample", "refine", "standard errors", "evaluate"}
 
 
 def executor_of_worker(_):
@@ -218,7 +218,7 @@ def test_a_signal_ends_the_command_and_spares_the_old_model(number, tmp_path):
     arguments = "fit data.parquet --label y --master local[1] --sample-size 100 --output model.json"
     command = [sys.executable, "-m", "sparkl1", *arguments.split()]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert "pass 1" in process.stderr.readline()
+        assert "preview" in process.stderr.readline()
         process.send_signal(number)
         rest = process.stderr.read()
     assert (

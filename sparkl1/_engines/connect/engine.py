@@ -40,6 +40,7 @@ from sparkl1._engines.sampling import ROW_BITS, thinned, with_chances
 from sparkl1._engines.shuffle import receive, send
 from sparkl1._errors import DataChangedError, Sparkl1Error
 from sparkl1._passes.base import Item, Pass, State
+from sparkl1._passes.tally import TallyPass
 
 # Connect does not tell the number of partitions. The first pass plans for this many, and counts.
 _ASSUMED_PARTITIONS = 1024
@@ -84,6 +85,8 @@ class ConnectEngine(Engine):
         return ConnectEngine(thinned(frame, scale), partial(with_chances, reader), cache=False)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
+        if self.cache is None and self.wants_copy and self.room:
+            self._begin_cache(TallyPass())  # the job below fills it
         kept = copy.copy(self)
         kept.cache = None  # closing `kept` must not free this engine's cache
         try:
