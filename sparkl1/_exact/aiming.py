@@ -110,7 +110,8 @@ class Survey:
         if len(outside) <= 1.5 * wanted:
             return pool.sample.take(outside)
         scores = np.sqrt(self.scores[outside] * pool.sample.weights[outside])
-        scores = (scores + np.median(scores)) / pool.sample.chance[outside]
+        least = max(np.median(scores), scores.mean() / 2)  # where ties hold the plane, most score 0
+        scores = (scores + least) / pool.sample.chance[outside]
         chance = np.minimum(1, rate_for(wanted, scores, np.ones(len(outside))) * scores)
         chosen = np.flatnonzero(rng.random(len(outside)) < chance)
         return pool.sample.take(outside[chosen], chance[chosen])

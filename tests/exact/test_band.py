@@ -4,10 +4,13 @@ import pickle
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.sparse import csr_array
 
+import sparkl1
 from sparkl1._engines.base import fold
+from sparkl1._exact.aiming import Survey
 from sparkl1._exact.band.axes import Axes
 from sparkl1._exact.band.band import Band
 from sparkl1._exact.band.band_pass import Aim, BandPass, Keeps
@@ -15,6 +18,7 @@ from sparkl1._linalg.coordinates import Standardising
 from sparkl1._linalg.matrix import Matrix
 from sparkl1._linalg.ties import Plane, TieRule
 from sparkl1._passes.block import Block, first_row_number
+from tests import problems
 
 ROWS, LABEL = 3000, 4
 
@@ -90,3 +94,20 @@ def test_the_band_pass_equals_a_naive_loop(partitions, capacity, rng):
     found = reading.near.sample().weights.tolist()
     assert reading.near.complete == (capacity == ROWS) and 50 < len(inside) < ROWS
     assert found == inside if capacity == ROWS else len(found) == 50 and set(found) < set(inside)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+def test_the_far_rows_stand_for_all_outside_the_band_where_ties_hold_the_plane(monkeypatch):
+    draw, shares = Survey.far_rows, []
+
+    def measured(survey, rng):
+        far, outside = draw(survey, rng), survey.pool.counts @ ~survey.is_member
+        shares.append((1 / far.chance).sum() / outside)
+        return far
+
+    monkeypatch.setattr(Survey, "far_rows", measured)
+    flights = pd.read_csv(problems.flights_path())
+    flights["late"] = flights.arr_delay.clip(lower=0)
+    assert sparkl1.fit(flights, "late ~ bs(hour, df=5) + C(month) + origin").certified
+    assert shares and shares == pytest.approx([1] * len(shares), abs=0.1)
