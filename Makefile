@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-NEEDS_NO_SETUP = not (sweep or cluster packaging or airflow or hosts)
+NEEDS_NO_SETUP = not (sweep or cluster or packaging or airflow or hosts)
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 export SPARK_LOCAL_IP = 127.0.0.1
 # Without cached bytecode, every Spark worker compiles numpy, scipy and pandas again.

@@ -184,12 +184,13 @@ def test_each_worker_may_have_its_own_copy_of_a_file_but_no_other(cluster, class
     source, copy = cluster.shared / "sales", cluster.private / "copy"
     for host in hosts.ADDRESSES:
         hosts.shell(f"cp -r {source} {copy}", *cluster.on(host))
-    model = sparkl1.fit(copy, "y ~ x + shop", quantile=0.37, spark=classic)
+    options = {"spark": classic, "sample_size": 2000}  # or the driver would read all the rows
+    model = sparkl1.fit(copy, "y ~ x + shop", quantile=0.37, **options)
     assert model.objective == pytest.approx(MODEL.objective, 1e-12)
     for host in ("one", "two"):
         hosts.shell(f"cp {source}/1.parquet {copy}/2.parquet", *cluster.on(host))
     with pytest.raises(sparkl1.DataChangedError, match="another copy"):
-        sparkl1.fit(copy, "y ~ x", spark=classic)
+        sparkl1.fit(copy, "y ~ x", **options)
 
 
 def test_a_finished_fit_does_not_wait_for_a_frozen_worker(cluster, classic, monkeypatch):
@@ -201,7 +202,7 @@ def test_a_finished_fit_does_not_wait_for_a_frozen_worker(cluster, classic, monk
 
     monkeypatch.setattr(ClassicEngine, "close", freeze_and_close)
     try:
-        assert sparkl1.fit(frame.where("x < 99"), "y ~ x").certified
+        assert sparkl1.fit(frame.where("x < 99"), "y ~ x", sample_size=2000).certified
         assert len(classic._jsc.sc().statusTracker().getExecutorInfos()) == 3  # none has timed out
     finally:
         cluster.signal("two", signal.SIGCONT)
@@ -220,18 +221,18 @@ def test_a_lost_worker_changes_neither_a_fit_nor_fitted_groups(
 ):
     await_both_workers(classic)
     shutil.copytree(cluster.shared / "sales", folder := cluster.shared / fault)
-    frame, passes = classic.read.parquet(str(folder)).where("x < 99"), []
+    frame, struck = classic.read.parquet(str(folder)).where("x < 99"), []
     groups = sparkl1.fit_by(frame, "shop", "y ~ x", quantiles=[0.37])
 
-    def strike(_, work):
-        passes.append(work.name)
-        if len(passes) == 3:  # the rows are cached by now
+    def strike(engine, _):
+        if "kept" in engine.title and not struck:
+            struck.append(engine.title)
             FAULTS[fault](cluster)
 
     before_each_pass(monkeypatch, strike)
     try:
         model = sparkl1.fit(frame, "y ~ x + shop", quantile=0.37, sample_size=2000)
-        assert len(passes) >= 3 and model.certified
+        assert struck and model.certified
         assert model.objective == pytest.approx(MODEL.objective, 1e-12)
         shutil.rmtree(folder)
         assert_as_in_process(groups)
