@@ -272,16 +272,22 @@ def _refined(problem: Problem, start: Array, solution: Solution) -> Solution:
         return program.residuals(x.astype(np.longdouble)).astype(np.float64)
 
     around = replace(problem, program=replace(program, target=misses(x)))
+    tried = [x, start]
     if (step := solve(around, 0 * x, warm=True)).duals is not None:
         solution, tied = replace(step, x=x + step.x), np.flatnonzero(around.residuals(step.x) == 0)
-        # Rounding the largest terms takes the plane off its rows. The small ones can bring it back.
-        terms = np.abs(solution.x) * problem.column_weights
-        if len(small := np.flatnonzero(terms < SMALL_TERM * terms.max())):
-            rows = program.rows.take(tied).select(small)
-            weights = or_one(problem.tolerance(x)[tied] / terms.max()) ** -2
-            pull = rows.rmatvec(weights * misses(solution.x)[tied])
-            solution.x[small] += NormalEquations(rows).factor(weights).solve(pull)
-    best = min(solution.x, x, start, key=lambda x: program.loss(x.astype(np.longdouble)))
+        # Rounding the largest terms takes the plane off its rows. Smaller ones can bring it back.
+        terms, rounded = np.abs(solution.x) * problem.column_weights, solution.x
+        weights = or_one(problem.tolerance(x)[tied] / terms.max()) ** -2
+
+        def brought_back(x: Array, share: float) -> Array:
+            if len(free := np.flatnonzero(terms < share * terms.max())):
+                rows, x = program.rows.take(tied).select(free), x.copy()
+                pull = rows.rmatvec(weights * misses(x)[tied])
+                x[free] += NormalEquations(rows).factor(weights).solve(pull)
+            return x
+
+        tried[:0] = [brought_back(each, SMALL_TERM) for each in (rounded, brought_back(rounded, 1))]
+    best = min(tried, key=lambda x: program.loss(x.astype(np.longdouble)))
     return replace(solution, x=best)
 
 
