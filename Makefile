@@ -9,12 +9,12 @@ unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-in-process test-classic test-connect lint test-slow test-floor test-runtimes test-airflow
-.PHONY: test-middle-runtime test-hosts dist benchmark sweep experiments terabyte
+.PHONY: test-slow-connect test-clusters test-all-runtimes test-hosts dist benchmark sweep experiments terabyte
 
 $(VENV)/ready: pyproject.toml
 	@echo "Installing into $(VENV), once."
 	@$(PYTHON) -m venv $(VENV)
-	@$(BIN)/pip install --quiet --editable '.[dev]'
+	@$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	@touch $@
 
 demo: $(VENV)/ready
@@ -42,8 +42,13 @@ lint: $(VENV)/ready
 
 test-slow: $(VENV)/ready
 	$(BIN)/pytest -m 'slow and not sweep'
-	$(BIN)/pytest --connect -m '$(NEEDS_NO_SETUP) and not connect'
-	$(BIN)/pytest -m 'cluster or packaging'
+
+# The tests that are marked `runtime` meet Connect in test-runtimes.
+test-slow-connect: $(VENV)/ready
+	$(BIN)/pytest --connect -m '$(NEEDS_NO_SETUP) and not (connect or runtime)'
+
+test-clusters: $(VENV)/ready
+	$(BIN)/pytest -m '(cluster or packaging) and not sweep'
 
 # A master and two workers, in network namespaces.
 test-hosts: $(VENV)/ready
@@ -53,20 +58,20 @@ test-hosts: $(VENV)/ready
 test-floor:
 	.ci/runtime 15.4 --no-spark
 
+# The oldest classic Spark, the newest runtime's Connect, and the oldest Connect client.
 test-runtimes:
-	.ci/runtime 17.3 -m 'runtime and not sweep'
-	.ci/runtime 17.3 -m 'runtime and not sweep' --connect
 	.ci/runtime 15.4 -m 'runtime and not sweep'
-	.ci/runtime 15.4 -m 'runtime and not sweep' --connect
+	.ci/runtime 17.3 -m 'runtime and not sweep' --connect
+	.ci/runtime 15.4 -m runtime --connect tests/spark/test_engines.py tests/spark/test_frames.py
 
-# 16.4 has the Spark of 15.4 and the Python of 17.3, so it need not run on each commit.
-test-middle-runtime:
-	.ci/runtime 16.4 -m 'runtime and not sweep'
-	.ci/runtime 16.4 -m 'runtime and not sweep' --connect
+test-all-runtimes:
+	set -e; for runtime in 15.4 16.4 17.3; do \
+		.ci/runtime $$runtime -m runtime; .ci/runtime $$runtime -m runtime --connect; \
+	done
 
 .venv-airflow/ready:
 	$(PYTHON) -m venv .venv-airflow
-	.venv-airflow/bin/pip install --quiet 'apache-airflow==3.3.*' apache-airflow-providers-apache-spark
+	.venv-airflow/bin/pip install --quiet --no-compile 'apache-airflow==3.3.*' apache-airflow-providers-apache-spark
 	touch $@
 
 test-airflow: $(VENV)/ready .venv-airflow/ready

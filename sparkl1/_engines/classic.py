@@ -116,10 +116,10 @@ class ClassicEngine(Engine):
         return self.here.room if self.here else 1.0
 
     def preview(self, rows: int) -> Engine | None:
-        return self.previewer(rows) if self.has_previews else None
+        return self.previewer(rows)
 
     def thinned(self, scale: float) -> Engine:
-        if self.source is None or not self.has_previews:
+        if self.source is None:
             return self
         frame, reader = self.source
         return self.on_frame(thinned(frame, scale), partial(with_chances, reader), cache=False)

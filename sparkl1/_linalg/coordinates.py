@@ -139,12 +139,6 @@ class Coordinates:
         dense, levels = self.whitener @ white, self.sparse.step(levels) if self.sparse else levels
         return np.concatenate([dense, levels - dense @ self.projection])
 
-    def level_moves(self, step: Array) -> Array:
-        """Return how far a step in the old coordinates moves each level in the new."""
-        dense, levels = np.split(step, [len(self.whitener)])
-        levels = levels + dense @ self.projection
-        return self.sparse.new_step(levels) if self.sparse else levels
-
     def fit(self, rows: Matrix, values: Array) -> Array:
         """Return the x for which rows·x fits the values by least squares."""
         white = self.rows(rows)

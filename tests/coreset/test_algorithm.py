@@ -10,7 +10,7 @@ from tests import problems
 pytestmark = pytest.mark.filterwarnings("ignore:dropped")
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_flights_come_within_a_thousandth_of_r_for_twenty_seeds():
     for seed in range(20):
         model = sparkl1.fit(

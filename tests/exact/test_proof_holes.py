@@ -94,6 +94,20 @@ def test_wide_timestamps_that_seldom_differ_get_no_false_proof(
     assert_honest(*late_rows(seed, first, span, delay, levels, sample_size))
 
 
+@pytest.mark.parametrize("seed", [7, 14])
+def test_one_slope_makes_up_for_the_rounding_of_another_that_it_cancels(seed):
+    """Rounded each by itself, these slopes miss the optimum by more than a proof allows."""
+    rng, rows = np.random.default_rng(seed), 14_000
+    ticks, is_late = rng.integers(10**10, size=rows), rng.permutation(rows) < 3
+    table = pd.DataFrame(
+        {"start": MILLISECONDS + ticks, "end": MILLISECONDS + ticks + 200 * is_late}
+    )
+    table["y"] = 2000 * is_late + rng.normal(size=rows)
+    model = sparkl1.fit(table, "y", sample_size=rows // 6)
+    same_span = np.column_stack([np.ones(rows), ticks / 1e10, is_late])
+    assert_proven(model, exact_loss(model, table), oracle.optimum(same_span, table.y, 0.5))
+
+
 def shares(rng):
     parts = rng.lognormal(size=(8, ROWS))
     return list(parts / parts.sum(axis=0))

@@ -18,11 +18,14 @@ pytestmark = pytest.mark.airflow
 PROPERTIES = "spark.executor.memory 1g\nspark.executor.cores=1\nspark.log.level ERROR\n"
 
 
+def connection(master, **extra):
+    return json.dumps({"conn_type": "spark", "host": master, "extra": extra})
+
+
 @pytest.fixture
 def airflow(bare_python, spark_home, site, tmp_path):
     """Neither driver nor executors have sparkl1, and the data is behind the site's own mount."""
     (tmp_path / "small.conf").write_text(PROPERTIES)
-    connection = {"conn_type": "spark", "host": "local-cluster[2,1,2048]"}
     variables = {
         "PATH": f"{spark_home / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "PYSPARK_PYTHON": bare_python,
@@ -32,7 +35,7 @@ def airflow(bare_python, spark_home, site, tmp_path):
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         "AIRFLOW__CORE__DAGS_FOLDER": ROOT / "jobs/airflow_dag.py",
         "AIRFLOW__API__HOST": "127.0.0.1",
-        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps(connection),
+        "AIRFLOW_CONN_SPARK_DEFAULT": connection("local[2]"),
         "AIRFLOW_VAR_SPARKL1_DATA": "viewfs://site/lake/data",
         "AIRFLOW_VAR_SPARKL1_MODELS": "viewfs://site/lake/models",
         "SPARKL1_PROPERTIES": tmp_path / "small.conf",
@@ -51,7 +54,8 @@ def test_the_dag_saves_the_days_model_and_a_failed_rerun_keeps_it(airflow, tmp_p
     data = tmp_path / "lake/data/day=2013-01-01/part.parquet"
     output = tmp_path / "lake/models/2013-01-01.json"
     put(data, problems.flights())
-    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-02")
+    cluster = connection("local-cluster[1,1,2048]")
+    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-02", AIRFLOW_CONN_SPARK_DEFAULT=cluster)
     assert sparkl1.load(output).objective == pytest.approx(DEMO_OPTIMUM, rel=1e-12)
 
     saved = output.read_bytes()
@@ -72,8 +76,7 @@ def test_the_dag_publishes_a_good_model_holds_back_a_worse_one_and_scores(airflo
     for day in (1, 2):
         sparkl1.fit(days[day], "arr_delay", features).save(lake / f"models/2013-01-0{day}.json")
 
-    local = json.dumps({"conn_type": "spark", "host": "local[2]"})  # it starts sooner
-    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04", AIRFLOW_CONN_SPARK_DEFAULT=local)
+    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04")
     published = (current := lake / "models/current.json").read_bytes()
     model = sparkl1.load(current)
     assert model.coefficients == sparkl1.load(lake / "models/2013-01-01.json").coefficients
@@ -124,7 +127,7 @@ for conf in (None, {"day": "2020-02-29"}):
 def test_the_dag_submits_to_yarn_in_cluster_mode(airflow, tmp_path):
     """A script stands in for spark-submit, so nothing is contacted."""
     path = with_a_stand_in(tmp_path)
-    yarn = json.dumps({"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}})
+    yarn = connection("yarn", **{"deploy-mode": "cluster"})
     airflow(
         "dags",
         "test",

@@ -88,7 +88,9 @@ class Sabotaged:
             self.fault()
 
 
-@pytest.mark.parametrize("fault", [fail_task, kill_own_executor])
+@pytest.mark.parametrize(
+    "fault", [pytest.param(fail_task, marks=pytest.mark.sweep), kill_own_executor]
+)
 @pytest.mark.filterwarnings("ignore:.*residuals are tied")
 def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, monkeypatch):
     def sabotage(engine, work):

@@ -21,7 +21,7 @@ def sketch_of(matrix, **options):
     return sketch
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_a_million_rows_come_within_five_percent_in_nine_of_ten_seeds(rng):
     problem = outliers(rng, 1_000_000)
     matrix, optimum = (

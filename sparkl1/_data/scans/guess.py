@@ -82,11 +82,11 @@ class Reviser:
     encoder: Encoder
 
     @classmethod
-    def between(cls, guess: Design, true: Design, like: pa.RecordBatch) -> "Reviser":
+    def between(cls, guess: Design, true: Design, no_rows: pa.RecordBatch) -> "Reviser":
         if (places := _places(guess, true)) is None:
             raise WrongGuess(true)
         encoder = Encoder(true)
-        return cls(Renumbering(places, encoder.block(0, like[:0]).matrix), encoder)
+        return cls(Renumbering(places, encoder.block(0, no_rows).matrix), encoder)
 
     def __call__(self, block: Block) -> Block:
         if block.strangers is not None:

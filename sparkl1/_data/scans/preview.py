@@ -113,7 +113,7 @@ class RawTable:
 
     def first_rows(self, rows: int) -> RawPreview | None:
         with self.log.step(self._raw, "no preview", is_pass=False) as step:
-            if (engine := self._raw.preview(rows)) is None:
+            if not self._raw.has_previews or (engine := self._raw.preview(rows)) is None:
                 return None
             batches = [stretch.batch for stretch in engine.items()]
             found = sum(map(len, batches))
@@ -126,7 +126,8 @@ class RawTable:
     def random_rows(self, scale: float, most: int) -> RawPreview:
         total = self.expected_rows() or 1
         rate = min(1.0, scale / total ** (1 / 3), 1.1 * most / total)
-        drawn: Drawn = self.log.run(self._raw.thinned(scale), DrawPass(rate, most, self.columns))
+        engine = self._raw.thinned(scale) if self._raw.has_previews else self._raw
+        drawn: Drawn = self.log.run(engine, DrawPass(rate, most, self.columns))
         found = sum(map(len, drawn.thin(most).batches))
         self.log.rename_last_step(f"sample of {found:,} rows")
         return self._previewing(drawn.batches, round(found / drawn.rate), False, True)

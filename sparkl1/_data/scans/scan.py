@@ -103,13 +103,13 @@ class Scan(PassRunner):
         if noted.rows and not noted.strangers:
             raise WrongGuess(true)
         assert self.table.preview
-        reviser = Reviser.between(guess, true, self.table.preview.batches[0])
+        no_rows = self.table.preview.batches[0][:0]
+        reviser = Reviser.between(guess, true, no_rows)
         self._adopt(true)
         places, width = reviser.renumbering.places, sum(true.widths)
         if not noted.rows and np.array_equal(places, np.arange(len(true.names) + true.levels)):
             return entries
-        blocks = [reviser.encoder.block(0, self.table.preview.batches[0][:0])]
-        blocks += map(reviser, noted.strangers)
+        blocks = [reviser.encoder.block(0, no_rows), *map(reviser, noted.strangers)]
         self.revise, self.strangers = reviser, sum(map(Tally.of, blocks), Tally())
         self.revision = Revision(places, reviser.renumbering.true, Sample.of(blocks))
         census, first = CensusPass(true.widths), len(true.names) + true.levels - width

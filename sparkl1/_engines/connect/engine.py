@@ -66,6 +66,10 @@ class ConnectEngine(Engine):
             return 0.0
         return 1.0
 
+    @property
+    def _copies_now(self) -> bool:
+        return self.cache is None and self.wants_copy and bool(self.room)
+
     def expected_rows(self) -> int | None:
         """Count the rows now if nothing can be cached, since the first pass will need that."""
         if self.copy_pays_from < math.inf and not self.room and self.counted is None:
@@ -75,17 +79,14 @@ class ConnectEngine(Engine):
         return self.counted
 
     def preview(self, rows: int) -> Engine | None:
-        fetch = partial(preview_by_limit, self.frame, self.reader, rows)
-        return self._interruptible(fetch) if self.has_previews else None
+        return self._interruptible(partial(preview_by_limit, self.frame, self.reader, rows))
 
     def thinned(self, scale: float) -> Engine:
-        if not self.has_previews:
-            return self
         frame, reader = self.given
         return ConnectEngine(thinned(frame, scale), partial(with_chances, reader), cache=False)
 
     def keep(self, work: Pass[Item, State]) -> tuple[State, Engine]:
-        if self.cache is None and self.wants_copy and self.room:
+        if self._copies_now:
             self._begin_cache(TallyPass())  # the job below fills it
         kept = copy.copy(self)
         kept.cache = None  # closing `kept` must not free this engine's cache
@@ -123,7 +124,7 @@ class ConnectEngine(Engine):
         ship(self.frame.sparkSession)
         rows = numbered(self.frame)
         if not work.shuffle_buckets:
-            if self.cache is None and self.wants_copy and self.room:
+            if self._copies_now:
                 return self._begin_cache(work)
             return rows.mapInArrow(partial(_fold_partition, work, self.reader), COLUMNS)
         cells = rows.mapInArrow(partial(_send, work, self.reader), "bucket long, cell binary")

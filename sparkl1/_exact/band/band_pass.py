@@ -254,9 +254,8 @@ class _Sides:
         is_tied[self.tied] = True
         own = block.weights_at(members), self.offsets[members], is_tied[members]
         scores = aim.scores(self.rows, self.lengths, members, *own)
-        scores[np.searchsorted(members, np.append(self.decisive, self.witnesses))] = (
-            1  # the highest
-        )
+        needed = np.append(self.decisive, self.witnesses)
+        scores[np.searchsorted(members, needed)] = 1  # the highest
         reading.near.offer(block, scores, rng, members, self.slopes)
         reading.witnesses += len(self.witnesses)
         reading.is_perfect = reading.is_perfect and aim.plane.fits(self.rows, self.residuals)

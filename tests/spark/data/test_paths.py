@@ -25,7 +25,7 @@ def predictions(model, path, spark, key):
 @pytest.mark.parametrize(
     ("seed", "reach"),
     [pytest.param(seed, "local", marks=pytest.mark.classic) for seed in range(9)]
-    + [(seed, "viewfs") for seed in (1, 2, 7)]
+    + [pytest.param(seed, "viewfs", marks=pytest.mark.sweep) for seed in (1, 2, 7)]
     + [pytest.param(seed, "viewfs", marks=pytest.mark.runtime) for seed in (0, 4)],
     indirect=["reach"],
 )
