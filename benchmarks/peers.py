@@ -71,14 +71,14 @@ TOO_SLOW = {
     "medium": ["original class"],
 }
 # A contender runs again until its runs add up to so many seconds. The headlines get more.
-ENOUGH_SECONDS, ENOUGH_FOR_HEADLINES, HEADLINES = 15, 45, ("rides", "tall", "stores")
+ENOUGH_SECONDS, ENOUGH_FOR_HEADLINES = 15, {"rides": 75, "tall": 45, "stores": 60}
 NOTED = ("runs", "tries", "rows", "size", "passes", "certified", "objective", "in use")
 CAPTIONS = {
     "sparkl1 memory": "sparkl1, in process",
     "sparkl1 path": "sparkl1, a Parquet path",
-    "sparkl1 DataFrame": "sparkl1, a plain scan of it",
     "sparkl1 query": "sparkl1, any DataFrame",
     "sparkl1 Connect": "sparkl1, through Connect",
+    "MLlib RFormula": "MLlib, least squares",
 }
 RATIOS = [
     ("applyInPandas", "fit_by"),
@@ -106,7 +106,7 @@ def failure(output: list[str], errors: list[str]) -> str:
 
 def measure(dataset: str, contender: str, repeats: int, limit: float) -> dict:
     """Return the median warm run, with the peak memory of the process tree and of the driver."""
-    enough = ENOUGH_FOR_HEADLINES if dataset in HEADLINES else ENOUGH_SECONDS
+    enough = ENOUGH_FOR_HEADLINES.get(dataset, ENOUGH_SECONDS)
     arguments = map(str, (dataset, contender, repeats, enough))
     command = [sys.executable, "-m", "benchmarks.contenders", *arguments]
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
@@ -182,15 +182,15 @@ def report(dataset: str, rounds: list[dict[str, dict]]) -> None:
 def chart(results: dict[str, dict], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    names = [name for name in OURS + PEERS[:4] if "seconds" in results.get(name, {})]
-    figure = Figure((7.5, 3.6), layout="constrained")
+    names = [name for name in CAPTIONS if "seconds" in results.get(name, {})]
+    figure = Figure((7.5, 2.4), layout="constrained")
     axes = figure.add_subplot()
     colours = ["C0" if name in OURS else "0.7" for name in names]
-    labels = [CAPTIONS.get(name, name) for name in names]
+    labels = [CAPTIONS[name] for name in names]
     bars = axes.barh(labels, [results[name]["seconds"] for name in names], color=colours)
     axes.bar_label(bars, fmt="%.1f s", padding=3)
     axes.invert_yaxis()
-    axes.set(title="10 million rows by 15 features, on 2 cores", xticks=[])
+    axes.set(title="10 million rides, with numbers and factors, on 2 cores", xticks=[])
     axes.spines[["top", "right", "bottom"]].set_visible(False)
     axes.margins(x=0.1)
     figure.savefig(path, dpi=110)
@@ -203,7 +203,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--rounds", type=int, default=1, help="times that the contenders alternate")
     parser.add_argument("--limit", type=float, default=1800, help="seconds for one contender")
-    parser.add_argument("--chart", type=Path, help="draw the `tall` results to this file")
+    parser.add_argument("--chart", type=Path, help="draw the `rides` results to this file")
     options = parser.parse_args()
     for dataset in ("flights", *options.datasets):
         datasets.path_of(dataset)
@@ -215,5 +215,5 @@ if __name__ == "__main__":
             for _ in range(options.rounds)
         ]
         report(dataset, rounds)
-        if options.chart and dataset == "tall":
+        if options.chart and dataset == "rides":
             chart(rounds[-1], options.chart)
