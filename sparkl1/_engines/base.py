@@ -71,6 +71,9 @@ class Engine:
     def expected_rows(self) -> int | None:
         return None
 
+    def learn_from(self, other: Self) -> None:
+        """Take over what another engine has found out about the same source."""
+
     def preview(self, rows: int) -> "Engine | None":
         """Return a local engine over about `rows` rows, or None if they are costly to reach."""
         raise NotImplementedError

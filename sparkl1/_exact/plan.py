@@ -19,7 +19,8 @@ USUAL_ROWS = 100_000  # of a preview
 FIRST_CELLS = 6_000_000  # a DataFrame's first rows must pass through the driver's heap
 PILOT_BYTES = 48 << 20  # or the usual rows, if that is more
 ROWS_PER_COLUMN = 25  # with fewer, a pilot tells little
-KEPT_ROW_COST = 0.15  # as a share of what a row costs in the pilot
+# A row of the band costs these shares of a row of the pilot, on a worker and on the driver.
+KEPT_ROW_COST, COLLECTED_ROW_COST = 0.15, 0.45
 LEVELS_SHARE = 0.3  # of the rows: first rows whose levels alone would keep more are too few
 MOST_BANDS = 12  # counted in widths of the median's band; 15 evenly spread quantiles exceed it
 # With the default sample size, the driver may collect this much where that saves reads.
@@ -71,8 +72,9 @@ def choose_preview(table: Table, sample_size: int | None, may_scan: bool) -> Non
     numbers, levels = (first.numbers, first.levels) if first else (table.columns, ())
     size = sample_size or default_sample_size(numbers + 1, sum(levels))
     most = sample_size or max(USUAL_ROWS, PILOT_BYTES // (8 * table.columns))
-    # A pilot of this many times rows^(2/3) costs as much as the rows that its band keeps.
-    scale = (KEPT_ROW_COST * _band_width(numbers, levels)) ** (2 / 3)
+    row_cost = KEPT_ROW_COST if table.room else COLLECTED_ROW_COST
+    # A pilot of this many times rows^(2/3) costs as much as the rows in its band.
+    scale = (row_cost * _band_width(numbers, levels)) ** (2 / 3)
     if first and total and total <= size:
         first = table.first_rows(size)
     elif first and (first.is_shuffled or not total):

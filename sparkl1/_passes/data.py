@@ -39,6 +39,10 @@ class Table(Protocol):
     @property
     def columns(self) -> int: ...
 
+    @property
+    def room(self) -> float:
+        """Return the share of the rows that the workers may keep."""
+
     def expected_rows(self) -> int | None: ...
 
     def first_rows(self, rows: int) -> Preview | None:

@@ -128,6 +128,27 @@ def test_without_a_cache_the_kept_rows_come_to_the_driver_if_they_fit(
     assert_as_in_process(model, table)
 
 
+@pytest.mark.connect
+@pytest.mark.parametrize(("drift", "may_cache"), [(0, False), (5, True)])
+def test_the_read_knows_the_partitions_that_a_count_or_a_sample_has_shown(
+    drift, may_cache, spark, tmp_path, monkeypatch
+):
+    """Or its large results would go through the shuffles of a tree for a thousand."""
+    from sparkl1._engines.connect.engine import ConnectEngine
+
+    merge_tree, planned = ConnectEngine._merge_tree, []
+
+    def spy(engine, work, states):
+        planned.append((work.name, engine.leaves))
+        return merge_tree(engine, work, states)
+
+    monkeypatch.setattr(ConnectEngine, "_merge_tree", spy)
+    monkeypatch.setattr(ConnectEngine, "room", float(may_cache))
+    table, frame = saved(spark, tmp_path, drift)
+    assert_as_in_process(sparkl1.fit(frame, "y"), table)
+    assert planned[-1] == ("refine", 2)
+
+
 @pytest.mark.filterwarnings("ignore:.*Arrow")
 def test_sorted_rows_with_rare_levels_are_sampled_in_the_jvm_and_read_once(spark, tmp_path):
     rng = np.random.default_rng(0)

@@ -106,7 +106,14 @@ class RawTable:
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         if self.preview and self.preview.is_whole:
             return self.preview.engine(columns, reader)
-        return self.source.engine(columns, reader, cache)
+        engine = self.source.engine(columns, reader, cache)
+        if self.preview:
+            engine.learn_from(self._raw)
+        return engine
+
+    @property
+    def room(self) -> float:
+        return self._raw.room
 
     def expected_rows(self) -> int | None:
         return self._raw.expected_rows()
@@ -128,6 +135,7 @@ class RawTable:
         rate = min(1.0, scale / total ** (1 / 3), 1.1 * most / total)
         engine = self._raw.thinned(scale) if self._raw.has_previews else self._raw
         drawn: Drawn = self.log.run(engine, DrawPass(rate, most, self.columns))
+        self._raw.learn_from(engine)
         found = sum(map(len, drawn.thin(most).batches))
         self.log.rename_last_step(f"sample of {found:,} rows")
         return self._previewing(drawn.batches, round(found / drawn.rate), False, True)

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial, reduce
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 from pyspark import StorageLevel
@@ -72,11 +72,15 @@ class ConnectEngine(Engine):
 
     def expected_rows(self) -> int | None:
         """Count the rows now if nothing can be cached, since the first pass will need that."""
-        if self.copy_pays_from < math.inf and not self.room and self.counted is None:
+        if self.has_previews and not self.room and self.counted is None:
             totals = numbered(self.frame).selectExpr("count(*)", "max(row_id)")
             self.counted, last = self._interruptible(totals.first)
             self.partitions = self.leaves = 1 + ((last or 0) >> ROW_BITS)
         return self.counted
+
+    def learn_from(self, other: Self) -> None:
+        self.partitions, self.leaves, self.room = other.partitions, other.leaves, other.room
+        self.counted = self.counted or other.counted
 
     def preview(self, rows: int) -> Engine | None:
         return self._interruptible(partial(preview_by_limit, self.frame, self.reader, rows))
