@@ -61,9 +61,8 @@ def ours(name, data, distance="km", **options):
     def run():
         models = sparkl1.fit_many(data() if callable(data) else data, *terms, **options)
         coefficients = [models[0].intercept, *models[0].coefficients.values()]
-        kind = (
-            "loss" if distance == "km" else "objective"
-        )  # a curve's is not compared with a line's
+        # A curve's loss is not compared with a line's.
+        kind = "loss" if distance == "km" else "objective"
         return {
             **({kind: models[0].objective} if has_factors else {"coefficients": coefficients}),
             "passes": models[0].passes,

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+import numpy as np
+
 from sparkl1._exact.aiming import Room, Survey, roughly
 from sparkl1._exact.band.band_pass import Aim, Keeps
 from sparkl1._exact.band.sizing import deviations_for
+from sparkl1._exact.band.spread import radius_for
 from sparkl1._exact.in_hand.process import is_process
 from sparkl1._passes.data import Data, Preview, Table
 from sparkl1._passes.reservoir import Reservoir
@@ -102,7 +105,7 @@ def _flaw(first: Preview | None) -> str | None:
 def _band_width(numbers: int, levels: Sequence[int]) -> float:
     """Return about the share of the rows in the median's band, times the root of the pilot's."""
     factors = deviations_for(sum(levels)) * sum(size**0.5 for size in levels)
-    return 1.12 * (numbers + 2.3 * numbers**0.5) + factors
+    return radius_for(np.ones(numbers)) * numbers**0.5 + factors
 
 
 def choose_plan(data: Data, settings: Settings, targets: Sequence[Target]) -> Plan:

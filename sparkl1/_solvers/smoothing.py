@@ -132,9 +132,8 @@ class _Smoothed:
         """Return the standard error that the smoothing gives each row's fitted value."""
         kernel = np.flatnonzero(np.abs(self.residuals) < self.widths)
         weights = self.program.width[kernel]
-        weights = np.minimum(
-            weights, 100 * np.median(weights)
-        )  # a bound is no noisier for its price
+        # A bound is no noisier for its price.
+        weights = np.minimum(weights, 100 * np.median(weights))
         curvatures = weights / (2 * self.widths[kernel])
         variances = self._dense_errors(kernel, weights, curvatures) ** 2
         if self.program.rows.is_dense:
@@ -163,10 +162,8 @@ class _Smoothed:
         return max(1, rows // max(HESSIAN_ROWS * len(self.cells), 10_000))
 
     def _hessian(self, residuals: Array, kernel: Indices) -> Factorisation:
-        program, stride = (
-            self.program,
-            self._stride(len(kernel)) if self.program.rows.is_dense else 1,
-        )
+        program = self.program
+        stride = self._stride(len(kernel)) if program.rows.is_dense else 1
         counts = 1.0 * (self.is_remote | self._in_thin_levels(kernel))  # that each row stands for
         chosen = kernel[counts[kernel] == 0][::stride]
         counts[chosen] = stride

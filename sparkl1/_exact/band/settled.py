@@ -56,9 +56,8 @@ class Settled:
         first = self.aim.plane.normal
         moves = np.abs(plane[self.places] - first)
         errors = EPS * moves
-        if (
-            self.aim.tie_band
-        ):  # without ties, the band's clearance covers a move that `holds` ignores
+        # Without ties, the band's clearance covers a move that `holds` ignores.
+        if self.aim.tie_band:
             errors += moves * (moves <= TIE * np.abs(first))
         return 2 * float(errors @ magnitudes[self.places])
 
