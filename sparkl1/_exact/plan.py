@@ -163,8 +163,10 @@ def choose_aim(survey: Survey, keeps: Keeps, is_cheap: bool, knows_rows: bool) -
     if survey.fits:
         return survey.aim
     wanted: float = capacity
-    if is_cheap:  # enough for the next band to fit, as it shrinks by about 2√(columns / rows)
-        enough = len(survey.pool.solution.x) * (3 * survey.rows / capacity) ** 2
+    if is_cheap:  # enough for the next band to fit, as it shrinks by about width / √rows
+        dense, levels = survey.pool.rows.dense_columns, survey.pool.rows.levels.columns
+        width = 2 * dense**0.5 + deviations_for(levels) * levels**0.5
+        enough = (1.5 * width * survey.rows / capacity) ** 2
         wanted = min(capacity, max(enough if knows_rows else capacity / 4, capacity / 8, 10_000))
     aim = survey.sampled(OVERSAMPLING * wanted, int(wanted), knows_rows)
     return aim if keeps is Keeps.BANDS else roughly(aim)

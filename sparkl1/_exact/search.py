@@ -128,7 +128,7 @@ class Search:
             return
         exact, collected = _relaxations(before, found)
         was_above = np.append(collected.rows.slopes > 0, before.above[len(found.near) :])
-        problem, self.pool = take_step(before, exact, was_above, self.trust)
+        problem, self.pool = take_step(before, exact, was_above, self.trust, found.is_complete)
         self.last = (before, collected) if rank_holds else self.last
         solution = self.pool.solution
         is_contained = found.contains(regression.plane(solution.x))

@@ -14,7 +14,9 @@ from sparkl1._solvers.program import Program, Status
 LONGEST = 3.0  # times the usual size of a level's residuals, for its step
 
 
-def take_step(pool: Pool, exact: Relaxation, was_above: Mask, trust: float) -> tuple[Problem, Pool]:
+def take_step(
+    pool: Pool, exact: Relaxation, was_above: Mask, trust: float, is_complete: bool
+) -> tuple[Problem, Pool]:
     """Step from the pool's solution. Its first rows are those of `exact`.
 
     Each other row was summed on the side `was_above`, and adds only its kink, where it crosses the
@@ -29,10 +31,12 @@ def take_step(pool: Pool, exact: Relaxation, was_above: Mask, trust: float) -> t
     draws = np.concatenate([pool.draws[: len(exact.rows)], constraints, pool.draws[others]])
     problem = regression.problem(program, draws)
     solution = regression.solve(problem, start, is_bounded=False)
-    if solution.status is Status.NEEDS_STEP_BOUNDS:
+    # Where no row ends the descent, keep to what the pool shows. Among many sampled levels there
+    # are always some with no such row, and following them far is what stalls a solver.
+    if solution.status is Status.NEEDS_STEP_BOUNDS and (is_complete or pool.rows.is_dense):
         problem = with_step_bounds(pool, program, draws)
         solution = regression.solve(problem, start)
-    if is_stopped(problem, solution.x):  # no row ends the descent, so keep to what the pool shows
+    if solution.status is Status.NEEDS_STEP_BOUNDS or is_stopped(problem, solution.x):
         problem = with_step_bounds(pool, program, draws, trust)
         solution = regression.solve(problem, start)
     after = replace(pool, solution=solution, was_above=was_above)
