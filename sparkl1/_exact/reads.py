@@ -47,14 +47,19 @@ class Reads:
         may_go_on = self.kept is not None and self.kept_passes < MOST_KEPT_PASSES
         return [search for search in self.unfinished if may_go_on and search.is_inside_its_band]
 
+    @property
+    def _is_doubtful(self) -> bool:
+        """Tell whether the next read is aimed by a table's first rows, which seemed shuffled."""
+        preview = self.context.data.preview
+        return self.context.guess is not None and not (preview and preview.is_random)
+
     def read_all_rows(self) -> None:
         """Read the source, and let each search take a step. The workers keep what it needs next."""
         searches, data = self.unfinished, self.context.data
         surveys = self._surveys(searches)
         keeps = choose_keeps(data, surveys)
+        is_first, is_doubtful = self.context.guess is not None, self._is_doubtful
         work = self._band_pass(searches, surveys, keeps, keeps is not Keeps.NOTHING)
-        is_first = self.context.guess is not None
-        is_doubtful = is_first and not (data.preview and data.preview.is_random)
         both = CombinedPass(*[self._uniform_pass(work)] * is_doubtful, work)
         state, self.kept = (data.run(both), None) if keeps is Keeps.NOTHING else data.keep(both)
         *drawn, readings = state
@@ -101,8 +106,10 @@ class Reads:
         is_delicate = any(search.needs_extended_precision for search in searches)
         precision = np.longdouble if is_delicate else np.float64
         streams = context.settings.seed, self._number
+        # Shuffled rows spread a band evenly, and states that are limited merge without a shuffle.
+        is_limited = self._is_doubtful or not knows_rows
         # Spark stores each task's sample beside the rows that it keeps, so it gets half the spare.
-        partitions = None if knows_rows else data.partitions * (1 + is_cheap)
+        partitions = data.partitions * (1 + is_cheap) if is_limited else None
         structure = self.sample.matrix.structure
         return BandPass(aims, context.centre, structure, precision, *streams, keeps, partitions)
 

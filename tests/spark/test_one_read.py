@@ -5,6 +5,7 @@ import pytest
 
 import sparkl1
 from sparkl1._data.tables.sessions import is_connect
+from sparkl1._engines.base import fan_in
 from sparkl1._engines.runner import PassRunner
 from tests import problems, tables
 from tests.problems import steps, vector
@@ -139,14 +140,15 @@ def test_the_read_knows_the_partitions_that_a_count_or_a_sample_has_shown(
     merge_tree, planned = ConnectEngine._merge_tree, []
 
     def spy(engine, work, states):
-        planned.append((work.name, engine.leaves))
+        planned.append((work.name, engine.leaves, fan_in(work)))
         return merge_tree(engine, work, states)
 
     monkeypatch.setattr(ConnectEngine, "_merge_tree", spy)
     monkeypatch.setattr(ConnectEngine, "room", float(may_cache))
     table, frame = saved(spark, tmp_path, drift)
     assert_as_in_process(sparkl1.fit(frame, "y"), table)
-    assert planned[-1] == ("refine", 2)
+    name, leaves, merged_at_once = planned[-1]
+    assert (name, leaves) == ("refine", 2) and (drift or merged_at_once >= 16)
 
 
 @pytest.mark.filterwarnings("ignore:.*Arrow")

@@ -141,7 +141,7 @@ class BandPass(Pass[Block, list[Reading]]):
     seed: int
     number: int
     keeps: Keeps = Keeps.NOTHING
-    partitions: int | None = None  # limits each task's rows, if the rates are only guesses
+    partitions: int | None = None  # limits each task to a few times its even share of a band
 
     name = "refine"
 
