@@ -6,6 +6,7 @@ import logging
 import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any, Self
@@ -108,7 +109,19 @@ class ConnectEngine(Engine):
         return state, kept
 
     def _reduce(self, work: Pass[Item, State]) -> State | Sparkl1Error:
-        return self._merge_tree(work, self._states(work))
+        states, is_deep = self._states(work), self.leaves > fan_in(work) ** 2
+        if work.shuffle_buckets or not (
+            is_deep and self.leaves == _ASSUMED_PARTITIONS and self.room
+        ):
+            return self._merge_tree(work, states)
+        # Storing the states to count them is quicker than shuffles that few partitions do not need.
+        try:
+            states.persist(StorageLevel.DISK_ONLY)
+            self.leaves = 1 + (self._interruptible(states.selectExpr("max(node)").first)[0] or 0)
+            return self._merge_tree(work, states)
+        finally:
+            with suppress(PySparkException):
+                states.unpersist(blocking=False)
 
     def _merge_tree(self, work: Pass[Item, State], states: Any) -> State | Sparkl1Error:
         nodes, width = work.shuffle_buckets or self.leaves, fan_in(work)
