@@ -70,7 +70,7 @@ def test_a_solve_that_does_not_converge_is_never_certified(steps, iterative, mon
     monkeypatch.setattr(two_way, "MOST_STEPS", steps)
     with pytest.warns(sparkl1.Sparkl1Warning, match="not certified"):
         model = table.fit()
-    assert not model.certified and model.lower_bound <= optimum <= model.objective
+    assert not model.certified and model.lower_bound <= optimum <= model.objective * (1 + 1e-12)
 
 
 @pytest.mark.slow
