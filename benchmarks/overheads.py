@@ -142,12 +142,9 @@ def sketch_pass() -> None:
 def large_csv() -> None:
     with tempfile.TemporaryDirectory() as folder:
         csv.write_csv(datasets.read("tall", 2_000_000), path := f"{folder}/large.csv")
-        parts, whole = medians(
-            lambda: sparkl1.fit(path, "y"),
-            lambda: sparkl1.fit(path, "y", encoding="ascii"),  # a recoded file is one part
-        )
+        ours, bare = medians(lambda: sparkl1.fit(path, "y"), lambda: csv.read_csv(path))
         size = Path(path).stat().st_size / 1e6
-    print(f"{size:.0f} MB CSV: {parts:.1f} s in parts, {whole:.1f} s as one")
+    print(f"{size:.0f} MB CSV: {ours:.1f} s; pyarrow alone reads it in {bare:.1f} s")
 
 
 class Metered(LocalEngine):

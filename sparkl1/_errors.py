@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -53,8 +53,8 @@ class Sparkl1Warning(UserWarning):
 
 def explaining(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Make the function refuse an unknown keyword with advice, such as which functions take it."""
-    name = function.__qualname__
-    own = _OPTIONS[name] = [k for k in inspect.signature(function).parameters if k != "self"]
+    name, signature = function.__qualname__, _spelled_out(inspect.signature(function))
+    own = _OPTIONS[name] = [k for k in signature.parameters if k != "self"]
 
     @wraps(function)
     def checked(*arguments: Any, **options: Any) -> Result:
@@ -62,7 +62,18 @@ def explaining(function: Callable[Parameters, Result]) -> Callable[Parameters, R
             raise UnknownOptionError(f"{name} has no option {option!r}; {_advice(option, own)}")
         return function(*arguments, **options)
 
+    checked.__signature__ = signature  # type: ignore[attr-defined]
     return checked
+
+
+def _spelled_out(signature: inspect.Signature) -> inspect.Signature:
+    """Replace `**options: Unpack[...]` by its keywords, which `help` and notebooks then show."""
+    *named, last = signature.parameters.values()
+    if last.kind is not last.VAR_KEYWORD:
+        return signature
+    for name, kind in get_args(last.annotation)[0].__annotations__.items():
+        named.append(inspect.Parameter(name, last.KEYWORD_ONLY, default=None, annotation=kind))
+    return signature.replace(parameters=named)
 
 
 def _advice(option: str, own: list[str]) -> str:

@@ -4,10 +4,8 @@ import importlib
 import sys
 from types import ModuleType
 
-# Where a release had a class or a public function, and where it is now.
+# Where a release had a class, and where it is now.
 MOVED = {
-    "_api.groups.by.fit_by": "_groups.fit_by.fit_by",
-    "_api.lp.fit_lp": "_api.pnorm.fit_lp",
     "_covariance.Covariance": "_linalg.covariance.Covariance",
     "_data.design.Design": "_data.design.request.Design",
     "_data.design.Term": "_data.design.terms.Term",
@@ -16,12 +14,9 @@ MOVED = {
     "_results.groups.in_memory.Lookup": "_groups.in_memory.GroupLookup",
     "_results.groups.layout.Layout": "_groups.layout.GroupLayout",
     "_results.groups.model.Groups": "_groups.model.Groups",
-    "_results.groups.model.load_groups": "_groups.model.load_groups",
     "_results.linear.Linear": "_results.predict.linear.Linear",
-    "_results.plot.plot": "_results.report.plot.plot",
     "_results.summary.Summary": "_results.report.summary.Summary",
     "_results.wald.WaldTest": "_results.report.wald.WaldTest",
-    "_results.wald.wald_test": "_results.report.wald.wald_test",
 }
 
 

@@ -1,9 +1,10 @@
 """`in_threads` maps a function over inputs on threads in this process."""
 
+import itertools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -19,19 +20,21 @@ def cores() -> int:
 
 def in_threads(
     function: Callable[[_Input], _Output],
-    inputs: Sequence[_Input],
+    inputs: Iterable[_Input],
     stop: threading.Event | None = None,
+    most: int = 16,
 ) -> Iterator[_Output]:
     """Yield the results in order, holding few at a time. `stop` is set as the pool closes."""
-    if len(inputs) < 2:
-        yield from map(function, inputs)
+    rest = iter(inputs)
+    if len(first := list(itertools.islice(rest, 2))) < 2:
+        yield from map(function, first)
         return
-    workers = min(cores(), 16)
+    workers = min(cores(), most)
     pool = ThreadPoolExecutor(workers)
     pending: deque[Future[_Output]] = deque()
     with single_threaded_blas():
         try:
-            for each in inputs:
+            for each in itertools.chain(first, rest):
                 pending.append(pool.submit(function, each))
                 if len(pending) > workers + 1:
                     yield pending.popleft().result()

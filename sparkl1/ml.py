@@ -32,10 +32,10 @@ from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import warn
 from sparkl1._evaluation.segments import TIED
 from sparkl1._results.captions import Caption, CaptionedModel, captions_of
-from sparkl1._results.predict.spark_expressions import with_product
+from sparkl1._results.predict.spark.expressions import with_product
 from sparkl1._results.report.summary import Summary
 from sparkl1._results.storage import document
-from sparkl1._results.storage.spark_writing import confirm, replacing
+from sparkl1._results.storage.spark_writing import confirm, replacing_folder
 
 __all__ = ["PinballLossEvaluator", "QuantileRegression", "QuantileRegressionModel"]
 
@@ -54,7 +54,7 @@ class _Writer(DefaultParamsWriter):
         def is_whole(folder: str) -> bool:
             return len(load(spark.read.format("text"), [f"{folder}/metadata"]).collect()) == 1
 
-        with replacing(path, spark) as folder:
+        with replacing_folder(path, spark) as folder:
             if exists and is_connect(spark):
                 from pyspark.ml.connect.readwrite import RemoteMLWriter  # there is no JVM to ask
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.whole import gathered, with_scores
 from sparkl1._errors import InputError, explaining
 from sparkl1._numeric import Array
-from sparkl1._results.predict.linear import Linear, values_in_memory
+from sparkl1._results.predict.arrays import values_in_memory
+from sparkl1._results.predict.linear import Linear
 from sparkl1._results.predict.rules import LENIENT
 from sparkl1._variants.basis import InBasis, find_basis
 from sparkl1._variants.hyperplane import condition_number
@@ -34,25 +35,19 @@ class Basis:
     p: float
     _design: Design = field(repr=False)
 
+    @explaining
     def leverage_scores(
         self,
         data: Any,
         *,
         column: str = "leverage",
         spark: Any = None,
-        format: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip_rows: int | None = None,
-        date_order: str | None = None,
-        null_values: Sequence[str] | None = None,
-        sheet: str | None = None,
-        column_names: Sequence[str] | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Any:
         """Return the table with each row's score ‖row @ matrix‖ₚᵖ, large for influential rows."""
-        return gathered(scored(self, data, column, spark, ReadOptions.among(locals())))
+        return gathered(scored(self, data, column, spark, reading))
 
+    @explaining
     def condition_number(
         self,
         data: Any,
@@ -65,15 +60,7 @@ class Basis:
         scores: str | None = None,
         seed: int = 0,
         spark: Any = None,
-        format: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip_rows: int | None = None,
-        date_order: str | None = None,
-        null_values: Sequence[str] | None = None,
-        sheet: str | None = None,
-        column_names: Sequence[str] | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> float:
         """Return the L1 condition number of the data in this basis.
 
@@ -105,15 +92,7 @@ def well_conditioned_basis(
     sketch: str | None = None,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Basis:
     """Find, in one pass, a basis of the columns' span that is well conditioned in the p-norm."""
     checked, p = Options.among(locals()), checked_p(p)

@@ -14,8 +14,9 @@ from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, wh
 from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import sample_levels
-from sparkl1._data.columns import Schema, find_column, folded, listing
+from sparkl1._data.columns import find_column, folded, listing
 from sparkl1._data.design.request import Design
+from sparkl1._data.files.options import reading_options
 from sparkl1._data.scans.scan import Scan
 from sparkl1._data.scans.scanning import scan_with_guess
 from sparkl1._errors import DataChangedError, InputError, warn
@@ -35,7 +36,7 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 REPLICATES, MOST_REPLICATES = 200, 1_000_000
 MISCOUNT = 0.1  # if the row count was off by a larger share, nid's two extra fits are made again
 LARGEST_ALPHA = 1e100
-_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept")
+_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept", "reading")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +106,6 @@ class FitOptions(Options):
         request = replace(request, exact=self.method == "exact", penalised=any(self.alphas))
         request = replace(request, sparse_slopes=True)
         source, request = self._opened(data, request)
-        if len(self.clusters) == 2 and (whole := _named_with_a_comma(source.schema, self.clusters)):
-            return replace(self, cluster=whole).fit(data, labels, features, one_label)
         previewing = partial(self._preview, request.exact, int(bool(self.inference)))
         bounded = list(map(str, self.bounds or ()))
         return scan_with_guess(source, request, previewing, bounded, self._fit_design)
@@ -170,7 +169,8 @@ class FitOptions(Options):
         """Return the options that are not at their defaults, and that no attribute will show."""
         given = ((each, getattr(self, each.name)) for each in fields(self))
         texts = ((each, str(own)) for each, own in given if each.name not in _NOT_RECORDED)
-        return tuple((each.name, text) for each, text in texts if text != str(each.default))
+        chosen = [(each.name, text) for each, text in texts if text != str(each.default)]
+        return (*((k, str(own)) for k, own in reading_options(self.reading).items()), *chosen)
 
     def _solve(
         self, scan: Scan, targets_in: Callable[[Design], list[Target]], later_passes: int
@@ -188,12 +188,6 @@ class FitOptions(Options):
         context = sample_levels(scan, settings, scan.factors)
         sample = context.centred(context.pilot)
         return context, sample, solve_coreset(context, sample, targets)
-
-
-def _named_with_a_comma(schema: Schema, parts: Sequence[str]) -> str | None:
-    """Return the column named "a,b" that `--cluster a,b` means, if no column is named "a"."""
-    names = {folded(name).replace(", ", ","): name for name, _ in schema}
-    return None if folded(parts[0]) in names else names.get(folded(",".join(parts)))
 
 
 def _rows_for_bandwidth(scan: Scan) -> int:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
 from sparkl1._api.options import METHODS, Options, one_of
 from sparkl1._coreset.algorithm import draw_coreset, sketch_data
+from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import like
 from sparkl1._data.tables.whole import refuse_taken
 from sparkl1._errors import InputError, explaining, warn
@@ -46,15 +47,7 @@ def coreset(
     scores: str | None = None,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """Sample, in two passes, at most `sample_size` weighted rows that nearly keep every ‖Xz‖₁.
 
@@ -86,15 +79,7 @@ def fit_hyperplane(
     scores: str | None = None,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Hyperplane:
     """Find the hyperplane with the least sum of L1 distances to the rows.
 

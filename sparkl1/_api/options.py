@@ -3,10 +3,10 @@
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,7 +27,7 @@ METHODS = ("exact", "coreset")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(ReadOptions):
+class Options:
     weight: str | None = None
     categorical: Sequence[str] = ()
     reference: Mapping[str, Any] | None = None
@@ -38,9 +38,15 @@ class Options(ReadOptions):
     seed: int = 0
     max_passes: int = 20
     spark: Any = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Build the options from a function's `locals()`. Signatures list them for editors."""
+        own = (each.name for each in fields(cls))
+        return cls(**{name: arguments[name] for name in own if name in arguments})
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         one_of("missing", self.missing, ("drop", "error"))
         if self.sketch is not None:
             one_of("sketch", self.sketch, SKETCHES)
@@ -87,7 +93,7 @@ class Options(ReadOptions):
             choose_preview(table, self.sample_size, self.max_passes > 1 + later_passes)
 
     def _opened(self, data: Any, request: Request) -> tuple[Source, Request]:
-        return open_for(data, self.spark, ReadOptions.among(vars(self)), request)
+        return open_for(data, self.spark, self.reading, request)
 
     def _settings(self, design: Design) -> Settings:
         dense, levels = len(design.names), design.levels

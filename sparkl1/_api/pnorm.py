@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import Options, flag, names, one_of, real_number
+from sparkl1._data.files.options import ReadOptions
 from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model
 from sparkl1._variants.pnorm.fit import fit_least_norm, fit_sampled, fit_sketched
@@ -30,15 +31,7 @@ def fit_lp(
     max_passes: int = 20,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Model:
     """Minimise the p-norm of the residuals, (Σ w·|r|ᵖ)^(1/p), for any p ≥ 1, with a proof.
 

@@ -1,10 +1,11 @@
 """`fit` and `fit_many` are the entry points for quantile regression."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from sparkl1._api.fitting import Bounds, FitOptions
 from sparkl1._api.options import names
+from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import as_paths
 from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model
@@ -35,15 +36,7 @@ def fit(
     scores: str | None = None,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Model:
     """Fit one quantile of `label`; the default, the median, is L1 regression.
 
@@ -52,8 +45,8 @@ def fit(
     takes every other column that is not text. `method="exact"` returns the optimum with a proof,
     and `"coreset"` the paper's two-pass approximation. `alpha` is the lasso's penalty, on
     scikit-learn's scale. `standard_errors` may be True, "nid" or "bootstrap". `sample_size` caps
-    the rows that a pass brings to the driver. The options from `format` on are for files. See
-    docs/api.md.
+    the rows that a pass brings to the driver. See docs/api.md, and docs/files.md for the options
+    that read files.
 
     >>> import pyarrow as pa
     >>> model = fit(pa.table({"x": [0, 1, 2, 3, 4], "y": [1, 3, 5, 700, 9]}), "y ~ x")
@@ -90,15 +83,7 @@ def fit_many(
     scores: str | None = None,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> list[Model]:
     """Fit every label at every quantile in shared passes, with the options of `fit`.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from sparkl1._data.design.blocks import LARGEST
 from sparkl1._data.design.terms import Term
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.opening import open_source
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError, explaining, warn
 from sparkl1._linalg.rank import column_space
 from sparkl1._numeric import Array
 from sparkl1._results.model import Model
@@ -82,23 +82,16 @@ class TurnstileSketch:
             self._pass.add(self._state, updates)
         return self
 
+    @explaining
     def update_from(
         self,
         data: Any,
         *,
         spark: Any = None,
-        format: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip_rows: int | None = None,
-        date_order: str | None = None,
-        null_values: Sequence[str] | None = None,
-        sheet: str | None = None,
-        column_names: Sequence[str] | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Self:
         """Apply, in one pass, a table or path with the columns `row`, `column` and `delta`."""
-        source = open_source(data, spark, ReadOptions.among(locals()), _FIELDS)
+        source = open_source(data, spark, reading, _FIELDS)
         present = [name for name, _ in source.schema]
         fields = [present[find_column(name, present)] for name in _FIELDS]
         with source.engine(fields, partial(read_updates, self._names), cache=False) as engine:

@@ -1,33 +1,32 @@
-"""Each function here runs a command: it takes the path and options, and returns the exit code."""
+"""Each function here runs a command: it takes the paths and options, and returns the exit code."""
 
 import dataclasses
 import json
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sparkl1
 from sparkl1._api.basis import scored
-from sparkl1._cli.coefficients import as_text, encoder_for
 from sparkl1._cli.flags import SAVED, split_names
 from sparkl1._cli.gate import RIVAL, Gate, as_lines, least_loss
 from sparkl1._cli.guards import check_table_output
 from sparkl1._cli.output import TableOutput
 from sparkl1._cli.report import UNCERTIFIED, Options, Report, also_read
-from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.files.options import reading_options
 from sparkl1._errors import InputError, warn
 from sparkl1._evaluation.evaluate import Evaluation, lineup
 from sparkl1._groups import saving
 from sparkl1._results.model import is_path, output_names, predictor
 from sparkl1._results.predict.rules import Rules
 from sparkl1._results.predict.sql_text import identifier
-from sparkl1._results.storage.files import write_bytes
 
 WORSE = 4
+Paths = Sequence[str]
 
 
-def fit(path: str, options: Options) -> int:
+def fit(path: Paths, options: Options) -> int:
     report = Report(path, options)
     labels, quantiles = split_names(options.pop("label")), options.pop("quantile", [0.5])
     if report.image and (len(labels) > 1 or isinstance(options.get("alpha"), list)):
@@ -35,7 +34,7 @@ def fit(path: str, options: Options) -> int:
     return report.deliver(sparkl1.fit_many(path, labels, quantiles=quantiles, **options))
 
 
-def fit_by(path: str, options: Options) -> int:
+def fit_by(path: Paths, options: Options) -> int:
     """Fit each group. The coefficient table can be huge, so it is written as predictions are."""
     spark, read = options["spark"], also_read(options)
     saved, table = options.pop("output", None), options.pop("table", None)
@@ -48,7 +47,7 @@ def fit_by(path: str, options: Options) -> int:
         check_table_output(saved, path, form, read, True, spark)
         saving.check_destination(saved, spark)
     if table:
-        destination = TableOutput.named(table, spark)
+        destination = TableOutput.named(table, is_folder=bool(spark))
         check_table_output(table, path, form, read, overwrite, spark)
     groups = sparkl1.fit_by(path, quantiles=options.pop("quantile", [0.5]), **options)
     count, failed, unproven = map(groups._troubles.get, ("groups", "errors", "unproven"))
@@ -57,18 +56,16 @@ def fit_by(path: str, options: Options) -> int:
     elif saved:
         groups.save(saved, spark=spark)
     if table:
-        coefficients = groups.table()
-        is_csv = destination.form == "csv"
-        destination.write(as_text(coefficients) if is_csv else coefficients, spark)
+        destination.write_report(groups.table(), spark)
     print(f"{count:,} groups: {failed:,} failed, {unproven:,} more are not certified")
     return UNCERTIFIED if failed or unproven else 0
 
 
-def lp(path: str, options: Options) -> int:
+def lp(path: Paths, options: Options) -> int:
     return Report(path, options).deliver([sparkl1.fit_lp(path, **options)])
 
 
-def turnstile(path: str, options: Options) -> int:
+def turnstile(path: Paths, options: Options) -> int:
     report, shape = Report(path, options), _split(options, "megabytes", "seed")
     columns, ones = options.pop("columns"), options.pop("ones", None)
     sketch = sparkl1.TurnstileSketch(columns, intercept=ones, **shape)
@@ -76,7 +73,7 @@ def turnstile(path: str, options: Options) -> int:
     return report.deliver([sketch.update_from(path, **options).fit(**question)])
 
 
-def hyperplane(path: str, options: Options) -> int:
+def hyperplane(path: Paths, options: Options) -> int:
     as_json, _ = options.pop("json", False), also_read(options)
     plane = sparkl1.fit_hyperplane(path, **options)
     if as_json:
@@ -90,7 +87,7 @@ def hyperplane(path: str, options: Options) -> int:
     return 0 if plane.certified or options.get("method") == "coreset" else UNCERTIFIED
 
 
-def predict(path: str, options: Options) -> int:
+def predict(path: Paths, options: Options) -> int:
     write, spark = _table_writer(path, options), options.pop("spark")
     saved, column = _saved(options, spark), options.pop("column", "prediction")
     rules, sort = Rules(**_split(options, "unseen", "undefined")), options.pop("sort", False)
@@ -103,16 +100,16 @@ def predict(path: str, options: Options) -> int:
         raise InputError("--fallback is for groups")
     else:
         scoring = predictor(models, column, rules, sort, interval)
-    return write(scoring.stream(path, spark, ReadOptions(**options)))
+    return write(scoring.stream(path, spark, reading_options(options)))
 
 
-def evaluate(path: str, options: Options) -> int:
+def evaluate(path: Paths, options: Options) -> int:
     output, best, spark = options.pop("output", None), options.pop("best", None), options["spark"]
     report = Report(path, options)
     if best:
         report.claim(best, "--output")
     if output:
-        encode = encoder_for(output, "--output")
+        destination = TableOutput.named(output, is_folder=False)
         report.claim(output, "the --output of evaluate")
     if "against" in options:
         options.setdefault("compare", "loss")
@@ -129,13 +126,13 @@ def evaluate(path: str, options: Options) -> int:
     models = lineup(named, options.get("unseen", "null"), saved.get("fallback"))
     gate.check(models.subjects)
     by, weight = options.get("by"), options.get("weight")
-    found = Evaluation.of(models, path, by, weight, spark, ReadOptions.among(options))
+    found = Evaluation.of(models, path, by, weight, spark, reading_options(options))
     table = found.table()
     faults = list(gate.faults(found, table))
     result = {"evaluation": table.to_pylist(), "faults": faults} if report.as_json else None
     print(json.dumps(result, default=str) if result else as_lines(table))
     if output:
-        write_bytes(output, encode(table), spark)
+        destination.write_report(table, spark)
     if best and not faults:
         judged = [each for name, some in named.items() if name != RIVAL for each in some]
         sparkl1.save_many(least_loss(judged, found), best, spark=spark)
@@ -145,13 +142,13 @@ def evaluate(path: str, options: Options) -> int:
     return WORSE if faults else 0
 
 
-def calibrate(path: str, options: Options) -> int:
+def calibrate(path: Paths, options: Options) -> int:
     report = Report(path, options)
     models = _models(options.pop("model"), report.spark)
     return report.deliver(sparkl1.calibrate(models, path, **options))
 
 
-def sql(_: str, options: Options) -> int:
+def sql(_: Paths, options: Options) -> int:
     """Print what may follow SELECT: each model's expression, named as `predict` names it."""
     models = _models(options["model"], options["spark"])
     names = output_names(models, options.get("column", "prediction"))
@@ -160,14 +157,14 @@ def sql(_: str, options: Options) -> int:
     return 0
 
 
-def compare(_: str, options: Options) -> int:
+def compare(_: Paths, options: Options) -> int:
     report, models = Report(options["model"], options), _chosen_models(options)
     print(sparkl1.compare(models))
     report.show(models)
     return 0
 
 
-def contrast(_: str, options: Options) -> int:
+def contrast(_: Paths, options: Options) -> int:
     terms = _with_values(options)
     if isinstance(terms, list) and len(terms) > 1:
         raise InputError("several --terms need their weights in --values, as in --values 1,-1")
@@ -177,7 +174,7 @@ def contrast(_: str, options: Options) -> int:
     return 0
 
 
-def wald_test(_: str, options: Options) -> int:
+def wald_test(_: Paths, options: Options) -> int:
     models = _chosen_models(options)
     test = sparkl1.wald_test(models if models[1:] else models[0], _with_values(options))
     text = (
@@ -206,14 +203,14 @@ def _with_values(options: Options) -> Any:
     return dict(zip(terms or (), values)) if values else terms
 
 
-def coreset(path: str, options: Options) -> int:
+def coreset(path: Paths, options: Options) -> int:
     return _table_writer(path, options)(sparkl1.coreset(path, **options))
 
 
-def leverage(path: str, options: Options) -> int:
+def leverage(path: Paths, options: Options) -> int:
     write, column = _table_writer(path, options), options.pop("column", "leverage")
     basis = sparkl1.well_conditioned_basis(path, **options)
-    return write(scored(basis, path, column, options["spark"], ReadOptions.among(options)))
+    return write(scored(basis, path, column, options["spark"], reading_options(options)))
 
 
 def _split(options: Options, *names: str) -> Options:
@@ -241,10 +238,10 @@ def _loaded(path: str, spark: Any) -> Any:
         return sparkl1.load_groups(path, spark=spark)
 
 
-def _table_writer(source: str, options: Options) -> Callable[[Any], int]:
+def _table_writer(source: Paths, options: Options) -> Callable[[Any], int]:
     output, overwrite = options.pop("output"), options.pop("overwrite", False)
     spark = options["spark"]
-    destination = TableOutput.named(output, spark)
+    destination = TableOutput.named(output, is_folder=bool(spark))
     check_table_output(output, source, options.get("format"), also_read(options), overwrite, spark)
 
     def write(table: Any) -> int:

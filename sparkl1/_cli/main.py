@@ -20,7 +20,6 @@ from sparkl1._cli.flags import PATHS, given_paths
 from sparkl1._cli.session import spark_session, wants_spark
 from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
 from sparkl1._data.files.listing.stores import is_pipe
-from sparkl1._data.tables.opening import one_path
 from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
 from sparkl1._groups.layout import UNSEEN_GROUP
 from sparkl1._results.predict.rules import UNSEEN_ADVICE, UNSEEN_SUFFIX
@@ -71,7 +70,7 @@ def _run(options: dict[str, Any], verbose: bool) -> int:
         session = spark_session(master, properties, verbose)
         options["spark"] = on_spark and stack.enter_context(session)
         stack.enter_context(_interruptible())  # again, since Spark sets a handler of its own
-        return command(one_path(paths, options["spark"]) if paths else "", options)
+        return command(paths, options)
 
 
 @contextmanager

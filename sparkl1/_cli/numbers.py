@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.files.column import VERBATIM, count
-from sparkl1._data.files.text.cells import MISSING
+from sparkl1._data.files.text.cells import MISSING_WORDS
 from sparkl1._data.numerals import DIGITS
 
 # A cell that is not missing has the first of these shapes that it matches.
@@ -54,7 +54,7 @@ def typed_frame(frame: Any) -> Any:
         return frame
     frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
     cells = list(map(sql.col, frame.columns))
-    present = {k: sql.when(~sql.lower(cells[k]).isin(*MISSING), cells[k]) for k in places}
+    present = {k: sql.when(~sql.lower(cells[k]).isin(*MISSING_WORDS), cells[k]) for k in places}
 
     def facts(text: Any) -> list[Any]:
         # Java's $ would also match before a last line break.
@@ -101,4 +101,6 @@ def _as(kind: str, cells: pa.Array) -> pa.Array:
 
 
 def _present(cells: pa.Array) -> pa.Array:
-    return pc.if_else(pc.is_in(pc.ascii_lower(cells), value_set=pa.array(MISSING)), None, cells)
+    return pc.if_else(
+        pc.is_in(pc.ascii_lower(cells), value_set=pa.array(MISSING_WORDS)), None, cells
+    )

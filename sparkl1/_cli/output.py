@@ -6,32 +6,34 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import pyarrow as pa
 
 from sparkl1._cli.numbers import typed_batches, typed_frame
+from sparkl1._cli.spreadsheets import without_formulas, write_workbook
 from sparkl1._data.files.listing.location import SUFFIXES
-from sparkl1._data.files.listing.stores import local_path
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
-from sparkl1._results.storage.files import staged
+from sparkl1._results.storage.replacing import writing_file
 
 _COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd", "xz": "xz", "snappy": "snappy"}
 # Each format that can be written, with its compressions.
-_IN_PROCESS = {
+_AS_FILE = {
     "csv": ("gzip", "bz2", "zstd", "xz"),
     "parquet": ("gzip", "zstd", "snappy"),
     "feather": (),
+    "xlsx": (),
 }
-_ON_SPARK = {
+_AS_FOLDER = {
     **dict.fromkeys(["csv", "json"], ("gzip", "bz2")),
     "parquet": ("gzip", "zstd", "snappy"),
     "orc": ("zstd", "snappy"),
 }
 _OTHER_FORMATS = re.compile(
-    "xlsx|xlsm|xls|ods|zip|7z|tar|tgz|lz4|br|txt|psv|tab|xml|html"
+    "xlsm|xls|ods|zip|7z|tar|tgz|lz4|br|txt|psv|tab|xml|html"
     "|avro|delta|dta|sav|sas7bdat|rds|pkl|pickle|h5|db|sqlite"
 )
 
@@ -42,38 +44,40 @@ class TableOutput:
     form: str
     compression: str | None
     delimiter: str
+    is_folder: bool  # that Spark writes
 
     @classmethod
-    def named(cls, path: str, spark: Any) -> "TableOutput":
+    def named(cls, path: str, is_folder: bool) -> "TableOutput":
         """Infer the format from the name. The default, Parquet, compresses inside: a.gz.parquet."""
         _, *suffixes = os.path.basename(path.rstrip("/")).lower().split(".")
         is_compressed = bool(suffixes) and suffixes[-1] in _COMPRESSIONS
         outer = _COMPRESSIONS[suffixes.pop()] if is_compressed else None
         *_, before, last = "", "", *suffixes
-        form = SUFFIXES.get(last, "parquet")
+        form = "xlsx" if last == "xlsx" else SUFFIXES.get(last, "parquet")
         is_text = form in ("csv", "json")
         compression = outer if is_text else _COMPRESSIONS.get(before)
-        if not spark and (local_path(path) is None or form not in _IN_PROCESS):
-            raise InputError(
-                f"writing {path} needs --engine spark; in process, use .csv or .parquet"
-            )
-        offered = (_ON_SPARK if spark else _IN_PROCESS).get(form)
+        offered = (_AS_FOLDER if is_folder else _AS_FILE).get(form)
         unknown = _OTHER_FORMATS.fullmatch(last) or (outer and not is_text)
         if unknown or offered is None or compression not in (None, *offered):
             raise InputError(
-                f"{path} cannot be written as its name says; use .parquet, .csv, .tsv or .csv.gz"
+                f"{path} cannot be written as its name says, {'by' if is_folder else 'without'} "
+                "Spark; use .parquet, .csv, .tsv or .csv.gz"
             )
-        return cls(path, form, compression, "\t" if last == "tsv" else ",")
+        if form == "xlsx" and not find_spec("openpyxl"):
+            raise InputError("a workbook needs openpyxl: install sparkl1 with the extra `excel`")
+        return cls(path, form, compression, "\t" if last == "tsv" else ",", is_folder)
+
+    def write_report(self, table: Any, spark: Any) -> None:
+        """Write a table for people to open. The rows of their own data are written as they came."""
+        self.write(without_formulas(table) if self.form == "csv" else table, spark)
 
     def write(self, table: Any, spark: Any) -> None:
-        """Write the table as a folder if Spark writes it, and otherwise as one file."""
-        if isinstance(table, pa.Table):
-            table = _as_frame(spark, table) if spark else iter(table.to_batches())
-        if is_spark_frame(table):
-            self._write_frame(table)
-        else:
-            with staged(local_path(self.path) or self.path) as stage:
-                self._write_batches(table, stage)
+        if self.is_folder:
+            self._write_frame(table if is_spark_frame(table) else _as_frame(spark, table))
+            return
+        with writing_file(self.path, spark) as name:
+            batches = iter(table.to_batches()) if isinstance(table, pa.Table) else table
+            self._write_batches(batches, name)
 
     def _write_frame(self, frame: Any) -> None:
         from sparkl1._results.storage.spark_writing import write_frame
@@ -97,6 +101,9 @@ class TableOutput:
         schema, batches = _peeked(batches)
         if self.form != "csv":
             schema, batches = _peeked(typed_batches(batches, schema))
+        if self.form == "xlsx":
+            write_workbook(schema.names, batches, path)
+            return
         if self.form == "feather":  # it cannot change a dictionary between batches
             schema = pa.schema((field.name, plain(field.type)) for field in schema)
         with self._sink(path) as sink, self._writer(sink, schema) as writer:

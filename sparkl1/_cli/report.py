@@ -6,17 +6,20 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyarrow as pa
+
 import sparkl1
-from sparkl1._cli.coefficients import encoder_for, table_of
 from sparkl1._cli.flags import SAVED, given_paths
 from sparkl1._cli.guards import check_file_output
-from sparkl1._data.files.listing.stores import local_path
+from sparkl1._cli.output import TableOutput
+from sparkl1._data.files.listing.paths import local_path
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._errors import InputError, warn
 from sparkl1._results.inference import checked_level
+from sparkl1._results.model import is_path
 from sparkl1._results.report.plot import new_figure
 from sparkl1._results.storage.document import attributes
-from sparkl1._results.storage.files import write_bytes
+from sparkl1._results.storage.replacing import write_bytes
 
 UNCERTIFIED = 3
 Options = dict[str, Any]
@@ -32,7 +35,7 @@ def also_read(options: Options) -> list[str]:
 class Report:
     """A report prints and saves models. It pops its options and checks them before the fit."""
 
-    def __init__(self, source: str, options: Options) -> None:
+    def __init__(self, source: Any, options: Options) -> None:
         self.output, self.as_json = options.pop("output", None), options.pop("json", False)
         self.spark, self.read = options["spark"], also_read(options)
         self.source, self.form, self.claimed = source, options.get("format"), set[str]()
@@ -48,7 +51,7 @@ class Report:
         if self.table:
             self.typeset = _TYPESET.get(os.path.splitext(self.table)[1].lower())
             if not self.typeset:
-                self.encode = encoder_for(self.table, "--table")
+                self.table_output = TableOutput.named(self.table, is_folder=False)
             self.claim(self.table, "--table")
         if image := options.pop("plot", None):
             self.image_kind = os.path.splitext(image)[1][1:].lower()
@@ -88,7 +91,7 @@ class Report:
             heading = '<meta charset="utf-8">\n' * (self.typeset == "to_html")
             write_bytes(self.table, (heading + text).encode(), self.spark)
         elif self.table:
-            write_bytes(self.table, self.encode(table_of(models, self.level)), self.spark)
+            self.table_output.write_report(_coefficients(models, self.level), self.spark)
         self.draw(lambda own: sparkl1.plot(own, self.terms, self.level), models)
 
     def draw(self, plot: Callable[[Any], Any], result: Any) -> None:
@@ -101,3 +104,15 @@ class Report:
             return bool(sparkl1.load_many(path, spark=self.spark))
         except InputError:
             return False
+
+
+def _coefficients(models: Sequence[sparkl1.Model], level: float) -> pa.Table:
+    tables, has_alphas = [], is_path(models)
+    for model in models:
+        table = model.table(level)
+        loss = {"quantile": model.quantile} if model.p is None else {"p": model.p}
+        loss = {"alpha": model.alpha} | loss if has_alphas else loss
+        for name, value in (loss | {"label": model.label}).items():
+            table = table.add_column(0, name, pa.repeat(value, len(table)))
+        tables.append(table)
+    return pa.concat_tables(tables, promote_options="default")

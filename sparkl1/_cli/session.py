@@ -10,10 +10,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from sparkl1._data.files.listing.delta import NeedsDeltaConnector
+from sparkl1._data.files.listing.delta import snapshot
 from sparkl1._data.files.listing.location import Location
-from sparkl1._data.files.listing.stores import LocalStore, local_path
-from sparkl1._data.tables.opening import one_path
+from sparkl1._data.files.listing.logs import NeedsSpark
+from sparkl1._data.files.listing.paths import local_path
+from sparkl1._data.files.listing.stores import LocalStore
 from sparkl1._errors import InputError, Sparkl1Error
 
 SMALL_BYTES = 1 << 30
@@ -30,10 +31,11 @@ def wants_spark(inputs: Sequence[str], others: Sequence[str], options: dict[str,
         return True
     if not inputs:
         return False
+    location = Location(LocalStore(), inputs)
     try:
-        files = Location.of(one_path(inputs, False), LocalStore()).listing().files
+        files = snapshot(location.delta())[0] if location.log else location.files()
     except InputError as error:
-        if (isinstance(error, NeedsDeltaConnector) or form == "delta") and _find_spark():
+        if (isinstance(error, NeedsSpark) or form == "delta") and _find_spark() and _find_java():
             return True
         raise
     large = sum(file.size for file in files) > SMALL_BYTES

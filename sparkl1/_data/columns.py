@@ -150,9 +150,6 @@ def complete_rows(columns: Iterable[pa.Array]) -> Mask:
 def not_a_number(name: str, value: str) -> InputError:
     return InputError(
         f"column {name!r} must be numeric but holds the text {value[:60]!r}; "
-        + (
-            "correct it, or list a feature in `categorical` (--categorical) to use it as levels"
-            if any(map(str.isalnum, value))
-            else "if it marks a missing value in a file, list it in `null_values` (--null-values)"
-        )
+        "if it marks a missing value in a file, list it in `null_values` (--null-values). "
+        "Otherwise correct it, or list a feature in `categorical` (--categorical) to use its levels"
     )

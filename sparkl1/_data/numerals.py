@@ -27,7 +27,7 @@ WRITTEN = {decimal: f"^{_written(decimal)}$" for decimal in ".,"}
 _EITHER = f"({_written('.')}|{_written(',')})"
 ANY_AMOUNT = rf"\(?[-+−]?({CURRENCY})? ?{_EITHER}[{SPACERS}]?(%|{CURRENCY})?\)?"
 
-# What programs print. 007 and 12E3 are codes of another kind. A decimal zero is 0E-10 or 0.E-10.
+# What programs print. 007 and 2E1 are codes of another kind. A decimal zero is 0E-10 or 0.E-10.
 DIGITS = "(0|[1-9][0-9]*)"
-PRINTED = rf"^-?({DIGITS}(\.[0-9]+)?|[1-9](\.[0-9]+)?[eE][-+]?[0-9]{{1,2}}|0\.?E-[0-9]{{1,2}})$"
+PRINTED = rf"^-?({DIGITS}(\.[0-9]+)?|([1-9](\.[0-9]+[eE][-+]?|[eE][-+])|0\.?E-)[0-9]{{1,2}})$"
 WHOLE_WITH_POINT = r"^(-?[1-9][0-9]*|0)\.0+$"

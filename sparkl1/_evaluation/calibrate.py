@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -28,15 +28,7 @@ def calibrate(
     *,
     unseen: str = "null",
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """Return the models, each with an order statistic of its residuals added to its intercept.
 
@@ -49,7 +41,7 @@ def calibrate(
     >>> calibrate(model, pa.table({"y": range(1, 20)})).intercept
     18.0
     """
-    reading, given = ReadOptions.among(locals()), _quantile_models(models)
+    given = _quantile_models(models)
     held_out = HeldOut.of(data, spark, reading, lineup(given, unseen, None))
     subjects = held_out.models.subjects
     selections = {"all": Selection(lambda _: ())}

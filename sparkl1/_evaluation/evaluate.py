@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -41,15 +41,7 @@ def evaluate(
     unseen: str = "null",
     fallback: Model | Sequence[Model] | None = None,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """Return a table of each model's loss and coverage on the data, overall or for each `by`.
 
@@ -64,7 +56,6 @@ def evaluate(
     >>> evaluate(model, pa.table({"y": [0, 2, 8, None]})).select([3, 4, 5]).to_pylist()
     [{'rows': 3, 'unscored': 1, 'loss': 1.3333333333333333}]
     """
-    reading = ReadOptions.among(locals())
     found = Evaluation.of(lineup(models, unseen, fallback), data, by, weight, spark, reading)
     if as_paths(data) and (session := found.held_out.source.session):
         data = session.range(0)
@@ -163,7 +154,7 @@ def lineup(models: Any, unseen: str, fallback: Any) -> Lineup:
         raise InputError("there are no models to evaluate")
     if fallback is not None and not any(isinstance(each, Groups) for _, each in named):
         raise InputError("`fallback` is for groups, and there are none")
-    subjects, scorers = list[Subject](), list[tuple[Models, int]]()
+    subjects, scorers = list[Subject](), list[Models]()
     for are_groups, run in groupby(named, lambda pair: isinstance(pair[1], Groups)):
         if not are_groups:  # neighbours share the work of matching levels
             own = list(run)
@@ -173,14 +164,14 @@ def lineup(models: Any, unseen: str, fallback: Any) -> Lineup:
                 )
                 for k, m in own
             ]
-            scorers.append((LinearScorer([each._linear for _, each in own], rules), len(own)))
+            scorers.append(LinearScorer([each._linear for _, each in own], rules))
             continue
         for name, groups in run:
             layout = groups._layout
             first = Subject(name, layout.label, layout.formula, None, terms=layout.terms)
             kind = dict(layout.shared).get("_label_kind")
             subjects += [replace(first, quantile=each, kind=kind) for each in layout.quantiles]
-            scorers.append((GroupScorer.of(groups, rules, fallback), len(layout.quantiles)))
+            scorers.append(GroupScorer.of(groups, rules, fallback))
     return Lineup(subjects, scorers)
 
 

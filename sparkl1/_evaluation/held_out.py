@@ -10,17 +10,19 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import Kind, as_numbers, find_column, folded, repeated
+from sparkl1._data.design.blocks import joined
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.opening import open_source
-from sparkl1._data.tables.sources import FileSource, FrameSource, RemoteSource, Source
+from sparkl1._data.tables.sources import FrameSource, PathSource, Source
 from sparkl1._engines.base import Engine
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
-from sparkl1._results.predict.linear import Linear, enlarged
-from sparkl1._results.predict.predictor import LinearScorer, Models, spare_names
+from sparkl1._results.predict.arrays import ROWS_PER_LEVEL
+from sparkl1._results.predict.linear import Linear
+from sparkl1._results.predict.predictor import LinearScorer, Models
 from sparkl1._results.predict.rules import LENIENT
 
 
@@ -78,7 +80,7 @@ class Scored:
 @dataclass(frozen=True)
 class Lineup:
     subjects: Sequence[Subject]
-    scorers: Sequence[tuple[Models, int]]  # each with the number of subjects that it predicts
+    scorers: Sequence[Models]
 
 
 @dataclass(frozen=True)
@@ -97,14 +99,14 @@ class HeldOut:
         numbers: Sequence[str] = (),
     ) -> "HeldOut":
         """Open the data as a fit does. The other columns that are read are `keys` and `numbers`."""
-        used = [each for scorer, _ in models.scorers for each in scorer.used]
+        used = [each for scorer in models.scorers for each in scorer.used]
         used += [each for subject in models.subjects for each in subject.truth().used]
         parsed = {folded(name) for name, kind in used if kind != "text"} | {*map(folded, numbers)}
         levels = [name for name, kind in used if kind == "text"]
         as_text = [name for name in (*levels, *keys) if folded(name) not in parsed]
         names = [*dict(used), *keys, *numbers]
         source = open_source(data, spark, reading, names, as_text, used=names, with_others=False)
-        if isinstance(source, (FileSource, RemoteSource)) and source.table.form.is_text:
+        if isinstance(source, PathSource) and source.table.form.is_text:
             _refuse_merged_levels(models.subjects, parsed & {*map(folded, levels)})
         return cls(source, models)
 
@@ -118,19 +120,21 @@ class HeldOut:
         """Return an engine over what `convert` makes of each batch. Spark predicts natively."""
         source, subjects = self.source, self.models.subjects
         truths = LinearScorer([each.truth(source.schema) for each in subjects], LENIENT)
-        scorers = [(truths, len(subjects)), *self.models.scorers]
-        used = (self.own_name(name) for scorer, _ in scorers for name, _ in scorer.used)
+        scorers = [truths, *self.models.scorers]
+        used = (self.own_name(name) for scorer in scorers for name, _ in scorer.used)
         columns = list(dict.fromkeys([*used, *carried]))
         if source.session is None:
-            score = partial(_predicted_here, [each for each, _ in scorers], columns, carried)
-            levels = max(each.levels for each, _ in scorers)
+            score = partial(_predicted_here, scorers, columns, carried)
+            levels = max(each.levels for each in scorers)
             return source.engine(columns, partial(_read, subjects, score, convert, levels), cache)
-        frame, added = source.selected(columns).toDF(*columns), list[str]()
-        for scorer, outputs in scorers:
-            frame = scorer.on_spark(frame, names := spare_names(outputs))
-            added += names
-        reader = partial(_read, subjects, partial(_predicted_by_spark, len(added)), convert, 0)
-        return FrameSource.of(frame).engine([*added, *carried], reader, cache)
+        from sparkl1._results.predict.spark.lookup import Lookup
+
+        lookup = Lookup(source.selected(columns).toDF(*columns))
+        values = [each for scorer in scorers for each in scorer.expressions(lookup)]
+        lookup.columns(values)
+        reader = partial(_read, subjects, partial(_predicted_by_spark, len(values)), convert, 0)
+        added = lookup.added[-len(values) :]
+        return FrameSource.of(lookup.frame).engine([*added, *carried], reader, cache)
 
 
 def _refuse_merged_levels(subjects: Sequence[Subject], parsed: set[str]) -> None:
@@ -174,7 +178,7 @@ def _read(
     first_row: int,
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[Any]:
-    for batch in filter(len, enlarged(batches, levels)):
+    for batch in joined(batches, ROWS_PER_LEVEL * levels):
         values, carried = score(batch)
         labels, predictions = np.split(np.array(values), 2)
         for subject, own, predicted in zip(subjects, labels, predictions):

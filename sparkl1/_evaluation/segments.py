@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import as_numbers
+from sparkl1._data.design.spellings import merging_keys
 from sparkl1._data.files.widening import plain
 from sparkl1._errors import InputError
 from sparkl1._evaluation.held_out import Scored, Subject
@@ -49,7 +50,7 @@ class Sums:
         values = np.vstack([is_scored, ~is_scored, weights, losses, weights * is_covered, is_known])
         if not keys:
             return cls(pa.table({"key": [""]}), values.sum(axis=1, keepdims=True))
-        texts = group_keys(list(map(key_text, keys)))
+        texts = group_keys([merging_keys(key_text(each)) for each in keys])
         return cls(pa.table([texts, *keys], ["key", *map(str, range(len(keys)))]), values).summed()
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
@@ -47,15 +47,7 @@ def fit_by(
     max_passes: int = 20,
     seed: int = 0,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Groups:
     """Fit `label`, which may be a formula, exactly and separately for each value of `by`.
 
@@ -73,7 +65,7 @@ def fit_by(
     request = options.request(names("label", [label]), features, intercept)
     request = replace(request, large_factors=True, reserved=keys, one_label=True)
     request = replace(request, penalised=bool(options.alpha))
-    source, request = open_for(data, spark, ReadOptions.among(vars(options)), request)
+    source, request = open_for(data, spark, reading, request)
     own = _group_columns(source, keys)
     design = design_of(source, request, PassLog())
     if used := set(design.columns) & {each.name for each in own}:

@@ -26,7 +26,6 @@ from sparkl1._groups.keys import chunks
 from sparkl1._groups.layout import ERRORS, GroupLayout, has_coefficient
 from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
-from sparkl1._results.predict.linear import is_sloped
 from sparkl1._results.report.table import estimates, statistics
 
 
@@ -111,7 +110,7 @@ def guards_of(design: Design) -> tuple[Term, ...]:
     """
     if (formula := design.formula) is None:
         return ()
-    factors = (each.name for piece in filter(is_sloped, formula.derived) for each in piece.factors)
+    factors = (each.name for piece in formula.sloped for each in piece.factors)
     terms = dict.fromkeys(formula.inputs[True, name] for name in factors)
     own = {formula.passed_on.get(term.name) for term in design.features if term.levels}
     return tuple(term for term in terms if term.name not in own)

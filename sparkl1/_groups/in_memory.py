@@ -22,7 +22,7 @@ from sparkl1._groups.keys import (
 )
 from sparkl1._groups.layout import UNSEEN_GROUP, GroupLayout
 from sparkl1._numeric import Array
-from sparkl1._results.predict.linear import values_in_memory
+from sparkl1._results.predict.arrays import values_in_memory
 from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
 from sparkl1._threads import in_threads
 

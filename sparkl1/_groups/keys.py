@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, kind_of
-from sparkl1._data.design.doubts import point_out
+from sparkl1._data.design.doubts import point_out_look_alikes
 from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings, as_levels, plainest
 from sparkl1._data.files.widening import plain
 from sparkl1._data.numerals import WHOLE_WITH_POINT
@@ -26,7 +26,7 @@ def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
     except pa.ArrowInvalid:
         raise InputError(f"column {name!r} holds bytes that are not UTF-8; convert it") from None
     own = plainest(name, spellings)
-    point_out(name, own.unique().sort(), declared=True)
+    point_out_look_alikes(name, own.unique().sort())
     differs = pc.not_equal(own, spellings)
     return spellings.filter(differs), own.filter(differs)
 
@@ -38,7 +38,8 @@ def respelt(text: pa.Array, old: pa.Array, new: pa.Array) -> pa.Array:
 def known_spellings(cells: pa.ChunkedArray) -> Spellings | None:
     """Index the values of a `by` column, or return None if its type has one spelling for each."""
     distinct = cells.cast(plain(cells.type)).unique()
-    if kind_of(distinct.type) != "text" and not pa.types.is_decimal(distinct.type):
+    is_fraction = pa.types.is_decimal(distinct.type) or pa.types.is_floating(distinct.type)
+    if kind_of(distinct.type) != "text" and not is_fraction:
         return None
     return Spellings(key_text(distinct).drop_null().unique().to_pylist())
 

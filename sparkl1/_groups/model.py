@@ -3,12 +3,12 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
 from sparkl1._data.design.spellings import Spellings
-from sparkl1._data.files.listing.stores import local_path
+from sparkl1._data.files.listing.paths import local_path
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.tables.kinds import PANDAS_ON_SPARK, like
 from sparkl1._data.tables.sessions import is_running, is_spark_frame, session_for
@@ -84,15 +84,7 @@ class Groups:
         unseen: str = "error",
         undefined: str = "error",
         spark: Any = None,
-        format: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip_rows: int | None = None,
-        date_order: str | None = None,
-        null_values: Sequence[str] | None = None,
-        sheet: str | None = None,
-        column_names: Sequence[str] | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Any:
         """Return the table with a column for each quantile, named as by `predict_many`.
 
@@ -102,7 +94,7 @@ class Groups:
         to which `unseen` then applies. `sort` keeps a row's quantiles from crossing.
         """
         scoring = self._predictor(column, Rules(unseen, undefined), sort, fallback)
-        return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
+        return gathered(scoring.stream(data, spark, reading))
 
     def save(self, path: PathLike, *, spark: Any = None) -> None:
         """Write the groups as Parquet, for `load_groups`: a folder with Spark, and else one file.

@@ -1,6 +1,5 @@
 """Fit groups on Spark by a shuffle, keep their coefficients, and predict by a join."""
 
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
@@ -15,7 +14,7 @@ from pyspark.sql.types import StructType
 from sparkl1._data.columns import Kind, find_column
 from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
 from sparkl1._data.design.terms import Term
-from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopPath
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopStore
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import (
@@ -29,11 +28,17 @@ from sparkl1._data.tables.spark_frames import (
 from sparkl1._errors import warn
 from sparkl1._groups.keys import BOOLEAN, respellings
 from sparkl1._groups.layout import MOST_ON_DRIVER, UNSEEN_GROUP, GroupLayout
-from sparkl1._results.predict.linear import total
 from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
-from sparkl1._results.predict.spark_cells import as_number, level_text, number_text, unpadded
-from sparkl1._results.predict.spark_formulas import evaluated
-from sparkl1._results.predict.spark_lookup import Lookup
+from sparkl1._results.predict.spark.backend import evaluated
+from sparkl1._results.predict.spark.cells import (
+    as_number,
+    level_text,
+    number_text,
+    unpadded,
+    without_nan,
+)
+from sparkl1._results.predict.spark.lookup import Lookup
+from sparkl1._results.predict.unrolled import total
 
 FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
 # A task gets the smaller count of rows. Rather than exceed `MANY_TASKS`, it gets up to the larger.
@@ -53,8 +58,8 @@ def unified(frame: Any, texts: Mapping[int, str]) -> Any:
         else:
             old, new = respellings(name, distinct[0].combine_chunks())
         if len(old) or "collate" in sql_type:
-            lookup = Lookup(frame, {})
-            found = sql.coalesce(*lookup.values(text, [(old, new)]), text)
+            lookup = Lookup(frame)
+            found = sql.coalesce(*lookup.values(text, old, [new]), text)
             frame = lookup.frame.withColumn(own, found).drop(*lookup.added)
     return frame
 
@@ -123,8 +128,7 @@ def free(rows: Any) -> None:
     stored = rows._jdf.queryExecution().logical().rdd()
     stored.unpersist(False)
     if (folder := stored.getCheckpointFile()).isDefined():
-        checkpoint = HadoopPath(rows.sparkSession, folder.get())
-        checkpoint.system.delete(checkpoint.path, True)
+        HadoopStore(rows.sparkSession).delete(folder.get())
 
 
 def _tasks(rows: int, groups: int) -> int:
@@ -186,28 +190,33 @@ def troubles(rows: Any) -> dict[str, Any]:
 
 
 def predict(
-    layout: GroupLayout, rows: Any, spellings: Sequence[Spellings | None], frame: Any, rules: Rules
-) -> tuple[Any, list[Any], list[str]]:
-    """Return the extended frame, an expression for each quantile, and the added columns' names."""
+    layout: GroupLayout,
+    rows: Any,
+    spellings: Sequence[Spellings | None],
+    lookup: Lookup,
+    rules: Rules,
+) -> list[Any]:
+    """Return an expression for each quantile, over the lookup's frame, which gains columns."""
+    frame = lookup.frame
     is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
     if isinstance(rows, pa.Table):
         rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
-    known, *maps = (f"groups_{uuid.uuid4().hex}" for _ in range(1 + len(layout.quantiles)))
+    known, *maps = lookup.spare_names(1 + len(layout.quantiles))
     has_slot, pair = sql.col("slot").isNotNull(), sql.struct("slot", "estimate")
     pairs = (sql.when((sql.col("quantile") == each) & has_slot, pair) for each in layout.quantiles)
     entries = (sql.map_from_entries(sql.collect_list(each)) for each in pairs)
     collected = (each.alias(name) for each, name in zip(entries, maps))
     models = rows.groupBy("key").agg(*collected).toDF(known, *maps)
     names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
-    lookup, kinds = Lookup(frame, {}), dict(frame_schema(frame))
+    kinds = dict(frame_schema(frame))
     texts = [
         text
         if own is None
         else lookup.respelt(unpadded(frame, name, text), own, kinds[name] == "number")
         for name, text, own in zip(names, _texts(frame, names), spellings)
     ]
-    frame, values, added = evaluated(lookup.frame, dict(enumerate(layout.probes)), rules)
-    frame = frame.join(
+    values = evaluated(lookup, layout.probes, rules)
+    lookup.frame = lookup.frame.join(
         models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
     )
     shown = (sql.coalesce(text, sql.lit("null")) for text in texts)
@@ -230,11 +239,9 @@ def predict(
             else values[k] * coefficient(own, sql.lit(start))
             for k, (term, start) in enumerate(zip(layout.slotted, layout.starts))
         ]
-        offsets = list(values.values())[len(layout.slotted) :]
-        return sql.nanvl(total(parts + offsets), sql.lit(None).cast("double"))
+        return without_nan(total(parts + values[len(layout.slotted) :]))
 
-    predictions = [prediction(sql.col(name)) for name in maps]
-    return frame, predictions, [*lookup.added, *added, known, *maps]
+    return [prediction(sql.col(name)) for name in maps]
 
 
 def _texts(frame: Any, names: Sequence[str]) -> list[Any]:

@@ -7,16 +7,17 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from sparkl1._data.files.columnar.spark_footers import SparkFooter
-from sparkl1._data.files.listing.patterns import Pattern, is_visible
+from sparkl1._data.files.listing.paths import Pattern, is_visible
 from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
 from sparkl1._errors import InputError
 from sparkl1._groups.layout import MOST_ON_DRIVER, PROOF, GroupLayout
-from sparkl1._results.storage.files import staged, warn_if_misplaced
+from sparkl1._results.storage.files import Part, newest
+from sparkl1._results.storage.replacing import replacing, warn_if_misplaced
+from sparkl1._results.storage.stored_keys import as_spark_wrote
 
 HEADER, STAMP = "sparkl1_groups", "saved"
 _OWN_FILE = re.compile(r"|\.?(part-[^/]*\.parquet|_SUCCESS|_(started|committed)_[^/]*)(\.crc)?")
@@ -34,7 +35,7 @@ def save(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
     header = pa.table({HEADER: [layout.dumps(len(rows))]})
     both = pa.concat_tables([header, rows], promote_options="default")
     both = both.append_column(STAMP, pa.repeat(time.time_ns(), len(both)))
-    with staged(store.absolute(path), swaps_folders=True) as stage:
+    with replacing(store, path) as stage:
         if spark:
             Path(stage).mkdir()
             Path(stage, "_SUCCESS").touch()
@@ -82,7 +83,7 @@ def _save_frame(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
         return writer, lambda: _stamps(path, spark).where(f"{STAMP} = {stamp}").count() == total
 
     add_version(path, [part("is null", count), part("is not null", count + 1)])
-    if _newest_frame(path, spark)[1] != stamp:
+    if newest(_remote_parts(path, spark))[0].stamp != stamp:
         raise InputError(f"{path} holds a later version than this one; is a clock wrong?")
 
 
@@ -93,9 +94,14 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     try:
         files = _local_files(target) if store.is_local else []
         count = sum(each.metadata.num_rows for each in files)
-        is_here = files and (not spark or count <= MOST_ON_DRIVER)
-        as_table = is_here or not spark
-        header, _, rows = _newest_table(files) if as_table else _newest_frame(path, spark)
+        is_here = not spark or (files and count <= MOST_ON_DRIVER)
+        parts = newest(_local_parts(files) if is_here else _remote_parts(path, spark))
+        header, own = str(parts[0].header), list(dict.fromkeys(part.file for part in parts))
+        if is_here:  # other versions may differ in their columns
+            rows = pa.concat_tables(map(as_spark_wrote, own), promote_options="default")
+            rows = rows.filter(rows[HEADER].is_null())
+        else:
+            rows = _read(spark.read, own).where(f"{HEADER} is null")
     except _unreadable(spark):
         raise InputError(
             f"{path} cannot be read, or holds more or other than saved groups"
@@ -151,36 +157,16 @@ def _mapped(path: Path) -> pa.Buffer:
         return file.read_buffer()
 
 
-def _newest_table(files: list[Any]) -> tuple[str, int, pa.Table]:
-    """Return the newest whole version's header, stamp and rows. Others may differ in columns."""
-    marks = [each.read([STAMP, HEADER]) for each in files]
-    pairs = (pair for each in marks for pair in zip(*each.drop_null().to_pydict().values()))
-    stamp, header = max(pairs)
-    own = (each for each, mark in zip(files, marks) if pc.any(pc.equal(mark[STAMP], stamp)).as_py())
-    rows = pa.concat_tables(map(_as_spark_wrote, own), promote_options="default")
-    return header, stamp, rows.filter(rows[HEADER].is_null())
+def _local_parts(files: list[Any]) -> list[Part]:
+    marks = (each.read([STAMP, HEADER]).group_by([STAMP, HEADER]).aggregate([]) for each in files)
+    return [
+        Part(k[STAMP], file, k[HEADER]) for file, own in zip(files, marks) for k in own.to_pylist()
+    ]
 
 
-def _as_spark_wrote(file: Any) -> pa.Table:
-    table, footer = file.read(), SparkFooter.of_parquet(file.metadata.metadata or {})
-    columns = []
-    for name, cells in zip(table.column_names, table.columns):
-        cells = footer.cells(name, cells.combine_chunks())
-        is_instant = footer.types.get(name) == "timestamp"
-        columns.append(cells.cast(pa.timestamp("us", "UTC")) if is_instant else cells)
-    return pa.table(columns, table.column_names)
-
-
-def _newest_frame(path: str, spark: Any) -> tuple[str, int, Any]:
-    """Return the header, stamp and rows of the newest whole version, read through Spark."""
-    from urllib.parse import unquote
-
-    stamps = _stamps(path, spark)
-    headers = stamps.where(f"{HEADER} is not null").select(STAMP, HEADER)
-    stamp, header = max(headers.orderBy(STAMP, ascending=False).take(1))
-    own = stamps.where(f"{STAMP} = {stamp}").selectExpr("input_file_name()").distinct().collect()
-    rows = _read(spark.read, [unquote(each[0]) for each in own])
-    return header, stamp, rows.where(f"{HEADER} is null")
+def _remote_parts(path: str, spark: Any) -> list[Part]:
+    marks = _stamps(path, spark).select(STAMP, "_metadata.file_path", HEADER).distinct().collect()
+    return [Part(stamp, unquote(file), header) for stamp, file, header in marks]
 
 
 def _stamps(path: str, spark: Any) -> Any:

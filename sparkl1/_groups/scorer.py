@@ -1,6 +1,5 @@
 """Predict from groups, and from pooled models for the rows that the groups cannot predict."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from sparkl1._errors import InputError
 from sparkl1._groups.layout import MOST_ON_DRIVER, GroupLayout
 from sparkl1._numeric import Array
 from sparkl1._results.model import Model, as_list
-from sparkl1._results.predict.predictor import LinearScorer, spare_names
+from sparkl1._results.predict.predictor import LinearScorer
 from sparkl1._results.predict.rules import Rules
 
 
@@ -52,21 +51,17 @@ class GroupScorer:
                 own[gaps] = np.where(np.isnan(own[gaps]), pooled, own[gaps])
         return found
 
-    def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
+    def expressions(self, lookup: Any) -> list[Any]:
         from pyspark.sql import functions as sql
 
         from sparkl1._groups.on_spark import predict
 
-        groups, spare = self.groups, spare_names(len(names) if self.pooled else 0)
-        if self.pooled:
-            frame = self.pooled.on_spark(frame, spare)
-        frame, own, added = predict(
-            groups._layout, groups._held, groups._spellings, frame, self.rules
+        groups, pooled = (
+            self.groups,
+            self.pooled and lookup.columns(self.pooled.expressions(lookup)),
         )
-        own = list(map(sql.coalesce, own, spare)) if spare else own
-        return frame.select("*", *(c.alias(name) for c, name in zip(own, names))).drop(
-            *added, *spare
-        )
+        own = predict(groups._layout, groups._held, groups._spellings, lookup, self.rules)
+        return list(map(sql.coalesce, own, pooled)) if pooled else own
 
 
 def _matching(layout: GroupLayout, fallback: Any) -> list[Model]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
@@ -43,15 +43,7 @@ class Model(Record):
         undefined: str = "error",
         interval: float | None = None,
         spark: Any = None,
-        format: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip_rows: int | None = None,
-        date_order: str | None = None,
-        null_values: Sequence[str] | None = None,
-        sheet: str | None = None,
-        column_names: Sequence[str] | None = None,
+        **reading: Unpack[ReadOptions],
     ) -> Any:
         """Return the table with one more column, null where a feature is missing.
 
@@ -63,7 +55,7 @@ class Model(Record):
         not a range for the label.
         """
         scoring = predictor([self], column, Rules(unseen, undefined), False, interval)
-        return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
+        return gathered(scoring.stream(data, spark, reading))
 
     @explaining
     def to_sql(self, *, unseen: str = "error", undefined: str = "error") -> str:
@@ -106,15 +98,7 @@ def predict_many(
     undefined: str = "error",
     interval: float | None = None,
     spark: Any = None,
-    format: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    skip_rows: int | None = None,
-    date_order: str | None = None,
-    null_values: Sequence[str] | None = None,
-    sheet: str | None = None,
-    column_names: Sequence[str] | None = None,
+    **reading: Unpack[ReadOptions],
 ) -> Any:
     """Return the table with a column for each model, such as `prediction_q90`.
 
@@ -123,7 +107,7 @@ def predict_many(
     of `Model.predict`.
     """
     scoring = predictor(models, column, Rules(unseen, undefined), sort, interval)
-    return gathered(scoring.stream(data, spark, ReadOptions.among(locals())))
+    return gathered(scoring.stream(data, spark, reading))
 
 
 def predictor(

@@ -5,6 +5,7 @@ import pytest
 
 import sparkl1
 from sparkl1._api.fitting import FitOptions
+from sparkl1._data.files.options import ReadOptions
 
 METHODS = [
     sparkl1.Model.predict,
@@ -29,5 +30,7 @@ def test_fit_many_has_all_the_options_and_fit_the_same():
     many, one = (
         set(inspect.signature(each).parameters) for each in (sparkl1.fit_many, sparkl1.fit)
     )
-    assert many >= {each.name for each in fields(FitOptions)}
+    assert many >= {each.name for each in fields(FitOptions)} - {"reading"} | {
+        *ReadOptions.__annotations__
+    }
     assert many ^ one == {"labels", "label", "quantiles", "quantile"}

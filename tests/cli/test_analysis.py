@@ -54,8 +54,8 @@ def test_compare_wants_spark_if_any_of_its_models_has_a_scheme(cli, monkeypatch)
     assert code == 1 and "Spark was not found" in error
 
 
-def test_a_cluster_with_a_comma_in_its_name_is_still_one(cli):
-    assert "kernel, 80 clusters" in cli(*FIT, "--cluster", "a, b")[1]
+def test_a_cluster_with_a_comma_in_its_name_is_quoted(cli):
+    assert "kernel, 80 clusters" in cli(*FIT, "--cluster", '"a, b"')[1]
 
 
 def test_evaluate_saves_the_best_of_a_path(cli):

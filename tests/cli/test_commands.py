@@ -49,7 +49,7 @@ def test_json_is_all_that_goes_to_stdout(cli, data):
         ([*FIT, "--reference", 'zip="1,2'], "not like"),
         ([*FIT, "--reference", "zip=1,zip=2"], "two references"),
         ([*FIT, "--plot", "picture.doc"], "--plot needs"),
-        ([*FIT, "--output", "data.csv"], "overwrite the input"),
+        ([*FIT, "--output", "data.csv"], "overwrite or change the input"),
         ([*FIT, "--config", "data.csv"], "TOML"),
         ([*FIT, "--encoding", "klingon"], "no encoding"),
         (["predict", "data.csv", "data.csv", "--output", "out.csv"], "not a sparkl1 model"),

@@ -48,7 +48,7 @@ def test_calibrate_and_evaluate_give_what_the_functions_do(cli):
         ("new.json --compare loss", 2, "needs --against"),
         ("new.json --against one.json", 2, "one model of y at the quantile 0.9, and has 0"),
         ("new.json --against none.json", 2, "cannot be read"),
-        ("new.json --output 2.csv", 2, "would overwrite the input"),
+        ("new.json --output 2.csv", 2, "would overwrite or change the input"),
     ],
 )
 def test_the_gate(command, code, message, cli):

@@ -4,6 +4,7 @@ import csv
 import json
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -82,6 +83,7 @@ def test_text_becomes_numbers_in_parquet_where_nothing_is_lost(predict):
         ("o.csv.xz", b"\xfd7z"),
         ("o.csv.zst", b"\x28\xb5"),
         ("o.feather", b"ARROW1"),
+        ("o.xlsx", b"PK"),
         ("o.gz.parquet", b"PAR1"),
         ("o.v2", b"PAR1"),
     ],
@@ -92,13 +94,34 @@ def test_an_output_is_what_its_name_says_and_can_be_fitted(name, start, predict,
     assert sparkl1.fit(name, "y", ["x"], spark=False).coefficients == pytest.approx({"x": 3})
 
 
-@pytest.mark.parametrize("name", ["o.xlsx", "o.csv.zip", "o.parquet.gz", "o.txt", "o.gz"])
+@pytest.mark.parametrize("name", ["o.xls", "o.csv.zip", "o.parquet.gz", "o.txt", "o.gz"])
 def test_any_other_name_is_refused_before_the_work(name, predict, tmp_path):
     (tmp_path / "in.csv").write_text("x\noops\n")
     code, _, error = predict("in.csv", name)
     assert code == 2 and "as its name says" in error and not (tmp_path / name).exists()
 
 
-def test_a_guessed_code_page_of_cells_that_are_passed_on_is_announced(predict, tmp_path):
+def test_cells_that_are_passed_on_must_be_in_the_encoding(predict, tmp_path):
     (tmp_path / "in.csv").write_bytes("city,x\nŁódź,1\n".encode("cp1250"))
-    assert "'city' was read as Windows-1252" in predict("in.csv", "out.csv")[2]
+    assert "`encoding`" in predict("in.csv", "out.csv")[2] and not (tmp_path / "out.csv").exists()
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string(), pa.binary(), "dictionary"])
+@pytest.mark.parametrize("name", ["out.csv", "out.xlsx"])
+def test_no_key_or_header_of_a_report_becomes_a_formula(kind, name, predict, cli):
+    keys = pa.array(["=1+1", "a"] * 3)
+    put(
+        "in.parquet",
+        line(6) | {"=k": keys.dictionary_encode() if kind == "dictionary" else keys.cast(kind)},
+    )
+    evaluate = ["evaluate", "m.json", "in.parquet", "--by", "=k", "--output", name]
+    fit_by = ["fit-by", "in.parquet", "--by", "=k", "--label", "y", "--table", name, "--overwrite"]
+    for words in (evaluate, fit_by):
+        assert cli(*words)[0] == 0
+        if name.endswith("csv"):
+            assert set(pd.read_csv(name)["'=k"]) == {"'=1+1", "a"}
+        else:
+            cells = next(openpyxl.load_workbook(name).active.columns)
+            assert {(k.value, k.data_type) for k in cells} == {
+                (k, "s") for k in ("=k", "=1+1", "a")
+            }

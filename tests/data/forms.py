@@ -62,11 +62,8 @@ def text_of(
 FORMS = {
     "clean": text_of(CLEAN).encode(),
     "byte-order mark": text_of(CLEAN, quoting=csv.QUOTE_ALL).encode("utf-8-sig"),
-    "utf-16": text_of(CLEAN, "\t", ending="\r\n").encode("utf-16"),
-    "utf-16 without a mark": text_of(CLEAN).encode("utf-16-be"),
-    "german excel": text_of(CLEAN, ";", ",", ".", "\r\n", above=["Bericht;;;;", ";;;;"]).encode(
-        "cp1252"
-    ),
+    "tabs": text_of(CLEAN, "\t", ending="\r\n").encode(),
+    "german excel": text_of(CLEAN, ";", ",", ".", "\r\n", above=["Bericht;;;;", ";;;;"]).encode(),
     "french spaces": text_of(CLEAN, ";", ",", "\u202f").encode(),
     "no-break space": text_of(CLEAN).replace("o P", "o\u00a0P", 3).encode(),
     "thousands": text_of(CLEAN, thousands=",").encode(),
@@ -96,4 +93,4 @@ def random_form(rng):
         above=pick([], ["Report; final, v2"], ["Report" + 4 * delimiter, ""], ["# a", "# b"]),
         blank=pick(None, "", 4 * delimiter),
     )
-    return text.encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"))
+    return text.encode(pick("utf-8", "utf-8-sig"))

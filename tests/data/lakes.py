@@ -62,7 +62,8 @@ def random_lake(root, seed):
         spelled = str(value).lower() if kind == "boolean" else str(value)
         folder = f"k={quote(spelled, safe=rng.choice(['', ' +[]{},*=']))}"
         for _ in range(rng.integers(1, 3)):
-            above, below = rng.choice(["", "", "a", "a/b c"], 2)
+            # Only Spark reads times in the session's zone, and it needs an even layout.
+            above, below = rng.choice([""] if kind == "time" else ["", "", "a", "a/b c"], 2)
             x, effect = rng.normal(size=7).round(6), 10 * PARTITIONS[kind].index(value)
             y = (x + effect + rng.normal(size=7)).round(6)
             table = {"id": 7 * len(parts) + np.arange(7), "x": x, "y": y}
@@ -75,7 +76,7 @@ def random_lake(root, seed):
             (place / "_SUCCESS").touch()
             (place / f"empty.{form}").touch()
             parts.append(pd.DataFrame(table).assign(k=value))
-    glob = rng.choice(["", "/", "/*", "/**", f"/**/*.{form}", "/{a,k=*}", "/[ak]*"])
+    glob = rng.choice(["", "/", "/*", "/?*", "/[!b]*", "/.", "/[ak]*"])
     return f"{root}{glob}", pd.concat(parts, ignore_index=True)
 
 

@@ -102,9 +102,9 @@ def test_polars_and_streams_come_back_as_they_went_in():
 @pytest.mark.parametrize(
     "cell", ["{}.5", "{},5", "{}%", "${}.00", "{} €", "2024-01-0{}", "{}/1/2024"]
 )
-def test_numbers_and_dates_as_text_are_pointed_out_unless_declared(cell):
+def test_numbers_and_dates_as_text_are_refused_unless_declared(cell):
     table = pa.table({"k": [cell.format(k) for k in (1, 2, 3)], "y": EFFECTS})
-    with pytest.warns(sparkl1.Sparkl1Warning, match="'k' holds (numbers|dates) as text"):
+    with pytest.raises(sparkl1.InputError, match=r"'k' holds (numbers|dates) as text"):
         fit(table)
     assert len(fit(table, categorical=["k"]).coefficients) == 2
 

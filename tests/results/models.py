@@ -13,6 +13,8 @@ FORMAT_1 = Path(__file__).with_name("format-1")
 RELEASED = json.loads((FORMAT_1 / "predictions.json").read_text())
 FORMAT_2 = Path(__file__).with_name("format-2")
 RELEASED_2 = json.loads((FORMAT_2 / "predictions.json").read_text())
+FORMAT_3 = Path(__file__).with_name("format-3")
+RELEASED_3 = json.loads((FORMAT_3 / "predictions.json").read_text())
 X = Term("x", "number")
 
 

@@ -9,8 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkl1
+from sparkl1._data.design import blocks
+from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
-from sparkl1._results.predict import linear
 from tests.results.models import X, factor, looked_up, model_of
 
 SHOPS = factor("shop", 100_000)
@@ -38,8 +39,8 @@ def test_many_levels_are_matched_in_large_batches_for_all_models(kind, rng, tmp_
         data = table.astype({"shop": "category"})
     elif kind == "file":
         pq.write_table(pa.table(table), data := tmp_path / "t.parquet", row_group_size=20_000)
-    matches, places = [], linear._places
-    monkeypatch.setattr(linear, "_places", lambda *a: matches.append(1) or places(*a))
+    matches, places = [], Spellings.places
+    monkeypatch.setattr(Spellings, "places", lambda *a: matches.append(1) or places(*a))
     models = [model_of(X, SHOPS, quantile=each) for each in (0.1, 0.9)]
     scored = sparkl1.predict_many(models, data, unseen="null", spark=False)
     assert len(matches) == 2
@@ -51,10 +52,10 @@ def test_many_levels_are_matched_in_large_batches_for_all_models(kind, rng, tmp_
 def test_batches_are_joined_only_while_their_types_agree_and_they_fit(monkeypatch):
     whole, real = (pa.record_batch([pa.array([each] * 10)], ["x"]) for each in (1, 1.5))
     batches = [whole, whole, real, real, real, real]
-    assert [len(each) for each in linear.enlarged(batches, 15)] == [20, 30, 10]
-    assert list(linear.enlarged(batches, 0)) == batches
-    monkeypatch.setattr(linear, "LARGEST_BATCH", 160)
-    assert [len(each) for each in linear.enlarged(batches, 1000)] == [20, 20, 20]
+    assert [len(each) for each in blocks.joined(batches, 30)] == [20, 30, 10]
+    assert list(blocks.joined(batches, 0)) == batches
+    monkeypatch.setattr(blocks, "JOINED_BYTES", 160)
+    assert [len(each) for each in blocks.joined(batches, 1000)] == [20, 20, 20]
 
 
 def test_a_model_prepares_its_levels_once_and_does_not_pickle_them(monkeypatch):

@@ -187,5 +187,5 @@ def test_the_command_bootstraps_and_predicts_intervals(flags, cli, tmp_path):
 def test_the_table_cannot_replace_the_input_or_the_model(cli, tmp_path):
     sandwiches.shops().to_csv(data := tmp_path / "in.csv", index=False)
     start, other = ("fit", data, "--label", "y", "--table"), tmp_path / "t.csv"
-    assert "overwrite the input" in cli(*start, data)[2]
+    assert "overwrite or change the input" in cli(*start, data)[2]
     assert "two outputs" in cli(*start, other, "--output", other)[2]

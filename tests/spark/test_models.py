@@ -7,7 +7,7 @@ import pytest
 
 import sparkl1
 from sparkl1._data.design.terms import BOOLEAN_LEVELS, Term
-from sparkl1._results.storage import document, files
+from sparkl1._results.storage import document
 from tests.results.models import FORMAT_1, RELEASED, X, factor, looked_up, model_of
 
 
@@ -33,7 +33,7 @@ def test_an_ml_model_of_format_1_predicts_as_released(spark):
 
 
 @pytest.mark.slow
-def test_many_levels_are_joined_once_natively_and_outside_the_plan(spark, capsys):
+def test_many_levels_are_joined_natively_once_for_each_set_and_outside_the_plan(spark, capsys):
     shops, flag = factor("shop", 100_000), Term("flag", "boolean", BOOLEAN_LEVELS, False)
     models = [
         model_of(X, shops, quantile=0.1),
@@ -55,7 +55,7 @@ def test_many_levels_are_joined_once_natively_and_outside_the_plan(spark, capsys
         np.testing.assert_allclose(values, expected)
     sparkl1.predict_many(models, frame).explain()
     plan = capsys.readouterr().out
-    assert plan.count("BroadcastHashJoin") == 1 and "Python" not in plan and len(plan) < 20_000
+    assert plan.count("BroadcastHashJoin") == 2 and "Python" not in plan and len(plan) < 20_000
     assert np.isnan(predictions(models[0].predict(frame.limit(5)))).tolist() == [0, 0, 0, 0, 1]
     with pytest.raises(Exception, match="'shop' has the level 'other'"):
         models[0].predict(frame.limit(6)).collect()
@@ -88,13 +88,10 @@ def test_levels_match_exactly_in_a_column_that_ignores_case(spark):
 
 
 @pytest.mark.ml
-def test_a_large_model_goes_through_sparks_file_system_and_an_ml_param(
-    spark, tmp_path, monkeypatch
-):
+def test_a_large_model_goes_through_sparks_file_system_and_an_ml_param(spark, tmp_path, mounted):
     from sparkl1.ml import QuantileRegressionModel
 
-    model, path = model_of(factor("shop", 50_000)), f"file://{tmp_path}/model.json"
-    monkeypatch.setattr(files, "local_path", lambda _: None)
+    model, path = model_of(factor("shop", 50_000)), mounted(tmp_path / "model.json")
     model.save(path)
     assert sparkl1.load(path) == model
     QuantileRegressionModel()._set(_document=document.dumps([model])).save(str(tmp_path / "ml"))

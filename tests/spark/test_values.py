@@ -143,11 +143,22 @@ def test_hadoops_compression_spoils_no_saved_model(spark, mounted, tmp_path):
 
 
 def test_a_table_that_fails_half_way_keeps_the_old_one(spark, mounted, tmp_path):
-    output = TableOutput.named(mounted(tmp_path / "out.parquet"), spark)
+    output = TableOutput.named(mounted(tmp_path / "out.parquet"), is_folder=True)
     output.write(day(spark, 2), spark)
     with pytest.raises(Exception, match="a bad row"):
         output.write(day(spark, 7).selectExpr("if(x < 9, x, raise_error('a bad row')) as x"), spark)
+    before = spark.conf.get(key := "spark.sql.parquet.datetimeRebaseModeInWrite")
+    spark.conf.set(key, "EXCEPTION")
+    try:
+        with pytest.raises(Exception, match="1582"):  # only the real writer refuses this
+            output.write(day(spark, 7).selectExpr("date'0001-01-01' as y"), spark)
+    finally:
+        spark.conf.set(key, before)
     assert pd.read_parquet(tmp_path / "out.parquet").y.max() == 38
+    output.write(day(spark, 7), spark)
+    assert not [
+        each for each in tmp_path.rglob("*") if each.is_dir() and each.name != "out.parquet"
+    ]
 
 
 @pytest.mark.connect

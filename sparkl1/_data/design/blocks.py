@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ BLOCK_CELLS, MOST_ROWS, JOINED_SHARE = 1 << 21, 1 << 17, 0.2
 LARGEST_BLOCK_CELLS = 1 << 24
 ROWS_PER_LEVEL = 3
 SPARSE_CELLS = 32  # assumed in a row, for each sparse term
+JOINED_BYTES = 512 << 20
 LARGEST = 1e100  # so that products of two cells, summed over any number of rows, are finite
 
 
@@ -53,24 +55,25 @@ def stretches(
 
 
 def joined(batches: Iterable[pa.RecordBatch], least: int) -> Iterator[pa.RecordBatch]:
-    """Join batches until they have `least` rows, unless their types or notes differ."""
+    """Join batches until they have `least` rows, unless their types differ or they are too wide."""
     waiting: list[pa.RecordBatch] = []
-    rows = 0
+    rows = size = 0
     for batch in filter(len, batches):
-        if waiting and not batch.schema.equals(waiting[0].schema, check_metadata=True):
+        if waiting and batch.schema != waiting[0].schema:
             yield from _as_one(waiting)
-            waiting, rows = [], 0
+            waiting, rows, size = [], 0, 0
         waiting.append(batch)
-        if (rows := rows + len(batch)) >= least:
+        if (rows := rows + len(batch)) >= least or (size := size + batch.nbytes) >= JOINED_BYTES:
             yield from _as_one(waiting)
-            waiting, rows = [], 0
+            waiting, rows, size = [], 0, 0
     yield from _as_one(waiting)
 
 
 def _as_one(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
-    if len(batches) < 2:
-        return batches
-    return pa.Table.from_batches(batches).combine_chunks().to_batches()
+    if len(batches) > 1:
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):  # some dictionaries cannot
+            return pa.Table.from_batches(batches).combine_chunks().to_batches()
+    return batches
 
 
 def with_dictionaries(batch: pa.RecordBatch, places: Collection[int]) -> pa.RecordBatch:

@@ -5,30 +5,30 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import listing, not_a_number, stray_words
 from sparkl1._data.design.spellings import look_alikes
-from sparkl1._data.design.terms import MAX_SKETCHED
 from sparkl1._data.files.text.dates import ANY_TIME
 from sparkl1._data.numerals import ANY_AMOUNT
 from sparkl1._errors import InputError, warn
 
 _WHOLE_NUMBER = r"^\s*[-+]?\d+(\.0+)?\s*$"
 _MEASURES = {"numbers": ANY_AMOUNT, "dates": ANY_TIME}
-_CONVERT = "convert it, or list it in `categorical` (--categorical) to use it as levels"
 
 
-def refuse_measures(name: str, levels: pa.Array) -> None:
-    """Refuse a text column that seems to hold numbers or dates. Call it only if undeclared."""
+def refuse_non_levels(name: str, levels: pa.Array) -> None:
+    """Refuse an undeclared factor that holds numbers with a few words, or measures as text."""
     if words := stray_words(levels.to_pylist()):
         raise not_a_number(name, min(words))
-    if len(levels) > MAX_SKETCHED and (what := _measure(levels)):
-        raise InputError(f"column {name!r} holds {what} as text, such as {levels[0]}; {_CONVERT}")
+    refuse_measures(name, levels)
 
 
-def point_out(name: str, levels: pa.Array, declared: bool) -> None:
-    if not declared and (what := _measure(levels)):
-        warn(
-            f"column {name!r} holds {what} as text, such as {levels[0]}, so each of its "
-            f"{len(levels):,} values gets a coefficient; {_CONVERT}"
+def refuse_measures(name: str, texts: pa.Array, otherwise: str = "") -> None:
+    if what := _measure(texts):
+        raise InputError(
+            f"column {name!r} holds {what} as text, such as {texts[0]}; convert it, or to use it "
+            f"as levels list it in `categorical` (--categorical) or write C(){otherwise}"
         )
+
+
+def point_out_look_alikes(name: str, levels: pa.Array) -> None:
     if alike := look_alikes(levels):
         warn(f"levels of {name!r} differ only in case, padding or width: {listing(alike, 6)}")
 

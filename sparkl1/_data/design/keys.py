@@ -1,9 +1,10 @@
-"""Hash cells of any type to random-looking numbers, which are equal for equal cells."""
+"""Hash cells of any type to random-looking numbers, which are equal for spellings of one key."""
 
 import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.columns import as_numbers, kind_of
+from sparkl1._data.design.spellings import merging_keys
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Words, hashed_uniform, scramble
 
@@ -21,8 +22,8 @@ def hashed(cells: pa.Array, name: str = "") -> Array:
     missing = cells.is_null().to_numpy(zero_copy_only=False) if cells.null_count else False
     if pa.types.is_integer(cells.type):
         words = cells.fill_null(0).to_numpy().astype(np.uint64)
-    elif pa.types.is_decimal(cells.type):
-        words = _of_text(cells.cast(pa.large_string()))
+    elif pa.types.is_decimal(cells.type) or "string" in str(cells.type):
+        words = _of_text(merging_keys(cells.cast(pa.string())).cast(pa.large_binary()))
     elif kind_of(cells.type) == "text" or pa.types.is_fixed_size_binary(cells.type):
         words = _of_text(cells.cast(pa.large_binary()))
     elif kind_of(cells.type) == "other":

@@ -11,12 +11,10 @@ import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, folded
 from sparkl1._data.design.blocks import with_dictionaries
-from sparkl1._data.design.doubts import point_out, refuse_measures
+from sparkl1._data.design.doubts import point_out_look_alikes, refuse_non_levels
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.spellings import as_codes, as_levels, plainest
 from sparkl1._data.design.terms import MAX_SKETCHED, SparseTerm
-from sparkl1._data.files.column import GUESSED_ENCODING
-from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.sparse_cells import largest_values
 from sparkl1._errors import InputError, warn
 from sparkl1._linalg.matrix import level_sums
@@ -38,7 +36,6 @@ class LevelCounts:
     counts: Array
     weights: Array
     label_sizes: Array  # Σ |label|, with a row for each label
-    guessed: str | None = None  # a file whose code page was guessed, to read some of these
     declared: tuple[str, ...] = ()  # the order that the table gives to a few levels
 
     @classmethod
@@ -47,9 +44,8 @@ class LevelCounts:
         codes, size = found.indices.to_numpy(), len(found.dictionary)
         cells = np.hstack([np.vstack([p.counts, p.weights, p.label_sizes]) for p in parts])
         sums = np.array([level_sums(codes, size, each) for each in cells])
-        guessed = min((part.guessed for part in parts if part.guessed), default=None)
         declared = max((each.declared for each in parts), key=len)
-        return cls(found.dictionary, sums[0], sums[1], sums[2:], guessed, declared)
+        return cls(found.dictionary, sums[0], sums[1], sums[2:], declared)
 
     def scaled(self, multiple: float) -> "LevelCounts":
         counts, sizes = multiple * self.counts, multiple * self.label_sizes
@@ -62,7 +58,7 @@ class LevelCounts:
     def sorted(self) -> "LevelCounts":
         order = pc.sort_indices(self.levels).to_numpy()
         sums = self.counts[order], self.weights[order], self.label_sizes[:, order]
-        return LevelCounts(self.levels.take(order), *sums, self.guessed, self.declared)
+        return LevelCounts(self.levels.take(order), *sums, self.declared)
 
 
 Levels = dict[str, list[LevelCounts]]
@@ -82,10 +78,10 @@ def count_levels(
     """
     batch = design.cells(given)
     used, weights, label_sizes, factors = np.ones(len(batch), bool), None, [], {}
-    for term, cells, field in zip(design.terms, batch.columns, batch.schema):
+    for term, cells in zip(design.terms, batch.columns):
         if term.kind == "text":
             codes, texts = as_codes(cells)
-            factors[term.name] = codes, texts, field, _declared(cells)
+            factors[term.name] = codes, texts, _declared(cells)
             if cells.null_count or texts.null_count > 1:
                 used &= texts.is_valid().to_numpy(zero_copy_only=False).take(codes)
         elif term is design.weight:
@@ -97,11 +93,10 @@ def count_levels(
             used &= ~np.isnan(numbers)
             label_sizes += [np.abs(numbers)] if term in design.labels else []
     levels, is_stranger = {}, np.zeros(len(batch), bool)
-    for name, (codes, texts, field, order) in factors.items():
+    for name, (codes, texts, order) in factors.items():
         codes = codes if used.all() else np.where(used, codes, len(texts) - 1)
         present, found = _counted(codes, texts, weights, label_sizes)
-        guessed = (field.metadata or {}).get(GUESSED_ENCODING, b"").decode()
-        levels[name] = [replace(found, guessed=guessed, declared=order)]
+        levels[name] = [replace(found, declared=order)]
         if name in known:
             is_known = pc.is_in(found.levels, value_set=known[name]).to_numpy(zero_copy_only=False)
             if not is_known.all():
@@ -159,12 +154,10 @@ class LevelsPass(Pass[Any, Levels]):
         found = {name: self._checked(name, parts) for name, parts in state.items()}
         for name in (each for each in state if each not in unchecked):
             found[name] = own = found[name].unified(name).sorted()
-            self._refuse_measures(name, own)
+            self._refuse_non_levels(name, own)
             if not self.penalised:
                 refuse_ids(name, own)
-            point_out(name, own.levels, self._is_declared(name))
-            if own.guessed:
-                warn(guess_notice(own.guessed, name))
+            point_out_look_alikes(name, own.levels)
         return found
 
     def _checked(self, name: str, parts: Sequence[LevelCounts]) -> LevelCounts:
@@ -174,15 +167,15 @@ class LevelsPass(Pass[Any, Levels]):
         except pa.ArrowInvalid:
             raise InputError(f"column {name!r} holds text that is not UTF-8; convert it") from None
         if len(merged.levels) > self.most_levels + 1:
-            self._refuse_measures(name, merged)
+            self._refuse_non_levels(name, merged)
             raise InputError(
                 f"column {name!r} has more than {self.most_levels:,} levels, the limit; {_ADVICE}"
             )
         return merged
 
-    def _refuse_measures(self, name: str, found: LevelCounts) -> None:
+    def _refuse_non_levels(self, name: str, found: LevelCounts) -> None:
         if not self._is_declared(name):
-            refuse_measures(name, found.levels)
+            refuse_non_levels(name, found.levels)
 
     def _is_declared(self, name: str) -> bool:
         return folded(name) in map(folded, self.declared)

@@ -50,14 +50,17 @@ def as_codes(cells: pa.Array) -> tuple[Indices, pa.Array]:
     return indices.to_numpy().astype(np.intp), texts
 
 
-def merging_keys(levels: pa.Array) -> pa.Array:
-    """Return keys that are equal for spellings of one level. Versions 1.1 and 1.10 stay apart."""
-    keys, numbers = _plain(levels), _numbers(levels, PRINTED)
-    whole = numbers == np.floor(numbers)
-    if not whole.any():
-        return keys
-    integers = pa.array(np.where(whole, numbers, 0).astype(int))
-    return pc.if_else(whole, integers.cast(pa.string()), keys)
+def merging_keys(texts: pa.Array) -> pa.Array:
+    """Spell each text as its key, which decides what is one level, group, cluster or segment.
+
+    Versions 1.1 and 1.10 stay apart.
+    """
+    coded = texts.dictionary_encode()
+    keys, numbers = _plain(coded.dictionary), _numbers(coded.dictionary, PRINTED)
+    if (whole := numbers == np.floor(numbers)).any():
+        integers = pa.array(np.where(whole, numbers, 0).astype(int))
+        keys = pc.if_else(whole, integers.cast(pa.string()), keys)
+    return keys.take(coded.indices)
 
 
 def plainest(name: str, spellings: pa.Array) -> pa.Array:

@@ -1,9 +1,12 @@
 """A term is a column as a model knows it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sparkl1._data.columns import Kind, SparseColumns
+from sparkl1._numeric import Array
 
 MAX_LEVELS = 1_000_000  # in a factor
 MAX_SLOPED_LEVELS = 100_000  # in a factor that multiplies a number
@@ -30,6 +33,12 @@ class Term:
         if self.levels is None:
             return [self.name]
         return [f"{self.name}={level}" for level in self.levels[self.has_reference :]]
+
+    def effects(self, coefficients: Mapping[str, float]) -> Array:
+        """Return each level's coefficient, which is 0 for the reference."""
+        return np.array(
+            [0.0] * self.has_reference + [coefficients[k] for k in self.expanded()], float
+        )
 
 
 @dataclass(frozen=True)

@@ -18,23 +18,23 @@ ARROW_TYPES = {
     "timestamp": pa.timestamp("us", "UTC"),
     "text": pa.string(),
 }
-# Keys of a field's metadata.
-GUESSED_ENCODING = b"sparkl1.guessed_encoding"  # its value names the file
-VERBATIM = b"sparkl1.verbatim"  # a CSV's cells, which may all be numbers
+VERBATIM = b"sparkl1.verbatim"  # in a field's metadata: a CSV's cells, which may all be numbers
 
 
 @dataclass(frozen=True)
 class Style:
-    """A style records the date orders and currency signs that fit a column's cells so far."""
+    """A style records how a column's cells have been written so far."""
 
     date_orders: frozenset[str] = frozenset(DATE_ORDERS)  # those that fit them all
     is_in_doubt: bool = False  # those orders read some cell as different dates
     currencies: frozenset[str] = frozenset()
+    has_codes: bool = False  # words such as DE and APAC, among which NA may be one too
 
     def __and__(self, other: "Style") -> "Style":
         orders = self.date_orders & other.date_orders
         in_doubt = len(orders) > 1 and (self.is_in_doubt or other.is_in_doubt)
-        return Style(orders, in_doubt, self.currencies | other.currencies)
+        signs = self.currencies | other.currencies
+        return Style(orders, in_doubt, signs, self.has_codes or other.has_codes)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Column:
     verbatim: bool = False  # it is passed on, not parsed
     role: Literal["categorical", "index"] | None = None  # as pandas saved it
     style: Style = Style()
-    needs_spark: bool = False  # where there is a session, its reader knows these cells better
+    needs_spark: bool = (
+        False  # pyarrow may have to refuse its cells, so any session should read them
+    )
     fields: tuple["Column", ...] = ()  # of a struct whose `type` does not give them
     path: FieldPath = ()  # if it is a field of another column
 
@@ -79,7 +81,6 @@ def with_field_columns(columns: Sequence[Column], used: Sequence[str]) -> list[C
 class Cells(NamedTuple):
     rows: int
     arrays: Sequence[pa.Array | None]  # None for an optional column that is absent
-    guessed: Sequence[str] = ()  # the columns whose text rests on a guessed code page
 
 
 def count(mask: pa.Array) -> int:

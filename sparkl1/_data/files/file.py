@@ -25,9 +25,7 @@ class File:
     size: int
     modified: int = 0
     partition: dict[str, str | None] = field(default_factory=dict)  # from key=value folders
-    address: str = ""  # how Spark's `_metadata` column spells the path
     content: Any = None  # the bytes, when Spark has fetched them or a pipe has given them
-    cuts: tuple[int, ...] = ()  # the bytes at which the parts of a text file begin, and its end
     digest: bytes = b""  # of its two ends, to recognise a copy with another modification time
 
     @contextmanager
@@ -42,8 +40,10 @@ class File:
                 f"{self.path} is gone: it was removed, or this machine does not share the folder"
             ) from None
         except UnicodeError as error:
-            hint = "it is not text in the encoding assumed; set `encoding` (--encoding)"
-            raise InputError(f"{self.path}: {hint} ({_one_line(error)})") from None
+            raise InputError(
+                f"{self.path} is not in the encoding assumed, by default UTF-8 ({error}); "
+                "set `encoding` (--encoding), as to cp1252 or utf-16"
+            ) from None
         except (InputError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             raise InputError(f"{self.path}: {_one_line(error)}") from None
         except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
@@ -84,7 +84,7 @@ class File:
 
 
 def spread(items: Sequence[_Item], most: int) -> Sequence[_Item]:
-    return items[:: -(-len(items) // most)]
+    return items[:: -(-len(items) // most) or 1]
 
 
 def _one_line(error: Exception) -> str:

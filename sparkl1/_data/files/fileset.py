@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from sparkl1._data.columns import Schema, Traits, find_column, folded
 from sparkl1._data.fields import arrow_fields, find_field
-from sparkl1._data.files.column import GUESSED_ENCODING, VERBATIM, Cells, Column, with_field_columns
+from sparkl1._data.files.column import VERBATIM, Cells, Column, with_field_columns
 from sparkl1._data.files.columnar.formats import Feather, Orc, Parquet
 from sparkl1._data.files.file import File
-from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.partitions import is_lossless, partition_cells, partition_column
+from sparkl1._data.files.options import ReadOptions, refuse_sheet_and_names
+from sparkl1._data.files.partitions import partition_cell, partition_column
 from sparkl1._data.files.text.cells import tidy
 from sparkl1._data.files.text.dates import date_style
 from sparkl1._data.files.text.delimited import Delimited
@@ -41,7 +41,7 @@ class Format(Protocol):
 
 def file_format(name: str, options: ReadOptions, expected: Sequence[str], whole: bool) -> Format:
     if name != "csv":
-        options.refuse_for(f"the format {name}")
+        refuse_sheet_and_names(options, f"the format {name}")
     formats: dict[str, Format] = {
         "parquet": Parquet(),
         "orc": Orc(),
@@ -65,7 +65,7 @@ def _settled(form: Format, file: File, column: Column) -> Column:
     style = column.style
     if style.is_in_doubt:
         for cells in form.read(file, range(1), [Column(column.name, "text", verbatim=True)]):
-            if not (style := style & date_style(tidy(cells.arrays[0], None))).is_in_doubt:
+            if not (style := style & date_style(tidy(cells.arrays[0]))).is_in_doubt:
                 break
         return replace(column, style=style)
     return column
@@ -78,6 +78,7 @@ class FileSet:
     form: Format
     files: Sequence[File]
     columns: Sequence[Column]
+    base: str = ""  # the folder above the partitions
     is_declared: bool = False  # a log gives the columns, so none of them is a guess
 
     @classmethod
@@ -88,6 +89,8 @@ class FileSet:
         described: Iterable[Sequence[Column]],
         as_text: Sequence[str],
         used: Sequence[str],
+        base: str,
+        is_whole: bool,
     ) -> "FileSet":
         bare = cls(form, files, with_field_columns(common_columns(described), used))
         stored = {column.name for column in bare.columns}
@@ -95,7 +98,10 @@ class FileSet:
             replace(each, type=each.type and plain(each.type)) if each.name in bare.keys else each
             for each in bare.columns
         ]
-        columns += (partition_column(k, bare.values(k)) for k in bare.keys if k not in stored)
+        for key in (each for each in bare.keys if each not in stored):
+            values = [file.partition.get(key) for file in files]
+            is_passed_on = is_whole and folded(key) not in map(folded, used)
+            columns.append(partition_column(key, values, is_passed_on))
         text = set(map(folded, as_text)) if form.is_text else set()
         columns = [
             replace(each, kind="text", type=None)
@@ -103,7 +109,7 @@ class FileSet:
             else each
             for each in columns
         ]
-        return cls(form, files, columns)
+        return cls(form, files, columns, base)
 
     @property
     def schema(self) -> Schema:
@@ -123,9 +129,6 @@ class FileSet:
         """Return the names of the partition columns."""
         return list(dict.fromkeys(key for file in self.files for key in file.partition))
 
-    def values(self, key: str) -> list[str | None]:
-        return [file.partition.get(key) for file in self.files]
-
     def whole(self, used: Schema) -> "FileSet":
         """Prepare for output: give the `used` columns their kinds, and keep others lossless."""
         if self.is_declared:
@@ -136,9 +139,7 @@ class FileSet:
         for place, column in enumerate(self.columns):
             kind = kinds.get(place)
             if column.name in self.keys:
-                if kind is None and not is_lossless(column, self.values(column.name)):
-                    column = Column(column.name, "text", optional=True)
-                elif kind not in (None, column.kind) and (self.form.is_text or kind != "text"):
+                if kind not in (None, column.kind) and (self.form.is_text or kind != "text"):
                     column = Column(column.name, kind, optional=True)
             elif self.form.is_text and (kind or column.path):
                 kind = kind or column.kind
@@ -163,8 +164,7 @@ class FileSet:
 
     def shards(self, workers: int) -> list["FileShard"]:
         """Split the rows evenly, in whole rounds of the workers, as each task has a fixed cost."""
-        files = self._cut_files(workers)
-        sizes = list(in_threads(self._parts, files))
+        sizes = list(in_threads(self._parts, self.files))
         parts = [(number, k) for number, counts in enumerate(sizes) for k in range(len(counts))]
         rows = np.array([count for counts in sizes for count in counts], np.float64) + 1
         rounds = np.ceil(rows.sum() / (workers * SHARD_ROWS[1]))
@@ -175,23 +175,10 @@ class FileSet:
             pieces, total = [], 0
             for number, group in itertools.groupby((part for _, part in owned), lambda p: p[0]):
                 places = [k for _, k in group]
-                pieces.append((files[number], range(places[0], places[-1] + 1)))
+                pieces.append((self.files[number], range(places[0], places[-1] + 1)))
                 total += sum(sizes[number][k] for k in places)
             shards.append(FileShard(self.form, self.columns, pieces, range(total)))
         return shards
-
-    def _cut_files(self, workers: int) -> Sequence[File]:
-        """Split only the CSV files that exceed a worker's share, since splitting takes a read."""
-        share = sum(file.size for file in self.files) / workers
-        for file in (each for each in self.files if each.size > share):
-            if isinstance(self.form, Delimited) and file.path not in self._cut:
-                with file.reading():
-                    self._cut[file.path] = self.form.with_cuts(file)
-        return [self._cut.get(file.path, file) for file in self.files]
-
-    @cached_property
-    def _cut(self) -> dict[str, File]:
-        return {}
 
     def _parts(self, file: File) -> list[int]:
         with file.reading():
@@ -221,16 +208,19 @@ class FileShard(Shard):
 
     def _read(self, file: File, parts: range, columns: list[Column]) -> Iterator[pa.RecordBatch]:
         stored = [column for column in columns if column.name not in file.partition]
+        for name in (each.name for each in columns if each.needs_spark and each not in stored):
+            raise InputError(
+                f"only Spark reads the times of the partition {name!r} in the session's time zone; "
+                "pass the DataFrame of spark.read.format(...).load(path)"
+            )
         constants = {
-            column.name: partition_cells(column, [file.partition[column.name]])[0]
+            column.name: partition_cell(column, file.partition[column.name])
             for column in columns
             if column.name in file.partition
         }
         names = [column.name for column in columns]
-        verbatim: dict[str, dict[bytes, str]] = {
-            each.name: {VERBATIM: ""} for each in stored if each.verbatim and not each.type
-        }
-        for rows, arrays, guessed in self.form.read(file, parts, stored):
+        notes = {each.name: {VERBATIM: ""} for each in stored if each.verbatim and not each.type}
+        for rows, arrays in self.form.read(file, parts, stored):
             found = {name: pa.repeat(value, rows) for name, value in constants.items()}
             for column, cells in zip(stored, arrays):
                 if column.path and cells is not None and not self.form.is_text:
@@ -239,8 +229,6 @@ class FileShard(Shard):
                 found[column.name] = (
                     pa.nulls(rows, column.arrow_type) if absent else conformed(cells, column)
                 )
-            guess = {GUESSED_ENCODING: file.path}
-            notes = verbatim | {name: verbatim.get(name, {}) | guess for name in guessed}
             schema = pa.schema(pa.field(n, found[n].type, metadata=notes.get(n)) for n in names)
             yield pa.RecordBatch.from_arrays([found[name] for name in names], schema=schema)
 

@@ -1,9 +1,8 @@
-"""This module holds and validates the user's options for reading files."""
+"""The options for reading files are declared and checked here, for every function that has them."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, TypedDict, cast
 
 from sparkl1._errors import InputError
 
@@ -11,56 +10,49 @@ FORMATS = ("parquet", "orc", "feather", "csv", "json", "delta", "table")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """An option left as None is detected, except `null_values`, which has default words."""
+class ReadOptions(TypedDict, total=False):
+    """See docs/files.md. None means the same as leaving an option out."""
 
-    format: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    date_order: str | None = None
-    null_values: Sequence[str] | None = None
-    sheet: str | None = None
-    column_names: Sequence[str] | None = None  # for a file with no header
+    format: str | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    skip_rows: int | None
+    date_order: str | None
+    null_values: Sequence[str] | None
+    sheet: str | None
+    column_names: Sequence[str] | None
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Build the options from a function's `locals()`. Signatures list them for editors."""
-        own = (field.name for field in fields(cls))
-        return cls(**{name: arguments[name] for name in own if name in arguments})
 
-    def __post_init__(self) -> None:
-        delimiter, skip = self.delimiter, self.skip_rows
-        if self.format not in (None, *FORMATS):
-            raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}")
-        if delimiter is not None and not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", str(delimiter)):
-            raise InputError(
-                f"delimiter must be one punctuation mark, a space or a tab, not {delimiter!r}"
-            )
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if skip is not None and (not isinstance(skip, int) or skip < 0):
-            raise InputError(f"skip_rows must be a whole number of at least 0, not {skip!r}")
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise InputError(f"date_order must be dmy, mdy or ymd, not {self.date_order!r}")
-        try:
-            "a".encode("utf-8" if self.encoding is None else self.encoding)
-        except (LookupError, TypeError):
-            raise InputError(f"there is no encoding {self.encoding!r}") from None
-        if self.sheet is not None and not isinstance(self.sheet, str):
-            raise InputError(f"sheet must be the name of a sheet, not {self.sheet!r}")
-        for name in ("null_values", "column_names"):
-            if (given := getattr(self, name)) is not None:
-                is_list = isinstance(given, Iterable) and not isinstance(given, str)
-                texts = tuple(given) if is_list else (given,)
-                if not all(isinstance(each, str) for each in texts):
-                    raise InputError(f"{name} must be a list of texts, not {given!r}")
-                object.__setattr__(self, name, texts)
+def reading_options(options: Mapping[str, Any]) -> ReadOptions:
+    """Return the checked reading options among these, without those that are None."""
+    given = {k: options[k] for k in ReadOptions.__annotations__ if options.get(k) is not None}
+    for name, choices in {"format": FORMATS, "decimal": ".,", "date_order": DATE_ORDERS}.items():
+        if given.get(name, choices[0]) not in tuple(choices):
+            listed = ", ".join(map(repr, choices))
+            raise InputError(f"{name} must be one of {listed}, not {given[name]!r}")
+    if not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", str(delimiter := given.get("delimiter", ","))):
+        raise InputError(
+            f"delimiter must be one punctuation mark, a space or a tab, not {delimiter!r}"
+        )
+    if not isinstance(skip := given.get("skip_rows", 0), int) or skip < 0:
+        raise InputError(f"skip_rows must be a whole number of at least 0, not {skip!r}")
+    try:
+        "a".encode(given.get("encoding", "utf-8"))
+    except (LookupError, TypeError):
+        raise InputError(f"there is no encoding {given['encoding']!r}") from None
+    if not isinstance(sheet := given.get("sheet", ""), str):
+        raise InputError(f"sheet must be the name of a sheet, not {sheet!r}")
+    for name in {"null_values", "column_names"} & set(given):
+        is_list = isinstance(value := given[name], Iterable) and not isinstance(value, str)
+        given[name] = tuple(value) if is_list else (value,)
+        if not all(isinstance(each, str) for each in given[name]):
+            raise InputError(f"{name} must be a list of texts, not {value!r}")
+    return cast(ReadOptions, given)
 
-    def refuse_for(self, what: str) -> None:
-        """Reject `sheet` and `column_names`, since ignoring them would change the answer."""
-        for name in ("sheet", "column_names"):
-            if getattr(self, name) is not None:
-                raise InputError(f"`{name}` is for CSV files and workbooks, not for {what}")
+
+def refuse_sheet_and_names(options: ReadOptions, what: str) -> None:
+    """Refuse the options that would change the answer if they were ignored."""
+    for name in ("sheet", "column_names"):
+        if options.get(name) is not None:
+            raise InputError(f"`{name}` is for CSV files and workbooks, not for {what}")

@@ -1,12 +1,16 @@
 """Open data for a fit: resolve the columns, find the levels, and start an engine."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
 from sparkl1._data.columns import folded
+from sparkl1._data.design.doubts import refuse_measures
 from sparkl1._data.design.factors import with_factors
 from sparkl1._data.design.formulas.binding import Binder
 from sparkl1._data.design.formulas.syntax import parse
@@ -19,10 +23,11 @@ from sparkl1._data.scans.guess import WrongGuess
 from sparkl1._data.scans.preview import RawTable
 from sparkl1._data.scans.scan import Scan
 from sparkl1._data.tables.opening import open_source
-from sparkl1._data.tables.sources import Source
+from sparkl1._data.tables.sources import PathSource, Source
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, warn
 
+GLIMPSED_ROWS = 500
 Result = TypeVar("Result")
 Previewing = Callable[[RawTable], object]  # it may fetch a preview
 
@@ -122,6 +127,8 @@ def _drafted(
     else:
         plain = request.resolve(source.schema, source.traits)
         request = request.with_declared(plain, source.traits)
+        if request.features is None:
+            _refuse_measures_left_out(source, [*plain.columns, *request.reserved])
         table = RawTable(
             source, plain.columns, [plain.columns[k] for k in plain.factor_columns], log
         )
@@ -129,6 +136,20 @@ def _drafted(
         draft = Draft(plain, request, partial(with_factors, plain, request))
     source.point_out_collations([*table.names, *request.reserved])
     return draft, table
+
+
+def _refuse_measures_left_out(source: Source, used: Sequence[str]) -> None:
+    """Text is no default feature, so look at its first rows for numbers or dates."""
+    spared = {*map(folded, used), *map(folded, source.traits.index)}
+    texts = [name for name, kind in source.schema if kind == "text" and folded(name) not in spared]
+    if texts and not (isinstance(source, PathSource) and source.table.form.is_text):
+        first = RawTable(source, texts, texts, PassLog(logging.DEBUG)).first_rows(GLIMPSED_ROWS)
+        for name, *parts in zip(
+            texts, *(each.columns for each in (first.batches if first else ()))
+        ):
+            with suppress(pa.ArrowInvalid):  # bytes that are no text
+                cells = pa.chunked_array([each.cast(pa.string()) for each in parts], pa.string())
+                refuse_measures(name, cells.drop_null().unique(), ", or name the `features`")
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """This module splits pandas, Polars and Arrow tables into shards without copying their numbers."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,12 +50,6 @@ class MemoryTable:
             self.arrays += [readable(each, False) for each in fields.values()]
             self.traits = replace(self.traits, fields=list(fields))
         self.schema: Schema = [(name, _kind(array)) for name, array in zip(names, self.arrays)]
-
-    def extended(self, columns: Mapping[str, pa.Array]) -> "MemoryTable":
-        table = copy.copy(self)
-        table.arrays = [*self.arrays, *columns.values()]
-        table.schema = self.schema + [(name, kind_of(each.type)) for name, each in columns.items()]
-        return table
 
     def expecting(self, used: Schema) -> "MemoryTable":
         """Give the expected kind to each column that has no value to show its own."""

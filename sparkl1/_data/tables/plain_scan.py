@@ -16,7 +16,7 @@ from sparkl1._data.files.column import Column
 from sparkl1._data.files.columnar.formats import Parquet
 from sparkl1._data.files.file import File
 from sparkl1._data.files.fileset import FileSet, describe
-from sparkl1._data.files.listing.stores import LocalStore
+from sparkl1._data.files.listing.stores import local_files
 from sparkl1._errors import Sparkl1Error
 
 MOST_FILES = 2000  # the driver reads each one's footer
@@ -91,7 +91,7 @@ def _local_files(index: Any) -> list[File]:
     places = [urlsplit(each) for each in addresses]
     if any(each.scheme != "file" or each.netloc for each in places):
         return []
-    files = LocalStore().named([unquote(each.path) for each in places])
+    files = local_files([unquote(each.path) for each in places])
     is_as_listed = sum(file.size for file in files) == index.sizeInBytes()
     return sorted(files, key=lambda file: file.path) if is_as_listed else []
 

@@ -3,7 +3,8 @@
 import sys
 from typing import Any
 
-from sparkl1._data.files.listing.stores import LocalStore, Store, local_path
+from sparkl1._data.files.listing.paths import local_path
+from sparkl1._data.files.listing.stores import LocalStore, Store
 
 
 def is_spark_frame(data: Any) -> bool:

@@ -2,22 +2,20 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
 
-from sparkl1._data.columns import FieldPath, Schema, Traits, find_column, repeated
+from sparkl1._data.columns import Schema, Traits, repeated
 from sparkl1._data.fields import find_fields
-from sparkl1._data.files.column import GUESSED_ENCODING
 from sparkl1._data.files.fileset import FileSet
-from sparkl1._data.files.text.unpacking import guess_notice
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.base import Engine, Reader, Shard
 from sparkl1._engines.local import LocalEngine
-from sparkl1._errors import InputError, warn
+from sparkl1._errors import InputError
 from sparkl1._threads import cores, in_threads
 
 
@@ -71,15 +69,16 @@ class MemorySource(Source):
 class FrameSource(Source):
     frame: Any
     schema: Schema
-    fields: Sequence[FieldPath] = ()
+    saved: Traits = field(default_factory=Traits)  # what Spark's schema does not tell
 
     @classmethod
-    def of(cls, frame: Any, used: Sequence[str] = ()) -> "FrameSource":
+    def of(cls, frame: Any, used: Sequence[str] = (), saved: Traits | None = None) -> "FrameSource":
         """The fields of structs among the `used` names become columns."""
         from sparkl1._data.tables.spark_frames import frame_schema, spark_fields, with_fields
 
         fields = list(find_fields(used, spark_fields(frame.schema), spark_fields))
-        return cls(frame := with_fields(frame, fields), frame_schema(frame), fields)
+        frame = with_fields(frame, fields)
+        return cls(frame, frame_schema(frame), replace(saved or Traits(), fields=fields))
 
     @property
     def session(self) -> Any:
@@ -87,7 +86,7 @@ class FrameSource(Source):
 
     @property
     def traits(self) -> Traits:
-        return Traits(types=dict(self.frame.dtypes), fields=self.fields)
+        return replace(self.saved, types=dict(self.frame.dtypes))
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         if (key := tuple(columns)) not in self._routes:
@@ -102,7 +101,7 @@ class FrameSource(Source):
             from sparkl1._data.tables.plain_scan import plain_scan
 
             if table := plain_scan(frame):
-                files = FileSource(table, table.schema, frame.sparkSession)
+                files = FileSource(table, frame.sparkSession)
                 return partial(files.engine, [each.name for each in table.columns])
         return partial(frame_engine, frame)
 
@@ -133,11 +132,11 @@ class FrameSource(Source):
         return self.frame
 
 
-@dataclass(frozen=True)
-class _PathSource(Source):
-    table: FileSet
-    schema: Schema
-    spark: Any
+class PathSource(Source):
+    """pyarrow reads these files."""
+
+    def __init__(self, table: FileSet, spark: Any) -> None:
+        self.table, self.schema, self.spark = table, table.schema, spark
 
     @property
     def session(self) -> Any:
@@ -148,19 +147,18 @@ class _PathSource(Source):
         return self.table.traits
 
 
-class FileSource(_PathSource):
+class FileSource(PathSource):
     """This process, or the executors of a classic session, open these files directly."""
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         is_cached = cache and self.table.form.is_text  # columnar files read as fast as a cache
         if self.spark is None:
             return LocalEngine(self.table.shards(cores()), columns, reader, is_cached)
-        from sparkl1._data.tables.spark_files import needs_spark
         from sparkl1._engines.classic import ClassicEngine
 
-        if needs_spark(self.spark, self.table, columns) and (scan := self._scan(columns)):
-            frame = scan.with_partitions(self.table, columns)
-            return FrameSource.of(frame).engine(columns, reader, cache)
+        is_plain = not any(each.needs_spark for each in self.table.columns if each.name in columns)
+        if not is_plain and self._scan:
+            return self._scan.engine(columns, reader, cache)
         shards = self._for_executors.shards(self.spark.sparkContext.defaultParallelism)
         return ClassicEngine.on_shards(self.spark, shards, columns, reader, is_cached)
 
@@ -172,39 +170,33 @@ class FileSource(_PathSource):
     def whole(self, used: Schema) -> Any:
         table, names = _whole(self.table, used), [name for name, _ in self.schema]
         if self.spark is None:
-            shards = (table.shard([file]) for file in table.files)
-            return _announcing(batch for shard in shards for batch in shard.batches(names))
+            return (batch for file in table.files for batch in table.shard([file]).batches(names))
         from sparkl1._data.tables.spark_files import parsed_frame
 
-        if scan := self._scan(_own_names(used, names)):
-            return scan.with_partitions(table, names)
+        if self._scan:
+            return self._scan.frame
         return parsed_frame(self.spark, _whole(self._for_executors, used), is_local=True)
 
-    def _scan(self, columns: Sequence[str]) -> Any:
-        """Return Spark's own scan of the files if it reads these columns correctly, else None."""
-        from sparkl1._data.tables.spark_files import scan_local
+    @cached_property
+    def _scan(self) -> FrameSource | None:
+        from sparkl1._data.tables.spark_files import scanned
 
-        scan = scan_local(self.spark, self.table)
-        return scan if scan and scan.agrees(self.table, columns) else None
+        frame = scanned(self.spark, self.table, "file:")
+        fields = list(map(".".join, self.traits.fields))
+        return None if frame is None else FrameSource.of(frame, fields)
 
     @cached_property
     def _for_executors(self) -> FileSet:
         return self.table.allowing_copies()
 
 
-@dataclass(frozen=True)
-class RemoteSource(_PathSource):
-    """Only Spark can fetch these files. Without a suitable `scan`, Python parses their bytes."""
-
-    scan: Any
+class FetchedSource(PathSource):
+    """Only Spark can reach these files. It cannot read them truly, so it fetches their bytes."""
 
     def engine(self, columns: Sequence[str], reader: Reader, cache: bool) -> Engine:
         from sparkl1._data.files.listing.spark_stores import SparkStore
         from sparkl1._data.tables.spark_files import parse_fetched
 
-        if self.scan and self.scan.agrees(self.table, columns):
-            frame = self.scan.with_partitions(self.table, columns)
-            return FrameSource(frame, self.schema).engine(columns, reader, cache)
         parser = partial(parse_fetched, self.table, columns)
         contents = SparkStore(self.spark).contents(self.table.files)
         engine = frame_engine(contents, partial(_parse_then_read, parser, reader), cache)
@@ -212,15 +204,9 @@ class RemoteSource(_PathSource):
         return engine
 
     def whole(self, used: Schema) -> Any:
-        from sparkl1._data.tables.spark_files import describe_fetched, parsed_frame
+        from sparkl1._data.tables.spark_files import parsed_frame
 
-        table, names = self.table, [name for name, _ in self.schema]
-        if self.scan and self.scan.agrees(table, _own_names(used, names)):
-            return self.scan.with_partitions(_whole(table, used), names)
-        if self.scan:  # it gave the kinds of the columns, but not their Arrow types
-            described = describe_fetched(self.spark, table.form, table.files)
-            table = FileSet.of(table.form, table.files, described, (), names)
-        return parsed_frame(self.spark, _whole(table, used), is_local=False)
+        return parsed_frame(self.spark, _whole(self.table, used), is_local=False)
 
 
 def frame_engine(frame: Any, reader: Reader, cache: bool) -> Engine:
@@ -245,24 +231,6 @@ def _whole(table: FileSet, used: Schema) -> FileSet:
     if twice := repeated(column.name for column in table.columns):
         raise InputError(f"several columns are named {twice[0]!r}; rename all but one")
     return table.whole(used)
-
-
-def _announcing(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Yield the batches, and warn once if their text was decoded with a guessed encoding."""
-    is_told = False
-    for batch in batches:
-        fields = []
-        for field in batch.schema:
-            notes = field.metadata or {}
-            if (path := notes.pop(GUESSED_ENCODING, None)) and not is_told:
-                warn(guess_notice(path.decode(), field.name))
-                is_told = True
-            fields.append(field.with_metadata(notes))
-        yield pa.RecordBatch.from_arrays(batch.columns, schema=pa.schema(fields))
-
-
-def _own_names(used: Schema, names: list[str]) -> list[str]:
-    return [names[find_column(name, names)] for name, _ in used]
 
 
 def _parse_then_read(

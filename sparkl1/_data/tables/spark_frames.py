@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any
-from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -14,11 +13,11 @@ from pyspark.sql.types import DoubleType, StructField, StructType
 
 from sparkl1._data.columns import FieldPath, Kind, Schema, listing
 from sparkl1._data.fields import backticked
-from sparkl1._data.files.listing.delta import latest_version, value_regex
-from sparkl1._data.files.listing.location import Location
-from sparkl1._data.files.listing.patterns import literal
-from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, cause
-from sparkl1._data.files.partitions import NULL_PARTITION
+from sparkl1._data.files.listing.delta import DeltaSelection
+from sparkl1._data.files.listing.logs import DELTA, Log
+from sparkl1._data.files.listing.paths import Pattern, escaped
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, cause, reporting
+from sparkl1._data.files.listing.stores import Store
 from sparkl1._data.files.widening import plain
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._engines.connect.shipping import ship
@@ -173,37 +172,36 @@ def has_table(spark: Any, name: str) -> bool:
 
 
 def read_table(spark: Any, name: str) -> Any:
-    try:
-        frame = spark.table(name)
-        frame.schema  # noqa: B018  Connect analyses lazily
-    except AnalysisException as error:
-        raise InputError(f"Spark cannot read {name}: {cause(error)}") from None
+    with reporting(name):
+        (frame := spark.table(name)).schema  # noqa: B018  Connect analyses lazily
     return frame
 
 
-def read_delta(spark: Any, location: Location) -> Any:
+def read_delta(spark: Any, store: Store, selection: DeltaSelection) -> Any:
     """Read one version of a table with the session's Delta Lake, or return None if it has none."""
-    selection, reader, path = location.delta(), spark.read.format("delta"), location.path
-    if selection:
-        path = f"file:{selection.root}" if location.store.is_local else selection.root
-        reader = reader.option("versionAsOf", latest_version(location.store, selection.root))
+    root = selection.log.root
+    commits = store.files(Pattern(f"{root}/{DELTA.log}", ("[0-9]" * 20 + ".json",)))
+    if not commits:
+        raise InputError(f"the log of the Delta table {root} has no commits")
+    version = max(int(file.path[-25:-5]) for file in commits)
     try:
-        frame = reader.load(path)
-        names = frame.columns
+        reader = spark.read.format("delta").option("versionAsOf", version)
+        names = (frame := reader.load("file:" * store.is_local + root)).columns
     except SPARK_ERRORS as error:
         if "DATA_SOURCE_NOT_FOUND" in str(error):
             return None
-        raise InputError(f"Spark cannot read {location.path}: {cause(error)}") from None
-    if selection is None or not all(selection.choices):
+        raise InputError(f"Spark cannot read {root}: {cause(error)}") from None
+    if not all(selection.partitions):
         return frame
     selection.check(names)
-    chosen = (reduce(operator.and_, map(_has_value, each.items())) for each in selection.choices)
-    return frame.where(reduce(operator.or_, chosen)).drop(*selection.fixed)
+    tests = ([column(k).eqNullSafe(own[k]) for k in own] for own in selection.partitions)
+    chosen = reduce(operator.or_, (reduce(operator.and_, each) for each in tests))
+    return frame.where(chosen).drop(*selection.fixed)
 
 
-def _has_value(partition: tuple[str, str]) -> Any:
-    cells, glob = column(partition[0]), partition[1]
-    if (value := literal(glob)) is not None:
-        return cells.isNull() if value == NULL_PARTITION else cells == unquote(value)
-    text = sql.coalesce(cells.cast("string"), sql.lit(NULL_PARTITION))
-    return text.rlike(rf"\A{value_regex(glob)}\z")
+def read_sink(spark: Any, store: Store, log: Log) -> Any:
+    if escaped(log.root) != log.root:
+        raise InputError(f"Spark takes {log.root} for a glob, and would ignore its streaming log")
+    with reporting(log.root):
+        (frame := spark.read.parquet("file:" * store.is_local + log.root)).schema  # noqa: B018
+    return frame

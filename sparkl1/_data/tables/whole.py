@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from sparkl1._data.columns import Schema
-from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.files.options import ReadOptions, refuse_sheet_and_names
 from sparkl1._data.tables.kinds import is_in_memory, like, materialised, with_columns
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.opening import open_source
@@ -46,7 +46,7 @@ def with_scores(
         return dict(zip(names, scorer.in_memory(table)))
 
     if is_in_memory(data):
-        options.refuse_for("a table in memory or on Spark")
+        refuse_sheet_and_names(options, "a table in memory or on Spark")
         return like(data, with_columns(rows := materialised(data), scores(rows)))
     if is_pandas_on_spark(data):
         from sparkl1._data.tables.pandas_on_spark import from_spark, to_spark

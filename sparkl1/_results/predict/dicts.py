@@ -19,9 +19,10 @@ from sparkl1._data.design.terms import Term
 from sparkl1._data.fields import find_field
 from sparkl1._data.files.column import ARROW_TYPES
 from sparkl1._errors import InputError
+from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import Linear, require_kind, unit_ratio
 from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
-from sparkl1._results.predict.unrolled import Crossing, Factor, Unrolled
+from sparkl1._results.predict.unrolled import Crossing, Factor, RowBackend, Unrolled
 
 Row = Mapping[str, Any]
 _PLAIN_NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
@@ -40,9 +41,7 @@ def as_rows(data: Any) -> Sequence[Row] | None:
 
 
 def value_in(row: Row, linear: Linear, rules: Rules) -> float:
-    if (unrolled := linear.unrolled.get(rules)) is None:
-        unrolled = linear.unrolled[rules] = Unrolled(linear, rules)
-    return unrolled.evaluate(_OnDict(row, rules.undefined == "error"))
+    return Unrolled.of(linear, rules).evaluate(_OnDict(row, rules))
 
 
 def as_table(rows: Sequence[Row], used: Schema) -> pa.Table:
@@ -89,11 +88,12 @@ def _as_array(values: list[Any], column: str, kind: Kind) -> pa.Array:
     )
 
 
-class _OnDict:
+class _OnDict(RowBackend):
     """This backend computes with Python's floats, in which a missing value is NaN."""
 
-    def __init__(self, row: Row, strict: bool) -> None:
-        self.row, self.strict = row, strict
+    def __init__(self, row: Row, rules: Rules) -> None:
+        super().__init__(rules)
+        self.row = row
 
     def cell(self, term: Term, column: str) -> float:
         value = _get(self.row, column)
@@ -126,8 +126,8 @@ class _OnDict:
             text = REFERENCE
         return factor.by_text[text] if text in factor.by_text else _unseen(factor, text)
 
-    def pick(self, values: Sequence[float], place: float) -> float:
-        return math.nan if math.isnan(place) else values[int(place)]
+    def picked(self, values: Array, place: float, times: float) -> float:
+        return math.nan if math.isnan(place) else float(values[int(place)]) * times
 
     def number(self, value: float) -> float:
         return value

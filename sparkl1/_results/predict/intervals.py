@@ -111,15 +111,18 @@ class Margin:
 
 def _parts(linear: Linear, rows: dict[str, float]) -> Iterator[tuple[Linear | None, Linear | int]]:
     formula = linear.formula
+    sloped = {piece: names for piece, names in (formula.sloped if formula else {}).items() if names}
+    as_entries = {name for names in sloped.values() for name in names}
 
     def cell(name: str, kind: Kind = "number", plus: float = 0.0) -> Linear:
-        return Linear([Term(name, kind)], {name: 1.0}, plus, formula)
+        return Linear([Term(name, kind)], {name: 1.0}, plus, formula, has_slopes=True)
 
-    for term in linear.columns:
+    for term in (each for each in linear.terms if each.name not in as_entries):
         if term.levels is None:
             yield cell(term.name, term.kind), int(rows[term.name])
         else:
-            yield None, Linear([term], rows, 0.0, formula)
-    for piece, slopes in zip(formula.slopes, linear.slopes) if formula else ():
-        for place, value in formula.entries(piece):  # type: ignore[union-attr]
-            yield cell(value), cell(place, plus=rows[slopes.names[0]])
+            own = {name: rows[name] for name in term.expanded()}
+            yield None, Linear([term], own, 0.0, formula, has_slopes=True)
+    for piece, names in sloped.items():
+        for place, value in formula.entries(piece) if formula else ():
+            yield cell(value), cell(place, plus=rows[names[0]])

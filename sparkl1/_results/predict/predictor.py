@@ -1,6 +1,5 @@
 """Add prediction columns to a table of any kind, or to dicts."""
 
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -9,22 +8,30 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparkl1._data.columns import Schema
-from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.design.blocks import joined
+from sparkl1._data.files.options import ReadOptions, refuse_sheet_and_names
 from sparkl1._data.tables.memory import MemoryTable
-from sparkl1._data.tables.whole import Scorer, refuse_taken, with_scores
+from sparkl1._data.tables.whole import refuse_taken, with_scores
 from sparkl1._numeric import Array
+from sparkl1._results.predict.arrays import ROWS_PER_LEVEL, most_levels, values_in_memory
 from sparkl1._results.predict.dicts import Row, as_rows, as_table, value_in
 from sparkl1._results.predict.intervals import Margin
-from sparkl1._results.predict.linear import Linear, enlarged, most_levels, values_in_memory
+from sparkl1._results.predict.linear import Linear
 from sparkl1._results.predict.rules import Rules
 
 
-class Models(Scorer, Protocol):
+class Models(Protocol):
     """This scorer gives a prediction for each of some models, or for each quantile of groups."""
 
     @property
+    def used(self) -> Schema: ...
+    @property
     def levels(self) -> int:
         """Count the levels of the largest factor, which are hashed anew for each batch."""
+
+    def in_memory(self, table: MemoryTable) -> Sequence[Array]: ...
+    def expressions(self, lookup: Any) -> list[Any]:
+        """Return the predictions as Spark expressions over the frame of a `Lookup`."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +50,10 @@ class LinearScorer:
     def in_memory(self, table: MemoryTable) -> list[Array]:
         return values_in_memory(self.linears, table, self.rules)
 
-    def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
-        from sparkl1._results.predict.spark_formulas import evaluated
+    def expressions(self, lookup: Any) -> list[Any]:
+        from sparkl1._results.predict.spark.backend import evaluated
 
-        frame, found, added = evaluated(frame, dict(zip(names, self.linears)), self.rules)
-        return frame.select("*", *(found[name].alias(name) for name in names)).drop(*added)
+        return evaluated(lookup, self.linears, self.rules)
 
 
 @dataclass(frozen=True)
@@ -62,10 +68,10 @@ class Predictor:
     def stream(self, data: Any, spark: Any, options: ReadOptions) -> Any:
         """Return the data with predictions, or an iterator of batches for files read locally."""
         if (rows := as_rows(data)) is not None:
-            options.refuse_for("a dict")
+            refuse_sheet_and_names(options, "a dict")
             scored = self._with_predictions(rows)
             return scored[0] if isinstance(data, Mapping) else scored
-        rebatched = partial(enlarged, levels=self.models.levels)
+        rebatched = partial(joined, least=ROWS_PER_LEVEL * self.models.levels)
         return with_scores(data, self, self._columns, spark, options, rebatched)
 
     @property
@@ -80,26 +86,21 @@ class Predictor:
     def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
         from pyspark.sql import functions as sql
 
-        from sparkl1._results.predict.spark_cells import for_literals
-        from sparkl1._results.predict.spark_expressions import in_order, margin_expression
+        from sparkl1._results.predict.spark.expressions import in_order, margin_expression
+        from sparkl1._results.predict.spark.lookup import Lookup
 
-        if not (self.rising or self.margins):
-            return self.models.on_spark(frame, names)
-        frame = self.models.on_spark(frame, added := spare_names(len(self.outputs)))
-        found, parts = dict(zip(self.outputs, map(sql.col, added))), []
+        values, parts = self.models.expressions(lookup := Lookup(frame)), []
+        found = dict(
+            zip(self.outputs, lookup.columns(values) if self.rising or self.margins else values)
+        )
         for group in self.rising:
-            # As columns of their own, so that each prediction is computed once.
-            plain, ordered = spare_names(2)
-            frame = frame.withColumn(plain, sql.array(*(found[name] for name in group)))
-            frame = frame.withColumn(ordered, in_order(sql.col(plain)))
-            found |= {name: sql.col(ordered)[place] for place, name in enumerate(group)}
-            added += [plain, ordered]
+            (plain,) = lookup.columns([sql.array(*(found[name] for name in group))])
+            (ordered,) = lookup.columns([in_order(plain)])
+            found |= {name: ordered[place] for place, name in enumerate(group)}
         if self.margins:
-            parts = spare_names(len(self._for_margins.linears))
-            frame, spare = for_literals(self._for_margins.on_spark(frame, parts))
-            added += [*parts, spare]
-        columns = self._with_intervals(found, list(map(sql.col, parts)), margin_expression)
-        return frame.select("*", *(own.alias(k) for own, k in zip(columns, names))).drop(*added)
+            parts = lookup.columns(self._for_margins.expressions(lookup))
+            lookup.prepare_for_literals()
+        return lookup.result(names, self._with_intervals(found, parts, margin_expression))
 
     def _with_predictions(self, rows: Sequence[Row]) -> list[dict[str, Any]]:
         models, names = self.models, self._columns
@@ -140,11 +141,6 @@ class Predictor:
             half = compute(margin, [next(rest) for _ in margin.linears])
             found[f"{name}_low"], found[f"{name}_high"] = found[name] - half, found[name] + half
         return [found[name] for name in self._columns]
-
-
-def spare_names(count: int) -> list[str]:
-    """Return names that no table has."""
-    return [f"spare_{uuid.uuid4().hex}" for _ in range(count)]
 
 
 def _in_order(cells: Array) -> Array:

@@ -12,9 +12,10 @@ from sparkl1._data.design.terms import Term
 from sparkl1._data.fields import backticked
 from sparkl1._data.numerals import PRINTED
 from sparkl1._errors import InputError
+from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import Linear
 from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
-from sparkl1._results.predict.unrolled import Crossing, Factor, Unrolled
+from sparkl1._results.predict.unrolled import Crossing, Factor, RowBackend, Unrolled
 
 # Spark searches a literal map from end to end for each row, and parses a megabyte in seconds.
 MOST_COEFFICIENTS, MOST_CHARACTERS = 10_000, 1_000_000
@@ -27,8 +28,8 @@ _EPOCH = "TIMESTAMP_NTZ'1970-01-01 00:00:00'"
 def as_sql(linear: Linear, rules: Rules, fields: Iterable[FieldPath]) -> str:
     if (count := len(linear.coefficients)) > MOST_COEFFICIENTS:
         raise _too_large(f"has {count:,} coefficients, and the limit is {MOST_COEFFICIENTS:,}")
-    backend = _InSql({folded(".".join(path)): path for path in fields}, rules.undefined == "error")
-    return f"nanvl({Unrolled(linear, rules).evaluate(backend)}, NULL)"
+    backend = _InSql({folded(".".join(path)): path for path in fields}, rules)
+    return f"nanvl({Unrolled.of(linear, rules).evaluate(backend)}, NULL)"
 
 
 def identifier(*path: str) -> str:
@@ -85,11 +86,12 @@ def _refusal(before: str, value: str, after: str) -> str:
     return f"raise_error(concat({_text(before)}, {value}, {_text(after)}))"
 
 
-class _InSql:
+class _InSql(RowBackend):
     """This backend knows no column's type, so its SQL takes each type that `predict` would."""
 
-    def __init__(self, fields: dict[str, FieldPath], strict: bool) -> None:
-        self.fields, self.strict = fields, strict
+    def __init__(self, fields: dict[str, FieldPath], rules: Rules) -> None:
+        super().__init__(rules)
+        self.fields = fields
 
     def cell(self, term: Term, column: str) -> Sql:
         name = self._name(column)
@@ -126,8 +128,8 @@ class _InSql:
         found = _looked_up(((_text(k), x) for k, x in factor.by_text.items()), text)
         return self._or_unseen(factor, found, text, is_there)
 
-    def pick(self, values: Sequence[float], place: Sql) -> Sql:
-        return Sql(_picked(map(_number, values), place))
+    def picked(self, values: Array, place: Sql, times: Sql) -> Sql:
+        return times * Sql(_picked(map(_number, values), place))
 
     def number(self, value: float) -> Sql:
         return _number(value)

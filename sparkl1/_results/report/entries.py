@@ -68,21 +68,21 @@ def entries(
 
     found: list[Entry] = [coefficient(0)] if record._has_intercept else []
     start = len(found)
-    slopes = {
-        each.names[0]: each for each in record._linear.slopes if len(each.names) > most_listed
-    }
-    listed = {term.name for term in record._linear.columns}
+    formula, known = record._formula, record.coefficients
+    sloped = [(piece.name, formula.sloped[piece]) for piece in formula.slopes] if formula else []
+    slopes = {own[0]: (name, own) for name, own in sloped if len(own) > most_listed}
+    unlisted = {name for _, own in slopes.values() for name in own}
     for term in record._terms:
-        if own := slopes.get(term.name):
-            dropped = np.array([name in aliased for name in own.names])
-            effects = own.coefficients[~dropped]
-            found.append(FoldedFactor(own.term, len(dropped), None, int(dropped.sum()), effects))
-        elif slopes and term.name not in listed:
+        if term.name in slopes:
+            name, own = slopes[term.name]
+            effects = np.array([known[each] for each in own if each not in aliased])
+            found.append(FoldedFactor(name, len(own), None, len(own) - len(effects), effects))
+        elif term.name in unlisted:
             pass
         elif term.levels is None:
             found.append(coefficient(start))
         elif len(term.levels) > most_listed or term.name in folded:
-            found.append(_folded(term, record._linear.effects(term), aliased))
+            found.append(_folded(term, term.effects(known), aliased))
         else:
             # A flag's reference needs no line, and that of an interaction is no level.
             is_named = term.has_reference and term.kind == "text" and term.levels[0] != REFERENCE

@@ -7,24 +7,31 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from sparkl1._data.files.listing.patterns import Pattern
-from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopPath, cause, load
+from sparkl1._data.files.listing.paths import Pattern, below
+from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, cause, load
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._errors import InputError
+from sparkl1._results.storage.replacing import replacing
 
 
 def write_frame(frame: Any, path: str, form: str, options: Mapping[str, Any]) -> None:
     """Write a DataFrame as a folder that replaces whatever is at the path."""
     spark, rows = frame.sparkSession, frame.count()
     writer = frame.write.format(form).options(**options)
-    if is_connect(spark) and store_for(path, spark).existing([path]):
-        frame.write.format("noop").mode("overwrite").save()  # a bad row must fail before the delete
+    store = store_for(path, spark)
+    if is_connect(spark) and (old := store.files(Pattern(target := store.absolute(path)))):
+        if not below(old[0].path, target):
+            raise InputError(
+                f"Spark Connect cannot safely replace the file {path}; remove it first"
+            )
+        # A bad row must fail before the old files are deleted. The trial is deleted with them.
+        writer.mode("overwrite").save(f"{target}/_trial")
 
     def count(folder: str) -> int:
         reader = spark.read.format(form).options(**options, multiLine=form == "csv")
         return load(reader.schema(frame.schema), [folder]).count()
 
-    with replacing(path, spark) as folder:
+    with replacing_folder(path, spark) as folder:
         writer.mode("overwrite").save(folder)
         confirm(path, lambda: count(folder) == rows)
 
@@ -40,7 +47,7 @@ def add_version(path: str, parts: Iterable[tuple[Any, Callable[[], bool]]]) -> N
 
 
 @contextmanager
-def replacing(path: str, spark: Any) -> Iterator[str]:
+def replacing_folder(path: str, spark: Any) -> Iterator[str]:
     """Yield the folder to write. What is at the path stays until the block has succeeded.
 
     Connect cannot rename, so there it is the path itself, once the executors have shown that they
@@ -51,8 +58,8 @@ def replacing(path: str, spark: Any) -> Iterator[str]:
         confirm(path, lambda: store.files(Pattern(store.absolute(path))) is not None)
         yield path
         return
-    with HadoopPath(spark, "file:" * store.is_local + store.absolute(path)).staged() as stage:
-        yield stage.toString()
+    with replacing(store, path) as stage:
+        yield "file:" * store.is_local + stage
 
 
 def confirm(path: str, is_whole: Callable[[], bool]) -> None:

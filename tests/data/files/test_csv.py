@@ -13,8 +13,6 @@ import sparkl1
 from tests.data.forms import CLEAN, FEATURES, FORMS, assert_clean_model, random_form, text_of
 from tests.seeds import seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
-
 
 def fit(path, content, features=None, **options):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -26,8 +24,58 @@ def test_each_form_gives_the_clean_model(form, tmp_path):
     assert_clean_model(fit(tmp_path / "data.csv", FORMS[form], FEATURES))
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be"])
+def test_other_encodings_are_never_guessed(encoding, tmp_path):
+    content = text_of(CLEAN).encode(encoding)
+    with pytest.raises(sparkl1.InputError, match="`encoding`"):
+        fit(tmp_path / "data.csv", content, FEATURES)
+    assert_clean_model(fit(tmp_path / "data.csv", content, FEATURES, encoding=encoding))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# a remark, on the station\n" * 200 + "x\ty\n1\t2\n2\t4\n3\t6\n",
+        "# x y z\n1 2 7 \n2 4 1 \n3 6 5 \n",
+        "# x y\n1 2\n2 4\n3 6\n",
+        "#,x,y\n1,1,2\n2,2,4\n3,3,6\n",
+        'x,y,note\n1,2,"Dear Sir\nthanks, and, goodbye"\n2,4,a\n3,6,"Big" box\n',
+    ],
+)
+def test_comments_and_quotes_shift_no_column_and_lose_no_row(content, tmp_path):
+    model = fit(tmp_path / "d.txt", content, ["x"])
+    assert (model.rows, model.coefficients) == (3, {"x": 2})
+
+
+@pytest.mark.parametrize(
+    ("words", "quoting", "rows"),
+    [
+        (["red", "blue", "NA"], "", 8),
+        (["EWR", "JFK", "NA"], "", 8),
+        (["Ca", "K", "Na"], "", 12),
+        (['"APAC"', '"EMEA"', '"NA"'], '"', 12),
+        (['"DE"', '"NA"', "NA"], '"', 8),
+        (["DE", "FR", "NA"], "", None),
+        (["APAC", "EMEA", "NA"], "", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:dropped")
+def test_na_is_missing_among_words_text_in_quotes_and_in_doubt_among_codes(
+    words, quoting, rows, tmp_path
+):
+    header = ",".join(f"{quoting}{name}{quoting}" for name in "gy")
+    content = header + "".join(f"\n{word},{k % 3}" for k, word in enumerate(words * 4))
+    if rows:
+        assert fit(tmp_path / "d.csv", content, ["g"]).rows == rows
+        return
+    with pytest.raises(sparkl1.InputError, match="'g' holds NA among other codes"):
+        fit(tmp_path / "d.csv", content, ["g"])
+    found = [fit(tmp_path / "d.csv", content, ["g"], null_values=k).rows for k in ([""], ["NA"])]
+    assert found == [12, 8]
+
+
 def test_compressed_files_are_read(tmp_path):
-    assert_clean_model(fit(tmp_path / "data.csv.gz", gzip.compress(FORMS["utf-16"]), FEATURES))
+    assert_clean_model(fit(tmp_path / "data.csv.gz", gzip.compress(FORMS["tabs"]), FEATURES))
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("data.csv", FORMS["clean"])
     assert_clean_model(sparkl1.fit(tmp_path / "data.zip", "y", FEATURES, spark=False))
@@ -87,7 +135,14 @@ LONG = "x,y\n" + "".join(f"{k},{k % 7}\n" for k in range(5000))
         ("x,y\n", "no rows"),
         ("", "no rows"),
         (gzip.compress(LONG.encode())[:-500], "cannot be read"),
-        (bytes(range(256)), "not text"),
+        (bytes(range(256)), "not UTF-8 text"),
+        ("x,y\nkW,W\n1,2\n2,4\n3,5\n", "seems to hold units, 'kW', 'W'"),
+        ("x,y\n1,2\n2,4\nN.A.,3\n", "'N.A.'.*`null_values`"),
+        ("# a remark\n" * 600 + "x,y\n1,2\n", "`skip_rows`"),
+        ('x,y,note\n1,2,"big box\n2,3,a\nNA,4,b\n3,4,12"\n4,5,c\n', "quote is not closed"),
+        ('note,x,y\nz,0,1\n"big box,1,2\n12",3,4\nc,4,5\n', "quote is not closed"),
+        ("id\tx\ty\n0\t2\t3\t4\n1\t3\t5\t6\n", "header has 3 cells"),
+        ("id x y\n1 2 3 4\n2 3 5 6\n", "header has 3 cells"),
     ],
     ids=lambda value: repr(value[-25:]),
 )

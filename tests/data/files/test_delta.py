@@ -45,12 +45,10 @@ def commit(*actions):
         ("t", 60),
         ("t/k=NA", 10),
         ("t/k=a%2Fb%20%2541", 20),
-        ("t/k={NA,c}/*.parquet", 40),
-        ("t/k=a*", 20),
-        ("t/**/*.parquet", 60),
+        (["t/k=NA", "t/k=c"], 40),
     ],
 )
-def test_a_table_a_partition_and_a_glob_give_the_live_rows(path, count):
+def test_a_table_and_its_partitions_give_the_live_rows(path, count):
     rewritten()
     model = fit(path, format="parquet")
     assert (model.rows, model.coefficients["x"]) == (count, pytest.approx(2))
@@ -71,7 +69,7 @@ def test_partition_values_have_the_tables_types():
     time = dt.datetime(2024, 1, 1, 3, tzinfo=dt.UTC)
     table = rows(3, zip="007", big=2**60 + 1, time=time, day=time.date(), flag=True)
     write_deltalake("t", table, partition_by=table.column_names[2:])
-    model = fit("t/zip=007/big=*/time=2024-01-01T03%3A00%3A00.000000Z")
+    model = fit(f"t/zip=007/big={2**60 + 1}/time=2024-01-01T03%3A00%3A00.000000Z")
     assert model.predict("t", spark=False).drop_columns("prediction").equals(table)
 
 
@@ -118,9 +116,11 @@ def test_column_mapping_and_unknown_features_are_refused_by_name():
 @pytest.mark.parametrize(
     ("path", "cause"),
     [
-        ("lake", "includes the Delta table"),
-        ("lake/*/k=c", "includes the Delta table"),
-        ("lake/t/k=c/part-00000-1*", "not a partition"),
+        ("lake", "Delta table .* must be read alone"),
+        ("lake/*/k=c", "Delta table .* must be read alone"),
+        (["lake/t", "lake"], "alone and with no glob"),
+        ("lake/t/k=c/part-00000-1*", "with no glob; pass the DataFrame of spark.read"),
+        ("lake/t/k=*", "with no glob"),
         ("lake/t/j=1", "not partitioned by 'j'"),
         ("lake/t/k=z", "no rows"),
     ],

@@ -35,10 +35,10 @@ def test_orc_and_json_lines_give_the_same_model(tmp_path):
     assert_clean_model(fit(tmp_path / "data.jsonl.gz"))
 
 
-def test_a_stray_word_far_down_a_json_file_is_shown(tmp_path):
+def test_a_stray_word_far_down_a_json_file_is_an_error_that_names_its_key(tmp_path):
     lines = [json.dumps({"x": k, "y": k % 5}) for k in range(70_000)] + ['{"x": "oops", "y": 1}']
     (tmp_path / "d.jsonl").write_text("\n".join(lines))
-    with pytest.raises(sparkl1.InputError, match=r"'x'.*'oops'"):
+    with pytest.raises(sparkl1.InputError, match=r"d\.jsonl.*/x.*from number to string"):
         sparkl1.fit(tmp_path / "d.jsonl", "y", spark=False)
 
 
@@ -55,7 +55,7 @@ def test_a_stray_word_far_down_a_json_file_is_shown(tmp_path):
         ),
         (lambda folder: (folder / "b.parquet").write_bytes(b"PAR1 cut short"), "b.parquet"),
         (lambda folder: (folder / "b.csv").write_text("y\n1\n"), "differ in format"),
-        (lambda folder: (folder / "_delta_log").mkdir(), "Delta table .* has no commits"),
+        (lambda folder: (folder / "_delta_log").mkdir(), "Delta table .* cannot read"),
     ],
 )
 def test_a_bad_neighbour_is_an_error(write, cause, tmp_path):

@@ -69,9 +69,12 @@ def test_a_blank_within_the_last_cell_shifts_no_column(first, fit):
 
 
 @pytest.mark.parametrize("sep", " \t")
-def test_row_names_that_no_indent_shows_are_pointed_out(sep, fit):
-    with pytest.warns(sparkl1.Sparkl1Warning, match="first cell is taken for its name"):
-        assert fit(FRAME.to_csv(sep=sep, index_label=False, quoting=2)).objective == EXPECTED
+def test_row_names_are_taken_only_where_the_file_shows_them(sep, fit):
+    named = FRAME.set_axis(FRAME.index.astype(str))
+    assert fit(named.to_csv(sep=sep, index_label=False, quoting=2)).objective == EXPECTED
+    assert fit(FRAME[["a", "x", "y"]].to_csv(sep=sep, index_label=False)).objective == EXPECTED
+    with pytest.raises(sparkl1.InputError, match=r"header has 3 cells.*`column_names`"):
+        fit(FRAME.to_csv(sep=sep, index_label=False))
 
 
 @pytest.mark.parametrize("delimiter", [None, " "])
@@ -101,7 +104,7 @@ def test_a_file_with_no_header_needs_its_names(sep, fit, cli, tmp_path):
     text = FRAME.to_csv(index=False, header=False, sep=sep)
     with pytest.raises(sparkl1.InputError, match="add a header row, or give `column_names`"):
         fit(text, delimiter=sep)
-    with pytest.raises(sparkl1.InputError, match="has 4 names"):
+    with pytest.raises(sparkl1.InputError, match="has 4 names, but the first row has 3"):
         fit(text, column_names=list("xyab"))
     assert fit(f"A title\n{text}", column_names=list("xya"), skip_rows=1).objective == EXPECTED
     assert fit(text, column_names=list("xya")).objective == EXPECTED

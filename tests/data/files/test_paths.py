@@ -1,14 +1,14 @@
 """Which files a path means, and what their folders say."""
 
 import datetime as dt
-import json
-import shutil
+import errno
+import os
 
 import pyarrow as pa
 import pytest
 
 import sparkl1
-from sparkl1._data.files.listing.patterns import Pattern
+from sparkl1._data.files.listing.paths import Pattern
 from tests.data.lakes import databricks_jobs, line, put
 
 
@@ -28,19 +28,57 @@ def scored(path):
 @pytest.mark.parametrize(
     ("glob", "selected", "passed_over"),
     [
-        ("*.csv", "a.csv a.csv/p", "b/a.csv .a.csv _a.csv a.csv/_p"),
+        ("*.csv", "a.csv c.csv/p.csv", "b/a.csv .a.csv _a.csv c.csv/_p"),
         ("**/*.csv", "a.csv b/c/a.csv _k=1/a.csv", "_temporary/a.csv .k=1.new/a.csv a.tsv"),
         ("k=[1-3]", "k=2/p", "k=4/p k=22/p k=2/p._COPYING_"),
         ("k=[!1]/?", "k=2/p", "k=1/p k=2/pp"),
-        ("{a,b/{c,d}}/p", "a/p b/d/p", "b/p c/p"),
-        ("*/_staged/*", "a/_staged/p", "a/_other/p"),
-        (r"a\[1\]/*", "a[1]/p", "a1/p"),
+        ("a[[]1]/*", "a[1]/p", "a1/p"),
     ],
 )
 def test_globs_select(glob, selected, passed_over):
-    pattern = Pattern.parse(f"/t/{glob}")
     names = f"{selected} {passed_over}".split()
-    assert [name for name in names if pattern.selects(f"/t/{name}")] == selected.split()
+    for number, name in enumerate(names):
+        put(f"t/{name}", {"x": [number]}, "csv")
+    assert sorted(names[int(k)] for k in scored(f"t/{glob}")["x"].to_pylist()) == sorted(
+        selected.split()
+    )
+    pattern = Pattern.parse(f"/t/{glob}")
+    assert [name for name in names if pattern.may_select(f"/t/{name}", False)] == selected.split()
+
+
+@pytest.mark.parametrize("glob", ["{a,b}/p.csv", "[^b]/p.csv", "\\a/*"])
+def test_a_glob_that_only_hadoop_knows_is_refused_and_a_list_does_its_work(glob):
+    for name in "abc":
+        put(f"t/{name}/p.csv", line(3))
+    with pytest.raises(sparkl1.InputError, match="give a list of paths"):
+        fit(f"t/{glob}")
+    assert fit(["t/a", "t/b/p.csv", "t/[ab]/*"]).rows == 6
+
+
+@pytest.mark.parametrize(("call", "name"), [("stat", "t/_delta_log"), ("listdir", "t/k=2")])
+def test_a_failing_disk_is_not_taken_for_an_absent_log_or_an_empty_folder(call, name, monkeypatch):
+    for key in (1, 2):
+        put(f"t/k={key}/p.parquet", line(3))
+    working = getattr(os, call)
+
+    def failing(path, **options):
+        if str(path).endswith(name):
+            raise OSError(errno.EIO, "Input/output error", path)
+        return working(path, **options)
+
+    monkeypatch.setattr(os, call, failing)
+    with pytest.raises(sparkl1.InputError, match=f"{name} cannot be read"):
+        fit("t/k=*")
+
+
+@pytest.mark.parametrize(
+    "values", [("89014103211118510720", "89014103211118510721"), ("2E1", "20"), ("1.1", "1.10")]
+)
+def test_two_partitions_are_two_groups(values):
+    for slope, value in enumerate(values, 1):
+        put(f"t/k={value}/p.parquet", line(9, slope))
+    groups = sparkl1.fit_by("t", "k", "y ~ x", spark=False)
+    assert [groups[value][0].coefficients["x"] for value in values] == [1, 2]
 
 
 @pytest.mark.parametrize("path", ["t", "t/**/*.parquet", "t/*"])
@@ -144,7 +182,7 @@ def test_a_table_that_we_cannot_read_is_refused_from_within_and_from_above(
     (tmp_path / "links").mkdir()
     for link in ("link", "links/one"):
         (tmp_path / link).symlink_to(tmp_path / "lake/t/data/k=1")
-    with pytest.raises(sparkl1.InputError, match=f"{name} table.*superseded"):
+    with pytest.raises(sparkl1.InputError, match=f"{name} table.*spark.read.format"):
         fit(path)
     assert fit("lake/t/data/k=1/p.parquet").rows == 5
 
@@ -159,17 +197,12 @@ def test_a_folder_named_metadata_is_no_table_and_a_hive_transaction_is():
         fit("b")
 
 
-def test_a_streaming_sink_gives_the_files_in_its_log_also_when_moved(tmp_path):
-    (log := tmp_path / "t/_spark_metadata").mkdir(parents=True)
-    for batch, names in {"0": "x", "1.compact": "ab", "2": "c"}.items():
-        entries = (json.dumps({"path": f"hdfs://old/t/k=1/{name}%20.parquet"}) for name in names)
-        (log / batch).write_text("\n".join(["v1", *entries]))
-    for name in "abcdx":
-        put(f"t/k=1/{name} .parquet", line(10))
-    assert [fit(path).rows for path in ("t", "t/k=1", "t/*/[ad]*")] == [30, 30, 10]
-    shutil.move(log / "2", log / "3")
-    with pytest.raises(sparkl1.InputError, match="streaming log"):
-        fit("t")
+@pytest.mark.parametrize("path", ["t", "t/k=1", "t/*/*.parquet"])
+def test_a_streaming_sink_needs_spark(path):
+    put("t/_spark_metadata/0", line(1), "json")
+    put("t/k=1/p.parquet", line(10))
+    with pytest.raises(sparkl1.InputError, match=r"streaming query's output.*spark.read"):
+        fit(path)
 
 
 def test_partition_keys_that_differ_in_case_are_one_column():
@@ -188,6 +221,10 @@ def test_partition_keys_that_differ_in_case_are_one_column():
         (["fit", "t", "--config", "c.toml", "--output", "c.toml"], "the input"),
         (["fit", "t", "--config", "c.toml", "--output", "t/p.csv"], "the input"),
         (["fit", "t", "--config", "c.toml", "--output", "d/_delta_log/0.json"], "Delta table"),
+        (["predict", "m.json", "t", "--overwrite", "--output", "d"], "Delta table"),
+        (["predict", "m.json", "t/*.csv", "--output", "t/scored.csv"], "the next run"),
+        (["predict", "m.json", "t/**/*.csv", "--output", "t/out/scored.csv"], "the next run"),
+        (["fit", "t", "--label", "y", "--table", "t/coefficients.csv"], "the next run"),
     ],
 )
 def test_an_output_that_would_destroy_something_is_refused(words, cause, cli, tmp_path):
@@ -205,14 +242,16 @@ def test_harmless_outputs_beside_the_input_are_written(cli):
     put("t/p.csv", line(3))
     for _ in range(2):
         assert cli("fit", "t", "--label", "y", "--output", "t/_models/m.json")[0] == 0
-    code, _, warning = cli("predict", "t/_models/m.json", "t/*.csv", "--output", "t/scored.csv")
-    assert code == 0 and "the next run will read it" in warning
+    for name in ("scored.parquet", "_scored.csv", "out/scored.csv"):
+        assert cli("predict", "t/_models/m.json", "t/*.csv", "--output", f"t/{name}")[0] == 0
+    assert fit("t/*.csv").rows == 3
 
 
-def test_only_the_files_that_databricks_committed_are_read(tmp_path):
+def test_files_beside_databricks_markers_are_refused_unless_one_is_named(tmp_path):
     databricks_jobs(tmp_path / "t/k=1")
-    assert sparkl1.fit(tmp_path / "t", "y", ["x"], spark=False).rows == 12
-    assert sparkl1.fit(next(tmp_path.rglob("*tid-2*")), "y", spark=False).rows == 200
-    (tmp_path / "t/k=1/_committed_4").write_text("{")
-    with pytest.raises(sparkl1.InputError, match="_committed_4 is damaged"):
-        sparkl1.fit(tmp_path / "t", "y", ["x"], spark=False)
+    with pytest.raises(sparkl1.InputError, match="only Databricks reads commit markers"):
+        fit("t")
+    assert fit(next(tmp_path.rglob("*tid-2*"))).rows == 200
+    for marker in tmp_path.rglob("_*"):
+        marker.unlink()
+    assert fit("t").rows == 712

@@ -162,11 +162,11 @@ def test_null_values_replace_the_usual_words(fit, cli, tmp_path):
     assert json.loads(cli(*words, "--json")[1])["models"][0]["rows"] == 4
 
 
-@pytest.mark.parametrize("before", [1, 20_000])
-def test_a_guessed_code_page_is_announced_if_text_in_use_rests_on_it(before, fit):
+@pytest.mark.parametrize("before", [1, 2000])
+def test_bytes_that_are_not_utf8_are_an_error_only_in_a_column_in_use(before, fit):
     content = lines(*[("Omsk", 0, 0)] * before, ("Тверь", 1, 2), header="gxy").encode("cp1251")
     assert fit(content).coefficients == approx({"x": 2})
-    with pytest.warns(sparkl1.Sparkl1Warning, match=r"d\.csv is not UTF-8.*--encoding"):
+    with pytest.raises(sparkl1.InputError, match=r"d\.csv is not in the encoding.*--encoding"):
         fit(content, ["g"])
     assert fit(content, ["g"], encoding="cp1251").coefficients == approx({"g=Тверь": 2})
 

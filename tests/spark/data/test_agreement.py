@@ -1,8 +1,6 @@
 """A file or a column means to sparkl1 what it means to Spark."""
 
 import datetime as dt
-import json
-import os
 from contextlib import contextmanager
 from importlib.metadata import version
 
@@ -13,7 +11,6 @@ import pytest
 
 import sparkl1
 from sparkl1._data.files.columnar.formats import Parquet
-from sparkl1._data.tables.sessions import is_connect
 from tests.data.lakes import databricks_jobs, line, put
 
 PARQUET = "spark.sql.parquet."
@@ -43,15 +40,16 @@ def assert_fits(model, data, spark):
 @pytest.mark.runtime
 @pytest.mark.parametrize("form", ["parquet", "orc"])
 @pytest.mark.slow
-def test_intervals_have_one_unit_on_every_route(form, spark, reach, tmp_path):
+def test_intervals_are_read_by_spark_alone(form, spark, reach, tmp_path):
     cells = "make_dt_interval(0, 0, id) as wait", "make_ym_interval(0, id) as age", "120d * id as y"
     spark.range(0, 9, 1, 1).selectExpr(*cells).write.format(form).save(path := str(tmp_path / "t"))
-    for where, session in ((path, False), (reach(path), spark)):
-        model = sparkl1.fit(where, "y", ["wait"], spark=session)
-        assert model.coefficients == pytest.approx({"wait": 2})
-        assert_fits(model, where, session)
-        with pytest.raises(sparkl1.InputError, match="'age' has the type"):
-            sparkl1.fit(where, "y", ["age"], spark=session)
+    model = sparkl1.fit(reach(path), "y", ["wait"], spark=spark)
+    assert model.coefficients == pytest.approx({"wait": 2})
+    assert_fits(model, reach(path), spark)
+    with pytest.raises(sparkl1.InputError, match="'age' has the type"):
+        sparkl1.fit(reach(path), "y", ["age"], spark=spark)
+    with pytest.raises(sparkl1.InputError, match="only Spark reads truly"):
+        sparkl1.fit(path, "y", ["wait"], spark=False)
 
 
 @pytest.mark.classic
@@ -64,10 +62,11 @@ def test_the_old_calendar_is_read_as_spark_reads_it(form, spark, tmp_path):
     legacy = {f"{PARQUET}{each}RebaseModeInWrite": "LEGACY" for each in ("datetime", "int96")}
     with setting(spark, legacy):
         rows.write.format(form).save(path := str(tmp_path / "t"))
-    model = sparkl1.fit(path, "y", ["day"], spark=False)
+    model = sparkl1.fit(path, "y", ["day"], spark=spark)
     assert (model.objective, model.coefficients) == (0, {"day": 1})
-    with pytest.raises(sparkl1.InputError, match=r"old calendar|out of range"):
-        sparkl1.fit(path, "y", ["t"], spark=False)
+    for name in ("day", "t"):
+        with pytest.raises(sparkl1.InputError, match=r"old calendar|out of range"):
+            sparkl1.fit(path, "y", [name], spark=False)
     frame = spark.read.format(form).load(path)
     assert sparkl1.fit(path, "y", ["t"], spark=spark).objective == pytest.approx(
         sparkl1.fit(frame, "y", ["t"]).objective, abs=1e-6
@@ -118,42 +117,30 @@ def test_partitions_need_not_sparks_first_api_for_sources(spark, reach, tmp_path
         assert_fits(sparkl1.fit(pa.table(line(5)), "y"), reach(tmp_path / "t"), spark)
 
 
-def test_databricks_markers_count_behind_a_scheme(spark, mounted, tmp_path, recwarn):
+def test_databricks_markers_are_refused_behind_a_scheme(spark, mounted, tmp_path):
     databricks_jobs(tmp_path / "t")
-    rows = sparkl1.fit(mounted(tmp_path / "t"), "y", spark=spark).rows
-    is_told = any("cannot read their commit markers" in str(each.message) for each in recwarn)
-    assert (rows, is_told) == ((512, True) if is_connect(spark) else (12, False))
+    with pytest.raises(sparkl1.InputError, match="only Databricks reads commit markers"):
+        sparkl1.fit(mounted(tmp_path / "t"), "y", spark=spark)
 
 
+@pytest.mark.classic
 @pytest.mark.slow
-def test_a_remote_delta_checkpoint_may_have_sidecars(spark, mounted, tmp_path):
-    put(tmp_path / "t/p.parquet", line(5))
-    log, size = tmp_path / "t/_delta_log", os.path.getsize(tmp_path / "t/p.parquet")
-    add = {"path": "p.parquet", "size": size, "modificationTime": 0, "dataChange": True}
-    kind = pa.struct([*pa.scalar(add).type, ("partitionValues", pa.map_(pa.string(), pa.string()))])
-    put(log / "_sidecars/s.parquet", {"add": pa.array([add | {"partitionValues": []}], kind)})
-    features = {f"{who}Features": ["v2Checkpoint"] for who in ("reader", "writer")}
-    schema = spark.createDataFrame([], "x double, y double").schema.json()
-    table = {"id": "t", "format": {"provider": "parquet", "options": {}}, "schemaString": schema}
-    start = [
-        {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7} | features},
-        {"metaData": table | {"partitionColumns": [], "configuration": {}}},
-    ]
-    sidecar = {
-        "path": "s.parquet",
-        "sizeInBytes": os.path.getsize(log / "_sidecars/s.parquet"),
-        "modificationTime": 0,
-    }
-    files = {
-        "json": [{"add": add | {"partitionValues": {}}}],
-        "checkpoint.3a0d65cd-4056-49b8-937b-95f9e3ee90e5.json": [
-            {"checkpointMetadata": {"version": 0}},
-            {"sidecar": sidecar},
-        ],
-    }
-    for end, actions in files.items():
-        (log / f"{0:020}.{end}").write_text("\n".join(map(json.dumps, start + actions)))
-    assert sparkl1.fit(mounted(tmp_path / "t"), "y", spark=spark).rows == 5
+def test_groups_that_spark_saved_in_its_old_calendar_open_without_it(spark, tmp_path):
+    keys = "date'0001-01-01' as d", "timestamp'1000-01-01' as t", "make_dt_interval(0, 1) as w"
+    legacy = {f"{PARQUET}{each}RebaseModeInWrite": "LEGACY" for each in ("datetime", "int96")}
+    with setting(spark, legacy):
+        zone = spark.conf.get("spark.sql.session.timeZone")
+        spark.conf.set("spark.sql.session.timeZone", "UTC")
+        try:
+            frame = spark.range(0, 3, 1, 1).selectExpr(*keys, "id as y")
+            sparkl1.fit_by(frame, ["d", "t", "w"], "y ~ 1").save(
+                f"viewfs://lake/mount/{tmp_path.name}/g"
+            )
+        finally:
+            spark.conf.set("spark.sql.session.timeZone", zone)
+    (row,) = sparkl1.load_groups(tmp_path / "g", spark=False).table().to_pylist()
+    expected = dt.date(1, 1, 1), dt.datetime(1000, 1, 1, tzinfo=dt.UTC), dt.timedelta(hours=1)
+    assert (row["d"], row["t"], row["w"]) == expected
 
 
 @pytest.mark.classic

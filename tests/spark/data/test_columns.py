@@ -104,7 +104,7 @@ def test_text_is_kept_and_numbers_are_numbers_in_parquet(spark, rng, tmp_path):
     assert list(map(list, scored)) == [row[:2] for row in rows]
     texts = {"zip": ["01", "2"], "version": ["1.1", "1.10"], "german": ["1.200", "950"]}
     put(tmp_path / "n.csv", {"x": [1, 2], "y": ["3.5", "NA"], "n": ["", "7"], **texts})
-    output = TableOutput.named(str(tmp_path / "out"), spark)
+    output = TableOutput.named(str(tmp_path / "out"), is_folder=True)
     output.write(model.predict(tmp_path / "n.csv", spark=spark), spark)
     expected = {"y": [3.5, None], "n": [None, 7], **texts}
     assert parquet.read_table(tmp_path / "out", columns=list(expected)).to_pydict() == expected

@@ -54,10 +54,12 @@ def test_orc_times_are_sparks_in_a_session_and_else_the_writers_clock(spark, rea
         "timestamp_ntz'2024-03-10 00:00:00' + make_dt_interval(0, 0, id * id) as ntz",
         "double(id + id * id) as y",
     ).write.orc(str(tmp_path / "t"))
-    here = sparkl1.fit(tmp_path / "t", "y", ["t", "ntz"], spark=False)
+    here = sparkl1.fit(tmp_path / "t", "t", [], spark=False, quantile=0.01)
+    assert here.intercept == 1704067200 + 9 * 3600  # Tokyo's hours
+    with pytest.raises(sparkl1.InputError, match="'ntz' has Spark's type timestamp_ntz"):
+        sparkl1.fit(tmp_path / "t", "y", ["ntz"], spark=False)
     there = sparkl1.fit(reach(tmp_path / "t"), "y", ["t", "ntz"], spark=spark)
-    assert there.intercept == pytest.approx(here.intercept + 9, rel=1e-9)  # Tokyo's hours
-    assert here.coefficients == pytest.approx({"t": 1 / 3600, "ntz": 1 / 60})
+    assert there.coefficients == pytest.approx({"t": 1 / 3600, "ntz": 1 / 60})
     for data in (reach(tmp_path / "t"), spark.read.orc(str(tmp_path / "t"))):
         found = predictions(there, data, spark, "y")
         np.testing.assert_allclose(found, np.arange(40) * np.arange(1, 41), atol=1e-3)
@@ -86,14 +88,18 @@ def test_one_wider_file_among_many_is_not_rounded(spark, mounted, tmp_path):
 
 @pytest.mark.runtime
 @pytest.mark.slow
-def test_a_delta_table_gives_its_live_rows_to_a_session_without_delta_lake(spark, reach, tmp_path):
+def test_without_delta_lake_a_session_reads_only_a_local_delta_table(spark, reach, tmp_path):
     rewritten(str(tmp_path / "t"))
-    model = sparkl1.fit(reach(tmp_path / "t"), "y", FEATURES, spark=spark)
-    assert (model.rows, list(model.coefficients)) == (60, ["x", "k=a/b %41", "k=c"])
-    assert sparkl1.fit(reach(tmp_path / "t/k=NA"), "y", spark=spark).rows == 10
-    assert model.predict(reach(tmp_path / "t/k=[Nc]*"), spark=spark).count() == 40
-    with pytest.raises(sparkl1.InputError, match="includes the Delta table"):
+    with pytest.raises(sparkl1.InputError, match=r"Delta table .* must be read alone"):
         sparkl1.fit(reach(tmp_path), "y", spark=spark)
+    if reach is not str:
+        with pytest.raises(sparkl1.InputError, match="needs a session with Delta Lake"):
+            sparkl1.fit(reach(tmp_path / "t"), "y", spark=spark)
+        return
+    model = sparkl1.fit(tmp_path / "t", "y", FEATURES, spark=spark)
+    assert (model.rows, list(model.coefficients)) == (60, ["x", "k=a/b %41", "k=c"])
+    assert sparkl1.fit(tmp_path / "t/k=NA", "y", spark=spark).rows == 10
+    assert model.predict([tmp_path / "t/k=NA", tmp_path / "t/k=c"], spark=spark).count() == 40
 
 
 def test_a_sessions_own_delta_lake_is_asked_for_one_version(spark, reach, tmp_path, monkeypatch):
@@ -117,7 +123,7 @@ def test_a_sessions_own_delta_lake_is_asked_for_one_version(spark, reach, tmp_pa
         "format",
         lambda self, name: Delta() if name == "delta" else choose(self, name),
     )
-    for inner, count in (("k=a%2Fb", 20), ("k=[b-d]/*.parquet", 40)):
+    for inner, count in (("k=a%2Fb", 20), ("k=c", 40)):
         assert sparkl1.fit(reach(tmp_path / "t" / inner), "y", ["x"], spark=spark).rows == count
     assert asked == [("versionAsOf", 1), "t"] * 2
 
@@ -138,8 +144,9 @@ def test_a_streaming_sink_gives_its_committed_rows(spark, reach, tmp_path):
     writer = writer.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
     writer.start(str(tmp_path / "t")).awaitTermination()
     put(tmp_path / "t/k=1/part-uncommitted.parquet", line(300, 9))
-    for inner, count in (("t", 40), ("t/k=1", 20)):
-        assert sparkl1.fit(reach(tmp_path / inner), "y", ["x"], spark=spark).rows == count
+    assert sparkl1.fit(reach(tmp_path / "t"), "y", ["x"], spark=spark).rows == 40
+    with pytest.raises(sparkl1.InputError, match="streaming query's output"):
+        sparkl1.fit(reach(tmp_path / "t/k=1"), "y", ["x"], spark=spark)
 
 
 @pytest.mark.slow
@@ -159,10 +166,10 @@ def test_an_output_that_meets_an_input_is_refused_however_it_is_spelled(spark, m
         (f"{lake}/raw", mounted(tmp_path / "models")),
         ("raw", lake),
     ]:
-        with pytest.raises(sparkl1.InputError, match="overwrite or change the input"):
+        with pytest.raises(sparkl1.InputError, match="change the input"):
             check_table_output(output, source, None, [model], True, spark)
     spark.sql("drop table raw")
-    with pytest.raises(sparkl1.InputError, match="overwrite the input"):
+    with pytest.raises(sparkl1.InputError, match="overwrite or change the input"):
         check_file_output(f"{lake}/raw/p.parquet", f"{lake}/raw", None, [], spark)
     check_table_output(f"{lake}/old", f"{lake}/raw", None, [model], True, spark)
     with pytest.raises(sparkl1.InputError, match="--overwrite replaces it"):
@@ -204,3 +211,27 @@ def test_finding_the_header_of_remote_files_shuffles_nothing(spark, mounted, tmp
     tracker = context.statusTracker()
     stages = [len(tracker.getJobInfo(job).stageIds) for job in tracker.getJobIdsForGroup("header")]
     assert set(stages) == {1}
+
+
+def test_spark_lists_by_its_own_globs(spark, mounted, tmp_path):
+    for name in ("a", "b", "c", "_temporary"):
+        put(tmp_path / f"t/{name}/p.parquet", line(5))
+    rows = [sparkl1.fit(mounted(tmp_path / "t" / k), "y", spark=spark).rows for k in ("{a,b}", "*")]
+    assert rows == [10, 15]
+    with pytest.raises(sparkl1.InputError, match=r"no \*\*"):
+        sparkl1.fit(mounted(tmp_path / "t/**/*.parquet"), "y", spark=spark)
+
+
+@pytest.mark.connect
+def test_an_absolute_path_needs_no_relative_one(spark, tmp_path, monkeypatch):
+    """Databricks refuses relative paths."""
+    load, asked = type(spark.read).load, []
+
+    def noting(reader, paths):
+        asked.extend([paths] if isinstance(paths, str) else paths)
+        return load(reader, paths)
+
+    monkeypatch.setattr(type(spark.read), "load", noting)
+    put(tmp_path / "t.parquet", line(5))
+    assert sparkl1.fit(tmp_path / "t.parquet", "y", spark=spark).rows == 5
+    assert all(each.startswith(("/", "file:/")) for each in asked)

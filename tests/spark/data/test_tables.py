@@ -8,7 +8,6 @@ import sparkl1
 from sparkl1._cli.output import TableOutput
 from sparkl1._data.files.listing.spark_stores import SparkStore
 from sparkl1._data.tables import opening
-from sparkl1._results.storage import files
 from tests.data.forms import CLEAN, FEATURES, FORMS, assert_clean_model
 
 NAMES = [
@@ -74,7 +73,6 @@ def test_unseen_levels_missing_values_and_sorting_match_the_local_prediction(spa
         models[0].predict(frame).collect()
 
 
-@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("direct", [pytest.param(True, marks=pytest.mark.classic), False])
 @pytest.mark.slow
 def test_every_csv_form_is_read_by_the_same_rules(direct, spark, tmp_path, monkeypatch):
@@ -111,7 +109,7 @@ def test_a_csv_is_scored_and_written_with_its_text_intact(spark, tmp_path):
     (tmp_path / "in.csv").write_bytes(FORMS["german excel"])
     model = sparkl1.fit(CLEAN, "y", FEATURES)
     for _ in range(2):
-        output = TableOutput.named(str(tmp_path / "out.csv"), spark)
+        output = TableOutput.named(str(tmp_path / "out.csv"), is_folder=True)
         output.write(model.predict(tmp_path / "in.csv"), spark)
     written = pd.concat(map(pd.read_csv, (tmp_path / "out.csv").glob("part-*")))
     assert written["note"].tolist() == CLEAN["note"].tolist()
@@ -119,16 +117,13 @@ def test_a_csv_is_scored_and_written_with_its_text_intact(spark, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "out.csv"]
 
 
-def test_a_model_is_saved_and_replaced_through_sparks_file_system(spark, tmp_path, monkeypatch):
-    path, models = (
-        f"file://{tmp_path}/model.json",
-        sparkl1.fit_many(CLEAN, "y", FEATURES, quantiles=[0.2, 0.8]),
-    )
-    with monkeypatch.context() as patch:
-        patch.setattr(files, "local_path", lambda _: None)  # as for s3a: or hdfs:
-        for model in models:
-            model.save(path)
-            assert sparkl1.load(path) == model
-        with pytest.raises(sparkl1.InputError, match="cannot be read"):
-            sparkl1.load(path + ".absent")
-    assert sparkl1.load(path) == models[1]
+def test_a_model_is_saved_and_replaced_through_sparks_file_system(spark, mounted, tmp_path):
+    path = mounted(tmp_path / "model.json")
+    models = sparkl1.fit_many(CLEAN, "y", FEATURES, quantiles=[0.2, 0.8])
+    for model in models:
+        model.save(path)
+        assert sparkl1.load(path) == model
+    with pytest.raises(FileNotFoundError, match="cannot be read"):
+        sparkl1.load(path + ".absent")
+    assert sparkl1.load(tmp_path / "model.json") == models[1]
+    assert [each.name for each in tmp_path.glob("[!.]*")] == ["model.json"]

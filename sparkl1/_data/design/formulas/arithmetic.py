@@ -126,7 +126,7 @@ class Expression:
         return self.kind == "^" and exponent.kind == "number" and exponent.value in range(1000)
 
 
-@dataclass(frozen=True)
+@dataclass
 class InMemory:
     """This backend uses numpy. An undefined result is an error if `strict`, and else missing."""
 

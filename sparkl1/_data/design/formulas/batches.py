@@ -1,9 +1,8 @@
 """Turn batches of a table's columns into batches of a formula's, for the passes of a fit."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,10 +32,6 @@ class NamedBatch:
     def __getitem__(self, name: str) -> pa.Array:
         return self.batch.column(self.columns.index(name))
 
-    def own(self, name: str) -> tuple[pa.Array, Any]:
-        """Return the column and the metadata that the file reader attached to it."""
-        return self[name], self.batch.schema.field(self.columns.index(name)).metadata
-
     def numbers(self, variable: Variable) -> Array:
         columns = {name: as_numbers(self[name], name) for name in variable.expression.numbers()}
         columns |= {each.name: self.matched(each) for each in variable.expression.matches()}
@@ -48,11 +43,11 @@ class NamedBatch:
         places = Spellings(match.levels).places(as_levels(cells), is_number)
         return (places == 0) + 0 * places
 
-    def label(self, variable: Variable, offsets: Sequence[Variable] = ()) -> tuple[pa.Array, Any]:
+    def label(self, variable: Variable, offsets: Sequence[Variable] = ()) -> pa.Array:
         if offsets:
             with np.errstate(invalid="ignore"):
-                return _plain(self.numbers(variable) - sum(map(self.numbers, offsets)))
-        return self.own(variable.column) if variable.column else _plain(self.numbers(variable))
+                return pa.array(self.numbers(variable) - sum(map(self.numbers, offsets)))
+        return self[variable.column] if variable.column else pa.array(self.numbers(variable))
 
 
 @dataclass(frozen=True)
@@ -77,12 +72,12 @@ class ForLevels:
             present[np.isnan(as_numbers(cells[name], name))] = np.nan
         for match in self.matches:
             present += 0 * cells.matched(match)
-        parts = [cells.own(str(each.column)) for each in self.factors]
+        parts = [cells[str(each.column)] for each in self.factors]
         for variables in self.crossings:
             texts = (as_levels(cells[str(each.column)]) for each in variables)
-            parts.append((pc.binary_join_element_wise(*texts, SEPARATOR), None))
+            parts.append(pc.binary_join_element_wise(*texts, SEPARATOR))
         labels = map(cells.label, self.labels)
-        return _batch([*parts, _plain(present), *labels, *map(cells.own, self.weight)])
+        return _batch([*parts, pa.array(present), *labels, *(cells[k] for k in self.weight)])
 
 
 @dataclass(frozen=True)
@@ -108,10 +103,10 @@ class ForBlocks:
             if is_factor and (own < 0).any() and (own[self._is_fitted(cells)] < 0).any():
                 raise NewLevelError(f"the data changed: {name!r} has a new level")
         features = (
-            (derived[name], None) if name in derived else cells.own(formula.passed_on[name])
+            derived[name] if name in derived else cells[formula.passed_on[name]]
             for name in self._names
         )
-        return _batch([*features, *labels, *map(cells.own, self.weight)])
+        return _batch([*features, *labels, *(cells[k] for k in self.weight)])
 
     def _input(self, cells: NamedBatch, key: tuple[bool, str]) -> Array:
         name = self.formula.inputs[key].name
@@ -166,11 +161,5 @@ def _sparse_cells(columns: Sequence[Sequence[pa.Array]]) -> pa.Array:
     return of_entries(starts, np.nan_to_num(places).ravel(), values.ravel())
 
 
-def _plain(numbers: Array) -> tuple[pa.Array, None]:
-    return pa.array(numbers), None
-
-
-def _batch(parts: Iterable[tuple[pa.Array, Any]]) -> pa.RecordBatch:
-    arrays, notes = zip(*parts)
-    fields = (pa.field(f"c{k}", each.type, metadata=notes[k]) for k, each in enumerate(arrays))
-    return pa.RecordBatch.from_arrays(list(arrays), schema=pa.schema(fields))
+def _batch(arrays: Sequence[pa.Array]) -> pa.RecordBatch:
+    return pa.record_batch(arrays, [f"c{place}" for place in range(len(arrays))])

@@ -68,8 +68,13 @@ class Formula:
         return list(dict.fromkeys(own for each in variables for own in each.expression.matches()))
 
     @cached_property
+    def sloped(self) -> dict[Piece, list[str]]:
+        """Map each piece that multiplies numbers by levels to its columns' names. See `entries`."""
+        return {own: self.names(own) for own in self.derived if own.factors and not own.is_factor}
+
+    @cached_property
     def slopes(self) -> list[Piece]:
-        """Return the pieces that multiply numbers by very many levels. See `entries`."""
+        """Return those of them that have so many levels that a fit takes them as sparse."""
         mixed = (each for each in self.derived if each.factors and not each.is_factor)
         return [each for each in mixed if self.sloped_levels(each) > FEW_SLOPES]
 
@@ -139,7 +144,7 @@ class Formula:
 
         Those derived columns stand for all the piece's own, which are never formed.
         """
-        count = self.width(piece) // self.sloped_levels(piece)
+        count = self.width(piece) // (self.sloped_levels(piece) or 1)
         return [(f"{piece.name}\nplace {k}", f"{piece.name}\nvalue {k}") for k in range(count)]
 
     def products(
@@ -195,23 +200,14 @@ class Formula:
         columns = tuple({own: own for _, own in self.columns}.items())
         return Formula(f"{name} ~ {name}", columns, (), True, self.numbers, ())
 
-    def column_for(self, name: str) -> str:
-        """Return a feature's column name. A derived one gets a name that no user's table has."""
-        return self.passed_on.get(name) or f"{self.token}_{self._places[name]}"
-
     @cached_property
-    def token(self) -> str:
-        return f"derived_{hash(self) % 2**64:x}"
+    def token(self) -> int:
+        """Return a hash that is computed once, since the levels may be a million."""
+        return hash(self)
 
     @cached_property
     def _with_spare(self) -> dict[str, tuple[str, ...]]:
         return {name: (*term.levels, SPARE) for name, term in self.factors if term and term.levels}
-
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        names = (name for piece in self.derived for name in self.names(piece))
-        entries = (name for piece in self.slopes for pair in self.entries(piece) for name in pair)
-        return {name: place for place, name in enumerate(itertools.chain(names, entries))}
 
     @cached_property
     def _spellings(self) -> dict[Variable, pa.Array]:

@@ -285,10 +285,8 @@ class VariableParser(Tokens):
 
     def _call(self, function: str) -> Expression:
         if function not in ("I", *FUNCTIONS, *EXTREMES):
-            is_known = function in _WRAPPERS
-            self._fail(
-                "it cannot stand inside another" if is_known else f"the functions are {_KNOWN}"
-            )
+            advice = f"the functions are {_KNOWN}; put a column's name with brackets in backticks"
+            self._fail("it cannot stand inside another" if function in _WRAPPERS else advice)
         self._advance()
         if function in EXTREMES:
             return self._enclosed(lambda: self._extreme(function))

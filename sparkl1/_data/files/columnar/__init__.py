@@ -1,4 +1,1 @@
-"""Parquet, ORC and Feather files are read here, with the types that Spark gave them.
-
-Start with `formats.py`.
-"""
+"""Parquet, ORC and Feather files are read here. Start with `formats.py`."""

@@ -1,6 +1,6 @@
 """Workers read Parquet, ORC and Feather files by row group, stripe or record batch."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -30,13 +30,10 @@ def _columns(names: tuple[str, ...], types: tuple[pa.DataType, ...], pandas: byt
     return columns
 
 
-def _describe(
-    schema: pa.Schema, footer: SparkFooter | None = None, for_spark: Collection[str] = ()
-) -> Sequence[Column]:
+def _describe(schema: pa.Schema, footer: SparkFooter) -> Sequence[Column]:
     pandas = (schema.metadata or {}).get(b"pandas", b"")
-    types = map(footer.type_of, schema.names, schema.types) if footer else schema.types
-    columns = _columns(tuple(schema.names), tuple(types), pandas)
-    return [replace(each, needs_spark=True) if each.name in for_spark else each for each in columns]
+    columns = _columns(tuple(schema.names), tuple(schema.types), pandas)
+    return [footer.marked(each) for each in columns]
 
 
 def _own_names(columns: Sequence[Column], names: list[str]) -> list[str | None]:
@@ -48,14 +45,17 @@ def _present(names: Sequence[str | None]) -> list[str]:
     return list(dict.fromkeys(name for name in names if name is not None))
 
 
+def _cells(batch: pa.RecordBatch, names: Sequence[str | None], footer: SparkFooter) -> Cells:
+    cells = [None if name is None else footer.checked(name, batch.column(name)) for name in names]
+    return Cells(len(batch), cells)
+
+
 class Parquet:
     is_text = False
 
     def describe(self, file: File) -> Sequence[Column]:
         with self._open(file) as parquet:
-            schema, (footer, int96) = parquet.schema_arrow, self._footer(parquet)
-            own = [f.name for f in schema if footer.needs_spark(f.type, f.name in int96)]
-            return _describe(schema, footer, own)
+            return _describe(parquet.schema_arrow, SparkFooter.of_parquet(parquet))
 
     def parts(self, file: File) -> list[int]:
         with self._open(file) as parquet:
@@ -64,21 +64,10 @@ class Parquet:
     def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
         with self._open(file) as parquet:
             names = _own_names(columns, parquet.schema_arrow.names)
-            present = _present(names)
-            footer, int96 = self._footer(parquet)
+            present, footer = _present(names), SparkFooter.of_parquet(parquet)
             for part in parts:
                 for batch in parquet.iter_batches(BATCH_ROWS, [part], present, use_threads=False):
-                    cells = (
-                        None if n is None else footer.cells(n, batch.column(n), n in int96)
-                        for n in names
-                    )
-                    yield Cells(len(batch), list(cells))
-
-    def _footer(self, parquet: Any) -> tuple[SparkFooter, set[str]]:
-        """Return Spark's footer and, if it may use the Julian calendar, the INT96 columns."""
-        footer = SparkFooter.of_parquet(parquet.metadata.metadata or {})
-        stored = parquet.schema if footer.is_julian or footer.has_julian_int96 else ()
-        return footer, {each.path for each in stored if each.physical_type == "INT96"}
+                    yield _cells(batch, names, footer)
 
     def _open(self, file: File) -> Any:
         from pyarrow.parquet import ParquetFile
@@ -98,9 +87,7 @@ class Orc:
 
     def describe(self, file: File) -> Sequence[Column]:
         schema = self._open(file).schema
-        footer = SparkFooter.of_orc(schema)
-        for_spark = [each.name for each in schema if footer.needs_spark(each.type)]
-        return _describe(schema, footer, for_spark)
+        return _describe(schema, SparkFooter.of_orc(schema))
 
     def parts(self, file: File) -> list[int]:
         orc = self._open(file)
@@ -114,8 +101,7 @@ class Orc:
         for part in parts:
             # A name with a dot would be taken for a nested field.
             stripe = orc.read_stripe(part, None if "." in "".join(present) else present)
-            cells = [None if n is None else footer.cells(n, stripe.column(n)) for n in names]
-            yield Cells(len(stripe), cells)
+            yield _cells(stripe, names, footer)
 
     def _open(self, file: File) -> Any:
         from pyarrow.orc import ORCFile
@@ -128,7 +114,7 @@ class Feather:
 
     def describe(self, file: File) -> Sequence[Column]:
         with file.open() as stream:
-            return _describe(pa.ipc.open_file(stream).schema)
+            return _describe(pa.ipc.open_file(stream).schema, SparkFooter({}, False))
 
     def parts(self, file: File) -> list[int]:
         with file.open() as stream:
@@ -140,4 +126,4 @@ class Feather:
             reader = pa.ipc.open_file(stream)
             names = _own_names(columns, reader.schema.names)
             for batch in map(reader.get_batch, parts):
-                yield Cells(len(batch), [None if n is None else batch.column(n) for n in names])
+                yield _cells(batch, names, SparkFooter({}, False))

@@ -1,92 +1,106 @@
-"""This module detects tables whose log lists the live files. Ignoring it would give wrong rows."""
+"""A table with a log keeps dead rows in its folder, so such tables are looked for in every path."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from sparkl1._data.files.file import File, spread
-from sparkl1._data.files.listing.patterns import Pattern, below, is_within, upwards
-from sparkl1._data.files.listing.stores import SINK_LOG, Store
+from sparkl1._data.files.listing.paths import Pattern, below, upwards
+from sparkl1._data.files.listing.stores import Store
 from sparkl1._errors import InputError
 
-DELTA_LOG = "_delta_log"
-PROBED_FOLDERS = 50  # at each depth below a remote path, since each costs some requests
+PROBED_FOLDERS = 50  # at each depth of a remote path, since each costs some requests
+PARTITIONS = re.compile(r"(/[^/]*=[^/]*)*")
+_HIVE_TRANSACTION = re.compile(r"/((delete_)?delta_0\d{6}_|base_)0\d{6}(_[^/]*)?/")
+_DATABRICKS_JOB = re.compile(r"(?P<folder>.*)/[^/]*-tid-(?P<job>\d+)-[^/]*")
+
+
+class NeedsSpark(InputError):
+    """The table cannot be read here, but a Spark session might read it."""
 
 
 @dataclass(frozen=True)
-class TableFormat:
+class Layout:
     name: str
     log: str
     own_folders: str  # a regex; any other folder beside the log is not part of the table
-    reader: str | None = None  # Spark's format, for a table that we cannot read
+    reader: str  # Spark's format
 
 
 # Delta's column mapping gives folders random names of two characters.
-DELTA = TableFormat("Delta table", DELTA_LOG, r".*=.*|_.*|\w\w")
-SINK = TableFormat("streaming query's output", SINK_LOG, r".*=.*")
-HUDI = TableFormat("Hudi table", ".hoodie", r".*", "hudi")
-ICEBERG = TableFormat("Iceberg table", "metadata", r"data|metadata", "iceberg")
-TABLE_FORMATS = (DELTA, SINK, HUDI, ICEBERG)  # a Delta table may have Iceberg's metadata as well
-_HIVE_TRANSACTION = re.compile(r"/((delete_)?delta_0\d{6}_|base_)0\d{6}(_[^/]*)?/")
+DELTA = Layout("Delta table", "_delta_log", r".*=.*|_.*|\w\w", "delta")
+SINK = Layout("streaming query's output", "_spark_metadata", r".*=.*", "parquet")
+HUDI = Layout("Hudi table", ".hoodie", r".*", "hudi")
+ICEBERG = Layout("Iceberg table", "metadata", r"data|metadata", "iceberg")
+LAYOUTS = (DELTA, SINK, HUDI, ICEBERG)  # a Delta table may have Iceberg's metadata as well
 
 
 @dataclass(frozen=True)
 class Log:
-    layout: TableFormat
+    layout: Layout
     root: str
 
-    def refuse_unreadable(self) -> None:
-        if reader := self.layout.reader:
-            raise InputError(
-                f"{self.root} is the root of a {self.layout.name}, whose files include superseded "
-                f"rows; pass the DataFrame of spark.read.format({reader!r}), or its catalog name"
-            )
+    def refusal(self, reason: str = "has superseded rows among its files") -> NeedsSpark:
+        return NeedsSpark(
+            f"the {self.layout.name} {self.root} {reason}; pass the DataFrame of "
+            f"spark.read.format({self.layout.reader!r}).load({self.root!r})"
+        )
 
 
-def log_above(store: Store, path: str) -> tuple[Log, str] | None:
-    """Return the log of the nearest table that contains a path, and the path as spelled there."""
-    for spelled in dict.fromkeys([path, store.real(path)]):
-        for log in _logs_in(store, upwards(spelled)):
-            if _is_part(spelled, log):
-                return log, spelled
+def find_log(store: Store, paths: Iterable[str]) -> Log | None:
+    """Return the log of the nearest table that one of these paths is part of."""
+    given = set(paths)
+    linked = set(map(store.real, given)) if store.is_local or len(given) == 1 else set()
+    return _log_of(store, given) or _log_of(store, linked - given)
+
+
+def _log_of(store: Store, paths: set[str]) -> Log | None:
+    places = {(root, below(path, root)) for path in paths for root in upwards(path)}
+    if not store.is_local:
+        depths = itertools.groupby(sorted(places, key=_depth), lambda place: _depth(place)[0])
+        places = {each for _, level in depths for each in _some_roots(list(level))}
+    logs, near = {}, set()
+    for (root, inner), layout in itertools.product(sorted(places, key=_depth), LAYOUTS):
+        if re.fullmatch(f"|{layout.own_folders}", inner[1:].partition("/")[0]):
+            logs[path := f"{root}/{layout.log}"] = Log(layout, root)
+            near |= {path} if PARTITIONS.fullmatch(inner) else set()
+    # Users may be barred from the folders far above their data, but not from its own.
+    found = {*store.existing(list(near)), *store.existing(list(set(logs) - near), True)}
+    for path, log in ((path, log) for path, log in logs.items() if path in found):
+        if log.layout != ICEBERG or store.files(Pattern(path, ("*.metadata.json*",))):
+            return log
     return None
 
 
-def refuse_logs_below(store: Store, base: str, files: Sequence[File]) -> None:
-    inside = (file.path for file in files if below(file.path, base))
-    if found := next(filter(None, map(_HIVE_TRANSACTION.search, inside)), None):
+def refuse_dead_files(store: Store, base: str, files: Sequence[File]) -> None:
+    """Refuse listed files of which a log or a marker may disown some."""
+    if log := find_log(store, (file.path.rpartition("/")[0] for file in files)):
+        raise log.refusal(f"has files in {base}, but must be read alone and by its log")
+    for file in (each for each in files if _HIVE_TRANSACTION.search(each.path)):
         raise InputError(
-            f"{found.string} is part of a transactional Hive table, whose files include "
-            "superseded rows; export it from Hive"
+            f"{file.path} is part of a transactional Hive table, whose files include superseded "
+            "rows; export it from Hive"
         )
-    parents = {file.path.rpartition("/")[0] for file in files}
-    inner = {each for parent in parents for each in upwards(parent) if below(each, base)}
-    folders = sorted(inner, key=lambda folder: (folder.count("/"), folder))
-    if store.is_local:  # a link may lead into a table
-        folders += {each for real in set(map(store.real, inner)) - inner for each in upwards(real)}
-        parents = set(map(store.real, parents)) | parents
-    else:
-        depths = itertools.groupby(folders, lambda folder: folder.count("/"))
-        folders = [each for _, level in depths for each in spread(list(level), PROBED_FOLDERS)]
-    for log in _logs_in(store, folders):
-        if any(_is_part(parent, log) for parent in parents):
-            log.refuse_unreadable()
-            raise InputError(
-                f"{base} includes the {log.layout.name} {log.root}, which must be read by its "
-                "log; give the path of that alone"
-            )
+    if not store.is_local and "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return  # Databricks' own listing has applied the markers
+    jobs = {job["job"]: job for file in files if (job := _DATABRICKS_JOB.fullmatch(file.path))}
+    states = itertools.product(
+        spread(list(jobs.values()), PROBED_FOLDERS), ("started", "committed")
+    )
+    if markers := store.existing([f"{job['folder']}/_{k}_{job['job']}" for job, k in states]):
+        raise InputError(
+            f"only Databricks reads commit markers such as {markers[0]}, which may disown some "
+            f"files; there, pass the DataFrame of spark.read.parquet({base!r}). Elsewhere, copy "
+            "the files that the markers list as added, and not as removed, to a folder of their own"
+        )
 
 
-def _logs_in(store: Store, folders: Iterable[str]) -> list[Log]:
-    logs = {f"{root}/{each.log}": Log(each, root) for root in folders for each in TABLE_FORMATS}
-    return [
-        logs[path]
-        for path in store.existing(list(logs))
-        if logs[path].layout != ICEBERG or store.files(Pattern(path, (("*.metadata.json*",),)))
-    ]
+def _depth(place: tuple[str, str]) -> tuple[int, tuple[str, str]]:
+    return -place[0].count("/"), place
 
 
-def _is_part(path: str, log: Log) -> bool:
-    first = below(path, log.root)[1:].partition("/")[0]
-    return is_within(path, log.root) and bool(re.fullmatch(f"|{log.layout.own_folders}", first))
+def _some_roots(places: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
+    roots = set(spread(list(dict(places)), PROBED_FOLDERS))
+    return [place for place in places if place[0] in roots]

@@ -1,57 +1,41 @@
 """`Store` is the interface to a file system, and `LocalStore` implements it for local files."""
 
-import json
+import fnmatch
 import os
-import re
+import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
-from urllib.parse import unquote
 
 from sparkl1._data.files.file import File
-from sparkl1._data.files.listing.patterns import (
+from sparkl1._data.files.listing.paths import (
     ANY_FOLDERS,
-    Glob,
+    HADOOPS_OWN,
     Pattern,
-    as_regex,
     is_visible,
-    literal,
-    split_root,
-    upwards,
+    local_path,
 )
 from sparkl1._errors import InputError
 
-SINK_LOG = "_spark_metadata"
-
 
 class Store(Protocol):
-    @property
-    def is_local(self) -> bool: ...
+    is_local: bool
+
     def absolute(self, path: str) -> str:
         """Return the absolute path, in the form that the other methods take."""
 
     def real(self, path: str) -> str:
         """Resolve the links and mount points in a path, as far as the store can see them."""
 
-    def existing(self, paths: Sequence[str]) -> list[str]:
-        """Return the paths that exist. A path that cannot be accessed counts as absent."""
+    def existing(self, paths: Sequence[str], if_reachable: bool = False) -> list[str]:
+        """Return the paths that exist. A failure to tell is an error, unless `if_reachable`."""
 
     def files(self, pattern: Pattern) -> list[File]:
-        """Return the files that the pattern selects, except the empty ones."""
+        """Return the pattern's files, except the empty ones."""
 
-    def named(self, paths: Sequence[str]) -> list[File]:
-        """Return the files at exactly these paths, in the same order."""
-
-    def committed(self, sink: str, pattern: Pattern) -> list[File]:
-        """Return the selected files that the log of a streaming query's output lists."""
-
-    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes] | None:
-        """Return the content of each small file with this prefix, or None if the store cannot."""
-
-    def head(self, file: File, size: int) -> bytes: ...
-    def copied(self, files: Sequence[File], root: str) -> AbstractContextManager[str]:
-        """Provide a local folder in which the files are laid out as they are under the root."""
+    def parts(self, files: Sequence[File], start: int, size: int) -> list[bytes]:
+        """Return up to so many bytes of each file."""
 
 
 class LocalStore:
@@ -66,91 +50,77 @@ class LocalStore:
     def real(self, path: str) -> str:
         return os.path.realpath(path or "/").replace(os.sep, "/")
 
-    def existing(self, paths: Sequence[str]) -> list[str]:
-        return list(filter(os.path.exists, paths))
+    def existing(self, paths: Sequence[str], if_reachable: bool = False) -> list[str]:
+        return list(filter(os.path.exists if if_reachable else _exists, paths))
 
     def files(self, pattern: Pattern) -> list[File]:
-        if pattern.is_literal and is_pipe(pattern.base):  # it can be read only once
-            content = Path(pattern.base).read_bytes()
-            return [File(pattern.base, len(content), content=content)] if content else []
-        paths = {path for glob in pattern.globs for path in _expand(pattern.base, glob)}
-        return [file for file in self.named(list(filter(pattern.selects, paths))) if file.size]
+        if HADOOPS_OWN.search(glob := "/".join(pattern.steps)):
+            raise InputError(
+                f"a local glob takes *, **, ?, [a-c] and [!a-c], unlike {glob}; give a list of "
+                f"paths, or the DataFrame of spark.read.parquet({f'{pattern.base}/{glob}'!r})"
+            )
+        with _reading():
+            if not pattern.steps and is_pipe(pattern.base):  # it can be read only once
+                content = Path(pattern.base).read_bytes()
+                return [File(pattern.base, len(content), content=content)] if content else []
+            paths = set(_expanded(pattern.base, pattern.steps))
+        return [file for file in local_files(list(paths)) if file.size]
 
-    def named(self, paths: Sequence[str]) -> list[File]:
-        try:
-            states = [(path, os.stat(path)) for path in paths]
-        except OSError as error:
-            raise InputError(f"{error.filename} cannot be read: {error.strerror}") from None
-        return [File(path, state.st_size, state.st_mtime_ns) for path, state in states]
+    def parts(self, files: Sequence[File], start: int, size: int) -> list[bytes]:
+        def part(file: File) -> bytes:
+            with _reading(), file.open() as stream:
+                return stream.read_at(min(size, stream.size() - start), start)
 
-    def committed(self, sink: str, pattern: Pattern) -> list[File]:
-        """Match files to the log by name, which has a UUID, since the folder may have moved."""
-        names = {unquote(path.rpartition("/")[2]) for path in _logged_paths(Path(sink, SINK_LOG))}
-        return [file for file in self.files(pattern) if os.path.basename(file.path) in names]
+        return list(map(part, files))
 
-    def hidden_files(self, folder: str, prefix: str) -> dict[str, bytes]:
-        return {each.name: each.read_bytes() for each in Path(folder).glob(f"{prefix}*")}
+    def is_folder(self, path: str) -> bool:
+        return os.path.isdir(path)
 
-    def head(self, file: File, size: int) -> bytes:
-        with file.reading():
-            return file.head(size)
+    def rename(self, path: str, target: str) -> bool:
+        """Move a file or a folder, unless the target exists and one of the two is a folder."""
+        if os.path.exists(target) and (os.path.isdir(path) or os.path.isdir(target)):
+            return False
+        os.replace(path, target)
+        return True
 
-    def copied(self, files: Sequence[File], root: str) -> AbstractContextManager[str]:
-        return nullcontext(root)
+    def delete(self, path: str) -> None:
+        shutil.rmtree(path, ignore_errors=True)
+        with suppress(OSError):
+            os.unlink(path)
 
 
-def local_path(path: str) -> str | None:
-    """Return the local path, or None if the path has a scheme such as s3a or hdfs.
-
-    As in Hadoop, `%20` in a `file:` path stands for those three characters. It is decoded to a
-    space, as `Path.as_uri` intends, only if more of the path then exists.
-    """
-    root, rest = split_root(path)
-    if root.lower().startswith("file:"):
-        return max(rest, unquote(rest), key=_existing_depth)
-    return None if root else os.path.expanduser(path.removeprefix("file:"))
+def local_files(paths: Sequence[str]) -> list[File]:
+    with _reading():
+        states = map(os.stat, paths)
+        return [File(path, state.st_size, state.st_mtime_ns) for path, state in zip(paths, states)]
 
 
 def is_pipe(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def _existing_depth(path: str) -> int:
-    return sum(map(os.path.exists, upwards(path)))
+def _exists(path: str) -> bool:
+    with _reading(), suppress(FileNotFoundError, NotADirectoryError):
+        return bool(os.stat(path))
+    return False
 
 
-def _expand(path: str, glob: Glob) -> Iterator[str]:
-    """Yield every file that the glob matches, and perhaps others."""
-    if not os.path.isdir(path):
-        if glob in ((), (ANY_FOLDERS,)) and os.path.lexists(path):
-            yield path
-        return
-    step, rest = (glob[0], glob[1:]) if glob and glob[0] != ANY_FOLDERS else ("*", ())
-    if (name := literal(step)) is not None:
-        names = [name]
-    else:
-        names = list(filter(re.compile(as_regex(step)).fullmatch, _visible_names(path)))
-    for name in names:
-        yield from _expand(f"{path.rstrip('/')}/{name}", rest)
+def _expanded(path: str, steps: tuple[str, ...]) -> Iterator[str]:
+    """Yield a glob's files. Python's `glob` would pass over a folder that it cannot read."""
+    step, rest = (steps[0], steps[1:]) if steps else (ANY_FOLDERS, ())
+    if step == ANY_FOLDERS and rest:
+        yield from _expanded(path, rest)
+    if os.path.isdir(path):
+        for name in filter(is_visible, fnmatch.filter(os.listdir(path), step)):
+            inner = f"{path.rstrip('/')}/{name}"
+            yield from _expanded(inner, steps if step == ANY_FOLDERS else rest)
+    elif step == ANY_FOLDERS and not rest and os.path.lexists(path):
+        yield path
 
 
-def _visible_names(folder: str) -> Iterator[str]:
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        return filter(is_visible, os.listdir(folder))
+        yield
     except OSError as error:
-        raise InputError(f"{folder} cannot be read: {error.strerror}") from None
-
-
-def _logged_paths(log: Path) -> Iterator[str]:
-    """Yield the paths in a streaming log. A compacted batch repeats all the batches before it."""
-    try:
-        matches = ((re.fullmatch(r"(\d+)(\.compact)?", file.name), file) for file in log.iterdir())
-        batches = {int(found[1]): file for found, file in matches if found}
-        first = max((number for number, file in batches.items() if file.suffix), default=0)
-        for number in range(first, max(batches, default=-1) + 1):
-            version, *lines = batches[number].read_bytes().splitlines()
-            if version != b"v1":
-                raise ValueError(version)
-            yield from (json.loads(line)["path"] for line in lines)
-    except (OSError, ValueError, KeyError):
-        raise InputError(f"the streaming log {log} is damaged, or of an unknown version") from None
+        raise InputError(f"{error.filename or 'a file'} cannot be read: {error.strerror}") from None

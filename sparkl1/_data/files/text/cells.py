@@ -2,19 +2,29 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import Kind, stray_words
-from sparkl1._data.files.column import Cells, Column, count
+from sparkl1._data.files.column import Cells, Column, Style, count
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.text.dates import ANY_DATE, ANY_TIME, date_style, parse_times
-from sparkl1._data.files.text.numbers import NumberParser, currencies, first_misfit
+from sparkl1._data.files.text.numbers import (
+    PLAIN,
+    currencies,
+    first_misfit,
+    parse_numbers,
+    plain_numbers,
+)
 from sparkl1._errors import InputError
 
-MISSING = ("", "na", "n/a", "null", "nan", "#n/a", "\\n")
+# Among words these are missing as they are spelled, so Na is sodium. Elsewhere case is ignored.
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "NaN", "nan", "\\N")
+MISSING_WORDS = tuple({word.lower() for word in MISSING})
+# Three capitals are left out, since they are mostly codes of a fixed width, which NA cannot be.
+_CODE = "^([A-Z]{2}|[A-Z]{4,5})$"
 _SHAPES: dict[Kind, re.Pattern[str]] = {
     "boolean": re.compile("true|false", re.IGNORECASE),
     "date": re.compile(ANY_DATE),
@@ -22,36 +32,23 @@ _SHAPES: dict[Kind, re.Pattern[str]] = {
 }
 
 
-def decoded(raw: bytes) -> str:
-    """Decode bytes as UTF-8, or as Windows-1252 if that fails."""
+def as_text(cells: pa.Array) -> pa.Array:
     try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
-def as_text(cells: pa.Array) -> tuple[pa.Array, bool]:
-    """Return raw cells as untrimmed text, and whether they were all valid UTF-8."""
-    try:
-        return cells.cast(pa.string()), True
+        return cells.cast(pa.string())
     except pa.ArrowInvalid:
-        coded = cells.dictionary_encode()
-        distinct = pa.array(map(decoded, coded.dictionary.to_pylist()), pa.string())
-        return distinct.take(coded.indices), False
+        return pa.array([cell and cell.decode() for cell in cells.to_pylist()])  # to name the byte
 
 
-def tidy(cells: pa.Array, null_values: Sequence[str] | None) -> pa.Array:
+def tidy(cells: pa.Array, null_values: Sequence[str] | None = None) -> pa.Array:
     """Return raw cells as trimmed text, with null for the missing ones."""
-    text = pc.utf8_trim_whitespace(as_text(cells)[0])
+    text = pc.utf8_trim_whitespace(as_text(cells))
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring(text, "\u00a0", " ")
     if count(pc.starts_with(text, '"')):  # quoted after a padded delimiter
         text = pc.replace_substring_regex(text, '^"(.*)"$', r"\1")
     if null_values is None:
-        missing = pc.is_in(pc.ascii_lower(text), value_set=pa.array(MISSING))
-    else:
-        missing = pc.is_in(text, value_set=pa.array(null_values, pa.string()))
-    return pc.if_else(missing, None, text) if count(missing) else text
+        return _without(text, pc.is_in(pc.ascii_lower(text), value_set=pa.array(MISSING_WORDS)))
+    return _without(text, pc.is_in(text, value_set=pa.array(null_values, pa.string())))
 
 
 def guess_kind(cells: Sequence[str]) -> Kind | None:
@@ -67,87 +64,75 @@ def guess_kind(cells: Sequence[str]) -> Kind | None:
 
 def guess_column(name: str, text: pa.Array) -> Column:
     """Guess a column's kind and style from a sample of cells that `tidy` has cleaned."""
-    column = Column(name, guess_kind(text.drop_null().to_pylist()))
-    if column.kind in ("date", "timestamp"):
-        return replace(column, style=date_style(text))
-    signs = currencies(text) if column.kind == "number" else frozenset()
-    return replace(column, style=replace(column.style, currencies=signs))
+    kind = guess_kind(text.drop_null().to_pylist())
+    if kind in ("date", "timestamp"):
+        return Column(name, kind, style=date_style(text))
+    signs = currencies(text) if kind == "number" else frozenset()
+    return Column(name, kind, style=Style(currencies=signs, has_codes=_has_codes(text)))
 
 
+@dataclass(frozen=True)
 class TextParser:
-    """This parses columns of one file in batches. `likely` is the file's probable decimal mark."""
+    """This parses the columns of one file, batch by batch."""
 
-    def __init__(
-        self,
-        columns: Sequence[Column],
-        options: ReadOptions,
-        likely: str | None = None,
-        is_guessed: bool = False,
-    ) -> None:
-        self.columns, self.options, self.is_guessed = columns, options, is_guessed
-        self.numbers = [NumberParser(column, options.decimal, likely) for column in columns]
+    columns: Sequence[Column]
+    options: ReadOptions
+    marks: Sequence[str | None]  # each column's decimal mark, as far as it is known
+    quotes_text: bool = False  # then a missing cell is null already, and the text NA is a word
 
     def __call__(self, rows: int, raw: Sequence[pa.Array | None]) -> Cells:
         """Parse the arrays of text or bytes. Other arrays have their type already."""
         arrays = [
-            self._parse(place, cells) if cells is not None and _is_raw(cells) else cells
-            for place, cells in enumerate(raw)
+            self._parse(cells, column, mark) if cells is not None and _is_raw(cells) else cells
+            for cells, column, mark in zip(raw, self.columns, self.marks)
         ]
-        guessed = [
-            column.name
-            for column, cells in zip(self.columns, raw)
-            if column.kind == "text" and self._rests_on_a_guess(cells)
-        ]
-        return Cells(rows, arrays, guessed)
+        return Cells(rows, arrays)
 
-    def would_settle_a_mark(self, raw: Sequence[pa.Array | None]) -> bool:
-        """Return whether these cells would fix a decimal mark for the rest of the file."""
-        return any(
-            count(pc.match_substring(cells, mark))
-            for column, parser, cells in zip(self.columns, self.numbers, raw)
-            if column.kind == "number" and not column.verbatim
-            if parser.decimal is None and cells is not None
-            for mark in ".,"
-        )
-
-    def _parse(self, place: int, cells: pa.Array) -> pa.Array:
-        column, words = self.columns[place], self.options.null_values
+    def _parse(self, cells: pa.Array, column: Column, mark: str | None) -> pa.Array:
+        words = self.options.get("null_values")
         if column.verbatim:
-            return as_text(cells)[0]
+            return as_text(cells)
         if column.kind in ("text", "other"):
-            return tidy(cells, words)
-        may_be_plain = column.kind == "number" and not any(map(_has_digit, words or ()))
-        if may_be_plain and (numbers := self.numbers[place].if_plain(cells)) is not None:
+            return self._levels(cells, column) if words is None else tidy(cells, words)
+        may_be_plain = column.kind == "number" and mark in (".", PLAIN) and words is None
+        if may_be_plain and (numbers := plain_numbers(cells)) is not None:
             return numbers
         text = tidy(cells, None if words is None else [*words, ""])
         if column.kind in ("date", "timestamp"):
-            return parse_times(text, column, self.options.date_order)
+            return parse_times(text, column, self.options.get("date_order"))
         if column.kind != "boolean":
-            return _without(self.numbers[place](text), words or ())
+            # The code -999 may be written -999.0.
+            codes = [float(word) for word in words or () if re.fullmatch(r"-?\d+(\.\d+)?", word)]
+            numbers = parse_numbers(text, column, mark)
+            return _without(numbers, pc.is_in(numbers, value_set=pa.array(codes, pa.float64())))
         if (value := first_misfit(text, "^(?i:true|false|0|1)$")) is not None:
             raise InputError(
                 f"column {column.name!r} holds {value[:60]!r}, which is not true or false"
             )
         return text.cast(pa.bool_())
 
-    def _rests_on_a_guess(self, cells: pa.Array | None) -> bool:
-        if cells is None or not _is_raw(cells):
-            return False
-        text, is_utf8 = as_text(cells)
-        return not is_utf8 or (self.is_guessed and count(pc.invert(pc.string_is_ascii(text))) > 0)
+    def _levels(self, cells: pa.Array, column: Column) -> pa.Array:
+        text = tidy(cells, [word for word in MISSING if word != "NA"])
+        if self.quotes_text or not count(is_na := pc.equal(text, "NA").fill_null(False)):
+            return text
+        text = _without(text, is_na)
+        if column.style.has_codes or _has_codes(text):
+            raise InputError(
+                f"column {column.name!r} holds NA among other codes, so it may be one, as for "
+                "Namibia, or be missing; set `null_values` (--null-values) to [''] to keep those "
+                "rows, or to ['', 'NA'] to drop them"
+            )
+        return text
 
 
-def _without(numbers: pa.Array, null_values: Sequence[str]) -> pa.Array:
-    """Replace numeric missing-value codes with null, since -999 may be written -999.0."""
-    codes = [float(word) for word in null_values if re.fullmatch(r"-?\d+(\.\d+)?", word)]
-    if not codes:
-        return numbers
-    return pc.if_else(pc.is_in(numbers, value_set=pa.array(codes)), None, numbers)
+def _has_codes(text: pa.Array) -> bool:
+    distinct = text.drop_null().unique()
+    return 2 * count(pc.match_substring_regex(distinct, _CODE)) >= max(1, len(distinct))
+
+
+def _without(cells: pa.Array, is_missing: pa.Array) -> pa.Array:
+    return pc.if_else(is_missing, None, cells) if count(is_missing) else cells
 
 
 def _is_raw(cells: pa.Array) -> bool:
     return cells.type in (pa.string(), pa.binary())
-
-
-def _has_digit(word: str) -> bool:
-    return any(map(str.isdigit, word)) or "inf" in word.lower()

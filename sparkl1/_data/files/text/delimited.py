@@ -1,38 +1,32 @@
 """Every engine reads CSV and TSV with this code, which finds columns by each file's own header."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial, reduce
-from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from sparkl1._data.columns import folded, listing
+from sparkl1._data.columns import listing
 from sparkl1._data.files.column import Cells, Column, count
 from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
+from sparkl1._data.files.text import rows
 from sparkl1._data.files.text.cells import TextParser, guess_column, guess_kind, tidy
-from sparkl1._data.files.text.dialect import Dialect, detect, squeezed, without_notes
+from sparkl1._data.files.text.dialect import UNDECODED, Dialect, detect, squeezed
+from sparkl1._data.files.text.notes import without_notes
 from sparkl1._data.files.text.numbers import PLAIN, decimal_marks
-from sparkl1._data.files.text.quotes import QuoteCheck, doubled, escapes_quotes, whole_lines
-from sparkl1._data.files.text.rows import PART_BYTES, row_cuts, whole_rows
 from sparkl1._data.files.text.totals import TotalCheck
-from sparkl1._data.files.text.unpacking import (
-    guesses_encoding,
-    is_workbook,
-    open_text,
-    plain_offset,
-    read_up_to,
-)
-from sparkl1._data.files.text.workbook import visible_sheets
-from sparkl1._errors import InputError, warn
+from sparkl1._data.files.text.unpacking import is_workbook, open_text, read_up_to
+from sparkl1._data.files.text.workbook import refuse_first_sheet
+from sparkl1._data.numerals import is_numeral
+from sparkl1._errors import InputError
+from sparkl1._threads import in_threads
 
 HEAD_BYTES = 1 << 20
+MOST_THREADS = 4  # for one file, since every core may be reading another
 
 
 @dataclass(frozen=True)
@@ -45,128 +39,92 @@ class Delimited:
 
     def describe(self, file: File) -> list[Column]:
         dialect = self._dialect(file)
-        if dialect.guesses_row_names:
-            warn(
-                "the rows have one more cell than the header, so each row's first cell is taken "
-                f"for its name and {dialect.names[1]!r} for the second; if that is wrong, add the "
-                "missing name to the header"
+        columns = list(map(guess_column, dialect.names, sample := self._sample(dialect)))
+        firsts = [cells[0].as_py() for cells, own in zip(sample, columns) if own.kind == "number"]
+        if any(firsts) and not any(is_numeral(cell or "") for cell in firsts) and firsts[1:]:
+            raise InputError(
+                f"the row below the header seems to hold units, {listing(filter(None, firsts))}; "
+                "remove it, or give `column_names` with `skip_rows` to pass over both rows"
             )
-        columns = map(guess_column, dialect.names, self._sample(dialect))
         return [column for column in columns if column.name or column.kind]
 
-    def with_cuts(self, file: File) -> File:
-        if file.size < 2 * PART_BYTES or (start := plain_offset(file, self.options)) is None:
-            return file
-        if (dialect := self._dialect(file)).is_aligned:
-            return file
-        return replace(file, cuts=row_cuts(file, start + dialect.offset, dialect.delimiter))
-
     def parts(self, file: File) -> list[int]:
-        return [(end - start) // 100 for start, end in pairwise(file.cuts or (0, file.size))]
+        return [file.size // 100]
 
-    def read(self, file: File, parts: range, columns: Sequence[Column]) -> Iterator[Cells]:
-        """Yield the cells that a full read would give for these parts, rereading if needed."""
+    def read(self, file: File, _: range, columns: Sequence[Column]) -> Iterator[Cells]:
         dialect = self._dialect(file)
+        if any(UNDECODED in each.name for each in columns):
+            dialect.header.encode("latin-1").decode()  # the error names the byte
         sample, places = self._sample(dialect), [each.place_in(dialect.names) for each in columns]
-        numbers = [k for k, each in enumerate(columns) if each.kind == "number"]
-        numbers = [k for k in numbers if places[k] is not None and not columns[k].verbatim]
-        likely = _likely_decimal(dialect.delimiter, [sample[places[k] or 0] for k in numbers])
-        parse = TextParser(columns, self.options, likely, guesses_encoding(file, self.options))
-        every = range(len(self.parts(file)))
-        reopen = partial(self._body, file, dialect, every)
-        check_quotes = QuoteCheck(dialect.delimiter, self._numeric(dialect), reopen)
+        numbers = [k for k, own in enumerate(columns) if own.kind == "number" and not own.verbatim]
+        proven = {
+            k: decimal_marks(sample[places[k] or 0]) for k in numbers if places[k] is not None
+        }
+        marks = [self._mark(dialect, each, proven.get(k), proven) for k, each in enumerate(columns)]
+        is_quoting = dialect.quotes_text and "null_values" not in self.options
+        parse = TextParser(columns, self.options, marks, is_quoting)
+        numeric = [guess_kind(each[:20].drop_null().to_pylist()) == "number" for each in sample]
 
-        def batches(some: range) -> Iterator[tuple[pa.RecordBatch, list[pa.Array | None]]]:
-            for batch in self._raw_batches(file, dialect, some) if some else ():
-                check_quotes(batch)
-                if len(batch := batch if self.is_whole else _without_blank_rows(batch)):
-                    yield batch, [None if k is None else batch[k] for k in places]
+        def parsed(text: bytes) -> tuple[pa.Table, Cells]:
+            table = self._split(text, dialect, is_quoting)
+            if b'"' in text:
+                rows.refuse_swallowed_rows(table, dialect.delimiter, numeric)
+            table = table if self.is_whole else _without_blank_rows(table)
+            return table, parse(len(table), list(map(partial(_raw, table), places, columns)))
 
-        totals, earlier = TotalCheck(len(numbers)), batches(range(parts.start))
-        for batch, raw in batches(parts):
-            while parts.start and parse.would_settle_a_mark(raw) and (old := next(earlier, None)):
-                parse(len(old[0]), old[1])
-            cells = parse(len(batch), raw)
-            if not self.is_whole:
-                totals.add(batch, [cells.arrays[k] for k in numbers])
-            yield cells
-        if self.is_whole or parts.stop < every.stop:
-            return
-        if not parts.start:
-            totals.finish()
-        elif totals.needs_earlier_rows():
-            deque(self.read(file, every, columns), maxlen=0)
+        totals, chunks = TotalCheck(len(proven)), self._chunks(file, dialect, numeric)
+        for table, cells in in_threads(parsed, chunks, most=MOST_THREADS):
+            totals.add(table, [cells.arrays[k] for k in proven if not self.is_whole])
+            yield from [cells] * bool(cells.rows)
+        totals.finish()
+
+    def _mark(
+        self, dialect: Dialect, column: Column, own: set[str] | None, used: dict[int, set[str]]
+    ) -> str | None:
+        """Settle a decimal mark by the first rows. Unused columns may have another source."""
+        others = set[str]().union(*used.values())
+        is_plain = dialect.delimiter == "," and not (others or column.style.currencies)
+        likely = others.pop() if len(others) == 1 else PLAIN if is_plain else None
+        return self.options.get("decimal") or max(own or (), default=likely)
 
     def _dialect(self, file: File) -> Dialect:
-        try:
-            dialect = self._detected(file, self.options)
-        except InputError:
-            self._point_to_other_sheets(file, 0)
-            raise
-        self._point_to_other_sheets(file, self._hits(dialect))
-        return dialect
-
-    def _detected(self, file: File, options: ReadOptions) -> Dialect:
-        with open_text(file, options) as stream:
+        with open_text(file, self.options) as stream:
             head = read_up_to(stream, HEAD_BYTES)
-        return detect(head, len(head) < HEAD_BYTES, options, self.expected)
-
-    def _hits(self, dialect: Dialect) -> int:
-        return sum(folded(name) in map(folded, dialect.names) for name in self.expected)
-
-    def _point_to_other_sheets(self, file: File, hits: int) -> None:
-        """Raise if another sheet has more of the expected columns than the first's `hits`."""
-        if hits == len(self.expected) or self.options.sheet is not None or not is_workbook(file):
-            return
-        for sheet in (sheets := visible_sheets(file))[1:]:
-            try:
-                other = self._detected(file, replace(self.options, sheet=sheet))
-            except InputError:
-                continue
-            if self._hits(other) > hits:
-                raise InputError(
-                    f"the columns are on the sheet {sheet!r}, and not on the first; choose among "
-                    f"{listing(sheets)} with `sheet` (--sheet)"
-                )
-
-    def _numeric(self, dialect: Dialect) -> list[bool]:
-        cells = (each[:20].drop_null().to_pylist() for each in self._sample(dialect))
-        return [guess_kind(each) == "number" for each in cells]
+        if "sheet" not in self.options and is_workbook(file):
+            refuse_first_sheet(file, head.decode(errors="replace"), self.expected)
+        return detect(head, len(head) < HEAD_BYTES, self.options, self.expected)
 
     def _sample(self, dialect: Dialect) -> list[pa.Array]:
-        rows = [row for row in dialect.sample if len(row) == len(dialect.names)]
-        columns = ([row[k].encode("latin-1") for row in rows] for k in range(len(dialect.names)))
-        return [tidy(pa.array(cells, pa.binary()), self.options.null_values) for cells in columns]
+        """Bytes that are not UTF-8 are left out, so that their column keeps its kind."""
+        regular = [row for row in dialect.sample if len(row) == len(dialect.names)]
+        columns = list(zip(*regular)) or [()] * len(dialect.names)
+        texts = ([cell.encode("latin-1").decode(errors="ignore") for cell in k] for k in columns)
+        return [tidy(pa.array(k, pa.string()), self.options.get("null_values")) for k in texts]
 
-    @contextmanager
-    def _body(self, file: File, dialect: Dialect, parts: range) -> Iterator[Iterator[bytes]]:
+    def _lines(self, file: File, dialect: Dialect) -> Iterator[bytes]:
+        with open_text(file, self.options) as stream:
+            read_up_to(stream, dialect.offset)
+            lines = rows.whole_lines(stream)
+            yield from map(squeezed, lines) if dialect.is_aligned else lines
+
+    def _chunks(self, file: File, dialect: Dialect, numeric: Sequence[bool]) -> Iterator[bytes]:
+        """Yield chunks of whole rows, in which a quote inside a cell is written twice."""
+        delimiter = dialect.delimiter
+
         @cache
         def escapes() -> bool:
-            with self._text(file, dialect, range(len(self.parts(file)))) as chunks:
-                return any(escapes_quotes(each, dialect.delimiter) for each in chunks)
+            return any(rows.escapes_quotes(each, delimiter) for each in self._lines(file, dialect))
 
-        with self._text(file, dialect, parts) as chunks:
-            yield doubled(chunks, dialect.delimiter, escapes)
+        def doubled(lines: bytes) -> bytes:
+            may_escape = b"\\" in lines and b'"' in lines
+            return rows.with_doubled_quotes(lines, delimiter) if may_escape and escapes() else lines
 
-    @contextmanager
-    def _text(self, file: File, dialect: Dialect, parts: range) -> Iterator[Iterator[bytes]]:
-        with file.open() if file.cuts else open_text(file, self.options) as stream:
-            if file.cuts:
-                start, end = file.cuts[parts.start], file.cuts[parts.stop]
-                stream = stream.get_stream(start, end - start)
-            else:
-                read_up_to(stream, dialect.offset)
-            lines = whole_lines(stream)
-            chunks = map(squeezed, lines) if dialect.is_aligned else lines
-            is_last = parts.stop == len(self.parts(file))
-            if is_last:
-                chunks = without_notes(chunks, dialect.delimiter, self._numeric(dialect))
-            yield chunks
+        chunks = without_notes(self._lines(file, dialect), delimiter, numeric)
+        return rows.whole_rows(map(doubled, chunks), delimiter)
 
-    def _raw_batches(self, file: File, dialect: Dialect, parts: range) -> Iterator[pa.RecordBatch]:
-        """Yield batches whose cells are still bytes, so that Arrow infers no types."""
-        names = [str(place) for place in range(len(dialect.names))]
-        ragged = []
+    def _split(self, text: bytes, dialect: Dialect, is_quoting: bool) -> pa.Table:
+        """Split rows into cells, which stay bytes so that Arrow infers no types."""
+        names, ragged = [str(place) for place in range(len(dialect.names))], []
 
         def judge(row: Any) -> str:
             if not row.text.strip(f' \t"\x1a{dialect.delimiter}'):
@@ -174,46 +132,46 @@ class Delimited:
             ragged.append(row)
             return "error"
 
-        parsing = csv.ParseOptions(
-            delimiter=dialect.delimiter,
-            newlines_in_values=True,
-            ignore_empty_lines=not self.is_whole or len(names) > 1,
-            invalid_row_handler=judge,
-        )
-        converting = csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary()))
-
-        def parsed(rows: bytes) -> pa.Table:
-            text = b"\n" + rows  # a line to skip: Arrow would drop a byte order mark at the start
-            reading = csv.ReadOptions(
-                use_threads=False, block_size=len(text) + 1, skip_rows=1, column_names=names
+        try:
+            return csv.read_csv(
+                pa.BufferReader(b"\n" + text),  # Arrow would drop a byte order mark at the start
+                csv.ReadOptions(
+                    use_threads=False, block_size=len(text) + 2, skip_rows=1, column_names=names
+                ),
+                csv.ParseOptions(
+                    delimiter=dialect.delimiter,
+                    newlines_in_values=True,
+                    ignore_empty_lines=not self.is_whole or len(names) > 1,
+                    invalid_row_handler=judge,
+                ),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.binary()),
+                    null_values=["NA"],
+                    strings_can_be_null=is_quoting,
+                    quoted_strings_can_be_null=False,
+                ),
             )
-            try:
-                return csv.read_csv(pa.BufferReader(text), reading, parsing, converting)
-            except pa.ArrowInvalid:
-                if not ragged:
-                    raise
-                raise InputError(
-                    f"the header has {len(names)} cells, but {ragged[0].text[:80]!r} has "
-                    f"{ragged[0].actual_columns}; correct it, or check --delimiter and --skip-rows"
-                ) from None
-
-        with self._body(file, dialect, parts) as chunks:
-            for rows in whole_rows(chunks, dialect.delimiter):
-                yield from parsed(rows).to_batches()
+        except pa.ArrowInvalid:
+            if not ragged:
+                raise
+            raise InputError(
+                f"the header has {len(names)} cells, but {ragged[0].text[:80]!r} has "
+                f"{ragged[0].actual_columns}; correct it, or set `delimiter`, `skip_rows` or "
+                "`column_names`"
+            ) from None
 
 
-def _likely_decimal(delimiter: str, used: Sequence[pa.Array]) -> str | None:
-    """Infer the decimal mark from the used columns only, as others may have another source."""
-    marks = decimal_marks(pa.concat_arrays(used)) if used else set()
-    if len(marks) == 1:
-        return marks.pop()
-    return PLAIN if delimiter == "," and not marks else None
+def _raw(table: pa.Table, place: int | None, column: Column) -> pa.Array | None:
+    if place is None:
+        return None
+    cells = table[place].chunk(0) if table[place].num_chunks == 1 else table[place].combine_chunks()
+    return cells.fill_null(b"NA") if column.verbatim else cells
 
 
-def _without_blank_rows(batch: pa.RecordBatch) -> pa.RecordBatch:
+def _without_blank_rows(table: pa.Table) -> pa.Table:
     def blank(cells: pa.Array) -> pa.Array:
-        return pc.match_substring_regex(cells, r"^[\s\x1a]*$")
+        return pc.match_substring_regex(cells, r"^[\s\x1a]*$").fill_null(False)
 
-    if not count(blank(batch.column(0))):
-        return batch
-    return batch.filter(pc.invert(reduce(pc.and_, map(blank, batch.columns))))
+    if not count(blank(table[0])):
+        return table
+    return table.filter(pc.invert(reduce(pc.and_, map(blank, table.columns))))

@@ -4,33 +4,31 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sparkl1._data.columns import folded
 from sparkl1._data.files.options import ReadOptions
-from sparkl1._data.files.text.cells import decoded
-from sparkl1._data.files.text.quotes import escapes_quotes, with_doubled_quotes
+from sparkl1._data.files.text.rows import escapes_quotes, with_doubled_quotes
 from sparkl1._data.numerals import is_numeral
 from sparkl1._errors import InputError
 
 DELIMITERS = ",;\t|"
-HEADER_WITHIN = 50  # rows from the top
-SAMPLE_ROWS = 500
-
-MOST_NOTES = 50  # lines
-_SENTENCE = re.compile(rb"\w[ :]+\w|[-_=]{3}")  # two words, or a ruled line
+SAMPLE_ROWS = 500  # the header is among so many rows, and so many below it show the columns' kinds
+UNDECODED = "\ufffd"
 _BLANKS = re.compile(rb'("[^"]*"(?:"[^"]*")*)|(?<![^\r\n])[ \t]+|[ \t]+(?![^\r\n])|([ \t])[ \t]*')
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
+    is_aligned: bool  # any run of blanks separates two cells
     names: list[str]
-    offset: int  # of the first byte after the header
-    sample: list[list[str]]  # the first rows that are not blank, as Latin-1
-    is_aligned: bool = False  # any run of blanks separates two cells
-    guesses_row_names: bool = False  # the unnamed column is assumed to be the first
+    header: str  # as it is written
+    offset: int  # of the first byte after it
+    hits: int  # expected names that are among its own
+    body: bytes  # the first lines
+    sample: list[list[str]]  # their rows that are not blank, as Latin-1
 
     @property
     def agreement(self) -> float:
@@ -38,93 +36,88 @@ class Dialect:
         regular = sum(len(cells) == len(self.names) for cells in self.sample)
         return regular / max(1, len(self.sample))
 
+    @property
+    def merit(self) -> tuple[float, ...]:
+        early, width = -self.offset, len(self.names)
+        return self.hits, early * bool(self.hits), width > 1, self.agreement, early, width
 
-_Reading = tuple[tuple[float, ...], Dialect]  # a score, and the dialect that one delimiter gives
+    @property
+    def quotes_text(self) -> bool:
+        """Tell whether the file quotes its text and not its numbers, as R does."""
+        unquoted = re.sub(rb'"[^"]*"', b"", self.body).lstrip().partition(b"\n")[0]
+        return self.header.startswith('"') and bool(re.search(rb"\d", unquoted))
 
 
 def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[str]) -> Dialect:
     """Detect the dialect. `expected` names, such as the label, tell the header from a title."""
     if b"\0" in head:
-        raise InputError("it is not text; set `format` (--format) or `encoding` (--encoding)")
-    text = head.decode("latin-1")  # one character a byte, so that offsets carry over
-    declared = re.match(r'"?sep=(.)"?\r?\n', text)
-    choices = options.delimiter or (declared[1] if declared else DELIMITERS)
-    wanted = {folded(name) for name in expected}
-    skip = options.skip_rows
-
-    def read(delimiter: str) -> list[_Reading]:
-        def of(is_aligned: bool) -> _Reading | None:
-            return _read(text, whole, delimiter, is_aligned, wanted, options, top=bool(declared))
-
-        plain = of(False)
-        # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
-        if plain and delimiter == " " != options.delimiter and not all(plain[1].names[1:]):
-            plain = None
-        if delimiter == " " and not (plain and plain[1].agreement == 1 and all(plain[1].names[1:])):
-            return sorted(
-                filter(None, [plain, of(True)]), key=lambda each: (each[0][:4], each[1].is_aligned)
-            )[-1:]
-        return list(filter(None, [plain]))
-
-    readings = [found for delimiter in choices for found in read(delimiter)]
-    if choices == DELIMITERS and all(_is_one_column(each, wanted, options) for each in readings):
-        readings += [each for each in read(" ") if each[0][0] and each[1].agreement > 0.5]
-    if not readings:
-        raise InputError("there are no rows: the file is empty, or its first row does not end")
-    readings.sort(key=lambda reading: reading[0], reverse=True)
-    (score, best), rivals = readings[0], readings[1:]
-    if options.column_names is not None and best.agreement < 0.5 and best.sample:
-        cells = max(len(row) for _, each in readings for row in each.sample[:1])
         raise InputError(
-            f"`column_names` has {len(best.names)} names, but the first row has {cells} cells"
+            "it is not UTF-8 text; set `format` (--format), or `encoding` (--encoding) as to utf-16"
         )
-    if len(best.names) > 1 and rivals and rivals[0][0] == score:
+    # One character a byte, so that offsets carry over.
+    text = head[: None if whole else max(map(head.rfind, b"\r\n")) + 1].decode("latin-1")
+    declared = re.match(r'"?sep=(.)"?\r?\n', text)
+    choices = options.get("delimiter") or (declared[1] if declared else DELIMITERS + " ")
+    wanted, names = set(map(folded, expected)), options.get("column_names")
+    above = itertools.islice(
+        io.StringIO(text, newline=""), options.get("skip_rows", bool(declared))
+    )
+    start = sum(map(len, above))
+
+    def read(delimiter: str) -> Dialect:
+        plain = _with_row_names(_read(text, start, delimiter, False, wanted, options))
+        # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
+        if delimiter == " " and not (plain.agreement == 1 and all(plain.names[1:])):
+            return _with_row_names(_read(text, start, delimiter, True, wanted, options))
+        return plain
+
+    found = [read(each) for each in choices[: len(DELIMITERS)]]
+    is_parted = any(each.agreement if names else each.hits or not wanted for each in found)
+    if choices[len(DELIMITERS) :] and not is_parted:
+        found += [each for each in [read(" ")] if names or each.hits]
+    best, *rivals = sorted(found, key=lambda each: each.merit, reverse=True)
+    if names and best.agreement < 0.5 and best.sample:
+        cells = max(len(row) for each in found for row in each.sample[:1])
+        raise InputError(f"`column_names` has {len(names)} names, but the first row has {cells}")
+    if best.names[1:] and rivals and rivals[0].merit == best.merit:
         raise InputError(
-            f"the delimiter may be {best.delimiter!r} or {rivals[0][1].delimiter!r}; "
+            f"the delimiter may be {best.delimiter!r} or {rivals[0].delimiter!r}; "
             "set `delimiter` (--delimiter)"
         )
-    if not score[0] and options.column_names is None and _lacks_header(best, wanted, skip):
+    if not names and best.hits < len(wanted or " "):
+        _explain_missing_names(best, bool(wanted), "skip_rows" in options)
+    return best
+
+
+def _explain_missing_names(dialect: Dialect, has_wanted: bool, has_skip: bool) -> None:
+    if has_wanted and UNDECODED in "".join(dialect.names):
+        dialect.header.encode("latin-1").decode()  # the error names the byte
+    numerals = list(map(is_numeral, dialect.names))
+    rows = [[is_numeral(cell.strip()) for cell in row] for row in dialect.sample]
+    is_data = (all(numerals) and not has_skip) or (
+        has_wanted and any(numerals) and numerals in rows
+    )
+    if is_data and not dialect.hits:
         raise InputError(
             "the first row holds numbers, not column names; add a header row, or give "
             "`column_names` (--column-names)"
         )
-    return best
-
-
-def _is_one_column(reading: _Reading, wanted: set[str], options: ReadOptions) -> bool:
-    """Return whether this delimiter failed to find the columns."""
-    score, dialect = reading
-    if options.column_names is not None:
-        return not dialect.agreement
-    return not score[0] and bool(wanted)
-
-
-def _lacks_header(dialect: Dialect, wanted: set[str], skip: int | None) -> bool:
-    """Return whether a first row that has none of the wanted names looks like a row of data."""
-    numerals = list(map(is_numeral, dialect.names))
-    is_alike = any(numerals == [is_numeral(each.strip()) for each in row] for row in dialect.sample)
-    return (skip is None and all(numerals)) or (bool(wanted) and any(numerals) and is_alike)
+    if has_wanted and not dialect.hits and len(rows) >= SAMPLE_ROWS > sum(map(any, rows)) * 2:
+        raise InputError(
+            f"none of the first {SAMPLE_ROWS} rows has the columns; if the header is further down, "
+            "set `skip_rows` (--skip-rows)"
+        )
 
 
 def _read(
-    text: str,
-    whole: bool,
-    delimiter: str,
-    is_aligned: bool,
-    wanted: set[str],
-    options: ReadOptions,
-    top: bool,
-) -> _Reading | None:
-    skip = options.skip_rows
-    above = int(top) if skip is None else skip
-    rows = _rows(text, delimiter, above, is_aligned)
-    if not whole and rows and rows[-1][1] == len(text):
-        rows.pop()  # it may be cut short
-    if not rows:
-        return None
+    text: str, start: int, delimiter: str, is_aligned: bool, wanted: set[str], options: ReadOptions
+) -> Dialect:
+    if not (rows := _rows(text[start:], delimiter, is_aligned)):
+        raise InputError("there are no rows: the file is empty, or its first row does not end")
 
     def names_of(place: int) -> list[str]:
-        return [decoded(cell.encode("latin-1")).strip() for cell in rows[place][0]]
+        names = [cell.encode("latin-1").decode(errors="replace").strip() for cell in rows[place][0]]
+        return names[1:] if delimiter == " " and names[0] in ("#", "%") else names
 
     def merit(place: int) -> tuple[int, bool, int]:
         names, below = names_of(place), rows[place + 1 : place + 6]
@@ -133,54 +126,57 @@ def _read(
         return hits, hits > 0 or fits, sum(bool(name) and not is_numeral(name) for name in names)
 
     def is_data(place: int) -> bool:
-        return len(rows[place][0]) > 1 and all(map(is_numeral, names_of(place)))
+        """Tell whether a row is all numbers, or has them in the same places as the next four."""
+        shapes = [[is_numeral(cell.strip()) for cell in row] for row, _ in rows[place : place + 5]]
+        is_typical = any(shapes[0]) and shapes.count(shapes[0]) == 5
+        return len(shapes[0]) > 1 and (all(shapes[0]) or is_typical)
 
-    # Only titles may be passed over, so the search ends at the first row of numbers.
-    depth = 1 if skip is not None else min(HEADER_WITHIN, len(rows))
-    header = max(range(next(filter(is_data, range(depth)), depth - 1) + 1), key=merit)
-    names, offset, hits = names_of(header), rows[header][1], merit(header)[0]
-    if options.column_names is not None:
-        names, header, hits = list(options.column_names), -1, 1
-        offset = sum(map(len, itertools.islice(io.StringIO(text, newline=""), above)))
-    sample = [cells for cells, _ in rows[header + 1 :]]
-    body = text[offset : None if whole else text.rfind("\n") + 1].encode("latin-1")
-    if escapes_quotes(body, delimiter):
-        doubled = with_doubled_quotes(body, delimiter).decode("latin-1")
-        sample = [cells for cells, _ in _rows(doubled, delimiter, 0, is_aligned)]
-    dialect = Dialect(delimiter, names, offset, sample, is_aligned)
-    if header >= 0 and delimiter in " \t":
-        dialect = _with_row_names(dialect, text[:offset].splitlines()[-1], body)
-    names = dialect.names
-    score = hits, -header * bool(hits), len(names) > 1, dialect.agreement, -header, len(names)
-    return score, dialect
+    if given := options.get("column_names"):
+        names, header, end, hits = list(given), "", start, 1
+    else:
+        # Only titles may be passed over, so the search ends at the first row of data.
+        depth = 1 if "skip_rows" in options else len(rows)
+        place = max(range(next(filter(is_data, range(depth)), depth - 1) + 1), key=merit)
+        names, end, hits = names_of(place), start + rows[place][1], merit(place)[0]
+        header = text[start + (rows[place - 1][1] if place else 0) : end].lstrip("\r\n")
+    body = text[end:].encode("latin-1")
+    doubled = with_doubled_quotes(body, delimiter) if escapes_quotes(body, delimiter) else body
+    sample = [cells for cells, _ in _rows(doubled.decode("latin-1"), delimiter, is_aligned)]
+    return Dialect(delimiter, is_aligned, names, header, end, hits, body[: 1 << 16], sample)
 
 
-def _with_row_names(dialect: Dialect, header: str, body: bytes) -> Dialect:
-    """Add an unnamed first column if rows have names, as in R's `write.table` or printed frames."""
-    width, sample = len(dialect.names) + 1, dialect.sample
-    first = {cells[0] for cells in sample if len(cells) == width and cells[0] and cells[-1]}
-    if len(first) < max(2, len(sample)) or any(is_numeral(n) and not n.isdigit() for n in first):
+def _with_row_names(dialect: Dialect) -> Dialect:
+    """Add an unnamed first column if the file shows that its rows have names.
+
+    A header that is one name short may as well lack its last, which would shift every column.
+    """
+    sample, header = dialect.sample, dialect.header
+    if dialect.delimiter not in " \t" or {len(row) for row in sample} != {len(dialect.names) + 1}:
         return dialect
-    named = replace(dialect, names=["", *dialect.names])
-    starts = re.findall(rb"(?m)^ *\S+", body)[: len(sample)]
-    if max(map(len, starts), default=0) <= len(header) - len(header.lstrip(" ")):
-        return named  # they stand to the left of the header
-    is_padded = dialect.delimiter == " " and "  " in header + body[: 1 << 12].decode("latin-1")
-    return dialect if is_padded and dialect.is_aligned else replace(named, guesses_row_names=True)
+    starts = re.findall(rb"(?m)^ *\S+", dialect.body)[: len(sample)]
+    is_printed = max(map(len, starts)) <= len(header) - len(header.lstrip(" "))
+    is_from_r = header.startswith('"') and all(each.startswith(b'"') for each in starts)
+    # pandas counts from 0, which makes a poor first column where the second holds words.
+    is_counted = all(row[0] == str(k) and not is_numeral(row[1]) for k, row in enumerate(sample))
+    is_counted &= not (
+        dialect.is_aligned or re.match(r"(?i)\W*(i|id|idx|index|n|no|row)\b", header)
+    )
+    has_names = is_printed or is_from_r or is_counted
+    return replace(dialect, names=["", *dialect.names]) if has_names else dialect
 
 
-def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[list[str], int]]:
+def _rows(text: str, delimiter: str, is_aligned: bool) -> list[tuple[list[str], int]]:
     """Return the first rows that are not blank, each with the offset at which it ends."""
     stream = io.StringIO(text, newline="")
-    lines: Iterator[str] = itertools.islice(iter(stream.readline, ""), skip, None)
+    lines: Iterator[str] = iter(stream.readline, "")
     if is_aligned:
         lines = (squeezed(each.encode("latin-1")).decode("latin-1") for each in lines)
-    rows = []
+    rows: list[tuple[list[str], int]] = []
     try:
         for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " "):
             if any(cell.strip() for cell in cells):
                 rows.append((cells, stream.tell()))
-            if len(rows) > SAMPLE_ROWS:
+            if len(rows) >= SAMPLE_ROWS:
                 break
     except csv.Error:
         pass  # a cell beyond the module's limit: the rows before it are sample enough
@@ -190,39 +186,3 @@ def _rows(text: str, delimiter: str, skip: int, is_aligned: bool) -> list[tuple[
 def squeezed(lines: bytes) -> bytes:
     """Reduce the blanks between cells to one space, and remove those around each line."""
     return _BLANKS.sub(rb"\1\2", lines.replace(b"\t", b" "))
-
-
-def without_notes(chunks: Iterable[bytes], delimiter: str, numeric: list[bool]) -> Iterator[bytes]:
-    """Yield chunks of whole lines, dropping closing notes that cannot be rows of these columns."""
-    held = [b"", b""]
-    for chunk in filter(None, chunks):
-        if held[0]:
-            yield held[0]
-        held = [held[1], chunk]
-    text = b"".join(held)
-    end = len(text)
-    for line in reversed(text[-(1 << 16) :].splitlines(keepends=True)[-MOST_NOTES:]):
-        if line.strip() and not _is_note(line, delimiter, numeric):
-            break
-        end -= len(line)
-    # A lone line with no end may be a row that was cut short.
-    is_cut = len(text[end:].splitlines()) == 1 and not text.endswith((b"\n", b"\r"))
-    yield text[:end] if _SENTENCE.search(text, end) and not is_cut else text
-
-
-def _is_note(line: bytes, delimiter: str, numeric: list[bool]) -> bool:
-    """Return whether a line is not shaped like a row, and no delimiter finds numbers in it."""
-    if line.count(b'"') % 2 or b'\\"' in line or not any(numeric) or len(numeric) < 2:
-        return False
-    text = line.decode("latin-1")
-    pieces = re.split(f"[,;\t|{re.escape(delimiter)}]", text)
-    if any(map(_is_figure, pieces)) or sum(map(_is_figure, text.split())) >= max(2, sum(numeric)):
-        return False
-    first, *others = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    is_alone = not "".join(others).strip() and (numeric[0] or not first.strip())
-    return 1 + len(others) != len(numeric) or is_alone
-
-
-def _is_figure(text: str) -> bool:
-    """Return whether text has digits and no word, as a number, an amount or a date does."""
-    return bool(re.search("[0-9]", text)) and not re.search("[A-Za-z]{2}", text)

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -11,18 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
-from sparkl1._data.columns import FieldPath, Kind, folded, kind_of
-from sparkl1._data.files.column import Cells, Column
+from sparkl1._data.columns import FieldPath, folded, kind_of
+from sparkl1._data.files.column import ARROW_TYPES, Cells, Column
 from sparkl1._data.files.file import File
 from sparkl1._data.files.options import ReadOptions
 from sparkl1._data.files.text.cells import TextParser, guess_column, tidy
-from sparkl1._data.files.text.unpacking import guesses_encoding, open_text, read_up_to
+from sparkl1._data.files.text.rows import whole_lines
+from sparkl1._data.files.text.unpacking import open_text
 from sparkl1._data.files.widening import common_columns
 from sparkl1._errors import InputError
 
-CHUNK_BYTES = 1 << 20  # for a fit, the first chunk also names the columns
-SAMPLE_VALUES = 500
-_NATIVE: dict[Kind | None, pa.DataType] = {"number": pa.float64(), "boolean": pa.bool_()}
+SAMPLE_BYTES, SAMPLE_VALUES = 1 << 20, 500
+Records = Sequence[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class JsonLines:
     is_text = True
 
     def describe(self, file: File) -> list[Column]:
-        first = self._first_columns(file)
+        first = self._columns_of(self._first_records(file))
         if not self.is_whole:
             return first
         noted = {each.name: {"style": each.style, "fields": each.fields} for each in first}
@@ -44,73 +43,81 @@ class JsonLines:
         return [file.size // 200]
 
     def read(self, file: File, _: range, columns: Sequence[Column]) -> Iterator[Cells]:
-        spelling = {folded(column.name): column.name for column in self._first_columns(file)}
-        known, paths = set(spelling.values()), [each.path or (each.name,) for each in columns]
+        records = self._first_records(file)
+        known = {key for record in records for key in record}
+        spelling, paths = {folded(k): k for k in known}, [k.path or (k.name,) for k in columns]
         paths = [(k if k in known else spelling.get(folded(k), k), *rest) for k, *rest in paths]
-        options = replace(self.options, decimal=".")
-        parse = TextParser(columns, options, None, guesses_encoding(file, options))
-        # A struct may be wanted both whole and by its fields, and Arrow reads a key once.
-        plain = {path: each for path, each in zip(paths, columns) if not each.path}
-        fields = {path: each for path, each in zip(paths, columns) if each.path}
-        for chunk in self._chunks(file):
-            rows, found = self._values(chunk, plain)
-            found |= self._values(chunk, fields)[1] if fields else {}
-            yield parse(rows, [found[path] for path in paths])
-
-    def _values(
-        self, chunk: bytes, columns: Mapping[FieldPath, Column]
-    ) -> tuple[int, dict[FieldPath, pa.Array]]:
-        types = {path: self._read_as(each) for path, each in columns.items()}
+        types = {path: _stored_type(own, path, records) for path, own in zip(paths, columns)}
         schema = pa.schema(_nested(types) or [("", pa.string())])
-        strict = arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
-        try:
-            table = _read(chunk, strict)
-        except pa.ArrowInvalid:
-            # Mixed types, such as "NA" among numbers: the rules for text cells decide.
-            records = _records(chunk)
-            values = {path: [reduce(_member, path, own) for own in records] for path in columns}
-            return len(records), {path: _cells(values[path], columns[path]) for path in columns}
-        stored = {name: table[name].combine_chunks() for name in table.column_names}
-        found = (
-            reduce(pc.struct_field, ([k] for k in rest), stored[key]) for key, *rest in columns
-        )
-        return len(table), dict(zip(columns, found))
+        parse = TextParser(columns, self.options, ["."] * len(columns), quotes_text=True)
 
-    def _read_as(self, column: Column) -> pa.DataType:
-        if column.verbatim or self.options.null_values:  # which may name a number, such as -999
-            return column.type or pa.string()
-        return _NATIVE.get(column.kind, pa.string())
+        def cells(table: pa.Table, path: FieldPath, column: Column) -> pa.Array:
+            own = reduce(pc.struct_field, ([k] for k in path[1:]), table[path[0]].combine_chunks())
+            is_as_text = column.kind == "text" or "null_values" in self.options
+            return own.cast(pa.string()) if is_as_text and not column.verbatim else own
 
-    def _first_columns(self, file: File) -> list[Column]:
-        return self._columns_of(_records(next(self._chunks(file), b"")))
+        for table in (_read(chunk, schema) for chunk in self._chunks(file)):
+            yield parse(len(table), [cells(table, *each) for each in zip(paths, columns)])
 
-    def _columns_of(self, records: list[dict[str, Any]]) -> list[Column]:
+    def _columns_of(self, records: Records) -> list[Column]:
         columns = []
-        for name, values in _by_key(records).items():
+        for name in dict.fromkeys(key for record in records for key in record):
+            values = [each[name] for each in records if each.get(name) is not None][:SAMPLE_VALUES]
             if any(isinstance(value, (list, dict)) for value in values):
                 fields = self._columns_of([each for each in values if isinstance(each, dict)])
                 columns.append(Column(name, "other", fields=tuple(fields)))
             else:
-                text = pa.array(map(_text, values[:SAMPLE_VALUES]), pa.string())
-                columns.append(guess_column(name, tidy(text, self.options.null_values)))
+                text = pa.array(map(str, values), pa.string())
+                columns.append(guess_column(name, tidy(text, self.options.get("null_values"))))
         return columns
+
+    def _first_records(self, file: File) -> Records:
+        chunk = next(self._chunks(file), b"")
+        lines = chunk[: chunk.find(b"\n", SAMPLE_BYTES) + 1 or None].splitlines()
+        return list(map(_record, filter(bytes.strip, lines)))
 
     def _chunks(self, file: File) -> Iterator[bytes]:
         with open_text(file, self.options) as stream:
-            rest = b""
-            while more := read_up_to(stream, CHUNK_BYTES):
-                lines, _, rest = (rest + more).rpartition(b"\n")
-                if len(more) < CHUNK_BYTES:
-                    lines, rest = lines + b"\n" + rest, b""
-                if lines.strip():
-                    yield lines
-            if rest.strip():
-                yield rest
+            yield from filter(bytes.strip, whole_lines(stream))
 
 
-def _read(chunk: bytes, parsing: Any = None) -> pa.Table:
-    whole = arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1)
-    return arrow_json.read_json(pa.BufferReader(chunk), whole, parsing)
+def _record(line: bytes) -> dict[str, Any]:
+    try:
+        if isinstance(record := json.loads(line.decode(errors="replace")), dict):
+            return record
+    except (ValueError, RecursionError):
+        line.decode()  # if that is the cause, it has an error of its own
+    raise InputError(f"each line must be a JSON object in UTF-8, but one is {line[:60]!r}")
+
+
+def _read(chunk: bytes, schema: pa.Schema | None = None) -> pa.Table:
+    others = "infer" if schema is None else "ignore"
+    try:
+        return arrow_json.read_json(
+            pa.BufferReader(chunk),
+            arrow_json.ReadOptions(use_threads=False, block_size=len(chunk) + 1),
+            arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior=others),
+        )
+    except pa.ArrowInvalid as error:
+        raise InputError(
+            f"{error}. Each line must be an object, and each key must keep one type; if one mixes "
+            "them, pass the DataFrame of spark.read.json(path)"
+        ) from None
+
+
+def _stored_type(column: Column, path: FieldPath, records: Records) -> pa.DataType:
+    if column.verbatim:
+        return column.type or pa.string()
+    values: Sequence[Any] = records
+    for key in path:
+        values = [each.get(key) for each in values if isinstance(each, dict)]
+    found = set(map(type, values))
+    if found & {int, float}:  # a double would round a long ID
+        return pa.int64() if column.kind == "text" and float not in found else pa.float64()
+    if bool in found:
+        return pa.bool_()
+    is_native = column.kind in ("number", "boolean") and str not in found
+    return ARROW_TYPES[column.kind or "number"] if is_native else pa.string()
 
 
 def _nested(types: Mapping[FieldPath, pa.DataType]) -> list[tuple[str, pa.DataType]]:
@@ -121,51 +128,15 @@ def _nested(types: Mapping[FieldPath, pa.DataType]) -> list[tuple[str, pa.DataTy
     return [(k, own[()] if () in own else pa.struct(_nested(own))) for k, own in below.items()]
 
 
-def _member(value: Any, key: str) -> Any:
-    return value.get(key) if isinstance(value, dict) else None
-
-
 def _typed_columns(chunk: bytes) -> list[Column]:
-    """Infer each key's type. Mixed types, and text that Arrow takes for a time, become text."""
-    types: dict[str, pa.DataType] = {}
-    try:
-        table = _read(chunk)
-        types = dict(zip(table.column_names, table.schema.types))
-    except pa.ArrowInvalid:
-        for name, values in _by_key(_records(chunk)).items():
-            types[name] = pa.string()
-            with suppress(pa.ArrowException, OverflowError):
-                types[name] = pa.array(values).type
-    types = {k: pa.string() if "timestamp[" in str(each) else each for k, each in types.items()}
+    types = {each.name: _without_times(each.type) for each in _read(chunk).schema}
     return [Column(k, None if own == pa.null() else kind_of(own), own) for k, own in types.items()]
 
 
-def _records(chunk: bytes) -> list[dict[str, Any]]:
-    records = []
-    for line in filter(bytes.strip, chunk.splitlines()):
-        try:
-            record = json.loads(line)
-        except (ValueError, RecursionError):
-            record = None
-        if not isinstance(record, dict):
-            raise InputError(f"each line must be a JSON object, but one is {line[:60]!r}")
-        records.append(record)
-    return records
-
-
-def _by_key(records: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    values: dict[str, list[Any]] = {}
-    for record in records:
-        for name, value in record.items():
-            values.setdefault(name, []).append(value)
-    return values
-
-
-def _cells(values: list[Any], column: Column) -> pa.Array:
-    if column.verbatim and column.type not in (None, pa.string()):
-        return pa.array(values, column.type)
-    return pa.array(map(_text, values), pa.string())
-
-
-def _text(value: Any) -> str | None:
-    return value if value is None or isinstance(value, str) else json.dumps(value)
+def _without_times(own: pa.DataType) -> pa.DataType:
+    """Keep as text what Arrow takes for a time, which would lose its zone."""
+    if pa.types.is_struct(own):
+        return pa.struct([(each.name, _without_times(each.type)) for each in own])
+    if pa.types.is_list(own):
+        return pa.list_(_without_times(own.value_type))
+    return pa.string() if pa.types.is_timestamp(own) else own

@@ -11,7 +11,7 @@ from sparkl1._data.files.column import Column, count
 from sparkl1._data.numerals import CURRENCY, SPACERS, WRITTEN
 from sparkl1._errors import InputError
 
-PLAIN = "plain"  # the likely mark of a comma-separated file in which no cell proves one
+PLAIN = "plain"  # a point, as is usual between commas, though no cell has proved it
 
 
 def first_misfit(text: pa.Array, pattern: str) -> str | None:
@@ -32,67 +32,52 @@ def decimal_marks(text: pa.Array) -> set[str]:
     return {mark for mark, cells in only.items() if count(cells)}
 
 
-class NumberParser:
-    """This parses one column of one file, batch by batch, with one decimal mark throughout.
+def plain_numbers(cells: pa.Array) -> pa.Array | None:
+    """Cast cells that need no cleaning, as most do not, straight to floats, or return None."""
+    with suppress(pa.ArrowInvalid):
+        return cells.cast(pa.string()).cast(pa.float64())
+    return None
 
-    The mark is the one given, else the one that the column proves, else `likely`.
-    """
 
-    def __init__(self, column: Column, decimal: str | None, likely: str | None) -> None:
-        self.name, self.decimal, self.likely = column.name, decimal, likely
-        self.signs = column.style.currencies
+def parse_numbers(text: pa.Array, column: Column, mark: str | None) -> pa.Array:
+    """Parse with this decimal mark. If it is None, these cells must prove one, or need none."""
+    text = _amounts(text, column) if column.style.currencies else text
+    if mark is None or (mark == PLAIN and count(pc.match_substring(text, ","))):
+        mark = _proven_mark(text, column.name, mark)
+    mark = "." if mark == PLAIN else mark
+    if mark == "." and (numbers := plain_numbers(text)) is not None:
+        return numbers
+    if (value := first_misfit(text, WRITTEN[mark])) is not None:
+        if any(re.match(pattern, value) for pattern in WRITTEN.values()):
+            raise InputError(
+                f"column {column.name!r} holds {value!r}, but the decimal mark is {mark!r}; "
+                "correct the cell, or set `decimal` (--decimal)"
+            )
+        raise not_a_number(column.name, value)
+    grouping = "," if mark == "." else "."
+    text = pc.replace_substring_regex(text, rf"^\+|[{SPACERS}{grouping}]", "")
+    text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
+    return text.cast(pa.float64())
 
-    def if_plain(self, cells: pa.Array) -> pa.Array | None:
-        """Cast cells that need no cleaning, as most do not, straight to floats, or return None."""
-        if (self.decimal or self.likely) in (".", PLAIN):
-            with suppress(pa.ArrowInvalid):
-                numbers = cells.cast(pa.string()).cast(pa.float64())
-                if self.decimal is None and count(pc.match_substring(cells, ".")):
-                    self.decimal = "."
-                return numbers
-        return None
 
-    def __call__(self, text: pa.Array) -> pa.Array:
-        text = self._amounts(text) if self.signs else text
-        if self.decimal is None:
-            self.decimal = self._settle_decimal(text)
-        mark = self.decimal or "."
-        if mark == ".":
-            with suppress(pa.ArrowInvalid):
-                return text.cast(pa.float64())
-        if (value := first_misfit(text, WRITTEN[mark])) is not None:
-            if any(re.match(pattern, value) for pattern in WRITTEN.values()):
-                raise InputError(
-                    f"column {self.name!r} holds {value!r}, but the decimal mark is {mark!r}; "
-                    "correct the cell, or set `decimal` (--decimal)"
-                )
-            raise not_a_number(self.name, value)
-        grouping = "," if mark == "." else "."
-        text = pc.replace_substring_regex(text, rf"^\+|[{SPACERS}{grouping}]", "")
-        text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
-        return text.cast(pa.float64())
+def _amounts(text: pa.Array, column: Column) -> pa.Array:
+    if len(signs := sorted(column.style.currencies | currencies(text))) > 1:
+        raise InputError(f"column {column.name!r} mixes {' and '.join(signs)}; convert it to one")
+    # Accountants put a negative amount in parentheses, and write a dash for nothing.
+    text = pc.replace_substring_regex(_without_currency(text), r"^\((.*)\)$", r"-\1")
+    return pc.replace_substring_regex(text, "^-$", "0")
 
-    def _amounts(self, text: pa.Array) -> pa.Array:
-        if len(signs := sorted(self.signs | currencies(text))) > 1:
-            raise InputError(f"column {self.name!r} mixes {' and '.join(signs)}; convert it to one")
-        # Accountants put a negative amount in parentheses, and write a dash for nothing.
-        text = pc.replace_substring_regex(_without_currency(text), r"^\((.*)\)$", r"-\1")
-        return pc.replace_substring_regex(text, "^-$", "0")
 
-    def _settle_decimal(self, text: pa.Array) -> str | None:
-        marked = text.filter(pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ",")))
-        proven = decimal_marks(marked[:100]) or decimal_marks(marked)
-        if proven or not len(marked):
-            return max(proven, default=None)
-        value = marked[0].as_py()
-        if self.likely in (".", ",") or not re.match(WRITTEN["."], value):
-            return self.likely if self.likely in (".", ",") else "."
-        if self.likely == PLAIN and not self.signs and not count(pc.match_substring(marked, ",")):
-            return "."
+def _proven_mark(text: pa.Array, name: str, likely: str | None) -> str:
+    marked = text.filter(pc.match_substring_regex(text, "[.,]"))
+    if proven := decimal_marks(marked[:100]) or decimal_marks(marked):
+        return likely or max(proven)
+    for value in (each for each in marked[:1].to_pylist() if re.match(WRITTEN["."], each)):
         raise InputError(
-            f"column {self.name!r} holds {value!r}, which may have a decimal mark or a thousands "
+            f"column {name!r} holds {value!r}, which may have a decimal mark or a thousands "
             "separator; set `decimal` (--decimal) to '.' or ','"
         )
+    return "."
 
 
 def _without_currency(text: pa.Array) -> pa.Array:

@@ -7,59 +7,45 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._data.files.text.cells import decoded
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array, Mask
 
-_LABEL = re.compile(r"\b(sub)?(total|totaal|sum|gesamt|insgesamt|somme|razem|итого)|[合总總][計计]")
+_LABEL = re.compile(
+    r"(?i)\b(sub)?(total|totaal|sum|gesamt|insgesamt|somme|razem|итого)|[合总總][計计]"
+)
 # This many last rows with a number are checked: a mean, a minimum and a maximum may follow a total.
 CLOSING_ROWS = 4
 ROUNDING = 5e-3  # of the sum, as when rounded percentages make 99.9
 # With no label, the sums must be exact, in several columns and of enough rows to rule out chance.
 EXACT, FEWEST_COLUMNS, FEWEST_TERMS = 1e-9, 2, 5
-OUTSTANDING = 0.01  # of its column's sum of squares
 
 
 class TotalCheck:
     def __init__(self, columns: int) -> None:
-        self.sums, self.terms, self.squares = np.zeros((3, columns))
-        self.closing: deque[tuple[Array, list[bytes]]] = deque(maxlen=CLOSING_ROWS)
+        self.sums, self.terms = np.zeros((2, columns))
+        self.closing: deque[tuple[Array, str]] = deque(maxlen=CLOSING_ROWS)
 
-    def add(self, raw: pa.RecordBatch, numbers: Sequence[pa.Array]) -> None:
+    def add(self, raw: pa.Table, numbers: Sequence[pa.Array]) -> None:
         if not numbers:
             return
         table = np.array([each.to_numpy(zero_copy_only=False) for each in numbers])
         table[~(np.abs(table) < 1e150)] = 0
         self.sums += table.sum(axis=1)
-        self.squares += np.einsum("ij,ij->i", table, table)
         self.terms += np.count_nonzero(table, axis=1)
         for row in np.flatnonzero(table.any(axis=0))[-CLOSING_ROWS:].tolist():
-            self.closing.append((table[:, row], [cells[row].as_py() for cells in raw.columns]))
-
-    def needs_earlier_rows(self) -> bool:
-        """Return whether a closing row of a file's last part might be the total of all parts.
-
-        A row without a label must be an outlier, as any sum that could harm a fit is.
-        """
-        if len(self.closing) < CLOSING_ROWS:
-            return bool(len(self.sums))
-        stands_out = self.closing[-1][0] ** 2 > OUTSTANDING * self.squares
-        return bool(stands_out.any()) or any(_is_labelled(cells) for _, cells in self.closing)
+            line = b", ".join(cells[row].as_py() or b"" for cells in raw.columns)
+            self.closing.append((table[:, row], line.decode(errors="replace")))
 
     def finish(self) -> None:
         sums, terms = self.sums, self.terms
-        for place, (row, cells) in enumerate(reversed(self.closing)):
+        for place, (row, text) in enumerate(reversed(self.closing)):
             sums, terms = sums - row, terms - (row != 0)
-            text, is_labelled = ", ".join(map(decoded, cells)), _is_labelled(cells)
+            is_labelled = bool(_LABEL.search(text))
             if (is_labelled or not place) and _is_total(row, sums, terms, is_labelled):
                 raise InputError(
                     f"the last row{' but a few' * bool(place)} is a total ({text[:80]}), which "
                     "would be fitted as data; remove it"
                 )
-
-
-def _is_labelled(cells: list[bytes]) -> bool:
-    return bool(_LABEL.search(", ".join(map(decoded, cells)).lower()))
 
 
 def _is_total(row: Array, sums: Array, terms: Array, is_labelled: bool) -> bool:

@@ -5,6 +5,7 @@ import csv
 import datetime as dt
 import io
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -19,9 +20,18 @@ def sheet_text(file: File, name: str | None) -> bytes:
         return _as_csv(stream.read(), name)[0]
 
 
-def visible_sheets(file: File) -> list[str]:
+def refuse_first_sheet(file: File, text: str, expected: Sequence[str]) -> None:
+    """Name the other sheets if the text of the first lacks a table, or an expected column."""
     with file.open() as stream:
-        return _as_csv(stream.read(), None)[1]
+        sheets = _as_csv(stream.read(), None)[1]
+    cells = {folded(cell) for row in csv.reader(io.StringIO(text)) for cell in row}
+    if sheets[1:] and (
+        (lacks := [k for k in expected if folded(k) not in cells]) or not any(cells)
+    ):
+        raise InputError(
+            f"the first sheet lacks {listing(lacks) or 'a table'}; if another has the columns, "
+            f"choose among {listing(sheets)} with `sheet` (--sheet)"
+        )
 
 
 @lru_cache(maxsize=1)  # a file is opened several times over

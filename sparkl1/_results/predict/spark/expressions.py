@@ -1,43 +1,19 @@
-"""Build predictions as native Spark expressions, so that no Python runs on the executors."""
+"""Build intervals, sorted quantiles and the product with a vector as native Spark expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pyspark.sql import functions as sql
 
-from sparkl1._data.design.terms import Term
-from sparkl1._data.tables.spark_frames import frame_schema
 from sparkl1._data.tables.vectors.frames import vector_parts
 from sparkl1._results.predict.intervals import CONSTANT, ZERO, Margin
-from sparkl1._results.predict.linear import Linear, total
-from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
-from sparkl1._results.predict.spark_cells import array_literal, as_number, for_literals, level_text
-
-
-def linear_expression(linear: Linear, frame: Any, effects: Mapping[Term, Any], rules: Rules) -> Any:
-    """Build the prediction. `effects` has a column for each factor, null if no level matches."""
-    parts = [sql.lit(linear.intercept)]
-    types = dict(frame.dtypes)
-    for slopes in linear.slopes:
-        known = array_literal(slopes.coefficients.tolist())
-        for place, value in (map(sql.col, each) for each in slopes.entries):
-            product = value * sql.get(known, place.cast("int"))
-            parts.append(sql.when(value == 0, 0.0).otherwise(product))
-    for term, (name, kind) in zip(linear.columns, linear.bind(frame_schema(frame))):
-        if term.levels is None:
-            parts.append(as_number(name, types[name]) * linear.slope(term, kind))
-        elif rules.unseen == "null":
-            parts.append(effects[term])
-        else:
-            text = level_text(name, kind, types[name])
-            effect = sql.coalesce(effects[term], _for_unseen(linear, term, text, rules))
-            parts.append(sql.when(text.isNotNull(), effect))
-    return sql.nanvl(total(parts), sql.lit(None).cast("double"))
+from sparkl1._results.predict.spark.cells import array_literal, without_nan
+from sparkl1._results.predict.spark.lookup import Lookup
 
 
 def margin_expression(margin: Margin, values: Sequence[Any]) -> Any:
     """Build `Margin.in_memory` on Spark. Each term appears once, whatever the covariance's size."""
-    return sql.nanvl(sql.sqrt(margin.variance(values, _square)), sql.lit(None).cast("double"))
+    return without_nan(sql.sqrt(margin.variance(values, _square)))
 
 
 def _square(margin: Margin, values: Sequence[Any]) -> Any:
@@ -69,13 +45,6 @@ def in_order(cells: Any) -> Any:
     return sql.when(sql.exists(cells, lambda each: each.isNull()), spread).otherwise(ordered)
 
 
-def _for_unseen(linear: Linear, term: Term, text: Any, rules: Rules) -> Any:
-    if rules.substitutes:
-        return sql.lit(linear.unseen_effect(term, rules))
-    message = sql.concat(sql.lit(unseen_prefix(term.name)), text, sql.lit(UNSEEN_SUFFIX))
-    return sql.raise_error(message)
-
-
 def with_product(
     frame: Any, name: str, coefficients: Sequence[float], intercept: float, output: str
 ) -> Any:
@@ -89,5 +58,5 @@ def with_product(
     fits = sql.coalesce(size, sql.size(values)) == len(coefficients)
     error = sql.raise_error(f"the model needs {len(coefficients)} features in each row")
     prediction = sql.when(values.isNotNull(), sql.when(fits, summed).otherwise(error))
-    frame, spare = for_literals(frame)
-    return frame.select("*", prediction.alias(output)).drop(spare)
+    (lookup := Lookup(frame)).prepare_for_literals()
+    return lookup.result([output], [prediction])

@@ -1,7 +1,6 @@
 """Convert Spark columns to numbers or to level keys, by the same rules as for Arrow columns."""
 
 import itertools
-import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,19 +57,8 @@ def level_number(text: Any) -> Any:
     return sql.when(text.rlike(PRINTED), text).cast("double") + 0.0  # no negative zero
 
 
-def with_exploded(frame: Any, cells: Any, name: str) -> Any:
-    """Add a column by an explode. Spark pushes filters below it, but no other rewrites."""
-    return frame.select("*", sql.explode(sql.array(cells)).alias(name))
-
-
-def for_literals(frame: Any) -> tuple[Any, str]:
-    """Return a frame in which array literals are cheap, and the name of its added column.
-
-    Spark computes a projection of a local table before it folds constants, and would then parse
-    an array's string for each entry of each row.
-    """
-    name = f"literals_{uuid.uuid4().hex}"
-    return with_exploded(frame, sql.lit(0), name), name
+def without_nan(cells: Any) -> Any:
+    return sql.nanvl(cells, sql.lit(None).cast("double"))
 
 
 def array_literal(numbers: Sequence[float]) -> Any:

@@ -1,0 +1,1 @@
+"""Predictions as native Spark expressions. Start with `backend.py`."""

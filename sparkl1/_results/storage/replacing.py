@@ -1,0 +1,91 @@
+"""Replace a file or a folder on any file system, so that the old one stays if the writing fails."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from sparkl1._data.files.listing.paths import local_path
+from sparkl1._data.files.listing.stores import LocalStore
+from sparkl1._data.tables.sessions import is_connect, session_for, store_for
+from sparkl1._errors import InputError, warn
+
+# Databricks mounts these on every machine, whatever Spark's default file system is.
+SHARED_MOUNTS = ("/Volumes/", "/dbfs/", "/Workspace/")
+
+
+@contextmanager
+def replacing(store: Any, path: str) -> Iterator[str]:
+    """Yield a hidden name beside the path, which takes its place on success. Not for Connect."""
+    target = store.real(store.absolute(path)) if store.is_local else store.absolute(path)
+    folder, _, name = target.rpartition("/")
+    stage, old = (f"{folder}/.{name}.{uuid.uuid4().hex}.{end}" for end in ("new", "old"))
+    try:
+        if store.is_local:
+            os.makedirs(folder or "/", exist_ok=True)
+        yield stage
+        try:
+            is_moved = store.rename(stage, target)
+            if not (is_moved or (store.rename(target, old) and store.rename(stage, target))):
+                raise InputError(f"{path} cannot be written")
+        finally:
+            if store.existing([old]):
+                store.delete(old) if store.existing([target]) else store.rename(old, target)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
+    finally:
+        store.delete(stage)
+
+
+@contextmanager
+def writing_file(path: str, spark: Any) -> Iterator[str]:
+    """Yield a local name to write, which then becomes the one file at the path."""
+    store = file_store(path, spark)
+    if store.is_folder(store.absolute(path)):
+        raise InputError(f"{path} cannot be written: it is a folder")
+    with replacing(store, path) as stage:
+        if store.is_local:
+            yield stage
+            with open(stage, "ab") as file:
+                os.fsync(file.fileno())
+        else:
+            with tempfile.TemporaryDirectory(prefix="sparkl1-") as folder:
+                yield (copy := f"{folder}/copy")
+                store.create(stage, Path(copy).read_bytes())
+    warn_if_misplaced(path, spark)
+
+
+def write_bytes(path: str, content: bytes, spark: Any) -> None:
+    with writing_file(path, spark) as name:
+        Path(name).write_bytes(content)
+
+
+def file_store(path: str, spark: Any) -> Any:
+    """Return the store of one small file. With no scheme it is local, whatever Spark's default."""
+    return store_for(path, session_for(spark)) if local_path(path) is None else LocalStore()
+
+
+def warn_if_misplaced(path: str, spark: Any) -> None:
+    if doubt := meant_for_the_cluster(path, spark):
+        warn(f"{path} was saved on the driver's own disk, {doubt}")
+
+
+def meant_for_the_cluster(path: str, spark: Any) -> str | None:
+    """Explain why the user may not mean the driver's disk by a path with no scheme, if so."""
+    spark, is_bare = session_for(spark), local_path(path) and not path.startswith("file:")
+    is_shared = os.path.abspath(path).startswith(SHARED_MOUNTS)
+    if not spark or is_connect(spark) or not is_bare or is_shared:
+        return None
+    from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
+
+    with suppress(InputError, *SPARK_ERRORS):
+        if not (store := store_for(path, spark)).is_local:
+            return f"not where Spark takes it to be; write {store.absolute(path)} for that place"
+        if spark.conf.get("spark.submit.deployMode", "client") == "cluster":
+            return "which cluster deploy mode discards unless it is a mount; give a full URI"
+    return None
