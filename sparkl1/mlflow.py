@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sparkl1._data.design.spellings import LARGEST_WHOLE
+from sparkl1._data.files.columnar.spark_footers import UTC_NAMES
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
@@ -36,7 +37,6 @@ FLAVOR_NAME = "sparkl1"
 MODEL_FILE, GROUPS_FILE = "model.json", "groups.parquet"
 _OPTIONS = ("label", "formula", "quantile", "p", "alpha", "method", "version", "fitted_at")
 _FIGURES = ("objective", "lower_bound", "certified", "rows", "dropped_rows", "passes", "pseudo_r2")
-_UTC = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
 
 
 def log_model(models: Any, name: str = "model", **options: Any) -> Any:
@@ -199,7 +199,7 @@ def _refuse_local_times(data: Any) -> None:
     """A pandas UDF gets an instant as the session's local time, which would be taken for UTC."""
     task = "pyspark" in sys.modules and sys.modules["pyspark"].TaskContext.get()
     times = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
-    if task and times and task.getLocalProperty("spark.sql.session.timeZone") not in _UTC:
+    if task and times and task.getLocalProperty("spark.sql.session.timeZone") not in UTC_NAMES:
         raise InputError(
             f"spark_udf loses the time zone of {times[0]!r}; set spark.sql.session.timeZone to "
             "UTC, or use sparkl1.mlflow.load_model(uri).predict(frame)"

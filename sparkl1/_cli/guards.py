@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -15,7 +15,7 @@ from sparkl1._data.files.listing.stores import LocalStore, Store
 from sparkl1._data.tables.opening import as_paths, catalog_table, locate
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._errors import InputError
-from sparkl1._results.storage.replacing import file_store
+from sparkl1._results.storage.replacing import file_store, refuse_device
 
 Place = tuple[str | None, str]  # a host, or None if any may be meant, and a path there
 
@@ -46,7 +46,12 @@ class _Output:
         self.path, self.store, self.spark, self.is_folder = path, store, spark, is_folder
         self.target = store.absolute(path)
         self.place, self.exists = _place(store, self.target), bool(store.existing([self.target]))
-        self.files = store.files(Pattern(self.target)) if self.exists else []
+        if store.is_local:
+            refuse_device(self.target)
+
+    @cached_property
+    def files(self) -> list[File]:
+        return self.store.files(Pattern(self.target)) if self.exists else []
 
     def check(self, sources: Sequence[str], form: str | None, others: Sequence[str]) -> None:
         frame, location = catalog_table(sources, self.spark, form), locate(sources, self.spark)
@@ -74,9 +79,8 @@ class _Output:
                 )
 
     def _takes(self, origin: Store, pattern: Pattern) -> bool:
-        holds_a_link = (
-            self.store.is_local and origin.is_local and is_within(pattern.base, self.target)
-        )
+        are_local = self.store.is_local and origin.is_local
+        holds_a_link = are_local and is_within(pattern.base, self.target)
         if holds_a_link or _holds(self.place, _place(origin, pattern.base)):
             return True
         files, folder_place = origin.files(pattern), cache(partial(_place, origin))

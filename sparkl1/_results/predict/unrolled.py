@@ -97,23 +97,13 @@ class Unrolled:
                 slopes, as_entries = np.array([known[k] for k in names]), as_entries.union(names)
                 self.slopes += [(slopes, *each) for each in formula.entries(piece)]
         # Each term has its column, or None if it is derived, and its slope or its levels' effects.
-        self.terms: list[tuple[Term, str | None, Any]] = [
-            (
-                term,
-                formula.passed_on.get(term.name) if formula else term.name,
-                self._of(term, rules),
-            )
-            for term in linear.terms
-            if term.name not in as_entries
-        ]
+        columns = formula.passed_on if formula else {term.name: term.name for term in linear.terms}
+        others = (term for term in linear.terms if term.name not in as_entries)
+        self.terms = [(term, columns.get(term.name), self._of(term, rules)) for term in others]
         self.inputs = dict(_inputs(formula, rules)) if formula else {}
-        pieces = formula.derived if formula else ()
-        names_of_factors = {term.name for term, _, _ in self.terms if term.levels}
-        self.crossings = {
-            piece.name: Crossing(formula, piece)
-            for piece in pieces
-            if formula and piece.name in names_of_factors
-        }
+        factors = {term.name for term in linear.terms if term.levels}
+        crossed = [piece for piece in formula.derived if piece.name in factors] if formula else []
+        self.crossings = {piece.name: Crossing(formula, piece) for piece in crossed if formula}
 
     @classmethod
     def of(cls, linear: Linear, rules: Rules) -> "Unrolled":
@@ -124,7 +114,7 @@ class Unrolled:
     def evaluate(self, row: RowBackend) -> Any:
         return row.sum(self._parts(row, self._derived(row)))
 
-    def _of(self, term: Term, rules: Rules) -> float | Factor:
+    def _of(self, term: Term, rules: Rules) -> Any:
         if term.levels is None:
             return self.linear.coefficients[term.name]
         if rules.unseen == "reference" and not term.has_reference:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sparkl1._data.files.listing.paths import local_path
-from sparkl1._data.files.listing.stores import LocalStore
+from sparkl1._data.files.listing.stores import LocalStore, is_pipe
 from sparkl1._data.tables.sessions import is_connect, session_for, store_for
 from sparkl1._errors import InputError, warn
 
@@ -25,6 +25,7 @@ def replacing(store: Any, path: str) -> Iterator[str]:
     stage, old = (f"{folder}/.{name}.{uuid.uuid4().hex}.{end}" for end in ("new", "old"))
     try:
         if store.is_local:
+            refuse_device(target)
             os.makedirs(folder or "/", exist_ok=True)
         yield stage
         try:
@@ -58,6 +59,11 @@ def writing_file(path: str, spark: Any) -> Iterator[str]:
                 yield (copy := f"{folder}/copy")
                 store.create(stage, Path(copy).read_bytes())
     warn_if_misplaced(path, spark)
+
+
+def refuse_device(path: str) -> None:
+    if is_pipe(path):
+        raise InputError(f"{path} cannot be written: it is a pipe or a device, and no file")
 
 
 def write_bytes(path: str, content: bytes, spark: Any) -> None:

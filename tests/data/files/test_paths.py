@@ -238,6 +238,14 @@ def test_an_output_that_would_destroy_something_is_refused(words, cause, cli, tm
     assert code == 2 and cause in error
 
 
+def test_a_pipe_is_never_replaced_by_an_output(cli):
+    put("p.csv", line(3))
+    os.mkfifo("out")
+    assert "a pipe or a device" in cli("fit", "p.csv", "--label", "y", "--output", "out")[2]
+    with pytest.raises(sparkl1.InputError, match="a pipe or a device"):
+        fit("p.csv").save("out")
+
+
 def test_harmless_outputs_beside_the_input_are_written(cli):
     put("t/p.csv", line(3))
     for _ in range(2):

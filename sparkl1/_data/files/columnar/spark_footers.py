@@ -14,7 +14,7 @@ from sparkl1._errors import InputError
 
 _KEY = b"org.apache.spark."
 _ORC_TYPE = b"spark.sql.catalyst.type"
-UTC_NAMES = ("UTC", "Etc/UTC", "GMT", "Z", "+00:00")
+UTC_NAMES = ("UTC", "Etc/UTC", "GMT", "Etc/GMT", "Z", "+00:00")
 _KINDS: dict[str, Kind] = {"timestamp_ntz": "timestamp", "year": "other", "month": "other"}
 # Before these, the calendar of Spark 2, of LEGACY mode and of ORC differs from Arrow's.
 FIRST_GREGORIAN_DAY = -141_427  # 1582-10-15

@@ -67,7 +67,7 @@ class Delimited:
 
         def parsed(text: bytes) -> tuple[pa.Table, Cells]:
             table = self._split(text, dialect, is_quoting)
-            if b'"' in text:
+            if b'"' in text and len(table) < max(map(text.count, b"\r\n")):
                 rows.refuse_swallowed_rows(table, dialect.delimiter, numeric)
             table = table if self.is_whole else _without_blank_rows(table)
             return table, parse(len(table), list(map(partial(_raw, table), places, columns)))

@@ -16,6 +16,7 @@ from sparkl1._errors import InputError
 DELIMITERS = ",;\t|"
 SAMPLE_ROWS = 500  # the header is among so many rows, and so many below it show the columns' kinds
 UNDECODED = "\ufffd"
+_COUNTER = re.compile(r"(?i)\W*(i|id|idx|index|n|no|row)\b")
 _BLANKS = re.compile(rb'("[^"]*"(?:"[^"]*")*)|(?<![^\r\n])[ \t]+|[ \t]+(?![^\r\n])|([ \t])[ \t]*')
 
 
@@ -56,25 +57,8 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
         )
     # One character a byte, so that offsets carry over.
     text = head[: None if whole else max(map(head.rfind, b"\r\n")) + 1].decode("latin-1")
-    declared = re.match(r'"?sep=(.)"?\r?\n', text)
-    choices = options.get("delimiter") or (declared[1] if declared else DELIMITERS + " ")
     wanted, names = set(map(folded, expected)), options.get("column_names")
-    above = itertools.islice(
-        io.StringIO(text, newline=""), options.get("skip_rows", bool(declared))
-    )
-    start = sum(map(len, above))
-
-    def read(delimiter: str) -> Dialect:
-        plain = _with_row_names(_read(text, start, delimiter, False, wanted, options))
-        # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
-        if delimiter == " " and not (plain.agreement == 1 and all(plain.names[1:])):
-            return _with_row_names(_read(text, start, delimiter, True, wanted, options))
-        return plain
-
-    found = [read(each) for each in choices[: len(DELIMITERS)]]
-    is_parted = any(each.agreement if names else each.hits or not wanted for each in found)
-    if choices[len(DELIMITERS) :] and not is_parted:
-        found += [each for each in [read(" ")] if names or each.hits]
+    found = _readings(text, wanted, options)
     best, *rivals = sorted(found, key=lambda each: each.merit, reverse=True)
     if names and best.agreement < 0.5 and best.sample:
         cells = max(len(row) for each in found for row in each.sample[:1])
@@ -84,9 +68,30 @@ def detect(head: bytes, whole: bool, options: ReadOptions, expected: Sequence[st
             f"the delimiter may be {best.delimiter!r} or {rivals[0].delimiter!r}; "
             "set `delimiter` (--delimiter)"
         )
-    if not names and best.hits < len(wanted or " "):
+    if not names and best.hits < max(1, len(wanted)):
         _explain_missing_names(best, bool(wanted), "skip_rows" in options)
     return best
+
+
+def _readings(text: str, wanted: set[str], options: ReadOptions) -> list[Dialect]:
+    """Read the text with each delimiter that it may have. Spaces are the last resort."""
+    declared = re.match(r'"?sep=(.)"?\r?\n', text)
+    given, skipped = options.get("delimiter"), options.get("skip_rows", bool(declared))
+    start = sum(map(len, itertools.islice(io.StringIO(text, newline=""), skipped)))
+
+    def read(delimiter: str) -> Dialect:
+        plain = _with_row_names(_read(text, start, delimiter, False, wanted, options))
+        # Single spaces may enclose an empty cell, so they are taken as they are if that will do.
+        if delimiter == " " and not (plain.agreement == 1 and all(plain.names[1:])):
+            return _with_row_names(_read(text, start, delimiter, True, wanted, options))
+        return plain
+
+    if delimiter := given or (declared and declared[1]):
+        return [read(delimiter)]
+    found, has_names = list(map(read, DELIMITERS)), "column_names" in options
+    if any(each.agreement if has_names else each.hits or not wanted for each in found):
+        return found
+    return [*found, spaced] if (spaced := read(" ")).hits else found
 
 
 def _explain_missing_names(dialect: Dialect, has_wanted: bool, has_skip: bool) -> None:
@@ -94,10 +99,8 @@ def _explain_missing_names(dialect: Dialect, has_wanted: bool, has_skip: bool) -
         dialect.header.encode("latin-1").decode()  # the error names the byte
     numerals = list(map(is_numeral, dialect.names))
     rows = [[is_numeral(cell.strip()) for cell in row] for row in dialect.sample]
-    is_data = (all(numerals) and not has_skip) or (
-        has_wanted and any(numerals) and numerals in rows
-    )
-    if is_data and not dialect.hits:
+    is_like_a_row = has_wanted and any(numerals) and numerals in rows
+    if not dialect.hits and (is_like_a_row or (all(numerals) and not has_skip)):
         raise InputError(
             "the first row holds numbers, not column names; add a header row, or give "
             "`column_names` (--column-names)"
@@ -158,9 +161,7 @@ def _with_row_names(dialect: Dialect) -> Dialect:
     is_from_r = header.startswith('"') and all(each.startswith(b'"') for each in starts)
     # pandas counts from 0, which makes a poor first column where the second holds words.
     is_counted = all(row[0] == str(k) and not is_numeral(row[1]) for k, row in enumerate(sample))
-    is_counted &= not (
-        dialect.is_aligned or re.match(r"(?i)\W*(i|id|idx|index|n|no|row)\b", header)
-    )
+    is_counted &= not (dialect.is_aligned or _COUNTER.match(header))
     has_names = is_printed or is_from_r or is_counted
     return replace(dialect, names=["", *dialect.names]) if has_names else dialect
 
