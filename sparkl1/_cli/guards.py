@@ -8,9 +8,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from sparkl1._data.files.file import File
-from sparkl1._data.files.listing.location import pattern_of
+from sparkl1._data.files.listing.location import format_by_name, pattern_of
 from sparkl1._data.files.listing.logs import find_log
-from sparkl1._data.files.listing.paths import Pattern, is_within, split_root
+from sparkl1._data.files.listing.paths import Pattern, below, is_within, split_root
 from sparkl1._data.files.listing.stores import LocalStore, Store
 from sparkl1._data.tables.opening import as_paths, catalog_table, locate
 from sparkl1._data.tables.sessions import is_connect, store_for
@@ -30,15 +30,20 @@ def check_table_output(
     output.check(as_paths(source), form, others)
     if output.exists and not overwrite:
         raise InputError(f"{path} exists; --overwrite replaces it")
+    for name in (os.path.basename(k.path) for k in output.files if below(k.path, output.target)):
+        if not name.startswith("part-") and not format_by_name(name):
+            raise InputError(f"{path} holds {name}, which is no table; choose another output")
 
 
 def check_file_output(
     path: str, source: Any, form: str | None, others: Sequence[str], spark: Any
-) -> None:
+) -> bool:
+    """Refuse an unsafe path for one file, and return whether it would replace any bytes."""
     output = _Output(path, file_store(path, spark), spark, is_folder=False)
     if output.store.is_local and os.path.isdir(output.target):
         raise InputError(f"{path} cannot be written: it is a folder")
     output.check(as_paths(source), form, others)
+    return any(file.size for file in output.files)
 
 
 class _Output:

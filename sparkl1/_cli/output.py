@@ -1,10 +1,12 @@
 """Write a result table in the format that its name says, so that it appears whole or not at all."""
 
+import io
 import itertools
 import lzma
 import os
 import re
 from collections.abc import Iterator
+from csv import writer as rows_writer
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -126,7 +128,12 @@ class TableOutput:
             raise InputError(
                 f"a CSV cannot hold column {field.name!r}, a {field.type}; use .parquet"
             )
-        return csv.CSVWriter(sink, schema, write_options=csv.WriteOptions(delimiter=self.delimiter))
+        # Arrow would quote the header, and so mark every NA below it as text, as R does.
+        header = io.StringIO()
+        rows_writer(header, delimiter=self.delimiter).writerow(schema.names)
+        sink.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+        options = csv.WriteOptions(include_header=False, delimiter=self.delimiter)
+        return csv.CSVWriter(sink, schema, write_options=options)
 
 
 def _as_frame(spark: Any, table: pa.Table) -> Any:

@@ -68,7 +68,9 @@ class Report:
         if (place := os.path.realpath(local) if local else path) in self.claimed:
             raise InputError(f"two outputs are both {path}")
         self.claimed.add(place)
-        check_file_output(path, self.source, self.form, self.read, self.spark)
+        is_taken = check_file_output(path, self.source, self.form, self.read, self.spark)
+        if is_taken and flag == "--output" and not self._holds_a_model(path):
+            raise InputError(f"{path} exists and is no model; remove it, or choose another path")
 
     def deliver(self, models: Sequence[sparkl1.Model]) -> int:
         if self.as_json:

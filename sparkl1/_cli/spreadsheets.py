@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Number
 from typing import Any
 
@@ -15,7 +16,7 @@ from sparkl1._data.tables.sessions import is_spark_frame
 from sparkl1._errors import InputError
 
 _FORMULA = r"^(\s*[+=@＝＋－＠]|\s*-.*[^\d.]|[\t\r])"  # a negative number is harmless
-SHEET_ROWS = 1_048_575
+SHEET_ROWS, SHEET_DIGITS = 1_048_575, 15
 
 
 def without_formulas(table: Any) -> Any:
@@ -48,7 +49,8 @@ def write_workbook(names: Sequence[str], batches: Iterable[pa.RecordBatch], path
 
     def cell(value: Any) -> Any:
         is_time = isinstance(value, (dt.date, dt.timedelta)) and not getattr(value, "tzinfo", None)
-        if value is None or isinstance(value, Number) or is_time:
+        is_long = isinstance(value, (int, Decimal)) and _digits(value) > SHEET_DIGITS
+        if value is None or is_time or (isinstance(value, Number) and not is_long):
             return value
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
         own = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
@@ -62,3 +64,9 @@ def write_workbook(names: Sequence[str], batches: Iterable[pa.RecordBatch], path
         for row in zip(*(each.to_pylist() for each in batch.columns)):
             sheet.append(list(map(cell, row)))
     book.save(path)
+
+
+def _digits(value: int | Decimal) -> int:
+    """Count the digits that a cell must keep. The zeros that end an ID are among them."""
+    whole, _, decimals = f"{Decimal(value).copy_abs():f}".partition(".")
+    return len((whole + decimals.rstrip("0")).lstrip("0"))

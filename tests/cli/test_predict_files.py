@@ -76,6 +76,74 @@ def test_text_becomes_numbers_in_parquet_where_nothing_is_lost(predict):
 
 
 @pytest.mark.parametrize(
+    ("quote", "name"), [('"', "o.csv"), ("", "o.csv"), ('"', "o.parquet"), ("", "o.xlsx")]
+)
+def test_a_missing_word_is_still_missing_in_the_scored_file(quote, name, predict, tmp_path):
+    words = ["'red'", "'blue'", "NA"] * 4
+    rows = [f"{k},{2 * k + 5 * (k % 3)},{word}" for k, word in enumerate(words)]
+    (tmp_path / "in.csv").write_text("\n".join(["'x','y','g'", *rows]).replace("'", quote))
+    assert predict("in.csv", name)[0] == 0
+    with pytest.warns(sparkl1.Sparkl1Warning, match="dropped 4 of 12"):
+        refit = sparkl1.fit(name, "y ~ x + g", spark=False)
+    assert (refit.rows, refit.coefficients) == (8, pytest.approx({"x": 2, "g=red": -5}))
+
+
+@pytest.mark.parametrize("name", ["o.csv", "o.parquet", "o.xlsx"])
+def test_european_numbers_keep_their_values_in_the_scored_file(name, predict, tmp_path):
+    rows = [f"{k},5;{k + 1}.100;{k},25;a,b" for k in range(6)]
+    (tmp_path / "in.csv").write_text("\n".join(["x;y;z;note", *rows]))
+    assert predict("in.csv", name)[0] == 0
+    fits = sparkl1.fit_many(name, ["y", "z"], ["x"], spark=False)
+    assert [each.intercept for each in fits] == pytest.approx([600, -0.25])
+    assert MODEL.predict("in.csv", spark=False)["note"].to_pylist() == ["a,b"] * 6
+
+
+def test_long_ids_keep_their_digits_in_a_workbook_and_from_json(predict, tmp_path):
+    rows = [{"x": k, "y": k, "id": 10**17 + k, "hash": 2**63 + k % 2} for k in range(6)]
+    (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    assert predict("in.jsonl", "o.xlsx")[0] == 0
+    _, *cells = openpyxl.load_workbook("o.xlsx").active.values
+    assert cells == [(k["x"], k["y"], str(k["id"]), str(k["hash"]), 2 * k["x"]) for k in rows]
+    groups = sparkl1.fit_by("in.jsonl", "hash", "y ~ x", spark=False)
+    assert set(groups.table()["hash"].to_pylist()) == {str(2**63), str(2**63 + 1)}
+
+
+def test_na_alone_is_in_doubt_since_it_may_be_a_level(tmp_path):
+    model = sparkl1.fit(pa.table({"g": ["NA", "DE"] * 2, "y": [1, 5] * 2}), "y ~ g")
+    (path := tmp_path / "namibia.csv").write_text("k,g\n1,NA\n2,NA\n")
+    with pytest.raises(sparkl1.InputError, match="null_values"):
+        model.predict(path, spark=False)
+    scored = model.predict(path, spark=False, null_values=[""])
+    assert scored["prediction"].to_pylist() == pytest.approx([1, 1])
+
+
+def test_a_json_key_that_begins_late_can_be_fitted(tmp_path):
+    late = [json.dumps({"y": 3 * k, "late": k}) + "\n" for k in range(5)]
+    (path := tmp_path / "in.jsonl").write_text(
+        '{"y": 1, "pad": "aaaaaa"}\n' * 50_000 + "".join(late)
+    )
+    with pytest.warns(sparkl1.Sparkl1Warning, match="dropped 50,000"):
+        model = sparkl1.fit(path, "y ~ late", spark=False)
+    assert model.coefficients == pytest.approx({"late": 3})
+
+
+def test_numpys_header_may_stand_between_commas(tmp_path):
+    np.savetxt(path := tmp_path / "in.csv", [[3, 1], [6, 2], [9, 3]], delimiter=",", header="y,x")
+    assert sparkl1.fit(path, "y ~ x", spark=False).coefficients == pytest.approx({"x": 3})
+
+
+def test_a_model_replaces_only_a_model_and_a_table_no_other_folder(predict, cli, tmp_path):
+    put("in.csv", line(3))
+    put("keep.parquet", line(4))
+    code, _, error = cli("fit", "in.csv", "--label", "y", "--output", "keep.parquet")
+    assert code == 2 and "is no model" in error and len(parquet.read_table("keep.parquet")) == 4
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/thesis.txt").write_text("All my work")
+    code, _, error = cli("predict", "m.json", "in.csv", "--output", "docs", "--overwrite")
+    assert code == 2 and "thesis.txt, which is no table" in error
+
+
+@pytest.mark.parametrize(
     ("name", "start"),
     [
         ("o.csv.gz", b"\x1f\x8b"),

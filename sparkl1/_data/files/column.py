@@ -28,7 +28,8 @@ class Style:
     date_orders: frozenset[str] = frozenset(DATE_ORDERS)  # those that fit them all
     is_in_doubt: bool = False  # those orders read some cell as different dates
     currencies: frozenset[str] = frozenset()
-    has_codes: bool = False  # words such as DE and APAC, among which NA may be one too
+    # Words such as DE and APAC, among which NA may be one too. It is None before any word.
+    has_codes: bool | None = False
 
     def __and__(self, other: "Style") -> "Style":
         orders = self.date_orders & other.date_orders

@@ -47,7 +47,7 @@ def file_format(name: str, options: ReadOptions, expected: Sequence[str], whole:
         "orc": Orc(),
         "feather": Feather(),
         "csv": Delimited(options, expected, whole),
-        "json": JsonLines(options, whole),
+        "json": JsonLines(options, expected, whole),
     }
     return formats[name]
 

@@ -68,7 +68,7 @@ def test_na_is_missing_among_words_text_in_quotes_and_in_doubt_among_codes(
     if rows:
         assert fit(tmp_path / "d.csv", content, ["g"]).rows == rows
         return
-    with pytest.raises(sparkl1.InputError, match="'g' holds NA among other codes"):
+    with pytest.raises(sparkl1.InputError, match="'g' holds NA alone or among other codes"):
         fit(tmp_path / "d.csv", content, ["g"])
     found = [fit(tmp_path / "d.csv", content, ["g"], null_values=k).rows for k in ([""], ["NA"])]
     assert found == [12, 8]

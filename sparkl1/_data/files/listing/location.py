@@ -94,7 +94,8 @@ class Location:
             if not own and (pattern.steps or not self.store.existing([pattern.base])):
                 raise NotFound(f"there is no file or folder {path}")
         if not found:
-            raise InputError(f"there are no rows: {self.paths[0]} is empty")
+            hint = "" if self.store.is_local else ", or Spark hides it, as it begins with _ or ."
+            raise InputError(f"there are no rows: {self.paths[0]} is empty{hint}")
         return sorted(found.values(), key=lambda file: file.path.split("/"))
 
 

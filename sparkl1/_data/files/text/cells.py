@@ -17,6 +17,7 @@ from sparkl1._data.files.text.numbers import (
     first_misfit,
     parse_numbers,
     plain_numbers,
+    with_points,
 )
 from sparkl1._errors import InputError
 
@@ -90,8 +91,8 @@ class TextParser:
 
     def _parse(self, cells: pa.Array, column: Column, mark: str | None) -> pa.Array:
         words = self.options.get("null_values")
-        if column.verbatim:
-            return as_text(cells)
+        if column.verbatim:  # beside our own points, the thousand 1.100 would pass for 1.1
+            return with_points(as_text(cells)) if mark == "," else as_text(cells)
         if column.kind in ("text", "other"):
             return self._levels(cells, column) if words is None else tidy(cells, words)
         may_be_plain = column.kind == "number" and mark in (".", PLAIN) and words is None
@@ -116,18 +117,20 @@ class TextParser:
         if self.quotes_text or not count(is_na := pc.equal(text, "NA").fill_null(False)):
             return text
         text = _without(text, is_na)
-        if column.style.has_codes or _has_codes(text):
+        signs = column.style.has_codes, _has_codes(text)
+        if True in signs or False not in signs:
             raise InputError(
-                f"column {column.name!r} holds NA among other codes, so it may be one, as for "
-                "Namibia, or be missing; set `null_values` (--null-values) to [''] to keep those "
-                "rows, or to ['', 'NA'] to drop them"
+                f"column {column.name!r} holds NA alone or among other codes, so it may be one, as "
+                "for Namibia, or be missing; set `null_values` (--null-values) to [''] to keep "
+                "those rows, or to ['', 'NA'] to drop them"
             )
         return text
 
 
-def _has_codes(text: pa.Array) -> bool:
-    distinct = text.drop_null().unique()
-    return 2 * count(pc.match_substring_regex(distinct, _CODE)) >= max(1, len(distinct))
+def _has_codes(text: pa.Array) -> bool | None:
+    if not len(distinct := text.drop_null().unique()):
+        return None
+    return 2 * count(pc.match_substring_regex(distinct, _CODE)) >= len(distinct)
 
 
 def _without(cells: pa.Array, is_missing: pa.Array) -> pa.Array:

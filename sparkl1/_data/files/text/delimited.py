@@ -60,17 +60,22 @@ class Delimited:
         proven = {
             k: decimal_marks(sample[places[k] or 0]) for k in numbers if places[k] is not None
         }
-        marks = [self._mark(dialect, each, proven.get(k), proven) for k, each in enumerate(columns)]
+        numeric = [guess_kind(each[:20].drop_null().to_pylist()) == "number" for each in sample]
+        marks = [
+            self._mark(dialect, each, decimal_marks(sample[place]), proven)
+            if place is not None and (k in proven or (each.verbatim and numeric[place]))
+            else None
+            for k, (each, place) in enumerate(zip(columns, places))
+        ]
         is_quoting = dialect.quotes_text and "null_values" not in self.options
         parse = TextParser(columns, self.options, marks, is_quoting)
-        numeric = [guess_kind(each[:20].drop_null().to_pylist()) == "number" for each in sample]
 
         def parsed(text: bytes) -> tuple[pa.Table, Cells]:
             table = self._split(text, dialect, is_quoting)
             if b'"' in text and len(table) < max(map(text.count, b"\r\n")):
                 rows.refuse_swallowed_rows(table, dialect.delimiter, numeric)
             table = table if self.is_whole else _without_blank_rows(table)
-            return table, parse(len(table), list(map(partial(_raw, table), places, columns)))
+            return table, parse(len(table), list(map(partial(_raw, table), places)))
 
         totals, chunks = TotalCheck(len(proven)), self._chunks(file, dialect, numeric)
         for table, cells in in_threads(parsed, chunks, most=MOST_THREADS):
@@ -79,13 +84,13 @@ class Delimited:
         totals.finish()
 
     def _mark(
-        self, dialect: Dialect, column: Column, own: set[str] | None, used: dict[int, set[str]]
+        self, dialect: Dialect, column: Column, own: set[str], used: dict[int, set[str]]
     ) -> str | None:
         """Settle a decimal mark by the first rows. Unused columns may have another source."""
         others = set[str]().union(*used.values())
         is_plain = dialect.delimiter == "," and not (others or column.style.currencies)
         likely = others.pop() if len(others) == 1 else PLAIN if is_plain else None
-        return self.options.get("decimal") or max(own or (), default=likely)
+        return self.options.get("decimal") or max(own, default=likely)
 
     def _dialect(self, file: File) -> Dialect:
         with open_text(file, self.options) as stream:
@@ -161,11 +166,10 @@ class Delimited:
             ) from None
 
 
-def _raw(table: pa.Table, place: int | None, column: Column) -> pa.Array | None:
+def _raw(table: pa.Table, place: int | None) -> pa.Array | None:
     if place is None:
         return None
-    cells = table[place].chunk(0) if table[place].num_chunks == 1 else table[place].combine_chunks()
-    return cells.fill_null(b"NA") if column.verbatim else cells
+    return table[place].chunk(0) if table[place].num_chunks == 1 else table[place].combine_chunks()
 
 
 def _without_blank_rows(table: pa.Table) -> pa.Table:

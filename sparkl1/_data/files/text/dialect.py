@@ -120,6 +120,8 @@ def _read(
 
     def names_of(place: int) -> list[str]:
         names = [cell.encode("latin-1").decode(errors="replace").strip() for cell in rows[place][0]]
+        if folded(bare := names[0].removeprefix("# ")) in wanted - set(map(folded, names)):
+            return [bare, *names[1:]]  # as NumPy saves a header
         return names[1:] if delimiter == " " and names[0] in ("#", "%") else names
 
     def merit(place: int) -> tuple[int, bool, int]:

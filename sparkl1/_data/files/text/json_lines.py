@@ -21,23 +21,29 @@ from sparkl1._data.files.widening import common_columns
 from sparkl1._errors import InputError
 
 SAMPLE_BYTES, SAMPLE_VALUES = 1 << 20, 500
+LONG_INTEGER = pa.decimal128(38, 0)  # for such IDs as unsigned hashes
 Records = Sequence[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class JsonLines:
     options: ReadOptions
+    expected: Sequence[str]
     is_whole: bool  # the table is passed on, so every key is needed, with its own type
 
     is_text = True
 
     def describe(self, file: File) -> list[Column]:
-        first = self._columns_of(self._first_records(file))
+        first = self._columns_of(records := self._first_records(file))
         if not self.is_whole:
             return first
-        noted = {each.name: {"style": each.style, "fields": each.fields} for each in first}
+        noted: dict[str, Any] = {
+            each.name: {"style": each.style, "fields": each.fields} for each in first
+        }
+        for name in (k for k in noted if _integer_type(_values(records, (k,))) == LONG_INTEGER):
+            noted[name] = {"type": LONG_INTEGER}
         typed = common_columns(map(_typed_columns, self._chunks(file)))
-        return [replace(each, **noted.get(each.name, {})) for each in typed]  # type: ignore[arg-type]
+        return [replace(each, **noted.get(each.name, {})) for each in typed]
 
     def parts(self, file: File) -> list[int]:
         return [file.size // 200]
@@ -72,9 +78,16 @@ class JsonLines:
         return columns
 
     def _first_records(self, file: File) -> Records:
+        """Return the first records, and the first ones of each expected key that they lack."""
         chunk = next(self._chunks(file), b"")
         lines = chunk[: chunk.find(b"\n", SAMPLE_BYTES) + 1 or None].splitlines()
-        return list(map(_record, filter(bytes.strip, lines)))
+        records = list(map(_record, filter(bytes.strip, lines)))
+        known = set(map(folded, set(file.partition).union(*records)))
+        for name in (k for k in self.expected if not known & {folded(k), folded(k.split(".")[0])}):
+            key = f'"{name}"'.encode()
+            lines = next((each for each in self._chunks(file) if key in each), b"").splitlines()
+            records += map(_record, [each for each in lines if key in each][:SAMPLE_VALUES])
+        return records
 
     def _chunks(self, file: File) -> Iterator[bytes]:
         with open_text(file, self.options) as stream:
@@ -101,23 +114,32 @@ def _read(chunk: bytes, schema: pa.Schema | None = None) -> pa.Table:
     except pa.ArrowInvalid as error:
         raise InputError(
             f"{error}. Each line must be an object, and each key must keep one type; if one mixes "
-            "them, pass the DataFrame of spark.read.json(path)"
+            "them, pass spark.read.json(path) or pandas.read_json(path, lines=True)"
         ) from None
 
 
 def _stored_type(column: Column, path: FieldPath, records: Records) -> pa.DataType:
     if column.verbatim:
         return column.type or pa.string()
-    values: Sequence[Any] = records
-    for key in path:
-        values = [each.get(key) for each in values if isinstance(each, dict)]
-    found = set(map(type, values))
+    found = set(map(type, values := _values(records, path)))
     if found & {int, float}:  # a double would round a long ID
-        return pa.int64() if column.kind == "text" and float not in found else pa.float64()
+        return (_integer_type(values) if column.kind == "text" else None) or pa.float64()
     if bool in found:
         return pa.bool_()
     is_native = column.kind in ("number", "boolean") and str not in found
     return ARROW_TYPES[column.kind or "number"] if is_native else pa.string()
+
+
+def _values(values: Sequence[Any], path: FieldPath) -> Sequence[Any]:
+    for key in path:
+        values = [each.get(key) for each in values if isinstance(each, dict)]
+    return values
+
+
+def _integer_type(values: Sequence[Any]) -> pa.DataType | None:
+    if not all(isinstance(each, int | None) for each in values):
+        return None
+    return LONG_INTEGER if any(abs(each or 0) >> 63 for each in values) else pa.int64()
 
 
 def _nested(types: Mapping[FieldPath, pa.DataType]) -> list[tuple[str, pa.DataType]]:

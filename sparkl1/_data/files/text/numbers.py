@@ -54,10 +54,20 @@ def parse_numbers(text: pa.Array, column: Column, mark: str | None) -> pa.Array:
                 "correct the cell, or set `decimal` (--decimal)"
             )
         raise not_a_number(column.name, value)
+    return _respelled(text, mark).cast(pa.float64())
+
+
+def with_points(text: pa.Array) -> pa.Array:
+    """Respell the numbers that have a decimal comma or thousands, and leave every other cell."""
+    is_marked = pc.match_substring_regex(text, "[.,]")
+    is_number = pc.match_substring_regex(text, WRITTEN[","])
+    return pc.if_else(pc.and_(is_marked, is_number), _respelled(text, ","), text)
+
+
+def _respelled(text: pa.Array, mark: str) -> pa.Array:
     grouping = "," if mark == "." else "."
     text = pc.replace_substring_regex(text, rf"^\+|[{SPACERS}{grouping}]", "")
-    text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
-    return text.cast(pa.float64())
+    return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
 
 
 def _amounts(text: pa.Array, column: Column) -> pa.Array:
