@@ -1,6 +1,5 @@
 """Real faults on executor processes. Each fit must still end at the same certified optimum."""
 
-import json
 import os
 import signal
 import subprocess
@@ -10,6 +9,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import sparkl1
@@ -216,7 +216,7 @@ def test_a_thousand_partitions_work(cluster):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_command_and_spares_the_old_model(number, tmp_path):
     problems.plain(np.random.default_rng(0), 300_000).table().to_parquet(tmp_path / "data.parquet")
-    (tmp_path / "model.json").write_text(json.dumps("old"))
+    (old := sparkl1.fit(pa.table({"y": [1]}), "y ~ 1")).save(tmp_path / "model.json")
     arguments = "fit data.parquet --label y --master local[1] --sample-size 100 --output model.json"
     command = [sys.executable, "-m", "sparkl1", *arguments.split()]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
@@ -229,4 +229,4 @@ def test_a_signal_ends_the_command_and_spares_the_old_model(number, tmp_path):
         and "Traceback" not in rest
     )
     assert sorted(os.listdir(tmp_path)) == ["data.parquet", "model.json"]
-    assert json.loads((tmp_path / "model.json").read_text()) == "old"
+    assert sparkl1.load(tmp_path / "model.json") == old
