@@ -59,13 +59,12 @@ sparkl1.plot_coverage(evaluation)
 # COMMAND ----------
 
 # Publish only if it is no worse. For Unity Catalog, add sparkl1.mlflow.log_model(candidate, ...).
-loss = dict(evaluation.groupBy("model").sum("loss").collect())
-covers_the_rows = not evaluation.where("unscored > 0.01 * rows").take(1)
-is_no_worse = covers_the_rows and loss["candidate"] <= loss["current"]
-sparkl1.save_many(candidate if is_no_worse else current, MODEL_PATH)
+verdict = sparkl1.challenge(candidate, current, deliveries.where("week = 4"))
+print(verdict.reason)
+sparkl1.save_many(candidate if verdict.accepted else current, MODEL_PATH)
 
 # COMMAND ----------
 
 in_use = sparkl1.load_many(MODEL_PATH)
-scored = sparkl1.predict_many(in_use, deliveries, sort=True, unseen="median")
+scored = sparkl1.predict_many(in_use, deliveries, unseen="median")
 display(scored.limit(10))

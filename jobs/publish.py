@@ -23,26 +23,21 @@ def saved(path):
         return None
 
 
-def scorable(models, rows, **options):
-    return sparkl1.evaluate(models, rows, unseen=UNSEEN, **options).first().rows
-
-
 def objection(candidate, current, rows, **options):
     """Say why the candidate must not replace the model in use, or return None."""
-    both = {"candidate": candidate, "current": current}
-    if len({frozenset((m.label, m.quantile) for m in models) for models in both.values()}) > 1:
+    if (
+        len({frozenset((m.label, m.quantile) for m in models) for models in (candidate, current)})
+        > 1
+    ):
         return "its labels or quantiles differ; remove current.json to start anew"
-    if not (count := scorable(candidate, rows, **options)):
-        return "no row of today has a label and a prediction to judge it by"
     try:
-        if count < 0.99 * scorable(current, rows, **options):
-            return "it scores fewer rows"
+        verdict = sparkl1.challenge(candidate, current, rows, unseen=UNSEEN, **options)
     except sparkl1.InputError as error:  # as when a column is gone
+        sparkl1.evaluate(
+            candidate, rows, unseen=UNSEEN, **options
+        )  # it raises if the fault is here
         return print(f"the model in use no longer fits the data: {error}")
-    evaluation = sparkl1.evaluate(both, rows, unseen=UNSEEN, **options)
-    evaluation.show(truncate=False)
-    losses = evaluation.groupBy("label", "quantile").pivot("model", list(both)).max("loss")
-    return "its loss is worse" if losses.where("candidate > current").take(1) else None
+    return None if verdict.accepted else verdict.reason
 
 
 def publish(day, data, models, weight, reading):
@@ -65,7 +60,7 @@ def main(day, data, models, scores, options="{}"):
         publish(day, data, models, reading.pop("weight", None), reading)
     finally:  # a candidate that cannot be judged fails the task, but does not cost the scores
         if current := saved(f"{models}/current.json"):
-            rules = {"sort": True, "unseen": UNSEEN, "undefined": "null"}
+            rules = {"unseen": UNSEEN, "undefined": "null"}
             scored = sparkl1.predict_many(current, f"{data}/day={day}", **rules, **reading)
             scored.write.mode("overwrite").parquet(f"{scores}/day={day}")
 

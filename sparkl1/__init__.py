@@ -13,6 +13,7 @@ from sparkl1._api.regression import fit, fit_many
 from sparkl1._api.turnstile import TurnstileSketch
 from sparkl1._errors import DataChangedError, InputError, Sparkl1Error, Sparkl1Warning
 from sparkl1._evaluation.calibrate import calibrate
+from sparkl1._evaluation.challenge import Verdict, challenge
 from sparkl1._evaluation.evaluate import evaluate
 from sparkl1._evaluation.plot import plot_coverage
 from sparkl1._groups.fit_by import fit_by
@@ -36,8 +37,10 @@ __all__ = [
     "Sparkl1Error",
     "Sparkl1Warning",
     "TurnstileSketch",
+    "Verdict",
     "WaldTest",
     "calibrate",
+    "challenge",
     "compare",
     "contrast",
     "coreset",

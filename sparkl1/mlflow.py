@@ -1,19 +1,24 @@
 """This MLflow flavour stores models in sparkl1's own files, with a signature and no pickle."""
 
+import re
 import sys
 import tempfile
+import traceback
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from sparkl1._data.columns import repeated
 from sparkl1._data.design.spellings import LARGEST_WHOLE
 from sparkl1._data.files.columnar.spark_footers import UTC_NAMES
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sessions import is_spark_frame
+from sparkl1._engines.sources import own_sources
 from sparkl1._errors import InputError
 from sparkl1._groups.model import Groups, load_groups
 from sparkl1._results.model import (
@@ -34,7 +39,9 @@ __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "sparkl1"
 # When groups are saved, the model file holds their fallback, if they have one.
-MODEL_FILE, GROUPS_FILE = "model.json", "groups.parquet"
+MODEL_FILE, GROUPS_FILE, FALLBACK_FILE = "model.json", "groups.parquet", "fallback.json"
+_LIBRARIES = ("numpy", "scipy", "pyarrow", "threadpoolctl", "pandas")
+OLDEST_MLFLOW = (3, 17, 2)  # earlier ones drop the index of an input, and so mix up its rows
 _OPTIONS = ("label", "formula", "quantile", "p", "alpha", "method", "version", "fitted_at")
 _FIGURES = ("objective", "lower_bound", "certified", "rows", "dropped_rows", "passes", "pseudo_r2")
 
@@ -44,6 +51,7 @@ def log_model(models: Any, name: str = "model", **options: Any) -> Any:
 
     `options` are those of `save_model`, and MLflow's own, such as `registered_model_name`.
     """
+    name = options.pop("artifact_path", None) or name  # as MLflow 2 called it
     mlflow, (params, metrics) = _mlflow(), _facts(_Served.of(models))
     with nullcontext(mlflow.active_run()) if mlflow.active_run() else mlflow.start_run() as run:
         info = mlflow.models.Model.log(
@@ -69,10 +77,9 @@ def save_model(
     *,
     unseen: str = "error",
     undefined: str = "error",
-    sort: bool = False,
+    sort: bool = True,
     fallback: Model | Sequence[Model] | None = None,
     signature: Any = None,
-    pip_requirements: Sequence[str] | None = None,
     mlflow_model: Any = None,
     **options: Any,
 ) -> None:
@@ -80,8 +87,8 @@ def save_model(
 
     `unseen`, `undefined` and `sort` are the defaults of `pyfunc`'s `params`. The signature names
     the columns and leaves their types to sparkl1, since MLflow's `double` refuses whole numbers.
-    If you pass a `signature`, its inputs are used instead. For Groups, `fallback` gives the pooled
-    models, as in `Groups.predict`. Other `options` go to `mlflow.pyfunc.save_model`.
+    If you pass a `signature`, its inputs are used instead. `fallback` is that of `predict`. The
+    folder holds sparkl1's code. Other `options` go to `mlflow.pyfunc.save_model`.
     """
     mlflow, served = _mlflow(), _Served.of(models, fallback)
     params = {"unseen": unseen, "undefined": undefined, "sort": bool(sort)}
@@ -93,6 +100,16 @@ def save_model(
             models.save(data / GROUPS_FILE, spark=False)
         if plain := fallback if isinstance(models, Groups) else models:
             save_many(_Served(plain).listed, data / MODEL_FILE, spark=False)
+        if fallback and not isinstance(models, Groups):
+            save_many(as_list(fallback), data / FALLBACK_FILE, spark=False)
+        for name, content in own_sources().items():
+            (file := Path(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(content)
+        options["code_paths"] = [f"{folder}/sparkl1", *(options.get("code_paths") or ())]
+        if not (options.get("conda_env") or options.get("pip_requirements")):
+            more = options.pop("extra_pip_requirements", None) or ()
+            more = [f"-r {more}"] if isinstance(more, str) else more
+            options["pip_requirements"] = [*(f"{k}=={version(k)}" for k in _LIBRARIES), *more]
         entry = {"sparkl1_version": __version__, "data": "data/models", **served.shape}
         mlflow.pyfunc.save_model(
             str(path),
@@ -100,9 +117,10 @@ def save_model(
             data_path=str(data),
             mlflow_model=(mlflow_model or mlflow.models.Model()).add_flavor(FLAVOR_NAME, **entry),
             signature=signature,
-            pip_requirements=pip_requirements or [f"sparkl1[mlflow]=={__version__}"],
             **options,
         )
+    with open(Path(path, "requirements.txt"), "a") as requirements:
+        requirements.write("\n# sparkl1 is in the folder code, since no package index has it.\n")
 
 
 def load_model(uri: PathLike, dst_path: str | None = None) -> Any:
@@ -114,9 +132,11 @@ def load_model(uri: PathLike, dst_path: str | None = None) -> Any:
 
 
 def _load_pyfunc(data_path: str) -> "_Served":
-    models, pooled = _read(Path(data_path).parents[1], data_path), Path(data_path, MODEL_FILE)
-    has_fallback = isinstance(models, Groups) and pooled.exists()
-    return _Served(models, load_many(pooled, spark=False) if has_fallback else None)
+    if tuple(map(int, re.findall(r"\d+", found := _mlflow().__version__)[:3])) < OLDEST_MLFLOW:
+        raise InputError(f"MLflow {found} mixes up the rows of a pyfunc; install 3.17.2 or later")
+    models = _read(Path(data_path).parents[1], data_path)
+    spare = Path(data_path, MODEL_FILE if isinstance(models, Groups) else FALLBACK_FILE)
+    return _Served(models, load_many(spare, spark=False) if spare.exists() else None)
 
 
 def _read(folder: Path, uri: PathLike) -> Any:
@@ -143,8 +163,6 @@ class _Served:
         if isinstance(models, Groups):
             if is_spark_frame(models._held):
                 raise InputError("so many groups stay on Spark, and cannot be served; use `save`")
-        elif fallback is not None:
-            raise InputError("`fallback` is for groups")
         elif not served.listed or not all(isinstance(each, Model) for each in served.listed):
             raise InputError("`models` must be a Model, a list or dict of them, or Groups")
         return served
@@ -164,14 +182,16 @@ class _Served:
         }
 
     def predictor(
-        self, unseen: str = "error", undefined: str = "error", sort: bool = False
+        self, unseen: str = "error", undefined: str = "error", sort: bool = True
     ) -> Predictor:
         rules = Rules(unseen, undefined)
         if isinstance(self.models, Groups):
             return self.models._predictor("prediction", rules, sort, self.fallback)
-        return predictor(self.listed, "prediction", rules, sort, None, self.shape.get("keys"))
+        return predictor(self.models, "prediction", rules, sort, None, self.fallback)
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> Any:
+        from sparkl1._results.answers import Answer
+
         _refuse_local_times(data)
         scoring, data = self.predictor(**params or {}), data.copy(deep=False)
         for name, kind in (each for each in dict(scoring.used).items() if each[0] in data):
@@ -189,7 +209,7 @@ class _Served:
                     "pandas beside a null; cast them to text first"
                 )
         values = scoring.in_memory(MemoryTable(data, list(dict(scoring.used)), with_others=False))
-        return type(data)(dict(zip(scoring.outputs, values)), data.index)
+        return Answer(dict(zip(scoring.outputs, values)), data.index)
 
     def get_raw_model(self) -> Any:
         return self.models
@@ -199,11 +219,19 @@ def _refuse_local_times(data: Any) -> None:
     """A pandas UDF gets an instant as the session's local time, which would be taken for UTC."""
     task = "pyspark" in sys.modules and sys.modules["pyspark"].TaskContext.get()
     times = [name for name, dtype in data.dtypes.items() if dtype.kind == "M"]
-    if task and times and task.getLocalProperty("spark.sql.session.timeZone") not in UTC_NAMES:
+    if task and times and _session_zone(task) not in UTC_NAMES:
         raise InputError(
             f"spark_udf loses the time zone of {times[0]!r}; set spark.sql.session.timeZone to "
             "UTC, or use sparkl1.mlflow.load_model(uri).predict(frame)"
         )
+
+
+def _session_zone(task: Any) -> str | None:
+    """A task is told only a zone that was set. A default one is known to Spark's worker."""
+    scopes = [frame.f_locals for frame, _ in traceback.walk_stack(sys._getframe())]
+    homes = {"self": "_timezone", "runner_conf": "timezone"}  # by Spark's version
+    zones = (getattr(scope.get(name), key, None) for scope in scopes for name, key in homes.items())
+    return task.getLocalProperty("spark.sql.session.timeZone") or next(filter(None, zones), None)
 
 
 def _signature(served: _Served, params: dict[str, Any], inputs: Any) -> Any:
@@ -235,8 +263,10 @@ def _facts(served: _Served) -> tuple[dict[str, str], dict[str, float]]:
         return {name: str(own) for name, own in shared.items() if own is not None}, figures
     models, options, figures = served.listed, dict[str, dict[str, str]](), {}
     names = served.shape.get("keys") or [own[1:] for own in output_names(models, "")]
-    for model, name in zip(models, names):
-        end = "_" + "".join(c if c.isascii() and c.isalnum() else "_" for c in name) if name else ""
+    ends = [re.sub(r"\W", "_", f"_{name}") if name else "" for name in names]
+    if repeated(end.casefold() for end in ends):
+        ends = [f"{end}_{place}" for place, end in enumerate(ends)]
+    for model, end in zip(models, ends):
         own = {key: getattr(model, key) for key in _OPTIONS} | dict(model._options)
         for key, value in own.items():
             if value is not None:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
@@ -36,7 +36,7 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 REPLICATES, MOST_REPLICATES = 200, 1_000_000
 MISCOUNT = 0.1  # if the row count was off by a larger share, nid's two extra fits are made again
 LARGEST_ALPHA = 1e100
-_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept", "reading")
+_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept", "reading", "sloped")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +50,7 @@ class FitOptions(Options):
     replicates: int | None = None
     method: str = "exact"
     evaluate: bool = True
+    sloped: Collection[str] = ()  # for one group's fit: see `models_of`
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -151,7 +152,7 @@ class FitOptions(Options):
         elif later:
             estimates = context.with_losses(estimates)
         estimates = as_returned(context, estimates)
-        models = models_of(estimates, scan.design, scan, self.method, assessment=assessment)
+        models = models_of(estimates, scan.design, scan, self.method, None, assessment, self.sloped)
         pairs = zip(models, itertools.cycle(self.alphas))
         return [replace(each, alpha=alpha, _options=self._chosen) for each, alpha in pairs]
 

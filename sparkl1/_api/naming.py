@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.terms import model_terms
+from sparkl1._data.design.terms import coefficient_names, model_terms
 from sparkl1._engines.runner import PassRunner
 from sparkl1._errors import warn
 from sparkl1._inference.assessment import Assessment
@@ -38,8 +38,12 @@ def models_of(
     method: str,
     p: float | None = None,
     assessment: Assessment | None = None,
+    sloped: Collection[str] = (),
 ) -> list[Model]:
-    """Turn estimates that share their features into named models, and warn of any problems."""
+    """Turn estimates that share their features into named models, and warn of any problems.
+
+    `sloped` names features that were derived as numbers times levels before the design was made.
+    """
     columns = design.column_names
     first = max((each.regression for each in estimates), key=lambda own: not own.target.alpha)
     aliased, absorbed = [columns[column] for column in first.aliased], _absorbed(first, design)
@@ -60,6 +64,10 @@ def models_of(
             "that sum to 1. Their coefficients may be huge and mean nothing; leave one out"
         )
     models = [_model(each, design, runner, method, p, columns) for each in estimates]
+    for place, estimate in enumerate(estimates):
+        if estimate.regression.aliased:
+            weights = _unidentified(estimate.regression, design, sloped or design.sloped)
+            models[place] = replace(models[place], _unidentified=weights)
     findings = _Findings()
     for place, (model, estimate) in enumerate(zip(models, estimates)):
         if model.lower_bound is not None and not model.certified:
@@ -137,6 +145,18 @@ def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
             found |= {each: factor.name for each in columns if owners[each].width < factor.width}
     counts = Counter(owners[column].name for column in found)
     return {k: found[k] for k in sorted(found) if counts[owners[k].name] == owners[k].width}
+
+
+def _unidentified(
+    regression: Regression, design: Design, sloped: Collection[str]
+) -> tuple[tuple[str | None, float], ...]:
+    features, terms = np.asarray(regression.target.features, int), model_terms(design.features)
+    is_level = np.zeros(len(regression.units), bool)
+    marks = [bool(term.levels) or term.name in sloped for term in terms]
+    is_level[features[design.intercept :]] = np.repeat(marks, [term.width for term in terms])
+    weights = regression.unidentified(is_level)[features].tolist()
+    names = [None] * design.intercept + coefficient_names(terms)
+    return tuple((name, weight) for name, weight in zip(names, weights) if weight)
 
 
 def _warn_if_far(fit: str, norm: float | None, least: float) -> None:

@@ -16,11 +16,12 @@ from sparkl1._cli.output import TableOutput
 from sparkl1._cli.report import UNCERTIFIED, Options, Report, also_read
 from sparkl1._data.files.options import reading_options
 from sparkl1._errors import InputError, warn
+from sparkl1._evaluation.challenge import judged, lost_rows, with_rivals
 from sparkl1._evaluation.evaluate import Evaluation, lineup
 from sparkl1._groups import saving
-from sparkl1._results.model import is_path, output_names, predictor
+from sparkl1._results.model import is_path, output_names, predictor, quantile_sets
 from sparkl1._results.predict.rules import Rules
-from sparkl1._results.predict.sql_text import identifier
+from sparkl1._results.predict.sql_text import identifier, sorted_texts
 
 WORSE = 4
 Paths = Sequence[str]
@@ -90,16 +91,14 @@ def hyperplane(path: Paths, options: Options) -> int:
 def predict(path: Paths, options: Options) -> int:
     write, spark = _table_writer(path, options), options.pop("spark")
     saved, column = _saved(options, spark), options.pop("column", "prediction")
-    rules, sort = Rules(**_split(options, "unseen", "undefined")), options.pop("sort", False)
+    rules, sort = Rules(**_split(options, "unseen", "undefined")), options.pop("sort", True)
     models, interval = saved["model"], options.pop("interval", None)
-    if isinstance(models, sparkl1.Groups):
-        if interval is not None:
-            raise InputError("--interval is not for groups")
-        scoring = models._predictor(column, rules, sort, saved.get("fallback"))
-    elif "fallback" in saved:
-        raise InputError("--fallback is for groups")
+    if not isinstance(models, sparkl1.Groups):
+        scoring = predictor(models, column, rules, sort, interval, saved.get("fallback"))
+    elif interval is not None:
+        raise InputError("--interval is not for groups")
     else:
-        scoring = predictor(models, column, rules, sort, interval)
+        scoring = models._predictor(column, rules, sort, saved.get("fallback"))
     return write(scoring.stream(path, spark, reading_options(options)))
 
 
@@ -113,8 +112,8 @@ def evaluate(path: Paths, options: Options) -> int:
         report.claim(output, "the --output of evaluate")
     if "against" in options:
         options.setdefault("compare", "loss")
-    elif "compare" in options:
-        raise InputError("--compare needs --against")
+    elif {"compare", "cluster"} & set(options):
+        raise InputError("each of --compare and --cluster needs --against")
     gate = Gate(**_split(options, *(field.name for field in dataclasses.fields(Gate))))
     saved = _saved(options, spark)
     own, named = saved["model"], {name: saved[name] for name in ("model", RIVAL) if name in saved}
@@ -123,19 +122,30 @@ def evaluate(path: Paths, options: Options) -> int:
         named = {f"alpha={m.alpha:g}": [k for k in own if k.alpha == m.alpha] for m in own} | named
     if best and not isinstance(own, list):
         raise InputError("--best is not for groups")
-    models = lineup(named, options.get("unseen", "null"), saved.get("fallback"))
+    serving = options.get("unseen", "null"), options.get("sort", True), saved.get("fallback")
+    models = lineup(named, *serving)
+    models = with_rivals(models, RIVAL) if gate.compare else models
     gate.check(models.subjects)
-    by, weight = options.get("by"), options.get("weight")
-    found = Evaluation.of(models, path, by, weight, spark, reading_options(options))
-    table = found.table()
-    faults = list(gate.faults(found, table))
+
+    def by(columns: Any) -> Evaluation:
+        weight, reading = options.get("weight"), reading_options(options)
+        return Evaluation.of(models, path, columns, weight, spark, reading)
+
+    (found := by(options.get("by"))).point_out_gaps()
+    faults = list(gate.faults(found, table := found.table()))
+    if gate.compare == "coverage":
+        faults += lost_rows(found)
+    elif gate.compare:
+        cluster = options.get("cluster")
+        verdict = judged(by(cluster) if cluster else found, bool(cluster))
+        faults += [verdict.reason] * (not verdict.accepted)
     result = {"evaluation": table.to_pylist(), "faults": faults} if report.as_json else None
     print(json.dumps(result, default=str) if result else as_lines(table))
     if output:
         destination.write_report(table, spark)
     if best and not faults:
-        judged = [each for name, some in named.items() if name != RIVAL for each in some]
-        sparkl1.save_many(least_loss(judged, found), best, spark=spark)
+        tried = [each for name, some in named.items() if name != RIVAL for each in some]
+        sparkl1.save_many(least_loss(tried, found), best, spark=spark)
     for fault in faults:
         print(f"sparkl1: failed: {fault}", file=sys.stderr)
     report.draw(sparkl1.plot_coverage, table)
@@ -153,7 +163,11 @@ def sql(_: Paths, options: Options) -> int:
     models = _models(options["model"], options["spark"])
     names = output_names(models, options.get("column", "prediction"))
     rules = _split(options, "unseen", "undefined")
-    print(*(f"{m.to_sql(**rules)} AS {identifier(k)}" for m, k in zip(models, names)), sep=",\n")
+    texts = [model.to_sql(**rules) for model in models]
+    for places in quantile_sets(models) if options.get("sort", True) else ():
+        for place, text in zip(places, sorted_texts([texts[place] for place in places])):
+            texts[place] = text
+    print(*(f"{text} AS {identifier(name)}" for text, name in zip(texts, names)), sep=",\n")
     return 0
 
 

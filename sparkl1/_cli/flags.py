@@ -117,7 +117,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "replicates": {"type": int, "help": "the number of bootstrap replicates (default: 200)"},
     "cluster": {
         "type": split_names,
-        "help": "one or two columns to cluster the standard errors by; implies --standard-errors",
+        "help": "one or two columns whose rows share their noise; a fit then has standard errors",
     },
     "table": {
         "help": "write the coefficients to a .csv, .tsv or .parquet; except in `fit-by`, also "
@@ -148,8 +148,8 @@ FLAGS: dict[str, dict[str, Any]] = {
         "choices": UNDEFINED,
         "help": "what to do with an undefined term, such as log(0) (default: error)",
     },
-    "fallback": {"help": "pooled models, for the rows that saved groups cannot predict"},
-    "against": {"help": "a rival, such as the model in use: exit with 4 if it does better"},
+    "fallback": {"help": "simpler models, for the rows that the model or the groups cannot score"},
+    "against": {"help": "a rival, such as the model in use: exit with 4 if it is clearly better"},
     "compare": {
         "choices": ["loss", "coverage", "both"],
         "help": "what to compare with --against (default: loss)",
@@ -166,7 +166,7 @@ FLAGS: dict[str, dict[str, Any]] = {
         "type": float,
         "help": "exit with 4 if a larger share of the rows is not scored, such as 0.01",
     },
-    "sort": {**_SWITCH, "help": "rearrange each row's predictions so that quantiles do not cross"},
+    "sort": {**_SWITCH, "help": "keep each row's quantiles from crossing (default: yes)"},
     "column": {"help": "the name of the new column"},
     "output": {"help": "where to write the result"},
     "overwrite": {**_SWITCH, "help": "replace an existing output"},
@@ -222,14 +222,14 @@ COMMANDS = {
     ),
     "evaluate": (
         "give a saved model's loss and coverage on a table, and fail if they are too poor",
-        "by weight unseen fallback against compare max-loss max-coverage-error max-unscored "
-        "best output plot json",
+        "by weight unseen sort fallback against compare cluster max-loss max-coverage-error "
+        "max-unscored best output plot json",
     ),
     "calibrate": (
         "shift a saved model to cover its quantile of held-out rows",
-        "unseen output json",
+        "weight unseen output json",
     ),
-    "sql": ("print a saved model as Spark SQL", "unseen undefined column"),
+    "sql": ("print a saved model as Spark SQL", "sort unseen undefined column"),
     "compare": ("set saved models side by side", "quantile table level plot terms"),
     "contrast": (
         "estimate a weighted sum of a saved model's coefficients, or its change between quantiles",

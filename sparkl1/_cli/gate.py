@@ -1,4 +1,4 @@
-"""Show an evaluation, and find where it is worse than a limit or than a rival's."""
+"""Show an evaluation, and find where it is worse than a limit."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,16 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._errors import InputError
+from sparkl1._evaluation.challenge import SAME
 from sparkl1._evaluation.evaluate import COLUMNS, Evaluation
 from sparkl1._evaluation.held_out import Subject
-from sparkl1._evaluation.segments import WEIGHT
-from sparkl1._numeric import Array
+from sparkl1._evaluation.segments import LOSS, WEIGHT
+from sparkl1._numeric import Array, or_one
 from sparkl1._results.model import Model
 
 RIVAL = "against"
 SHOWN_ROWS = 200
-FEWER_ROWS = 0.01  # a model may score this share fewer rows than its rival
-SAME = 1e-12  # the relative slack of a limit, since the order of a sum changes its rounding
 
 
 @dataclass(frozen=True)
@@ -46,32 +45,32 @@ class Gate:
         )
         if needs_quantiles and any(each.quantile is None for each in own):
             raise InputError("a model from `lp` has no quantile to cover")
-        if self.compare:
-            _rivals(subjects)
 
     def faults(self, evaluation: Evaluation, table: pa.Table) -> Iterator[str]:
-        """Describe the first row that fails each test, and count the others."""
-        subjects, known = evaluation.held_out.models.subjects, evaluation.scorable
+        """Describe the first row that fails each limit, and count the others."""
+        subjects = evaluation.held_out.models.subjects
 
         def column(name: str) -> Array:
             return table[name].to_numpy().reshape(-1, len(subjects))
 
         own = [place for place, each in enumerate(subjects) if each.name != RIVAL]
-        rivals = _rivals(subjects) if self.compare else []
-        for place, rival in zip(own, rivals):
-            if known[place] < (1 - FEWER_ROWS) * known[rival]:
-                counts = f"{known[place]:,} rows, and the rival {known[rival]:,}"
-                yield f"the model of {subjects[place].target} scores {counts}"
-        loss, error = column("loss"), np.abs(column("coverage") - column("quantile"))
-        unscored = column("unscored") / (column("rows") + column("unscored"))
+        error, labelled = (
+            np.abs(column("coverage") - column("quantile")),
+            column("rows") + column("unscored"),
+        )
         tests: list[tuple[str, Array, Any, str]] = [
-            ("loss", loss, self.max_loss, "--max-loss"),
+            ("loss", column("loss"), self.max_loss, "--max-loss"),
             ("coverage error", error, self.max_coverage_error, "--max-coverage-error"),
-            ("share of unscored rows", unscored, self.max_unscored, "--max-unscored"),
+            (
+                "share of unscored rows",
+                column("unscored") / or_one(labelled),
+                self.max_unscored,
+                "--max-unscored",
+            ),
         ]
-        for name, values in (("loss", loss), ("coverage error", error)):
-            if self.compare in (name.split()[0], "both"):
-                tests.append((name, values, values[:, rivals], "the rival's"))
+        if self.compare in ("coverage", "both"):
+            rivals: Any = [subjects[place].rival for place in own]
+            tests.append(("coverage error", error, error[:, rivals], "the rival's"))
         for name, values, limit, origin in (each for each in tests if each[2] is not None):
             limits = np.broadcast_to(limit, (len(values), len(own)))
             if len(failed := np.argwhere(~(values[:, own] <= limits * (1 + SAME)))):
@@ -85,28 +84,17 @@ class Gate:
                 yield f"the {name} of {subjects[own[place]].target}{where} {fault}{more}"
 
 
-def _rivals(subjects: Sequence[Subject]) -> list[int]:
-    """Return the place of each model's rival, which has its label and quantile."""
-    places = []
-    for own in (each for each in subjects if each.name != RIVAL):
-        found = [k for k, each in enumerate(subjects) if each.name == RIVAL and each.key == own.key]
-        if len(found) != 1:
-            raise InputError(f"--against needs one model of {own.target}, and has {len(found)}")
-        places += found
-    return places
-
-
 def least_loss(models: Sequence[Model], evaluation: Evaluation) -> list[Model]:
     """Return the best model for each label and quantile. They are the first subjects."""
     if not evaluation.sums.totals[WEIGHT].any():
         raise InputError("no row was scored, so no model is the best")
     subjects, losses = (
         evaluation.held_out.models.subjects,
-        evaluation.sums.by_subject[0].sum(axis=1),
+        evaluation.sums.by_subject[LOSS].sum(axis=1),
     )
     rivals: dict[Any, list[int]] = {}
     for place, subject in enumerate(subjects[: len(models)]):
-        rivals.setdefault(subject.key, []).append(place)
+        rivals.setdefault(subject.target, []).append(place)
     return [models[min(places, key=losses.__getitem__)] for places in rivals.values()]
 
 

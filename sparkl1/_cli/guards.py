@@ -15,7 +15,7 @@ from sparkl1._data.files.listing.stores import LocalStore, Store
 from sparkl1._data.tables.opening import as_paths, catalog_table, locate
 from sparkl1._data.tables.sessions import is_connect, store_for
 from sparkl1._errors import InputError
-from sparkl1._results.storage.replacing import file_store, refuse_device
+from sparkl1._results.storage.replacing import file_store, refuse_device, refuse_discarded
 
 Place = tuple[str | None, str]  # a host, or None if any may be meant, and a path there
 
@@ -39,6 +39,7 @@ def check_file_output(
     path: str, source: Any, form: str | None, others: Sequence[str], spark: Any
 ) -> bool:
     """Refuse an unsafe path for one file, and return whether it would replace any bytes."""
+    refuse_discarded(path, spark)
     output = _Output(path, file_store(path, spark), spark, is_folder=False)
     if output.store.is_local and os.path.isdir(output.target):
         raise InputError(f"{path} cannot be written: it is a folder")

@@ -22,11 +22,12 @@ from sparkl1._data.design.formulas.arithmetic import UNDEFINED_SUFFIX
 from sparkl1._data.files.listing.stores import is_pipe
 from sparkl1._errors import InputError, Sparkl1Error, Sparkl1Warning
 from sparkl1._groups.layout import UNSEEN_GROUP
-from sparkl1._results.predict.rules import UNSEEN_ADVICE, UNSEEN_SUFFIX
+from sparkl1._results.predict.rules import UNIDENTIFIED, UNSEEN_ADVICE, UNSEEN_SUFFIX
 
 _OUR_ERRORS = (
     rf"InputError: (.*)|(column .*{re.escape(UNSEEN_SUFFIX)}"
-    rf"|the term .*{re.escape(UNDEFINED_SUFFIX)}|{UNSEEN_GROUP}.*{re.escape(UNSEEN_ADVICE)})"
+    rf"|the term .*{re.escape(UNDEFINED_SUFFIX)}"
+    rf"|(?:{UNSEEN_GROUP}|{UNIDENTIFIED}).*{re.escape(UNSEEN_ADVICE)})"
 )
 
 

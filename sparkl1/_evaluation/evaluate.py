@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -20,15 +20,36 @@ from sparkl1._data.tables.opening import as_paths
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, explaining, warn
 from sparkl1._evaluation.held_out import HeldOut, Lineup, Subject
-from sparkl1._evaluation.segments import ROWS, UNSCORED, WEIGHT, SegmentPass, Sums
+from sparkl1._evaluation.segments import (
+    BELOW,
+    COVERED,
+    LOSS,
+    PREDICTED,
+    ROWS,
+    UNLABELLED,
+    UNSCORED,
+    WEIGHT,
+    SegmentPass,
+    Sums,
+)
 from sparkl1._groups.model import Groups
-from sparkl1._groups.scorer import GroupScorer
 from sparkl1._numeric import Indices
-from sparkl1._results.model import Model, as_list
-from sparkl1._results.predict.predictor import LinearScorer, Models
+from sparkl1._results.model import Model, as_list, quantile_sets, scorer_of
+from sparkl1._results.predict.predictor import Predictor
 from sparkl1._results.predict.rules import Rules
+from sparkl1._results.predict.scorers import Scorer
 
-COLUMNS = ("model", "label", "quantile", "rows", "unscored", "loss", "coverage")
+COLUMNS = (
+    "model",
+    "label",
+    "quantile",
+    "rows",
+    "unscored",
+    "loss",
+    "coverage",
+    "below",
+    "unlabelled",
+)
 
 
 @explaining
@@ -39,27 +60,28 @@ def evaluate(
     weight: str | None = None,
     *,
     unseen: str = "null",
+    sort: bool = True,
     fallback: Model | Sequence[Model] | None = None,
     spark: Any = None,
     **reading: Unpack[ReadOptions],
 ) -> Any:
     """Return a table of each model's loss and coverage on the data, overall or for each `by`.
 
-    Its columns are the `by` columns, model, label, quantile, rows, unscored, loss and coverage.
-    `models` is a Model or Groups, or a list or dict of those or of their lists. `loss` is the mean
-    pinball loss, and `coverage` the share of labels at or below the prediction, both by `weight`.
-    They are taken over the `rows` that every model can score, and the others are `unscored`.
-    `unseen` and `fallback` are those of `predict`. The data is read once.
+    Its columns are the `by` columns, model, label, quantile, rows, unscored, loss, coverage, below
+    and unlabelled. `models` is a Model or Groups, or a list or dict of those or of their lists.
+    `loss` is the mean pinball loss, `coverage` the share of labels at or below the prediction, and
+    `below` the share strictly below, all by `weight`. They are taken over the `rows` that have a
+    label and that every model can score. `unseen`, `sort` and `fallback` are those of
+    `predict_many`, so what is judged is what is served. The data is read once.
 
     >>> import pyarrow as pa, sparkl1
     >>> model = sparkl1.fit(pa.table({"y": [1, 2, 3]}), "y ~ 1")
-    >>> evaluate(model, pa.table({"y": [0, 2, 8, None]})).select([3, 4, 5]).to_pylist()
-    [{'rows': 3, 'unscored': 1, 'loss': 1.3333333333333333}]
+    >>> evaluate(model, pa.table({"y": [0, 2, 8, None]})).select([3, 5, 8]).to_pylist()
+    [{'rows': 3, 'loss': 1.3333333333333333, 'unlabelled': 1}]
     """
-    found = Evaluation.of(lineup(models, unseen, fallback), data, by, weight, spark, reading)
-    if as_paths(data) and (session := found.held_out.source.session):
-        data = session.range(0)
-    return like(data, found.table())
+    found = Evaluation.of(lineup(models, unseen, sort, fallback), data, by, weight, spark, reading)
+    found.point_out_gaps()
+    return like(found.kind_for(data), found.table())
 
 
 @dataclass(frozen=True)
@@ -91,9 +113,16 @@ class Evaluation:
             engine.confirm_all_was_read()
         if not parts:
             raise InputError("there are no rows to evaluate")
-        evaluation = cls(held_out, keys, Sums.joined(parts))
-        evaluation._point_out_gaps()
-        return evaluation
+        return cls(held_out, keys, Sums.joined(parts))
+
+    def kind_for(self, data: Any) -> Any:
+        """Return a table of the kind that a result should have."""
+        session = self.held_out.source.session
+        return session.range(0) if session and as_paths(data) else data
+
+    def segment(self, place: int) -> str:
+        cells = self.sums.cells.slice(place, 1).columns[1:]
+        return "".join(f", {name}={own[0].as_py()}" for name, own in zip(self.by, cells))
 
     def table(self) -> pa.Table:
         """Return a row for each segment, in sorted order, and each subject."""
@@ -103,7 +132,10 @@ class Evaluation:
         segments = np.repeat(order.to_numpy().astype(int), len(subjects))
         own = np.tile(np.arange(len(subjects)), len(cells))
         with np.errstate(invalid="ignore"):
-            means = self.sums.by_subject[:2, own, segments] / totals[WEIGHT, segments]
+            means = (
+                self.sums.by_subject[[LOSS, COVERED, BELOW]][:, own, segments]
+                / totals[WEIGHT, segments]
+            )
         columns = [
             *cells.take(segments).columns[1:],
             pa.array([each.name for each in subjects]).take(own),
@@ -111,15 +143,16 @@ class Evaluation:
             pa.array([each.quantile for each in subjects], pa.float64()).take(own),
             *totals[[ROWS, UNSCORED]][:, segments].astype(np.int64),
             *(pa.array(each, from_pandas=True) for each in means),
+            totals[UNLABELLED, segments].astype(np.int64),
         ]
         return pa.table(columns, [*self.by, *COLUMNS])
 
     @property
     def scorable(self) -> Indices:
         """Count the rows that each subject could score by itself."""
-        return self.sums.by_subject[2].sum(axis=1).astype(int)
+        return self.sums.by_subject[PREDICTED].sum(axis=1).astype(int)
 
-    def _point_out_gaps(self) -> None:
+    def point_out_gaps(self) -> None:
         """Name the model that took rows from the others, which the table cannot show."""
         known = self.scorable
         if lost := known.max() - known.min():
@@ -136,43 +169,50 @@ def _sortable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return cells
 
 
-def _named(models: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each Model or Groups under its key in a dict, or its place in a list."""
+class _Entry(NamedTuple):
+    name: str  # the key in a dict, or the place in a list
+    model: Any
+    # Models are served together if they share a list, or else all stand by themselves.
+    served_with: str | None
+
+
+def _entries(models: Any) -> Iterator[_Entry]:
     for name, own in models.items() if isinstance(models, Mapping) else enumerate(as_list(models)):
-        for each in as_list(own) or [own]:
-            if not isinstance(each, (Model, Groups)):
+        for model in as_list(own) or [own]:
+            if not isinstance(model, (Model, Groups)):
                 raise InputError(
                     "`models` must be a Model or Groups, or a list or dict of them, "
-                    f"and has {type(each).__name__}"
+                    f"and has {type(model).__name__}"
                 )
-            yield str(name), each
+            yield _Entry(str(name), model, None if model is own else str(name))
 
 
-def lineup(models: Any, unseen: str, fallback: Any) -> Lineup:
-    named, rules = list(_named(models)), Rules(unseen, "null")
-    if not named:
+def lineup(models: Any, unseen: str, sort: bool, fallback: Any) -> Lineup:
+    entries, rules = list(_entries(models)), Rules(unseen, "null")
+    if not entries:
         raise InputError("there are no models to evaluate")
-    if fallback is not None and not any(isinstance(each, Groups) for _, each in named):
-        raise InputError("`fallback` is for groups, and there are none")
-    subjects, scorers = list[Subject](), list[Models]()
-    for are_groups, run in groupby(named, lambda pair: isinstance(pair[1], Groups)):
+    subjects, scorers = list[Subject](), list[Scorer]()
+    for are_groups, run in groupby(entries, lambda entry: isinstance(entry.model, Groups)):
         if not are_groups:  # neighbours share the work of matching levels
-            own = list(run)
-            subjects += [
-                Subject(
-                    k, m.label, m._formula, m.quantile, m.p, m._label_kind, m.intercept, m._terms
-                )
-                for k, m in own
-            ]
-            scorers.append(LinearScorer([each._linear for _, each in own], rules))
+            scorers.append(_predictor(own := list(run), rules, sort, fallback))
+            subjects += [Subject.of(name, model) for name, model, _ in own]
             continue
-        for name, groups in run:
+        for name, groups, _ in run:
             layout = groups._layout
             first = Subject(name, layout.label, layout.formula, None, terms=layout.terms)
             kind = dict(layout.shared).get("_label_kind")
             subjects += [replace(first, quantile=each, kind=kind) for each in layout.quantiles]
-            scorers.append(GroupScorer.of(groups, rules, fallback))
+            scorers.append(groups._predictor("prediction", rules, sort, fallback))
     return Lineup(subjects, scorers)
+
+
+def _predictor(entries: Sequence[_Entry], rules: Rules, sort: bool, fallback: Any) -> Predictor:
+    models, rising = [entry.model for entry in entries], []
+    for company in dict.fromkeys(entry.served_with for entry in entries) if sort else ():
+        places = [place for place, entry in enumerate(entries) if entry.served_with == company]
+        sets = quantile_sets([models[place] for place in places])
+        rising += [[str(places[member]) for member in members] for members in sets]
+    return Predictor(scorer_of(models, rules, fallback), list(map(str, range(len(models)))), rising)
 
 
 def _segment_columns(held_out: HeldOut, keys: Sequence[str]) -> list[str]:

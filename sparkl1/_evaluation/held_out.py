@@ -22,8 +22,9 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Array
 from sparkl1._results.predict.arrays import ROWS_PER_LEVEL
 from sparkl1._results.predict.linear import Linear
-from sparkl1._results.predict.predictor import LinearScorer, Models
 from sparkl1._results.predict.rules import LENIENT
+from sparkl1._results.predict.scorers import LinearScorer, Scorer
+from sparkl1._results.record import Record, Target
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,19 @@ class Subject:
     kind: Kind | None = None  # of the label in the fit, if that was recorded
     intercept: float = 0.0
     terms: Sequence[Term] = ()
+    rival: int | None = None  # the place of the subject that this one challenges
+
+    @classmethod
+    def of(cls, name: str, model: Record) -> "Subject":
+        loss, terms = (model.quantile, model.p), model._terms
+        return cls(
+            name, model.label, model._formula, *loss, model._label_kind, model.intercept, terms
+        )
 
     @property
-    def key(self) -> tuple[str, float | None, float | None]:
+    def target(self) -> Target:
         """Return what two subjects must share for their losses to be compared."""
-        return folded(self.label), self.quantile, self.p
-
-    @property
-    def target(self) -> str:
-        loss = f"p = {self.p:g}" if self.p else f"the quantile {self.quantile:.12g}"
-        return f"{self.label} at {loss}"
+        return Target.of(self.label, self.quantile, self.p)
 
     def __str__(self) -> str:
         return f"model {self.name!r} ({self.target})"
@@ -80,7 +84,7 @@ class Scored:
 @dataclass(frozen=True)
 class Lineup:
     subjects: Sequence[Subject]
-    scorers: Sequence[Models]
+    scorers: Sequence[Scorer]
 
 
 @dataclass(frozen=True)
@@ -119,7 +123,8 @@ class HeldOut:
     ) -> Engine:
         """Return an engine over what `convert` makes of each batch. Spark predicts natively."""
         source, subjects = self.source, self.models.subjects
-        truths = LinearScorer([each.truth(source.schema) for each in subjects], LENIENT)
+        by_label = {(own.label, own.kind): own.truth(source.schema) for own in subjects}
+        truths = LinearScorer(list(by_label.values()), LENIENT)
         scorers = [truths, *self.models.scorers]
         used = (self.own_name(name) for scorer in scorers for name, _ in scorer.used)
         columns = list(dict.fromkeys([*used, *carried]))
@@ -130,10 +135,8 @@ class HeldOut:
         from sparkl1._results.predict.spark.lookup import Lookup
 
         lookup = Lookup(source.selected(columns).toDF(*columns))
-        values = [each for scorer in scorers for each in scorer.expressions(lookup)]
-        lookup.columns(values)
-        reader = partial(_read, subjects, partial(_predicted_by_spark, len(values)), convert, 0)
-        added = lookup.added[-len(values) :]
+        added = [lookup.add(value) for scorer in scorers for value in scorer.expressions(lookup)]
+        reader = partial(_read, subjects, partial(_predicted_by_spark, len(added)), convert, 0)
         return FrameSource.of(lookup.frame).engine([*added, *carried], reader, cache)
 
 
@@ -159,7 +162,7 @@ _Values = tuple[list[Array], list[pa.Array]]  # the labels and predictions, and 
 
 
 def _predicted_here(
-    scorers: Sequence[Models], columns: list[str], carried: Sequence[str], batch: pa.RecordBatch
+    scorers: Sequence[Scorer], columns: list[str], carried: Sequence[str], batch: pa.RecordBatch
 ) -> _Values:
     table = MemoryTable(pa.record_batch(batch.columns, columns))
     values = [each for scorer in scorers for each in scorer.in_memory(table)]
@@ -180,7 +183,9 @@ def _read(
 ) -> Iterator[Any]:
     for batch in joined(batches, ROWS_PER_LEVEL * levels):
         values, carried = score(batch)
-        labels, predictions = np.split(np.array(values), 2)
+        truths = dict(zip(dict.fromkeys((own.label, own.kind) for own in subjects), values))
+        labels = np.array([truths[own.label, own.kind] for own in subjects])
+        predictions = np.array(values[len(truths) :])
         for subject, own, predicted in zip(subjects, labels, predictions):
             if np.isinf(own).any():
                 raise InputError(f"the label {subject.label!r} is infinite in a row; filter it out")

@@ -15,8 +15,9 @@ from sparkl1._data.design.request import Design
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.in_hand.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
 from sparkl1._groups.encoding import Encoded, Encoder
-from sparkl1._groups.layout import PROOF, GroupLayout
-from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._groups.layout import PROOF, WEIGHT, GroupLayout
+from sparkl1._linalg.unidentified import mixed_relations
+from sparkl1._numeric import Array, Indices, Mask, or_one
 
 NEARLY_CONSTANT = 0.99  # of a column's mean square, for the square of its mean
 PADDING = 1.3  # the largest ratio between the row counts of groups that are solved together
@@ -43,24 +44,25 @@ class BatchFitter:
                 yield from self.fit(rows, bounds[: middle + 1], first)
                 yield from self.fit(rows, bounds[middle:], first + middle)
             return
-        solved, estimates, proofs, aliased = self._solve(encoded)
+        solved, estimates, proofs, aliased, weights = self._solve(encoded)
         whole = encoded.counts if (encoded.counts == sizes).all() else _whole_rows(own, sizes)
         chosen = solved[encoded.owners]
         groups, places = encoded.owners[chosen], encoded.places[chosen]
         slots, listed = encoded.slots[chosen], places >= 0
         facts = {"rows": whole[groups], "dropped": (sizes - whole)[groups], "certified": True}
         facts["warning"] = self._warnings(encoded, aliased)[groups]
+        facts[WEIGHT] = np.where(listed, weights[groups, places], 0) if weights.size else 0.0
         for quantile, x, proof in zip(self.options.quantiles, estimates, proofs):
             facts |= dict(zip(PROOF, proof[:, groups]))
             values = x[groups[listed], places[listed]]
             table = self.layout.rows(slots, listed, values, quantile=quantile, **facts)
             yield first + groups, table
 
-    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Array, Mask]:
+    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Array, Mask, Array]:
         """Mark the groups that get a model.
 
         Return also the estimates by quantile, group and column; each quantile's `PROOF` by group;
-        and which columns are aliased.
+        which columns are aliased; and their weights in each group's mix of relations.
         """
         options, counts, widths = self.options, encoded.counts, encoded.widths
         suitable = is_small(counts, widths, bool(options.alpha)) & ~encoded.is_unusual
@@ -68,7 +70,8 @@ class BatchFitter:
         estimates = np.zeros((len(options.quantiles), len(counts), widths[suitable].max(initial=0)))
         proofs = np.zeros((len(options.quantiles), len(PROOF), len(counts)))
         is_number = encoded.by_column(~encoded.is_text, estimates.shape[2])
-        aliased = np.zeros_like(is_number)
+        is_level = encoded.by_column(self._is_level[encoded.slots], estimates.shape[2])
+        aliased, mixes = np.zeros_like(is_number), np.zeros(is_number.shape)
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
             rows, labels, weights = encoded.padded(groups)
             columns = np.arange(rows.shape[1])
@@ -79,6 +82,9 @@ class BatchFitter:
             if not options.alpha:  # an aliased level of text is left to `fit`, which explains it
                 is_zeroed = plainly_aliased(rows) & is_number[groups, : len(columns)]
                 aliased[groups, : len(columns)], is_own = is_zeroed, is_own & ~is_zeroed
+            if (chosen := (is_level[groups].any(axis=1) & aliased[groups].any(axis=1))).any():
+                part = groups[chosen], slice(len(columns))
+                mixes[part] = _mixes(rows[chosen], aliased[part], is_level[part])
             penalties = np.where(is_own, lasso, np.inf)
             fits = list(map(Batch(rows, labels, weights, penalties).fit, options.quantiles))
             # `fit` centres a column that is far from zero, and may then prefer another optimum.
@@ -87,7 +93,7 @@ class BatchFitter:
             solved[groups] = np.all(proven, axis=0)
             estimates[:, groups, : len(columns)] = [each.x for each in fits]
             proofs[:, :, groups] = [(each.objective, each.lower_bound) for each in fits]
-        return solved, estimates, proofs, aliased
+        return solved, estimates, proofs, aliased, mixes
 
     def _warnings(self, encoded: Encoded, aliased: Mask) -> Any:
         """Return what `fit` would say of each group's aliased columns, or None."""
@@ -98,8 +104,29 @@ class BatchFitter:
         return found
 
     @cached_property
+    def _is_level(self) -> Mask:
+        """Mark the slots of levels, and of numbers times levels."""
+        terms, sloped = self.layout.slotted, self.design.sloped
+        marks = [False, *(bool(term.levels) or term.name in sloped for term in terms)]
+        return np.repeat(marks, [self.design.intercept, *(term.width for term in terms)])
+
+    @cached_property
     def _encoder(self) -> Encoder:
         return Encoder(self.design, self.layout)
+
+
+def _mixes(rows: Array, aliased: Mask, is_level: Mask) -> Array:
+    """Find how each padded group's aliased columns follow from the others. Mix those relations."""
+    sizes = or_one(np.abs(rows).max(axis=2, keepdims=True))
+    explained = rows @ np.linalg.pinv(rows / sizes * ~aliased[..., None]) / sizes.swapaxes(1, 2)
+    groups, width = np.nonzero(aliased)[0], aliased.shape[1]
+    values = (np.eye(width) - explained)[aliased].ravel()
+    owners, columns = (
+        np.arange(len(groups)).repeat(width),
+        groups[:, None] * width + np.arange(width),
+    )
+    weights = mixed_relations(owners, columns.ravel(), values, sizes.ravel(), is_level.ravel())
+    return weights.reshape(aliased.shape)
 
 
 def _has_far_column(rows: Array) -> Mask:

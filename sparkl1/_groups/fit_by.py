@@ -19,7 +19,7 @@ from sparkl1._data.tables.sources import Source
 from sparkl1._engines.runner import PassLog
 from sparkl1._errors import InputError, explaining
 from sparkl1._groups import in_memory
-from sparkl1._groups.fitter import GroupFitter, guards_of
+from sparkl1._groups.fitter import GroupFitter
 from sparkl1._groups.layout import GroupLayout
 from sparkl1._groups.model import Groups
 from sparkl1._results.record import provenance
@@ -77,9 +77,7 @@ def fit_by(
     shared = provenance() | {"alpha": float(alpha), "_fields": tuple(source.traits.fields)}
     shared["_label_kind"] = design.labels[0].kind
     label, levels = design.labels[0].name, tuple(options.quantiles)
-    layout = GroupLayout(
-        own, label, levels, *terms, tuple(shared.items()), guards=guards_of(design)
-    )
+    layout = GroupLayout(own, label, levels, *terms, tuple(shared.items()))
     if standard_errors:
         layout = replace(
             layout, errors=standard_errors if isinstance(standard_errors, str) else "kernel"
@@ -110,7 +108,7 @@ def _fitted(rows: Any, design: Design, layout: GroupLayout, options: FitOptions)
     if isinstance(rows, pa.Table):
         batches = in_memory.sorted_batches(in_memory.unified(rows, texts), by)
         return pa.Table.from_batches(fitter.fit_sorted(batches))
-    from sparkl1._groups import on_spark
+    from sparkl1._groups.spark import fitting as on_spark
 
     most_rows = options.sample_size or WORKER_CELLS // (len(design.names) + len(design.coded))
     rows = on_spark.unified(rows, texts)

@@ -12,11 +12,10 @@ import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
 from sparkl1._blas import single_threaded_blas
-from sparkl1._data.columns import as_numbers, complete_rows
 from sparkl1._data.design.factors import IfPresent
 from sparkl1._data.design.request import Design
-from sparkl1._data.design.spellings import Spellings, as_levels
-from sparkl1._data.design.terms import Term
+from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.design.terms import Term, coefficient_names
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.sources import FrameSource, MemorySource, Source
 from sparkl1._engines.base import Engine, Reader
@@ -36,9 +35,8 @@ class GroupFitter:
         self, design: Design, layout: GroupLayout, options: FitOptions, by: Sequence[int]
     ) -> None:
         self.columns, self.cells, self.by = list(design.columns), layout.cells, by
-        self.layout, self.weight = layout, design.weight
         self.alone = Alone(design, layout, options)
-        self.together = BatchFitter(design, replace(layout, guards=()), options)
+        self.together = BatchFitter(design, layout, options)
 
     def fit_sorted(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """Yield the coefficients of groups, from batches sorted by their first column, the key."""
@@ -47,15 +45,7 @@ class GroupFitter:
 
     def fit_large(self, frame: Any) -> pa.Table:
         own = frame.select(*frame.columns[: len(self.columns)]).toDF(*self.columns)
-        table = self.alone.fit(FrameSource.of(own), logging.INFO)
-        if not self.layout.guards:
-            return table
-        from sparkl1._groups.on_spark import distinct_fitted
-
-        levels = distinct_fitted(own, [each.name for each in self.layout.guards], self.weight)
-        return self._with_guards(
-            np.zeros(len(table), int), table, levels, np.zeros(len(levels), int)
-        )[1]
+        return self.alone.fit(FrameSource.of(own), logging.INFO)
 
     def _fit_chunk(self, batch: pa.RecordBatch, bounds: Indices) -> pa.Table:
         rows = pa.record_batch(batch.columns[1 : 1 + len(self.columns)], self.columns)
@@ -68,52 +58,10 @@ class GroupFitter:
             found.append((np.full(len(own), group), own))
         groups = np.concatenate([groups for groups, _ in found])
         table = pa.concat_tables(own for _, own in found)
-        if self.layout.guards:
-            is_fitted = complete_rows(rows.columns)
-            if self.weight:
-                is_fitted &= as_numbers(rows[self.weight.name], "") > 0
-            owners = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))[is_fitted]
-            groups, table = self._with_guards(groups, table, rows.filter(is_fitted), owners)
         table = table.take(order := np.argsort(groups, kind="stable"))
         keys = [batch[0], *(batch[1 + place] for place in self.by)]
         columns = [each.take(bounds[groups[order]]) for each in keys] + table.columns
         return pa.table(columns, ["key", *self.cells, *table.column_names])
-
-    def _with_guards(
-        self, groups: Indices, table: pa.Table, rows: pa.RecordBatch, owners: Indices
-    ) -> tuple[Indices, pa.Table]:
-        """Record the guards' levels that each group has, as rows with no term for each quantile."""
-        layout, slots = self.layout, list[Indices]()
-        for guard, start in zip(layout.guards, layout.starts[len(layout.terms) :]):
-            cells = as_levels(rows[guard.name])
-            places = Spellings(guard.levels or ()).places(cells, is_number=False).astype(int)
-            slots.append(np.unique(owners * len(layout.slots) + start + places))
-        had, slot = np.divmod(np.concatenate(slots), len(layout.slots))
-        parts = [(groups, table)]
-        for quantile in layout.quantiles:
-            is_own = table["error"].is_null().to_numpy() & (
-                table["quantile"].to_numpy() == quantile
-            )
-            fitted, firsts = np.unique(groups[is_own], return_index=True)
-            kept = np.isin(had, fitted)
-            like = table.filter(is_own).take(firsts[np.searchsorted(fitted, had[kept])])
-            own = {"term": pa.nulls(len(like)), "estimate": np.zeros(len(like)), "slot": slot[kept]}
-            columns = dict(zip(like.column_names, like.columns)) | own
-            parts.append((had[kept], pa.table(columns).cast(like.schema)))
-        return np.concatenate([own for own, _ in parts]), pa.concat_tables(own for _, own in parts)
-
-
-def guards_of(design: Design) -> tuple[Term, ...]:
-    """Return the guards, which are the factors that occur only in products with numbers.
-
-    A group that lacks such a level has the slope 0 for it, which is no ground for a prediction.
-    """
-    if (formula := design.formula) is None:
-        return ()
-    factors = (each.name for piece in formula.sloped for each in piece.factors)
-    terms = dict.fromkeys(formula.inputs[True, name] for name in factors)
-    own = {formula.passed_on.get(term.name) for term in design.features if term.levels}
-    return tuple(term for term in terms if term.name not in own)
 
 
 @dataclass(frozen=True)
@@ -147,6 +95,9 @@ class Alone:
             columns, found = np.full((len(ERRORS), len(slots)), np.nan), statistics(model, 0.95)[1]
             columns[:-1, listed], columns[-1] = [found[k] for k in ERRORS[:-1]], model._errors.df
             errors = dict(zip(ERRORS, columns))
+        known, weights = dict(model._unidentified), np.zeros(len(slots))
+        names = [None] * self.design.intercept + coefficient_names(model._terms)
+        weights[listed] = [known.get(name, 0.0) for name in names]
         return self.layout.rows(
             np.array(slots),
             listed,
@@ -156,6 +107,7 @@ class Alone:
             certified=model.certified,
             dropped=model.dropped_rows,
             warning=warning,
+            unidentified=weights,
             objective=model.objective,
             lower_bound=model.lower_bound,
             **errors,
@@ -190,6 +142,7 @@ class Alone:
             categorical=list(references),
             reference=references,
             intercept=design.intercept,
+            sloped=design.sloped,
         )
 
 

@@ -20,10 +20,11 @@ from sparkl1._groups.keys import (
     respellings,
     respelt,
 )
-from sparkl1._groups.layout import UNSEEN_GROUP, GroupLayout
+from sparkl1._groups.layout import UNSEEN_GROUP, WEIGHT, GroupLayout
+from sparkl1._linalg.unidentified import BROKEN
 from sparkl1._numeric import Array
 from sparkl1._results.predict.arrays import values_in_memory
-from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
+from sparkl1._results.predict.rules import UNIDENTIFIED_ADVICE, Rules
 from sparkl1._threads import in_threads
 
 
@@ -89,6 +90,10 @@ def troubles(rows: pa.Table) -> dict[str, Any]:
     return found
 
 
+def has_weights(rows: pa.Table) -> bool:
+    return WEIGHT in rows.column_names and bool(rows[WEIGHT].fill_null(0).to_numpy().any())
+
+
 class GroupLookup:
     """This index finds a coefficient by its group and its slot in the layout."""
 
@@ -97,14 +102,14 @@ class GroupLookup:
         self.keys, groups = found.dictionary.cast(pa.string()), found.indices.to_numpy().astype(int)
         slots = rows["slot"].fill_null(-1).to_numpy()
         self.has_failed = np.bincount(groups, slots < 0, len(self.keys) + 1) > 0
-        self.tables = []
-        for quantile in layout.quantiles:
+        # Each quantile has its estimates, and the last table has the weights if there are any.
+        self.tables, is_checked = [], has_weights(rows)
+        columns = [(quantile, "estimate") for quantile in layout.quantiles]
+        for quantile, name in columns + [(layout.quantiles[0], WEIGHT)] * is_checked:
             own = np.flatnonzero((rows["quantile"].to_numpy() == quantile) & (slots >= 0))
             places = groups[own] * len(layout.slots) + slots[own]
-            order, estimates = np.argsort(places), rows["estimate"].to_numpy()[own]
-            self.tables.append(
-                (np.append(places[order], 2**62), np.append(estimates[order], np.nan))
-            )
+            order, values = np.argsort(places), rows[name].to_numpy()[own]
+            self.tables.append((np.append(places[order], 2**62), np.append(values[order], np.nan)))
 
     def predict(
         self, table: MemoryTable, known: Sequence[Spellings | None], rules: Rules
@@ -121,16 +126,20 @@ class GroupLookup:
             (cells, start * ones) if term.levels is None else (1 + 0 * cells, np.nan_to_num(cells))
             for term, start, cells in zip(layout.slotted, layout.starts, values)
         ]
-        totals: list[Array] = [sum(values[len(layout.slotted) :], 0 * ones) for _ in self.tables]
+        totals, offset = [0 * ones for _ in self.tables], sum(values[len(layout.slotted) :])
+        is_unseen = np.zeros(table.rows, bool)
         for times, slots in entries:
             wanted = groups * len(layout.slots) + slots.astype(int)
-            for total, (places, estimates) in zip(totals, self.tables):
-                found = np.searchsorted(places, wanted)
-                is_unseen = places[found] != wanted
-                with np.errstate(invalid="ignore"):
-                    total += times * np.where(is_unseen, np.nan, estimates[found])
-            is_unseen &= ~self.has_failed[groups] & ~np.isnan(times)
-            if rules.unseen == "error" and is_unseen.any():
-                group = layout.described(keys[int(is_unseen.argmax())].as_py())
-                raise InputError(f"{UNSEEN_GROUP}{group}{UNSEEN_ADVICE}")
-        return totals
+            places = self.tables[0][0]  # all quantiles have the same slots
+            found = np.searchsorted(places, wanted)
+            found[is_absent := places[found] != wanted] = -1
+            is_unseen |= is_absent & ~self.has_failed[groups] & ~np.isnan(times)
+            with np.errstate(invalid="ignore"):
+                for total, (_, estimates) in zip(totals, self.tables):
+                    total += times * estimates[found]
+        if len(totals) > len(layout.quantiles):
+            is_unseen |= np.abs(totals.pop()) > BROKEN
+        if rules.unseen == "error" and is_unseen.any():
+            group = layout.described(keys[int(is_unseen.argmax())].as_py())
+            raise InputError(f"{UNSEEN_GROUP}{group}{UNIDENTIFIED_ADVICE}")
+        return [np.where(is_unseen, np.nan, total + offset) for total in totals]

@@ -32,6 +32,7 @@ from sparkl1._results.storage.checks import (
 FORMAT, VERSION = "sparkl1-groups", 1
 SHOWN = ("quantile", "term", "estimate", "rows", "certified", "error")
 PROOF = ("objective", "lower_bound")  # older files lack these columns
+WEIGHT = "unidentified"  # and this one, which is the slot's weight in a `Linear.check`
 # A row for each group, quantile and slot, after the group's `key` and its own cells. A reference
 # has a row with no term, and a group that failed has one with no slot.
 COEFFICIENTS = pa.schema(
@@ -40,14 +41,14 @@ COEFFICIENTS = pa.schema(
         ("slot", pa.int32()),
         ("dropped", pa.int64()),
         ("warning", pa.string()),
-        *((name, pa.float64()) for name in PROOF),
+        *((name, pa.float64()) for name in (*PROOF, WEIGHT)),
     ]
 )
 # With standard errors, the rows have these too. All but the last are shown after the estimate.
 ERRORS = ("std_error", "low", "high", "p_value", "df")
 SHARED = ("alpha", "version", "fitted_at", "_fields", "_label_kind")
 MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
-UNSEEN_GROUP = "there is no model for the group, or no coefficient for its level, in a row with "
+UNSEEN_GROUP = "there is no model for the group, or it cannot identify the levels, in a row with "
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class GroupLayout:
     formula: Formula | None
     shared: tuple[tuple[str, Any], ...] = ()  # other fields that all the groups' Models have
     errors: str = ""  # "kernel", "nid" or "bootstrap", if there are standard errors
-    guards: tuple[Term, ...] = ()  # factors with the last slots, which say what levels a group had
+    guards: tuple[Term, ...] = ()  # in older files: the last slots say what levels a group had
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -152,7 +153,9 @@ class GroupLayout:
                 levels = tuple(term.levels[each["slot"] - start] for each in own)
                 term = replace(term, levels=levels, has_reference=own[0]["term"] is None)
             terms.append(term if term.levels else replace(term, has_reference=True))
-        estimates = [each["estimate"] for each in entries if each["term"] is not None]
+        own = [each for each in entries if each["term"] is not None]
+        estimates = [each["estimate"] for each in own]
+        weights = zip([None] * self.intercept + coefficient_names(terms), own)
         model = Model(
             label=self.label,
             method="exact",
@@ -168,11 +171,11 @@ class GroupLayout:
             _terms=tuple(terms),
             _has_intercept=self.intercept,
             _formula=self.formula,
+            _unidentified=tuple((name, row[WEIGHT]) for name, row in weights if row.get(WEIGHT)),
             **dict(self.shared),
         )
         if not self.errors:
             return model
-        own = [each for each in entries if each["term"] is not None]
         errors = {k: e["std_error"] or np.nan for (k, _), e in zip(model._estimates, own)}
         replicates, doubts = (
             REPLICATES * (self.errors == "bootstrap"),

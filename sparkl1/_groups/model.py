@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import pyarrow as pa
@@ -18,9 +18,10 @@ from sparkl1._groups import in_memory, saving
 from sparkl1._groups.keys import key_of, known_spellings
 from sparkl1._groups.layout import GroupLayout
 from sparkl1._groups.scorer import GroupScorer
-from sparkl1._results.model import Model, PathLike, quantile_suffix
+from sparkl1._results.model import Model, PathLike, quantile_suffix, with_fallback
 from sparkl1._results.predict.predictor import Predictor
 from sparkl1._results.predict.rules import Rules
+from sparkl1._results.record import Target
 
 
 class Groups:
@@ -79,7 +80,7 @@ class Groups:
         data: Any,
         *,
         column: str = "prediction",
-        sort: bool = False,
+        sort: bool = True,
         fallback: Model | Sequence[Model] | None = None,
         unseen: str = "error",
         undefined: str = "error",
@@ -91,7 +92,7 @@ class Groups:
         It is null where a feature is missing or the group's fit failed. A group that was not
         fitted, or a level that it did not have, is an error, or null with `unseen="null"`.
         `fallback` is a pooled model for each quantile, which predicts all those rows instead, and
-        to which `unseen` then applies. `sort` keeps a row's quantiles from crossing.
+        to which `unseen` then applies. A row's quantiles are sorted, unless `sort` is false.
         """
         scoring = self._predictor(column, Rules(unseen, undefined), sort, fallback)
         return gathered(scoring.stream(data, spark, reading))
@@ -119,7 +120,7 @@ class Groups:
             rows, self._rows = self._rows, None
             vars(self).pop("_lookup", None)
             if self._session and is_running(self._session):
-                from sparkl1._groups.on_spark import free
+                from sparkl1._groups.spark.fitting import free
 
                 free(rows)
 
@@ -161,7 +162,9 @@ class Groups:
         names = {each: f"{column}_{quantile_suffix(each)}" for each in quantiles}
         rising = [[names[each] for each in sorted(names)]] if sort and quantiles[1:] else []
         outputs = list(names.values()) if quantiles[1:] else [column]
-        return Predictor(GroupScorer.of(self, rules, fallback), outputs, rising)
+        targets = [Target.of(self._layout.label, quantile) for quantile in quantiles]
+        scorer = with_fallback(partial(GroupScorer, self), rules, targets, fallback)
+        return Predictor(scorer, outputs, rising)
 
     def _rows_of(self, key: Any) -> tuple[str, pa.Table]:
         values = key if isinstance(key, tuple) else (key,)
@@ -187,7 +190,7 @@ class Groups:
     def _engine(self) -> Any:
         if not is_spark_frame(self._rows):
             return in_memory
-        from sparkl1._groups import on_spark
+        from sparkl1._groups.spark import fitting as on_spark
 
         return on_spark
 

@@ -14,9 +14,9 @@ import pyarrow as pa
 from sparkl1._data.files.listing.paths import Pattern, is_visible
 from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
 from sparkl1._errors import InputError
-from sparkl1._groups.layout import MOST_ON_DRIVER, PROOF, GroupLayout
+from sparkl1._groups.layout import MOST_ON_DRIVER, PROOF, WEIGHT, GroupLayout
 from sparkl1._results.storage.files import Part, newest
-from sparkl1._results.storage.replacing import replacing, warn_if_misplaced
+from sparkl1._results.storage.replacing import refuse_discarded, replacing, warn_if_misplaced
 from sparkl1._results.storage.stored_keys import as_spark_wrote
 
 HEADER, STAMP = "sparkl1_groups", "saved"
@@ -46,7 +46,8 @@ def save(layout: GroupLayout, rows: Any, path: str, spark: Any) -> None:
 
 def check_destination(path: str, spark: Any) -> None:
     """Refuse an existing path unless it holds only saved groups, as a folder may hold anything."""
-    store = store_for(path, spark)
+    if (store := store_for(path, spark)).is_local:
+        refuse_discarded(path, spark or False)
     if not store.existing([target := store.absolute(path)]):
         return
     if store.is_local and os.path.isdir(target):
@@ -109,11 +110,11 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     layout = GroupLayout.loads(header, path)
     names = ["key", *layout.cells, *layout.schema.names]
     present = rows.columns if is_spark_frame(rows) else rows.column_names
-    if not set(names) <= {*present, *PROOF}:
+    if not set(names) <= {*present, *PROOF, WEIGHT}:
         raise InputError(f"{path} is damaged: it lacks some columns")
     rows = rows.select([name for name in names if name in present])
     if is_spark_frame(rows):
-        from sparkl1._groups.on_spark import kept
+        from sparkl1._groups.spark.fitting import kept
 
         rows = kept(rows)
     count = rows.count() if is_spark_frame(rows) else len(rows)

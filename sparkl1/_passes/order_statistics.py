@@ -11,7 +11,8 @@ from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import Reservoir
 
-Columns = tuple[int, Mapping[str, Array]]  # a block's identity, and its finite numbers by name
+# A block's identity, and its finite numbers by name. Weighted ones have a second row, of weights.
+Columns = tuple[int, Mapping[str, Array]]
 
 SAMPLE = 100_000  # numbers, in the first pass; two passes then serve 25 million rows
 DEVIATIONS = 4.5  # of a sample's rank, on each side of a bracket
@@ -26,12 +27,14 @@ class RankBrackets:
     edges: Array
     watched: Sequence[int]  # cells to sample
     capacity: int  # of each
+    is_weighted: bool = False
 
 
 @dataclass
 class Histogram:
     counts: Array  # of each cell
     samples: list[Reservoir]
+    weights: Array  # each cell's Σw, and its Σw²
 
 
 Histograms = dict[str, Histogram]
@@ -47,33 +50,38 @@ class RankPass(Pass[Columns, Histograms]):
     def start(self) -> Histograms:
         histograms = {}
         for name, each in self.brackets.items():
-            samples = [Reservoir(1, each.capacity) for _ in each.watched]
-            histograms[name] = Histogram(np.zeros(2 * len(each.edges) + 1), samples)
+            samples = [Reservoir(1 + each.is_weighted, each.capacity) for _ in each.watched]
+            cells = 2 * len(each.edges) + 1
+            histograms[name] = Histogram(np.zeros(cells), samples, np.zeros((2, cells)))
         return histograms
 
     def add(self, state: Histograms, block: Columns) -> Histograms:
         identity, columns = block
         rng = stream(0, 7, self.number, identity)
         for name, own in self.brackets.items():
-            x, histogram = columns[name], state[name]
+            rows, histogram = np.atleast_2d(columns[name]), state[name]
+            x, *weights = rows
             below = np.searchsorted(own.edges, x)
             cells = 2 * below + (np.append(own.edges, np.nan)[below] == x)
             histogram.counts += np.bincount(cells, minlength=len(histogram.counts))
+            for sums, power in zip(histogram.weights, (1, 2)) if weights else ():
+                sums += np.bincount(cells, weights[0] ** power, len(sums))
             for cell, sample in zip(own.watched, histogram.samples):
-                inside = x[cells == cell]
-                sample.offer(Block(inside[None], None, identity), np.ones(len(inside)), rng)
+                inside = rows.compress(cells == cell, axis=1)
+                sample.offer(Block(inside, None, identity), np.ones(inside.shape[1]), rng)
         return state
 
     def merge(self, state: Histograms, other: Histograms) -> Histograms:
         for name, histogram in state.items():
             histogram.counts += other[name].counts
+            histogram.weights += other[name].weights
             for sample, more in zip(histogram.samples, other[name].samples):
                 sample.absorb(more)
         return state
 
     def state_bytes(self) -> int:
         rows = sum(each.capacity * len(each.watched) for each in self.brackets.values())
-        return Reservoir.bytes_for(1, rows)
+        return Reservoir.bytes_for(2, rows)
 
 
 class Selection:
@@ -113,7 +121,7 @@ class Selection:
         inside = (np.flatnonzero((lows >= low) & (highs <= high)) for low, high in brackets)
         watched = sorted({2 * k for own in inside for k in own.tolist()})
         capacity = np.clip(20 * SAMPLE // (len(watched) or 1), SAMPLE // 10, 4 * SAMPLE)
-        self.brackets = RankBrackets(edges, watched, int(capacity))
+        self.brackets = RankBrackets(edges, watched, int(capacity), self.brackets.is_weighted)
 
 
 def select(selections: Mapping[str, Selection], run: Callable[[RankPass], Histograms]) -> None:

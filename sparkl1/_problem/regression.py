@@ -13,7 +13,8 @@ from sparkl1._linalg.normal.equations import NormalEquations
 from sparkl1._linalg.rank import OFFSET_SHARE
 from sparkl1._linalg.space import Space
 from sparkl1._linalg.ties import TIE, Plane, TieRule
-from sparkl1._numeric import EPS, Array, Indices, hashed_uniform, or_one, unrelated_numbers
+from sparkl1._linalg.unidentified import mixed_relations
+from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, or_one, unrelated_numbers
 from sparkl1._passes.reservoir import Sample
 from sparkl1._solvers.problem import WIDER, Problem
 from sparkl1._solvers.program import Program, Solution, Status
@@ -94,6 +95,20 @@ class Regression:
         sizes = self.magnitudes / self.total_weight
         sizes[: len(self.centre)] += OFFSET_SHARE * np.abs(self.centre)
         return sizes
+
+    def unidentified(self, is_level: Mask) -> Array:
+        """Return each column's weight in a mix of the relations, for data that is not centred."""
+        relations = [
+            own for own in self.space.relations if own.column not in self.target.references
+        ]
+        centre = np.pad(self.centre, (0, len(self.units) - len(self.centre)))
+        owners = np.repeat(np.arange(len(relations)), [len(own.columns) for own in relations])
+        columns, values = (
+            np.concatenate(part) for part in zip(*((own.columns, own.values) for own in relations))
+        )
+        weights = mixed_relations(owners, columns, values, self.units + np.abs(centre), is_level)
+        weights[0] -= weights @ centre
+        return weights
 
     def rows(self, sample: Sample) -> Matrix:
         return sample.matrix.select(self.kept)

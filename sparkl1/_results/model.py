@@ -1,7 +1,8 @@
 """Define the fitted model, and the functions that predict with, save and load several at once."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import pyarrow as pa
@@ -13,10 +14,11 @@ from sparkl1._errors import InputError, explaining
 from sparkl1._numeric import Array
 from sparkl1._results.inference import checked_level
 from sparkl1._results.predict.intervals import Margin
-from sparkl1._results.predict.predictor import LinearScorer, Predictor
-from sparkl1._results.predict.rules import Rules
+from sparkl1._results.predict.predictor import Predictor
+from sparkl1._results.predict.rules import LENIENT, Rules
+from sparkl1._results.predict.scorers import LinearScorer, Scorer, WithFallback
 from sparkl1._results.predict.sql_text import as_sql
-from sparkl1._results.record import Record
+from sparkl1._results.record import Record, Target
 from sparkl1._results.report.summary import Summary, summarise
 from sparkl1._results.report.table import as_table, covariance_matrix, statistics
 from sparkl1._results.storage import document, files
@@ -41,6 +43,7 @@ class Model(Record):
         column: str = "prediction",
         unseen: str = "error",
         undefined: str = "error",
+        fallback: "Model | Sequence[Model] | None" = None,
         interval: float | None = None,
         spark: Any = None,
         **reading: Unpack[ReadOptions],
@@ -50,11 +53,12 @@ class Model(Record):
         A path gives a Spark DataFrame if there is a session, else an Arrow table. A dict of one row
         gives a dict, and a list of them a list. A level that the fit did not see is an error,
         unless `unseen` is "null", "median" (of that factor's effects) or "reference". So is an
-        undefined term, such as log(0), unless `undefined` is "null". `interval=0.95` adds
-        `prediction_low` and `prediction_high`: a confidence interval for the fitted quantile, and
-        not a range for the label.
+        undefined term, such as log(0), unless `undefined` is "null". `fallback` is a simpler model,
+        which scores every row that this one cannot, and to which those two rules then apply.
+        `interval=0.95` adds `prediction_low` and `prediction_high`: a confidence interval for the
+        fitted quantile, and not a range for the label.
         """
-        scoring = predictor([self], column, Rules(unseen, undefined), False, interval)
+        scoring = predictor([self], column, Rules(unseen, undefined), False, interval, fallback)
         return gathered(scoring.stream(data, spark, reading))
 
     @explaining
@@ -89,50 +93,84 @@ class Model(Record):
 
 @explaining
 def predict_many(
-    models: Sequence[Model],
+    models: Sequence[Model] | Mapping[str, Model],
     data: Any,
     *,
-    sort: bool = False,
+    sort: bool = True,
     column: str = "prediction",
     unseen: str = "error",
     undefined: str = "error",
+    fallback: Model | Sequence[Model] | None = None,
     interval: float | None = None,
     spark: Any = None,
     **reading: Unpack[ReadOptions],
 ) -> Any:
     """Return the table with a column for each model, such as `prediction_q90`.
 
-    If the labels differ too, the names are like `prediction_y_q90`. With `sort`, each row's
-    predictions for a label are rearranged to rise with the quantile. The other options are those
-    of `Model.predict`.
+    If the labels differ too, the names are like `prediction_y_q90`, and a dict's are its keys.
+    Each row's predictions for a label are rearranged to rise with the quantile, unless `sort` is
+    false. The other options are those of `Model.predict`.
     """
-    scoring = predictor(models, column, Rules(unseen, undefined), sort, interval)
+    scoring = predictor(models, column, Rules(unseen, undefined), sort, interval, fallback)
     return gathered(scoring.stream(data, spark, reading))
 
 
 def predictor(
-    models: Sequence[Model],
-    column: str,
-    rules: Rules,
-    sort: bool,
-    interval: float | None,
-    names: Sequence[str] | None = None,
+    given: Any, column: str, rules: Rules, sort: bool, interval: float | None, fallback: Any
 ) -> Predictor:
-    names, rising, margins = names or output_names(models, column), [], {}
-    if sort:
-        by_alpha = is_path(models)
-        fits = [(m.label, m.alpha * by_alpha) for m in models]
-        ranked = sorted(
-            (m.quantile, k, fit) for k, m, fit in zip(names, models, fits) if m.quantile
-        )
-        rising = [[name for _, name, own in ranked if own == fit] for fit in dict.fromkeys(fits)]
-        rising = [group for group in rising if len(group) > 1]
+    """Prepare a Model, a list of them, or a dict of them by the names of their columns."""
+    is_named = isinstance(given, Mapping)
+    models = model_list("models", list(given.values()) if is_named else given)
+    names, margins = list(map(str, given)) if is_named else output_names(models, column), {}
     if interval is not None:
-        if rising:
-            raise InputError("sorted predictions have no intervals; ask for one or the other")
         level = checked_level("interval", interval)
         margins = {name: Margin.of(model, level) for name, model in zip(names, models)}
-    return Predictor(LinearScorer([each._linear for each in models], rules), names, rising, margins)
+    rising = [[names[place] for place in own] for own in quantile_sets(models)] if sort else []
+    return Predictor(scorer_of(models, rules, fallback), names, rising, margins)
+
+
+def scorer_of(models: Sequence[Model], rules: Rules, fallback: Any) -> Scorer:
+    make = partial(LinearScorer, [model._linear for model in models])
+    return with_fallback(make, rules, [model._target for model in models], fallback)
+
+
+def with_fallback(
+    make: Callable[[Rules], Scorer], rules: Rules, targets: Sequence[Target], fallback: Any
+) -> Scorer:
+    """Make a scorer. If there is a fallback, it gets the rules, and the rows that are left."""
+    if fallback is None:
+        return make(rules)
+    spares, chosen = model_list("fallback", fallback), []
+    for target in targets:
+        if len(own := [model for model in spares if model._target == target]) != 1:
+            raise InputError(f"`fallback` needs one model of {target}, and has {len(own)}")
+        chosen += own
+    return WithFallback(make(LENIENT), scorer_of(chosen, rules, None))
+
+
+def quantile_sets(models: Sequence[Model]) -> list[list[int]]:
+    """Return the places of the models that must not cross, by rising quantile.
+
+    Two models of one label, quantile and penalty are rivals, and then neither is in a set.
+    """
+    by_alpha, sets = is_path(models), dict[Any, list[tuple[float, int]]]()
+    for place, model in enumerate(models):
+        label, quantile, _ = model._target
+        if quantile:
+            sets.setdefault((label, model.alpha * by_alpha), []).append((quantile, place))
+    distinct = (sorted(pairs) for pairs in sets.values() if len(dict(pairs)) == len(pairs) > 1)
+    return [[place for _, place in pairs] for pairs in distinct]
+
+
+def model_list(what: str, given: Any) -> list[Model]:
+    if not (models := as_list(given)):
+        raise InputError(f"`{what}` has no models")
+    for other in (model for model in models if not isinstance(model, Model)):
+        advice = "; give list(models.values())" * isinstance(other, Mapping)
+        raise InputError(
+            f"`{what}` must be a Model or a list of them, not {type(other).__name__}{advice}"
+        )
+    return models
 
 
 def as_list(models: Any) -> list[Any]:
@@ -176,9 +214,7 @@ def quantile_suffix(quantile: float) -> str:
 
 def save_many(models: Sequence[Model], path: PathLike, *, spark: Any = None) -> None:
     """Write several models to one file. A path with a scheme, such as s3a:, goes through Spark."""
-    if not models:
-        raise InputError("there are no models to save")
-    files.write_text(os.fspath(path), document.dumps(models), spark)
+    files.write_text(os.fspath(path), document.dumps(model_list("models", models)), spark)
 
 
 def load_many(path: PathLike, *, spark: Any = None) -> list[Model]:

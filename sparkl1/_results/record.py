@@ -1,12 +1,12 @@
 """A record holds the results of a fit as plain data."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-from sparkl1._data.columns import FieldPath, Kind
+from sparkl1._data.columns import FieldPath, Kind, folded
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._results.inference import Inference
@@ -14,6 +14,22 @@ from sparkl1._results.predict.linear import Linear, with_offsets
 from sparkl1._version import __version__
 
 SHOWN_ENTRIES = 50  # of the coefficients and of their errors, in a repr
+
+
+class Target(NamedTuple):
+    """Models with the same target can stand in for each other, and their losses compare."""
+
+    label: str
+    quantile: float | None
+    p: float | None
+
+    @classmethod
+    def of(cls, label: str, quantile: float | None, p: float | None = None) -> "Target":
+        return cls(folded(label), quantile and float(f"{quantile:.12g}"), p)
+
+    def __str__(self) -> str:
+        loss = f"p = {self.p:g}" if self.p else f"the quantile {self.quantile:.12g}"
+        return f"{self.label} at {loss}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +56,10 @@ class Record:
     _terms: tuple[Term, ...] = field(repr=False)
     _has_intercept: bool = field(repr=False)
     _aliased: tuple[str, ...] = field(default=(), repr=False)
+    # Weights by name, and by None for the constant: see `_linalg/unidentified.py`.
+    _unidentified: tuple[tuple[str | None, float], ...] = field(
+        default=(), repr=False, compare=False
+    )
     _timings: tuple[tuple[str, float], ...] = field(default=(), repr=False, compare=False)
     _inference: Inference | None = field(default=None, repr=False, compare=False)
     _formula: Formula | None = field(default=None, repr=False)
@@ -54,6 +74,10 @@ class Record:
     def formula(self) -> str | None:
         """Return the formula that was fitted, or None if the fit named its columns."""
         return self._formula.text if self._formula else None
+
+    @property
+    def _target(self) -> Target:
+        return Target.of(self.label, self.quantile, self.p)
 
     @property
     def _offsets(self) -> str:
@@ -108,7 +132,7 @@ class Record:
     def _linear(self) -> Linear:
         """Cache the linear function, so that repeated scoring prepares a large factor once."""
         own = Linear(self._terms, self.coefficients, self.intercept, self._formula, has_slopes=True)
-        return with_offsets(own)
+        return with_offsets(replace(own, unidentified=dict(self._unidentified)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_linear"}

@@ -110,11 +110,11 @@ def test_knots_that_coincide_with_an_end_span_what_formulaics_do(cap):
     assert_optimal(sparkl1.fit(frame, "y ~ bs(z, df=6)"), "y ~ bs(z, df=6)", frame)
 
 
-def test_a_spline_goes_on_beyond_its_range_as_its_last_piece():
+def test_a_spline_holds_its_end_values_beyond_its_range():
     frame = pd.DataFrame({"x": np.linspace(0, 1, 50)}).assign(y=lambda own: own.x**3)
     model = sparkl1.fit(frame, "y ~ bs(x, df=5)")
     found = model.predict(pd.DataFrame({"x": [-1, 2, None]})).prediction
-    np.testing.assert_allclose(found, [-1, 8, np.nan], 1e-8)
+    np.testing.assert_allclose(found, [0, 1, np.nan], atol=1e-8)
 
 
 def test_names_references_and_tests_of_whole_terms():

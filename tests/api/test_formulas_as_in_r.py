@@ -18,7 +18,29 @@ TRAIN = mixed(701)
 NEW = TRAIN[:4].assign(x=[0.01, 0.9, 2.5, 12], z=[-10, -0.2, 1, 10])
 
 
-@pytest.mark.parametrize("formula", IN_R)
+WITH_ENDS = [formula for formula in IN_R if "~ bs(" in formula]
+
+
+@pytest.mark.parametrize("formula", WITH_ENDS)
+def test_a_b_spline_holds_its_ends_unless_an_older_file_ran_on_as_r_does(formula, tmp_path):
+    (model := sparkl1.fit(TRAIN, formula, quantile=0.37)).save(path := tmp_path / "m.json")
+    ((name, (low, *knots, high)),) = model._formula.parameters
+    train, new = (rows.assign(**{name[3]: rows[name[3]].clip(low, high)}) for rows in (TRAIN, NEW))
+    degree = len(model.coefficients) - len(knots)
+    same = f"y ~ bs({name[3]}, knots={knots}, degree={degree}, Boundary.knots=c({low}, {high}))"
+    expected = sparkl1.fit(train, same, quantile=0.37).predict(new).prediction
+    np.testing.assert_allclose(sparkl1.load(path).predict(NEW).prediction, expected)
+
+    saved = json.loads(path.read_text())
+    del saved["formulas"][0]["holds_given_ends"]
+    intercept, *slopes = IN_R[formula]["coefficients"]
+    saved["models"][0] |= {"intercept": intercept, "coefficients": slopes}
+    path.write_text(json.dumps(saved))
+    found = sparkl1.load(path).predict(NEW).prediction
+    np.testing.assert_allclose(found, IN_R[formula]["predictions"], 1e-7)
+
+
+@pytest.mark.parametrize("formula", [formula for formula in IN_R if formula not in WITH_ENDS])
 def test_the_fit_and_its_extrapolation_are_rs_also_after_saving(formula, tmp_path):
     sparkl1.fit(TRAIN, formula, quantile=0.37).save(tmp_path / "m.json")
     model, expected = sparkl1.load(tmp_path / "m.json"), IN_R[formula]

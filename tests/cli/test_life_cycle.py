@@ -40,13 +40,14 @@ def test_calibrate_and_evaluate_give_what_the_functions_do(cli):
         ("new.json --against old.json --compare both --max-coverage-error 0.03", 0, ""),
         ("new.json --against new.json --max-loss 0.3,0.6 --max-unscored 0", 0, ""),
         ("old.json --against new.json", 4, "loss of y at the quantile 0.1 is"),
+        ("old.json --against new.json --cluster z", 4, "above the current"),
         ("old.json --against new.json --compare coverage", 4, "above the rival's"),
         ("old.json --max-coverage-error 0.03 --by a", 4, "quantile 0.1, a=p is"),
         ("new.json --max-loss 0.3", 4, "quantile 0.9 is"),
         ("new.json --max-loss 1,2,3", 2, "one for each of 2"),
         ("new.json --max-coverage-error 2", 2, "are shares"),
         ("new.json --compare loss", 2, "needs --against"),
-        ("new.json --against one.json", 2, "one model of y at the quantile 0.9, and has 0"),
+        ("new.json --against one.json", 2, "one current model of y at the quantile 0.9, and has 0"),
         ("new.json --against none.json", 2, "cannot be read"),
         ("new.json --output 2.csv", 2, "would overwrite or change the input"),
     ],
@@ -70,7 +71,7 @@ def test_a_model_that_scores_fewer_rows_than_its_rival_is_worse(cli):
     LATER.assign(z=LATER.z.where(LATER.b == "u")).to_csv("gaps.csv", index=False)
     assert cli("evaluate", "m.json", "2.csv", "--against", "old.json")[0] == 0
     code, _, errors = cli("evaluate", "m.json", "gaps.csv", "--against", "old.json")
-    assert code == 4 and "and the rival 1,000" in errors
+    assert code == 4 and "and the current 1,000" in errors
 
 
 def test_groups_are_predicted_and_judged_with_a_fallback(cli):
@@ -88,4 +89,4 @@ def test_groups_are_predicted_and_judged_with_a_fallback(cli):
 def test_sql_prints_a_named_expression_for_each_model(cli):
     low, high = (each.to_sql(unseen="null") for each in MODELS)
     expected = f"{low} AS `prediction_q10`,\n{high} AS `prediction_q90`\n"
-    assert cli("sql", "old.json", "--unseen", "null") == (0, expected, "")
+    assert cli("sql", "old.json", "--unseen", "null", "--no-sort") == (0, expected, "")

@@ -38,8 +38,14 @@ def test_the_figures_of_each_segment_are_those_of_its_predictions(monkeypatch):
     monkeypatch.setattr(memory, "SHARD_ROWS", 128)
     rows = held_out()
     found = sparkl1.evaluate(MODELS, rows, by=["k", "B"], weight="w")
-    assert " ".join(found) == "k b model label quantile rows unscored loss coverage"
-    assert found.rows.sum() == 2 * 494 and found.unscored.sum() == 2 * 7 and len(found) == 14
+    assert (
+        " ".join(found) == "k b model label quantile rows unscored loss coverage below unlabelled"
+    )
+    assert (
+        found.rows.sum() == 2 * 494
+        and (found.unscored + found.unlabelled).sum() == 2 * 7
+        and len(found) == 14
+    )
     assert found.k.is_monotonic_increasing and list(found.model[:2]) == ["0", "1"]
     for row in found.dropna().itertuples():
         own = rows[(rows.k == row.k) & (rows.b == row.b)]
@@ -53,10 +59,10 @@ def test_models_are_judged_on_the_same_rows_and_the_one_that_lost_some_is_named(
         sparkl1.Sparkl1Warning, match="'new' .* scores 5 fewer rows than model 'old'"
     ):
         found = sparkl1.evaluate({"new": MODELS, "old": plain}, rows)
-    assert list(found.model) == ["new", "new", "old"] and set(found.unscored) == {6}
+    assert list(found.model) == ["new", "new", "old"] and set(found.unscored) == {5}
     own = plain.predict(rows[6:])
     assert found.iloc[2][["loss", "coverage"]].tolist() == figures(own.y, own.prediction, 0.9)
-    assert set(sparkl1.evaluate(MODELS, rows, unseen="median").unscored) == {2}
+    assert set(sparkl1.evaluate(MODELS, rows, unseen="median").unscored) == {1}
 
 
 @pytest.mark.parametrize(
@@ -88,7 +94,7 @@ def test_a_label_of_dates_and_a_model_of_another_norm():
 def test_groups_stand_beside_a_pooled_model():
     groups, rows = sparkl1.fit_by(TRAIN, "k", "y ~ x + a * z", quantiles=[0.1, 0.9]), held_out()
     rows.loc[10:19, "k"] = 7
-    assert set(sparkl1.evaluate(groups, rows).unscored) == {16}
+    assert set(sparkl1.evaluate(groups, rows).unscored) == {15}
     both = {"pooled": MODELS, "own": groups}
     found = sparkl1.evaluate(both, rows, fallback=MODELS).set_index(["model", "quantile"])
     own = groups.predict(rows, fallback=MODELS, unseen="null").dropna(
@@ -119,7 +125,7 @@ def test_files_give_what_the_table_does_and_long_codes_stay_apart(tmp_path):
         ({"by": ["k", "K"]}, "twice"),
         ({"by": "x"}, "coarser"),
         ({"weight": "z"}, "which is no weight"),
-        ({"fallback": MODELS}, "for groups"),
+        ({"fallback": MODELS[0]}, "needs one model of y"),
         ({"unseen": "mean"}, "unseen must be"),
     ],
 )

@@ -120,7 +120,7 @@ def test_keys_of_several_columns_and_types_with_nulls_stay_apart():
     groups = sparkl1.fit_by(frame, ["g", "H"], "y ~ 1")
     assert list(groups.predict(frame).prediction) == list(frame.y)
     assert groups.predict(pa.table({"g": ["a"], "h": [3]}))["prediction"].to_pylist() == [1]
-    with pytest.raises(sparkl1.InputError, match="in a row with g=null, h=4; unseen="):
+    with pytest.raises(sparkl1.InputError, match="in a row with g=null, h=4; pass `fallback`"):
         groups.predict(pa.table({"g": pa.array([None], pa.string()), "h": [4]}))
 
 

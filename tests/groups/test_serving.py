@@ -72,11 +72,13 @@ def test_a_level_that_a_group_lacked_has_no_slope_there(formula, lacked, tmp_pat
         tmp_path / "g", spark=False
     )
     groups = sparkl1.load_groups(tmp_path / "g", spark=False)
-    found = groups.predict(rows, unseen="null").prediction_q47
+    found = groups.predict(rows, unseen="null", sort=False).prediction_q47
     own = rows[(rows.k == 1) & (rows.w > 0)]
     assert (found.isna() == (rows.w == 0)).all() and len(groups.table()) == 6 * len(
         groups[0][0].table()
     )
     np.testing.assert_allclose(found[own.index], groups[1][1].predict(own).prediction)
+    alone = groups[1][1].predict(rows[rows.k == 1], unseen="null")
+    assert (alone.prediction.isna() == (alone.w == 0)).all()
     with pytest.raises(sparkl1.InputError, match="in a row with k=1"):
         groups.predict(rows)

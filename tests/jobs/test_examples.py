@@ -150,6 +150,6 @@ def test_the_publishing_job_holds_back_what_it_cannot_judge_and_still_scores(
     with pytest.raises(sparkl1.InputError, match="at least 9 rows"):
         run(rows[:8], rows)
     assert len(pd.read_parquet(tmp_path / "scores")) == 500
-    assert "it scores fewer rows" in run(rows, rows.assign(z=rows.z.where(rows.k == 0)))
-    assert "no row of today has a label" in run(rows, rows.assign(y=float("nan")))
+    assert "scores fewer rows" in run(rows, rows.assign(z=rows.z.where(rows.k == 0)))
+    assert "no row has a label" in run(rows, rows.assign(y=float("nan")))
     assert "published the model of 2024-01-01" in run(rows, rows.drop(columns="b"))

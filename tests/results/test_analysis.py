@@ -107,7 +107,10 @@ def test_long_titles_do_not_collide():
 @pytest.mark.parametrize(
     ("call", "advice"),
     [
-        (lambda: sparkl1.fit_by(TRAIN, "a", "y ~ x", cluster="k"), "it is for fit, fit_many"),
+        (
+            lambda: sparkl1.fit_by(TRAIN, "a", "y ~ x", cluster="k"),
+            "it is for challenge, fit, fit_many",
+        ),
         (lambda: sparkl1.fit_many(TRAIN, "y ~ x", quantile=0.1), "did you mean 'quantiles'"),
         (lambda: MODELS[0].predict(TRAIN, level=0.9), "it is for Model.table, contrast, plot"),
         (lambda: sparkl1.fit_lp(TRAIN, "y ~ x", p=2, tau=1), "its options are data, label"),

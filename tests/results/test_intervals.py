@@ -116,7 +116,6 @@ MISUSES = {
         fitted(standard_errors="bootstrap", replicates=5)
     ),
     "such as 0.95, not 95": lambda models: models[0].table(95),
-    "one or the other": lambda models: sparkl1.predict_many(models, NEW, sort=True, interval=0.9),
     "already has a column 'prediction_low'": lambda models: models[0].predict(
         NEW.assign(prediction_low=0), interval=0.9
     ),

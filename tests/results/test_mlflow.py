@@ -1,6 +1,8 @@
 """The flavour, against real MLflow with a store in a temporary folder."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -30,7 +32,7 @@ def mlflow(tmp_path_factory):
 def test_models_are_logged_registered_and_served(mlflow):
     info = sparkl1.mlflow.log_model(MODELS, "delay", registered_model_name="delay", unseen="null")
     assert mlflow.active_run() is None and sparkl1.mlflow.load_model("models:/delay/1") == MODELS
-    assert set(info.signature.inputs.input_names()) == {"x", "a", "k"}
+    assert info.signature.inputs.input_names() == ["x", "a", "k"]
     logged = mlflow.get_run(info.run_id).data
     assert logged.params.items() >= {("quantile_q90", "0.9"), ("max_passes", "9"), ("label", "y")}
     assert logged.metrics["objective_q10"] == MODELS[0].objective
@@ -58,6 +60,29 @@ def test_a_saved_folder_holds_the_json_and_no_pickle(mlflow, tmp_path):
     assert json.loads(texts["model.json"])["models"][1]["method"] == "calibrated"
     assert sparkl1.mlflow.load_model(tmp_path / "m") == named
     assert list(mlflow.pyfunc.load_model(str(tmp_path / "m")).predict(TRAIN)) == ["low", "high"]
+
+
+def test_mlflows_own_options_work_and_the_folder_holds_the_code(mlflow):
+    from mlflow.pyfunc.scoring_server import invocations
+
+    named, simpler = (
+        dict(zip(["a b", "a-b"], MODELS)),
+        sparkl1.fit_many(TRAIN, "y ~ z", quantiles=[0.1, 0.9]),
+    )
+    info = sparkl1.mlflow.log_model(
+        named, artifact_path="fares", extra_pip_requirements=["polars"], fallback=simpler
+    )
+    folder = Path(mlflow.artifacts.download_artifacts(info.model_uri))
+    required = re.findall(r"(?m)^\w+", (folder / "requirements.txt").read_text())
+    assert {"polars", "scipy"} <= set(required) and "sparkl1" not in required
+    assert info.name == "fares" and (folder / "code/sparkl1/__init__.py").exists()
+    assert sum("objective" in key for key in mlflow.get_run(info.run_id).data.metrics) == 2
+    served, row = mlflow.pyfunc.load_model(info.model_uri), {"x": None, "a": "p", "k": 1, "z": 2}
+    request = json.dumps({"dataframe_records": [row, row | {"z": None}]})
+    answer = invocations(request, "application/json", served, served.metadata.get_input_schema())
+    first, second = json.loads(answer.response)["predictions"]
+    assert first["a b"] == pytest.approx(simpler[0].predict(row)["prediction"])
+    assert second == {"a b": None, "a-b": None}
 
 
 def test_groups_are_logged_and_served(mlflow):
@@ -112,11 +137,12 @@ def test_spark_udf_predicts_as_the_model_does_or_refuses_to_lose_a_zone(mlflow, 
         return [row[0] for row in frame.select(udf()).collect()]
 
     np.testing.assert_allclose(scored(MODELS), sparkl1.predict_many(MODELS, rows[:50]).iloc[:, -2:])
-    with pytest.raises(Exception, match="loses the time zone of 'at'"):
-        scored(timed)
     zone = spark.conf.get(key := "spark.sql.session.timeZone")
-    spark.conf.set(key, "UTC")
+    spark.conf.set(key, "Asia/Tokyo")
     try:
+        with pytest.raises(Exception, match="loses the time zone of 'at'"):
+            scored(timed)
+        spark.conf.set(key, "UTC")
         np.testing.assert_allclose(scored(timed), timed.predict(rows[:50]).prediction)
     finally:
         spark.conf.set(key, zone)

@@ -84,12 +84,13 @@ def test_the_lasso_penalises_every_position_of_a_one_hot_run(spark, rng):
 
 
 def test_keys_of_groups_are_the_same_text_on_spark_and_in_process(spark):
-    from sparkl1._groups import keys, on_spark
+    from sparkl1._groups import keys
+    from sparkl1._groups.spark.keys import joined_key, key_texts
 
     numbers = [0.0005, 1e-7, 12345678.5, 1e22, -0.0, 0.1, 0.001, 3.0, np.nan, -np.inf]
     texts = ["True", "1.0", "01.0", "é", "", "FALSE", "-2.00", "1.5", None, "0.0"]
     frame = pd.DataFrame({"d": numbers, "f": np.float32(numbers), "t": texts})
     data = spark.createDataFrame(frame)
-    found = data.select(on_spark._key(on_spark._texts(data, data.columns))).collect()
+    found = data.select(joined_key(key_texts(data, data.columns))).collect()
     expected = keys.group_keys([keys.key_text(pa.array(frame[name])) for name in frame])
     assert [row[0] for row in found] == expected.to_pylist()

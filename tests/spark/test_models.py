@@ -40,7 +40,7 @@ def test_many_levels_are_joined_natively_once_for_each_set_and_outside_the_plan(
         model_of(flag, shops, factor("g", 3), quantile=0.5),
         model_of(Term("shop", "text", ("other", *shops.levels[:500]), False), quantile=0.9),
     ]
-    cells = ["L0", "L99999", "L99998", "L99998", None, "other", "l0", "L0 ", ""]
+    cells = ["L0", "L99999", "L99998", "L99998", None, "other", "l0", " L0", ""]
     rows = [(shop, k / 3, k % 2 == 0, f"L{k % 3}") for k, shop in enumerate(cells)]
     table = pd.DataFrame(rows, columns=["shop", "x", "flag", "g"])
     frame = spark.createDataFrame(rows, list(table))

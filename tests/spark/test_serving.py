@@ -1,5 +1,7 @@
 """Evaluation, calibration and SQL on Spark, against the same in process."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,7 +9,7 @@ import pytest
 from pyarrow import parquet
 
 import sparkl1
-from sparkl1._groups import on_spark
+from sparkl1._groups.spark import fitting as on_spark
 from sparkl1._passes import order_statistics
 from tests.evaluation.test_evaluate import MODELS, TRAIN, held_out
 from tests.results.awkward import awkward_case
@@ -34,6 +36,32 @@ def test_the_sql_equals_predict(seed, spark, tmp_path):
     found = read(spark, table, tmp_path / "t.parquet").selectExpr(model.to_sql(**rules)).collect()
     expected = model.predict(table, **rules)["prediction"].to_numpy()
     np.testing.assert_allclose(np.array(found, float).ravel(), expected, 1e-10)
+    found = model.predict(read(spark, table, tmp_path / "t.parquet"), **rules).select("prediction")
+    np.testing.assert_allclose(np.array(found.collect(), float).ravel(), expected, 1e-10)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+def test_unidentified_rows_fallbacks_and_sorting_are_as_in_process(spark, cli, tmp_path):
+    quantiles, train = [0.45, 0.5], TRAIN.assign(b=np.where(TRAIN.a == "p", "w", TRAIN.b))
+    models = sparkl1.fit_many(train, "y ~ z + a + b", quantiles=quantiles)
+    groups = sparkl1.fit_by(train, "k", "y ~ z + a + b", quantiles=quantiles)
+    simpler = sparkl1.fit_many(train, "y ~ log(x)", quantiles=quantiles)
+    rows = TRAIN.assign(z=TRAIN.z * 99, x=TRAIN.x * (TRAIN.a == "p"))  # log(0) is never needed
+    frame = spark.createDataFrame(rows)
+    for predict in (partial(sparkl1.predict_many, models), groups.predict):
+        for options in ({"unseen": "null"}, {"fallback": simpler}):
+            found, expected = predict(frame, **options).toPandas(), predict(rows, **options)
+            np.testing.assert_allclose(
+                *(k.sort_values("z").iloc[:, -2:] for k in (found, expected))
+            )
+        with pytest.raises(Exception, match="cannot identify"):
+            predict(frame).collect()
+    sparkl1.save_many(models, path := tmp_path / "m.json")
+    found = frame.selectExpr(*cli("sql", path, "--unseen", "null")[1].split(",\n")).toPandas()
+    np.testing.assert_allclose(
+        found, sparkl1.predict_many(models, rows, unseen="null").iloc[:, -2:]
+    )
 
 
 @slow

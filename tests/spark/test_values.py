@@ -16,7 +16,8 @@ import sparkl1
 from sparkl1._cli.output import TableOutput
 from sparkl1._data.tables import spark_frames
 from sparkl1._data.tables.sessions import is_connect
-from sparkl1._groups import on_spark, saving
+from sparkl1._groups import saving
+from sparkl1._groups.spark import fitting as on_spark
 from tests import tables
 from tests.data.lakes import line
 from tests.results.models import FORMAT_2, RELEASED_2

@@ -155,6 +155,11 @@ class Design:
                 dense += term.width
         return features, references
 
+    @property
+    def sloped(self) -> set[str]:
+        """Name the derived features that are numbers times levels."""
+        return set().union(*self.formula.sloped.values()) if self.formula else set()
+
     def check(self, large_factors: bool, penalised: bool) -> None:
         count = sum(term.width for term in self.features) + len(self.labels) - 1
         if not large_factors and count > MAX_SKETCHED:

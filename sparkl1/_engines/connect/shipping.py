@@ -4,7 +4,6 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from hashlib import sha256
-from importlib import resources
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from weakref import WeakSet
 import pyarrow as pa
 from pyspark.errors import PySparkException
 
+from sparkl1._engines.sources import own_sources
 from sparkl1._errors import Sparkl1Error
 
 NEEDED = ("numpy", "scipy", "threadpoolctl")  # and pyarrow, without which Spark runs no Python here
@@ -24,7 +24,7 @@ def ship(spark: Any) -> None:
     """Ask one worker what it has, once for each Spark session, and upload sparkl1 if needed."""
     if spark in _served:
         return
-    sources = dict(_sources(resources.files("sparkl1"), "sparkl1"))
+    sources = own_sources()
     digest = sha256(b"".join(sources.values())).hexdigest()
     probe = _probe(list(sources), digest)
     lacking = {row[0] for row in spark.range(0, 1, 1, 1).mapInArrow(probe, "name string").collect()}
@@ -50,14 +50,6 @@ def _add_archive(spark: Any, sources: dict[str, bytes], name: str) -> None:
                 "the Spark Connect server lacks this version of sparkl1, and refused a copy; "
                 f"install it there ({str(error).splitlines()[0]})"
             ) from error
-
-
-def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
-    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
-        if entry.is_dir():
-            yield from _sources(entry, f"{path}/{entry.name}")
-        elif entry.name.endswith(".py"):
-            yield f"{path}/{entry.name}", entry.read_bytes()
 
 
 def _probe(paths: list[str], digest: str) -> Callable[[Any], Iterator[pa.RecordBatch]]:

@@ -59,8 +59,8 @@ class _OnBatch(InMemory, RowBackend):
     def crossed_effect(self, factor: Factor, crossing: Crossing, places: Sequence[Array]) -> Array:
         return self._looked_up(factor, lambda: crossing.formula.crossed(crossing.piece, places))
 
-    def picked(self, values: Array, place: Array, times: Array) -> Array:
-        return np.where(times == 0, 0, values[np.nan_to_num(place).astype(int)] * times)
+    def picked(self, values: Array, place: Array) -> Array:
+        return values[self.once(("place", id(place)), lambda: np.nan_to_num(place).astype(int))]
 
     def sum(self, parts: Iterable[Any]) -> Any:
         return sum(parts)
@@ -68,7 +68,7 @@ class _OnBatch(InMemory, RowBackend):
     def _looked_up(self, factor: Factor, cells: Callable[[], pa.Array]) -> Array:
         if (places := self.places.get(factor.term)) is None:
             text = as_levels(given := cells())
-            codes = factor.spellings.places(text, kind_of(given.type) == "number")
+            codes = factor.levels.places(text, kind_of(given.type) == "number")
             if factor.rules.unseen == "error" and (unseen := codes < 0).any():
                 level = text[int(unseen.argmax())]
                 raise InputError(f"{unseen_prefix(factor.term.name)}{level}{UNSEEN_SUFFIX}")

@@ -3,9 +3,9 @@
 import math
 import operator
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -20,20 +20,23 @@ from sparkl1._data.fields import find_field
 from sparkl1._data.files.column import ARROW_TYPES
 from sparkl1._errors import InputError
 from sparkl1._numeric import Array
+from sparkl1._results.predict.levels import as_instant
 from sparkl1._results.predict.linear import Linear, require_kind, unit_ratio
 from sparkl1._results.predict.rules import UNSEEN_SUFFIX, Rules, unseen_prefix
 from sparkl1._results.predict.unrolled import Crossing, Factor, RowBackend, Unrolled
 
 Row = Mapping[str, Any]
 _PLAIN_NUMBERS = {float, int, np.float64, np.float32, np.int64, np.int32}
-_WORD = re.compile(r"(?!(?i:true|false)\Z)(?![-+.\deE]+\Z)[ -~]*")
+_WORD = re.compile(r"(?!(?i:true|false)\Z)(?![-+.\d])[ -~]*[!-~]")
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     name: operator.abs if name == "abs" else getattr(math, name) for name in (*FUNCTIONS, "pow")
 }
 
 
 def as_rows(data: Any) -> Sequence[Row] | None:
-    """Return the rows of a dict or a list of dicts, and None for any other data."""
+    """Return the rows of a dict, a pandas Series or a list of dicts, and None for other data."""
+    if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.Series):
+        return [data.to_dict()]
     if isinstance(data, Mapping):
         return [data]
     are_rows = isinstance(data, (list, tuple)) and all(isinstance(row, Mapping) for row in data)
@@ -47,6 +50,16 @@ def value_in(row: Row, linear: Linear, rules: Rules) -> float:
 def as_table(rows: Sequence[Row], used: Schema) -> pa.Table:
     columns = dict(used).items()
     return pa.table({k: _as_array([_get(row, k) for row in rows], k, kind) for k, kind in columns})
+
+
+def with_absent_as_null(row: Row, used: Schema) -> Row:
+    filled = {**row}
+    for column, _ in used:
+        try:
+            _get(row, column)
+        except InputError:
+            filled[column] = None
+    return filled
 
 
 def _get(row: Row, column: str) -> Any:
@@ -67,10 +80,9 @@ def as_time(value: Any, column: str) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        time = datetime.fromisoformat(value)
+        return as_instant(value)
     except ValueError:
         raise InputError(f"{column!r} holds {value[:60]!r}, which is no ISO 8601 time") from None
-    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
 def _as_array(values: list[Any], column: str, kind: Kind) -> pa.Array:
@@ -113,7 +125,7 @@ class _OnDict(RowBackend):
                 return _unseen(factor, text)
         cells = _as_array([value], column, kind)
         require_kind(factor.term, column, kind_of(cells.type))
-        (place,) = factor.spellings.places(as_levels(cells), kind_of(cells.type) == "number")
+        (place,) = factor.levels.places(as_levels(cells), kind_of(cells.type) == "number")
         if place >= 0:
             return float(factor.by_place[int(place)])
         return _unseen(factor, as_levels(cells)[0].as_py()) if place < 0 else math.nan
@@ -126,8 +138,8 @@ class _OnDict(RowBackend):
             text = REFERENCE
         return factor.by_text[text] if text in factor.by_text else _unseen(factor, text)
 
-    def picked(self, values: Array, place: float, times: float) -> float:
-        return math.nan if math.isnan(place) else float(values[int(place)]) * times
+    def picked(self, values: Array, place: float) -> float:
+        return math.nan if math.isnan(place) else float(values[int(place)])
 
     def number(self, value: float) -> float:
         return value

@@ -11,6 +11,7 @@ from sparkl1._data.columns import Kind, Schema
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
+from sparkl1._linalg.unidentified import typical
 from sparkl1._results.predict.rules import Rules
 
 _SECONDS: dict[Kind, int] = {"date": 86_400}
@@ -30,6 +31,8 @@ class Linear:
     intercept: float
     formula: Formula | None = None  # the terms are its columns
     has_slopes: bool = False  # the formula's `sloped` pieces are derived as entries, not as columns
+    # Weights by name, and by None for the constant: see `_linalg/unidentified.py`.
+    unidentified: Mapping[str | None, float] | None = None
 
     @cached_property
     def unrolled(self) -> dict[Rules, Any]:
@@ -47,27 +50,41 @@ class Linear:
         assert self.formula
         old, new = self.formula, replace(self.formula, has_spare_level=True)
         coefficients, terms = dict(self.coefficients), list(self.terms)
+        weights = dict(self.unidentified or {})
         for piece, known in old.sloped.items():
-            slopes = np.reshape([coefficients[name] for name in known], old.shape(piece))
-            for axis, each in enumerate(piece.variables):
-                if each in piece.factors:
-                    own = np.insert(slopes, [0] * (each in piece.reduced), 0.0, axis)
-                    slopes = np.append(slopes, np.median(own, axis, keepdims=True), axis)
+            pairs = [(coefficients[name], weights.get(name, 0.0)) for name in known]
+            both = np.reshape(np.transpose(pairs), (2, *old.shape(piece)))
+            for axis, variable in enumerate(piece.variables):
+                if variable in piece.factors:
+                    slopes, own = np.insert(both, [0] * (variable in piece.reduced), 0.0, 1 + axis)
+                    both = np.append(both, np.array(typical(slopes, own, axis)), 1 + axis)
             names = new.names(piece)
             terms += [Term(name, "number") for name in names if name not in coefficients]
-            coefficients.update(zip(names, slopes.ravel().tolist()))
-        return replace(self, terms=terms, coefficients=coefficients, formula=new)
+            coefficients.update(zip(names, both[0].ravel().tolist()))
+            weights.update((name, x) for name, x in zip(names, both[1].ravel().tolist()) if x)
+        return Linear(terms, coefficients, self.intercept, new, self.has_slopes, weights)
+
+    @cached_property
+    def check(self) -> "Linear | None":
+        """Return the function that is 0 in the rows that the fit identifies, if not all are."""
+        if not (weights := self.unidentified):
+            return None
+        terms = [term for term in self.terms if any(name in weights for name in term.expanded())]
+        coefficients = {name: weights.get(name, 0.0) for term in terms for name in term.expanded()}
+        return Linear(terms, coefficients, weights.get(None, 0.0), self.formula, self.has_slopes)
 
     @property
     def used(self) -> Schema:
-        """Return the columns read, with their kinds. One also needed as numbers comes last."""
+        """Return the columns read, in the formula's order. Of one's two kinds, text comes first."""
         if self.formula is None:
             return [(term.name, term.kind) for term in self.terms]
         own, inputs = self.formula.passed_on, self.formula.inputs.values()
         used = [(own[term.name], term.kind) for term in self.terms if term.name in own]
         used += [(term.name, term.kind) for term in inputs]
         used += [(each.column, "text") for each in self.formula.matches]
-        return sorted(used, key=lambda column: column[1] != "text")
+        written = dict.fromkeys([*dict(self.formula.columns).values(), *self.formula.dot])
+        places = {name: place for place, name in enumerate(written)}
+        return sorted(used, key=lambda column: (places[column[0]], column[1] != "text"))
 
 
 def require_kind(term: Term, column: str, kind: Kind) -> None:

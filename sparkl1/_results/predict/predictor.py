@@ -1,9 +1,9 @@
 """Add prediction columns to a table of any kind, or to dicts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -13,54 +13,19 @@ from sparkl1._data.files.options import ReadOptions, refuse_sheet_and_names
 from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._data.tables.whole import refuse_taken, with_scores
 from sparkl1._numeric import Array
-from sparkl1._results.predict.arrays import ROWS_PER_LEVEL, most_levels, values_in_memory
-from sparkl1._results.predict.dicts import Row, as_rows, as_table, value_in
+from sparkl1._results.predict.arrays import ROWS_PER_LEVEL
+from sparkl1._results.predict.dicts import Row, as_rows
 from sparkl1._results.predict.intervals import Margin
-from sparkl1._results.predict.linear import Linear
-from sparkl1._results.predict.rules import Rules
-
-
-class Models(Protocol):
-    """This scorer gives a prediction for each of some models, or for each quantile of groups."""
-
-    @property
-    def used(self) -> Schema: ...
-    @property
-    def levels(self) -> int:
-        """Count the levels of the largest factor, which are hashed anew for each batch."""
-
-    def in_memory(self, table: MemoryTable) -> Sequence[Array]: ...
-    def expressions(self, lookup: Any) -> list[Any]:
-        """Return the predictions as Spark expressions over the frame of a `Lookup`."""
+from sparkl1._results.predict.rules import LENIENT
+from sparkl1._results.predict.scorers import LinearScorer, Scorer
+from sparkl1._results.predict.sql_text import Sql, in_order
 
 
 @dataclass(frozen=True)
-class LinearScorer:
-    linears: Sequence[Linear]
-    rules: Rules
+class Predictor(Scorer):
+    """A predictor names the models' outputs, sorts their quantiles, and may add intervals."""
 
-    @property
-    def used(self) -> Schema:
-        return [column for each in self.linears for column in each.used]
-
-    @property
-    def levels(self) -> int:
-        return most_levels(self.linears)
-
-    def in_memory(self, table: MemoryTable) -> list[Array]:
-        return values_in_memory(self.linears, table, self.rules)
-
-    def expressions(self, lookup: Any) -> list[Any]:
-        from sparkl1._results.predict.spark.backend import evaluated
-
-        return evaluated(lookup, self.linears, self.rules)
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """A predictor names the models' outputs, and may sort them or give each an interval."""
-
-    models: Models
+    models: Scorer
     outputs: Sequence[str]
     rising: Sequence[Sequence[str]] = ()  # groups of outputs to sort within each row
     margins: Mapping[str, Margin] = field(default_factory=dict)  # by output: for all, or for none
@@ -70,81 +35,81 @@ class Predictor:
         if (rows := as_rows(data)) is not None:
             refuse_sheet_and_names(options, "a dict")
             scored = self._with_predictions(rows)
-            return scored[0] if isinstance(data, Mapping) else scored
-        rebatched = partial(joined, least=ROWS_PER_LEVEL * self.models.levels)
+            return scored if isinstance(data, (list, tuple)) else scored[0]
+        rebatched = partial(joined, least=ROWS_PER_LEVEL * self.levels)
         return with_scores(data, self, self._columns, spark, options, rebatched)
 
     @property
     def used(self) -> Schema:
         return self.models.used
 
+    @property
+    def levels(self) -> int:
+        return self.models.levels
+
     def in_memory(self, table: MemoryTable) -> list[Array]:
-        found = self._sorted(self.models.in_memory(table))
-        parts = self._for_margins.in_memory(table) if self.margins else []
-        return self._with_intervals(found, parts, Margin.in_memory)
+        return self._finished(lambda scorer: scorer.in_memory(table), Margin.in_memory, _in_order)
+
+    def in_dicts(self, rows: Sequence[Row]) -> list[Array]:
+        return self._finished(lambda scorer: scorer.in_dicts(rows), Margin.in_memory, _in_order)
+
+    def expressions(self, lookup: Any) -> list[str]:
+        from sparkl1._results.predict.spark.expressions import margin_expression
+
+        def score(scorer: Scorer) -> list[Sql]:
+            return [Sql(lookup.add(value)) for value in scorer.expressions(lookup)]
+
+        half, order = partial(margin_expression, lookup), partial(in_order, named=lookup.add)
+        return list(map(str, self._finished(score, half, order)))
 
     def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
-        from pyspark.sql import functions as sql
-
-        from sparkl1._results.predict.spark.expressions import in_order, margin_expression
         from sparkl1._results.predict.spark.lookup import Lookup
 
-        values, parts = self.models.expressions(lookup := Lookup(frame)), []
-        found = dict(
-            zip(self.outputs, lookup.columns(values) if self.rising or self.margins else values)
-        )
-        for group in self.rising:
-            (plain,) = lookup.columns([sql.array(*(found[name] for name in group))])
-            (ordered,) = lookup.columns([in_order(plain)])
-            found |= {name: ordered[place] for place, name in enumerate(group)}
-        if self.margins:
-            parts = lookup.columns(self._for_margins.expressions(lookup))
-            lookup.prepare_for_literals()
-        return lookup.result(names, self._with_intervals(found, parts, margin_expression))
+        return (lookup := Lookup(frame)).result(names, self.expressions(lookup))
+
+    def _finished(
+        self,
+        score: Callable[[Scorer], Sequence[Any]],
+        half_width: Callable[[Margin, list[Any]], Any],
+        order: Callable[[list[Any]], Sequence[Any]],
+    ) -> list[Any]:
+        """The ends of intervals are sorted as the quantiles are, which keeps their coverage."""
+        found = dict(zip(self.outputs, score(self.models)))
+        parts = iter(score(self._for_margins) if self.margins else ())
+        for name, margin in self.margins.items():
+            half = half_width(margin, [next(parts) for _ in margin.linears])
+            found[f"{name}_low"], found[f"{name}_high"] = found[name] - half, found[name] + half
+        for names in ([name + end for name in own] for own in self.rising for end in self._ends):
+            found.update(zip(names, order([found[name] for name in names])))
+        return [found[name] for name in self._columns]
 
     def _with_predictions(self, rows: Sequence[Row]) -> list[dict[str, Any]]:
-        models, names = self.models, self._columns
-        if isinstance(models, LinearScorer) and not self.margins:  # Arrow would take far longer
-            values = [[value_in(row, own, models.rules) for row in rows] for own in models.linears]
-            columns = list(self._sorted(values).values())
-        else:
-            columns = self.in_memory(MemoryTable(as_table(rows, self.used)))
-        scored = []
-        for row, own in zip(rows, zip(*columns)):
+        scored, names = [], self._columns
+        for row, own in zip(rows, zip(*self.in_dicts(rows))):
             refuse_taken(names, list(map(str, row)))
             scored.append({**row, **{k: float(x) if x == x else None for k, x in zip(names, own)}})
         return scored
 
+    @property
+    def _ends(self) -> tuple[str, ...]:
+        return ("", "_low", "_high") if self.margins else ("",)
+
     @cached_property
     def _columns(self) -> list[str]:
-        ends = ("", "_low", "_high") if self.margins else ("",)
-        return [name + end for name in self.outputs for end in ends]
+        return [name + end for name in self.outputs for end in self._ends]
 
     @cached_property
     def _for_margins(self) -> LinearScorer:
-        """Score the margins' inputs. A level whose effect is a guess has no interval."""
-        assert isinstance(self.models, LinearScorer)
-        linears = [each for margin in self.margins.values() for each in margin.linears]
-        return LinearScorer(linears, replace(self.models.rules, unseen="null"))
-
-    def _sorted(self, values: Sequence[Any]) -> dict[str, Any]:
-        found = dict(zip(self.outputs, values))
-        for names in self.rising:
-            found.update(zip(names, _in_order(np.array([found[name] for name in names]))))
-        return found
-
-    def _with_intervals(
-        self, found: dict[str, Any], parts: list[Any], compute: Callable[[Margin, list[Any]], Any]
-    ) -> list[Any]:
-        rest = iter(parts)
-        for name, margin in self.margins.items():
-            half = compute(margin, [next(rest) for _ in margin.linears])
-            found[f"{name}_low"], found[f"{name}_high"] = found[name] - half, found[name] + half
-        return [found[name] for name in self._columns]
+        """Score the margins' inputs. A row that gets a stand-in or a fallback has no interval."""
+        linears = [linear for margin in self.margins.values() for linear in margin.linears]
+        return LinearScorer(linears, LENIENT)
 
 
-def _in_order(cells: Array) -> Array:
-    """Sort each column, leaving each NaN where it was."""
-    is_known = ~np.isnan(cells)
-    ordered = np.take_along_axis(np.sort(cells, axis=0), np.cumsum(is_known, axis=0) - 1, axis=0)
-    return np.where(is_known, ordered, np.nan)
+def _in_order(values: Sequence[Array]) -> Sequence[Array]:
+    """Sort each row's values, leaving each NaN where it was. Most rows are in order already."""
+    cells = np.array(values)
+    rows = np.flatnonzero(~(cells[1:] >= cells[:-1]).all(axis=0))
+    is_known = ~np.isnan(crossed := cells[:, rows])
+    ordered = np.take_along_axis(np.sort(crossed, axis=0), np.cumsum(is_known, axis=0) - 1, axis=0)
+    cells[:, rows] = np.where(is_known, ordered, np.nan)
+    return list(cells)

@@ -8,6 +8,10 @@ UNSEEN = ("error", "null", "median", "reference")
 UNDEFINED = ("error", "null")
 UNSEEN_ADVICE = "; unseen='null' (--unseen null) predicts null for it"
 UNSEEN_SUFFIX = f"', which the fit did not see{UNSEEN_ADVICE}, and 'median' a typical value"
+UNIDENTIFIED = "the fit cannot identify a row's mix of "
+UNIDENTIFIED_ADVICE = (
+    f"; pass `fallback` (--fallback), a simpler model for such rows{UNSEEN_ADVICE}"
+)
 
 
 @dataclass(frozen=True)

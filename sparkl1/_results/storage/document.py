@@ -33,8 +33,10 @@ from sparkl1._results.storage.saved_terms import (
 FORMAT, VERSION = "sparkl1-model", 2
 
 
-def _timing(value: Any) -> bool:
-    return isinstance(value, list) and len(value) == 2 and is_text(value[0]) and is_number(value[1])
+def _pair(value: Any) -> bool:
+    """Tell whether this is a name, or null, and a number."""
+    is_pair = isinstance(value, list) and len(value) == 2
+    return is_pair and optional(is_text)(value[0]) and is_number(value[1])
 
 
 def _calibration(value: Any) -> bool:
@@ -75,7 +77,8 @@ _FIELDS = {
     "fitted_at": _Field(optional(is_text)),
     "_has_intercept": _Field(is_flag),
     "_aliased": _Field(list_of(is_text), tuple),
-    "_timings": _Field(list_of(_timing), lambda pairs: tuple(map(tuple, pairs))),
+    "_unidentified": _Field(list_of(_pair), lambda pairs: tuple(map(tuple, pairs))),
+    "_timings": _Field(list_of(_pair), lambda pairs: tuple(map(tuple, pairs))),
     "_orders": _Field(
         lambda orders: is_object(orders) and all(map(list_of(is_text), orders.values())),
         lambda orders: tuple((name, tuple(levels)) for name, levels in orders.items()),
@@ -90,7 +93,7 @@ _FIELDS = {
     ),
 }
 # What earlier releases did not save.
-_ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}}
+_ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}, "unidentified": []}
 _ABSENT |= dict.fromkeys(["calibration", "version", "fitted_at", "label_kind"])
 
 
@@ -199,6 +202,7 @@ def _arguments(
     names, errors = coefficient_names(terms), entry["standard_errors"]
     coefficients = _by_name("coefficients", names, entry["coefficients"])
     require("aliased", set(entry["aliased"]) <= set(names) | {"intercept"})
+    require("unidentified", {name for name, _ in entry.get("unidentified", ())} <= {None, *names})
     objective, bound = entry["objective"], entry["lower_bound"]
     require("certified", not entry["certified"] or None not in (objective, bound))
     inference = None

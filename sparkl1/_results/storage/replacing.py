@@ -46,6 +46,7 @@ def replacing(store: Any, path: str) -> Iterator[str]:
 @contextmanager
 def writing_file(path: str, spark: Any) -> Iterator[str]:
     """Yield a local name to write, which then becomes the one file at the path."""
+    refuse_discarded(path, spark)
     store = file_store(path, spark)
     if store.is_folder(store.absolute(path)):
         raise InputError(f"{path} cannot be written: it is a folder")
@@ -81,17 +82,32 @@ def warn_if_misplaced(path: str, spark: Any) -> None:
         warn(f"{path} was saved on the driver's own disk, {doubt}")
 
 
+def refuse_discarded(path: str, spark: Any) -> None:
+    if not (spark := _classic_session_for(path, spark)):
+        return
+    # A driver on Kubernetes says that it is in client mode.
+    signs = {"spark.submit.deployMode": "cluster", "spark.kubernetes.submitInDriver": "true"}
+    if any(spark.conf.get(key, None) == value for key, value in signs.items()):
+        raise InputError(
+            f"{path} is on the driver's own disk, which cluster deploy mode discards; give a full "
+            f"URI, or file:{os.path.abspath(path)} if that is a mount"
+        )
+
+
 def meant_for_the_cluster(path: str, spark: Any) -> str | None:
     """Explain why the user may not mean the driver's disk by a path with no scheme, if so."""
-    spark, is_bare = session_for(spark), local_path(path) and not path.startswith("file:")
-    is_shared = os.path.abspath(path).startswith(SHARED_MOUNTS)
-    if not spark or is_connect(spark) or not is_bare or is_shared:
+    if not (spark := _classic_session_for(path, spark)):
         return None
     from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS
 
     with suppress(InputError, *SPARK_ERRORS):
         if not (store := store_for(path, spark)).is_local:
             return f"not where Spark takes it to be; write {store.absolute(path)} for that place"
-        if spark.conf.get("spark.submit.deployMode", "client") == "cluster":
-            return "which cluster deploy mode discards unless it is a mount; give a full URI"
     return None
+
+
+def _classic_session_for(path: str, spark: Any) -> Any:
+    """Return the session, if its driver runs here and the path may be on a disk of its own."""
+    spark, is_bare = session_for(spark), local_path(path) and not path.startswith("file:")
+    is_shared = os.path.abspath(path).startswith(SHARED_MOUNTS)
+    return spark if spark and not is_connect(spark) and is_bare and not is_shared else None

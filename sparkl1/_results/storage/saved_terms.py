@@ -50,6 +50,7 @@ def formula_entry(formula: Formula) -> dict[str, Any]:
         "numbers": list(map(term_entry, formula.numbers)),
         "factors": {name: term and term_entry(term) for name, term in formula.factors},
         "parameters": dict(formula.parameters),
+        "holds_given_ends": formula.holds_given_ends,
     }
 
 
@@ -70,6 +71,7 @@ def read_formula(saved: Any) -> Formula:
         tuple(read_terms(saved.get("numbers"))),
         tuple((name, None if term is None else read_terms([term])[0]) for name, term in factors),
         tuple((name, tuple(map(float, own))) for name, own in saved["parameters"].items()),
+        holds_given_ends=saved.get("holds_given_ends") is True,
     )
 
 

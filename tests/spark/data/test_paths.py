@@ -177,6 +177,19 @@ def test_an_output_that_meets_an_input_is_refused_however_it_is_spelled(spark, m
 
 
 @pytest.mark.classic
+def test_a_model_is_not_saved_on_a_driver_that_is_discarded(spark, tmp_path):
+    model = sparkl1.fit(pa.table(line(5)), "y")
+    spark.conf.set(key := "spark.kubernetes.submitInDriver", "true")
+    try:
+        with pytest.raises(sparkl1.InputError, match="cluster deploy mode discards"):
+            model.save(tmp_path / "m.json", spark=spark)
+        model.save(f"file:{tmp_path}/m.json", spark=spark)
+    finally:
+        spark.conf.unset(key)
+    assert sparkl1.load(tmp_path / "m.json") == model
+
+
+@pytest.mark.classic
 def test_a_cluster_default_for_paths_is_explained(spark, tmp_path):
     put(tmp_path / "cluster/data/p.parquet", line(5))
     put(tmp_path / "local.parquet", line(5))

@@ -29,11 +29,26 @@ def splines(x: Any, stretches: Sequence[Stretch], backend: Backend) -> list[Any]
         for polynomial, offset, is_after in zip(polynomials, offsets, are_after):
             if (is_zero := not any(polynomial)) and was_zero:
                 continue
-            own = zero if is_zero else _horner(polynomial, offset)
+            own = zero if is_zero else horner(polynomial, offset)
             cells = own if is_after is None else backend.where(is_after, own, cells)
             was_zero = is_zero
         columns.append(cells)
     return columns
+
+
+def located(x: Any, stretches: Sequence[Stretch], backend: Backend) -> tuple[Any, Any]:
+    """Return the number of the stretch that holds x, and the variable of its polynomials."""
+    place, offset = backend.number(0), (x - stretches[0].origin) * stretches[0].scale
+    for number, stretch in enumerate(stretches[1:], 1):
+        place = backend.where(is_after := x >= stretch.start, backend.number(number), place)
+        offset = backend.where(is_after, (x - stretch.origin) * stretch.scale, offset)
+    return place, offset
+
+
+def combined(stretches: Sequence[Stretch], coefficients: Array) -> Array:
+    """Sum the splines into one curve. Return its coefficients by power, and then by stretch."""
+    sums = (coefficients @ stretch.polynomials for stretch in stretches)
+    return np.array(list(itertools.zip_longest(*sums, fillvalue=0.0)))
 
 
 @cache
@@ -70,7 +85,7 @@ def natural_splines(knots: tuple[float, ...]) -> list[Stretch]:
     ]
 
 
-def _horner(coefficients: Sequence[float], x: Any) -> Any:
+def horner(coefficients: Sequence[Any], x: Any) -> Any:
     total: Any = coefficients[-1]
     for each in reversed(coefficients[:-1]):
         total = x * total + each

@@ -71,6 +71,7 @@ class Binder:
             request.intercept and syntax.intercept,
             tuple(map(self._number, numbers)),
             tuple((each.name, self._factor(str(each.column))) for each in factors),
+            holds_given_ends=True,
         )
 
     def with_bases(self, formula: Formula, table: RawTable) -> Formula:

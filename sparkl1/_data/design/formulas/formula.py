@@ -17,7 +17,7 @@ from sparkl1._data.design.formulas import bases
 from sparkl1._data.design.formulas.arithmetic import Backend, Match
 from sparkl1._data.design.formulas.contrasts import Piece, pieces
 from sparkl1._data.design.formulas.syntax import Syntax, parse
-from sparkl1._data.design.formulas.variables import Variable
+from sparkl1._data.design.formulas.variables import BOUNDARY, Variable
 from sparkl1._data.design.terms import Term
 from sparkl1._numeric import Array
 
@@ -40,6 +40,8 @@ class Formula:
     factors: tuple[tuple[str, Term | None], ...]
     parameters: tuple[tuple[str, tuple[float, ...]], ...] = ()  # of each basis, by variable
     has_spare_level: bool = False  # in each factor, for a prediction
+    # In older models, a B-spline was fitted as running on beyond the ends that the user gave.
+    holds_given_ends: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out cached properties, so that a pickle holds no more than a model file does."""
@@ -77,6 +79,12 @@ class Formula:
         """Return those of them that have so many levels that a fit takes them as sparse."""
         mixed = (each for each in self.derived if each.factors and not each.is_factor)
         return [each for each in mixed if self.sloped_levels(each) > FEW_SLOPES]
+
+    @cached_property
+    def curves(self) -> dict[Piece, list[bases.Stretch]]:
+        """Map each piece that is one spline to its stretches. A prediction sums its columns."""
+        alone = (piece for piece in self.derived if len(piece.variables) == 1)
+        return {own: self._stretches(*own.variables) for own in alone if own.variables[0].is_spline}
 
     @cached_property
     def passed_on(self) -> dict[str, str]:
@@ -148,16 +156,26 @@ class Formula:
         return [(f"{piece.name}\nplace {k}", f"{piece.name}\nvalue {k}") for k in range(count)]
 
     def products(
-        self, values: Mapping[tuple[bool, str], Any], backend: Backend, sparse: Collection[Piece]
+        self,
+        values: Mapping[tuple[bool, str], Any],
+        backend: Backend,
+        sparse: Collection[Piece],
+        curves: Collection[Piece] = (),
     ) -> dict[str, Any]:
         """Compute the derived numeric columns, or for the `sparse` pieces their `entries`.
 
         A factor's `values` are indices of its levels. Those of the `matches` count as numbers.
+        The first entry of each of the `curves` says where the row is `located` on it.
         """
         numbers = {name: cells for (is_factor, name), cells in values.items() if not is_factor}
         known: dict[Variable, list[Any]] = {}
         columns: dict[str, Any] = {}
-        for piece in (each for each in self.derived if not each.is_factor):
+        for piece in curves:
+            x = self._argument(piece.variables[0], numbers, backend)
+            columns.update(
+                zip(self.entries(piece)[0], bases.located(x, self.curves[piece], backend))
+            )
+        for piece in (each for each in self.derived if not (each.is_factor or each in curves)):
             choices, stride = [], self.width(piece)
             for each in piece.variables:
                 stride //= self._count(each, piece) or 1
@@ -260,15 +278,26 @@ class Formula:
     def _numbers(
         self, variable: Variable, columns: Mapping[str, Any], backend: Backend
     ) -> list[Any]:
-        x = variable.expression.compute(columns, backend, variable.name)
+        x = self._argument(variable, columns, backend)
         if variable.wrapper in ("", "offset"):
             return [x]
-        degree = variable.options["degree"]
         if variable.options.get("raw"):
-            return list(itertools.accumulate([x] * degree, operator.mul))
-        parameters = dict(self.parameters)[variable.name]
+            return list(itertools.accumulate([x] * variable.options["degree"], operator.mul))
         if variable.wrapper == "poly":
-            return bases.polynomials(x, parameters)
+            return bases.polynomials(x, dict(self.parameters)[variable.name])
+        return bases.splines(x, self._stretches(variable), backend)
+
+    def _argument(self, variable: Variable, columns: Mapping[str, Any], backend: Backend) -> Any:
+        """Compute the variable. Beyond its ends a B-spline holds its value, so x stops there."""
+        x = variable.expression.compute(columns, backend, variable.name)
+        if variable.wrapper != "bs" or (BOUNDARY in variable.options and not self.holds_given_ends):
+            return x
+        low, *_, high = dict(self.parameters)[variable.name]
+        zero = x * 0.0  # infinity is still no number
+        return backend.where(x < low, zero + low, backend.where(x > high, zero + high, x))
+
+    def _stretches(self, variable: Variable) -> list[bases.Stretch]:
+        knots = dict(self.parameters)[variable.name]
         if variable.wrapper == "ns":
-            return bases.splines(x, bases.natural_splines(parameters), backend)
-        return bases.splines(x, bases.b_splines(parameters, degree), backend)
+            return bases.natural_splines(knots)
+        return bases.b_splines(knots, variable.options["degree"])

@@ -1,8 +1,8 @@
 """A `Lookup` adds helper columns to a DataFrame, such as each row's entry in a table of levels."""
 
+import itertools
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -11,71 +11,87 @@ import pyspark
 from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, DoubleType, StringType, StructField, StructType
 
-from sparkl1._data.design.spellings import Spellings
-from sparkl1._results.predict.spark.cells import level_number
+from sparkl1._numeric import Array
+from sparkl1._results.predict.sql_text import literal, mapped
 
 MAPPED_LEVELS = 100  # a map costs two literals a level, and Spark searches it from end to end
 PACKED_LEVELS = 10_000  # in a row of the table of effects
 
 
-@dataclass
 class Lookup:
-    frame: Any  # the rows that were given, with the `added` columns
-    added: list[str] = field(default_factory=list)
+    def __init__(self, frame: Any) -> None:
+        self.given = self._frame = frame
+        self.added: list[str] = []
+        self.is_needed = "true"  # SQL for the rows in which an error is raised
+        self._prefix, self._waiting = f"s{uuid.uuid4().hex[:12]}_", dict[str, Any]()
+        self._has_barrier = False
 
-    def columns(self, cells: Sequence[Any]) -> list[Any]:
-        """Add expressions as columns, so that what uses them does not repeat them."""
-        names = self.spare_names(len(cells))
-        self.frame = self.frame.select("*", *(own.alias(name) for own, name in zip(cells, names)))
-        return list(map(sql.col, names))
+    @property
+    def frame(self) -> Any:
+        """Return the rows that were given, with the `added` columns."""
+        if self._waiting:
+            named = (_as_column(cells).alias(name) for name, cells in self._waiting.items())
+            self._frame, self._waiting = self._frame.select("*", *named), {}
+        return self._frame
 
-    def values(self, cells: Any, keys: pa.Array, tables: Sequence[pa.Array]) -> list[Any]:
-        """Return a column of each table's value at the cell's key, or null if no key matches."""
+    def add(self, cells: Any) -> str:
+        """Name some SQL or a Column, so that what uses it does not repeat it."""
+        if not isinstance(cells, str) or any(name in cells for name in self._waiting):
+            self._frame = self.frame
+        (name,) = self.spare_names(1)
+        self._waiting[name] = cells
+        return name
+
+    def join(self, table: Any, key: str, name: str) -> None:
+        """Add the row of a table whose column `name` equals the key. The rows keep their order."""
+        # Spark drops a sort below a join, but does not look below an explode.
+        key = self._exploded(key)
+        self._frame = self.frame.join(table, sql.col(key) == sql.col(name), "left")
+
+    def values(self, key: str, keys: pa.Array, tables: Sequence[pa.Array]) -> list[str]:
+        """Return each table's value at the row's key, or null if no key matches."""
         if len(keys) <= MAPPED_LEVELS:
-            return [_mapped(cells, keys, each) for each in tables]
+            return [mapped(key, keys, map(literal, table.to_pylist())) for table in tables]
         level, *names = self.spare_names(1 + len(tables))
-        table = _as_frame(self.frame.sparkSession, [keys, *tables]).toDF(level, *names)
-        key = self._exploded(cells)  # Spark drops a sort below a join, but does not look below this
-        self.frame = self.frame.join(table.hint("broadcast"), key == sql.col(level), "left")
-        return list(map(sql.col, names))
+        table = _as_frame(self.given.sparkSession, [keys, *tables]).toDF(level, *names)
+        self.join(table.hint("broadcast"), key, level)
+        return names
 
-    def respelt(self, text: Any, spellings: Spellings, is_number: bool) -> Any:
-        """Return the level that each text means, or else the text. Most need no lookup table."""
-        keys, places = spellings.texts
-        others = pc.not_equal(keys, levels := spellings.levels.take(places))
-        (by_text,) = self.values(text, keys.filter(others), [levels.filter(others)])
-        keys, places = spellings.numbers(is_number)
-        (by_number,) = self.values(level_number(text), keys, [spellings.levels.take(places)])
-        return sql.coalesce(by_text, by_number, text)
-
-    def prepare_for_literals(self) -> None:
-        """Make array literals cheap.
-
-        Spark computes a projection of a local table before it folds constants, and would then parse
-        an array's string for each entry of each row.
-        """
-        self._exploded(sql.lit(0))
+    def array(self, values: Array | Sequence[str]) -> str:
+        """Write an array as one text, which Spark parses at once and then folds into a constant."""
+        if not self._has_barrier:  # or Spark would split it for each row of a local table
+            self._exploded("0")
+        texts = pc.cast(pa.array(values), pa.string()).to_pylist()
+        used = set("".join(texts))
+        mark = next(
+            chr(code)
+            for code in itertools.chain([44], itertools.count(0xE000))
+            if chr(code) not in used
+        )
+        kind = "STRING" if isinstance(values[0], str) else "DOUBLE"
+        return f"CAST(split({literal(mark.join(texts))}, {literal(mark)}) AS ARRAY<{kind}>)"
 
     def spare_names(self, count: int) -> list[str]:
         """Return names that no table has, for columns that `result` drops."""
-        self.added += (names := [f"spare_{uuid.uuid4().hex}" for _ in range(count)])
+        names = [f"{self._prefix}{len(self.added) + number}_" for number in range(count)]
+        self.added += names
         return names
 
     def result(self, names: Sequence[str], cells: Sequence[Any]) -> Any:
         """Return the rows that were given, with these columns."""
-        named = (own.alias(name) for own, name in zip(cells, names))
+        named = (_as_column(own).alias(name) for own, name in zip(cells, names))
         return self.frame.select("*", *named).drop(*self.added)
 
-    def _exploded(self, cells: Any) -> Any:
+    def _exploded(self, cells: str) -> str:
         """Add a column by an explode. Spark pushes filters below it, but no other rewrites."""
-        return self.columns([sql.explode(sql.array(cells))])[0]
+        self._frame, self._has_barrier = self.frame, True
+        name = self.add(f"explode(array({cells}))")
+        self._frame = self.frame
+        return name
 
 
-def _mapped(cells: Any, keys: pa.Array, values: pa.Array) -> Any:
-    if not len(keys):
-        return sql.lit(None)
-    pairs = zip(keys.to_pylist(), values.to_pylist())
-    return sql.try_element_at(sql.create_map(*(sql.lit(x) for pair in pairs for x in pair)), cells)
+def _as_column(cells: Any) -> Any:
+    return sql.expr(cells) if isinstance(cells, str) else cells
 
 
 def _as_frame(spark: Any, columns: Sequence[pa.Array]) -> Any:

@@ -1,4 +1,4 @@
-"""Fit groups on Spark by a shuffle, keep their coefficients, and predict by a join."""
+"""Fit groups on Spark by a shuffle, and keep their coefficients."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -11,40 +11,25 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
-from sparkl1._data.columns import Kind, find_column
-from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
-from sparkl1._data.design.terms import Term
 from sparkl1._data.files.listing.spark_stores import SPARK_ERRORS, HadoopStore
-from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.sessions import is_connect
 from sparkl1._data.tables.spark_frames import (
     column,
     exact_text,
-    frame_schema,
     from_arrow,
     in_python,
     to_arrow,
 )
 from sparkl1._errors import warn
-from sparkl1._groups.keys import BOOLEAN, respellings
-from sparkl1._groups.layout import MOST_ON_DRIVER, UNSEEN_GROUP, GroupLayout
-from sparkl1._results.predict.rules import UNSEEN_ADVICE, Rules
-from sparkl1._results.predict.spark.backend import evaluated
-from sparkl1._results.predict.spark.cells import (
-    as_number,
-    level_text,
-    number_text,
-    unpadded,
-    without_nan,
-)
+from sparkl1._groups.keys import respellings
+from sparkl1._groups.layout import MOST_ON_DRIVER, WEIGHT, GroupLayout
+from sparkl1._groups.spark.keys import joined_key, key_texts
 from sparkl1._results.predict.spark.lookup import Lookup
-from sparkl1._results.predict.unrolled import total
 
-FOR_PREDICTION = ("key", "quantile", "slot", "estimate")
+FOR_PREDICTION = ("key", "quantile", "slot", "estimate", WEIGHT)
 # A task gets the smaller count of rows. Rather than exceed `MANY_TASKS`, it gets up to the larger.
 TASK_ROWS, TASK_GROUPS = (100_000, 2_000_000), 1000
 MANY_TASKS = 200
-BROADCAST_ROWS = 500_000  # of coefficients
 
 
 def unified(frame: Any, texts: Mapping[int, str]) -> Any:
@@ -59,7 +44,8 @@ def unified(frame: Any, texts: Mapping[int, str]) -> Any:
             old, new = respellings(name, distinct[0].combine_chunks())
         if len(old) or "collate" in sql_type:
             lookup = Lookup(frame)
-            found = sql.coalesce(*lookup.values(text, old, [new]), text)
+            (known,) = lookup.values(text := lookup.add(text), old, [new])
+            found = sql.expr(f"coalesce({known}, {text})")
             frame = lookup.frame.withColumn(own, found).drop(*lookup.added)
     return frame
 
@@ -75,7 +61,7 @@ def fitted(
     """Fit all groups. `fit_sorted` gets a task's sorted rows, and `fit_large` one large group."""
     names = [frame.columns[place] for place in by]
     cells = [f"by{place}" for place in range(len(by))]
-    keyed = frame.select(_key(_texts(frame, names)).alias("key"), "*")
+    keyed = frame.select(joined_key(key_texts(frame, names)).alias("key"), "*")
     firsts = (sql.first(name).alias(cell) for name, cell in zip(names, cells))
     sizes = keyed.groupBy("key").agg(sql.count("*").alias("size"), *firsts)
     row_count, group_count, large = sizes.selectExpr(
@@ -92,15 +78,6 @@ def fitted(
         found = _fit_each(keyed.where(sql.col("key").isin(large)), large, fit_large)
         rows = rows.unionByName(sizes.join(from_arrow(frame.sparkSession, found), "key"))
     return kept(rows)
-
-
-def distinct_fitted(frame: Any, names: Sequence[str], weight: Term | None) -> pa.RecordBatch:
-    """Collect the values that these columns have in the complete rows of positive weight."""
-    rows = frame.toDF(*(f"c{place}" for place in range(len(frame.columns)))).dropna()
-    if weight:
-        rows = rows.where(sql.col(f"c{frame.columns.index(weight.name)}").cast("double") > 0)
-    found = to_arrow(rows.select([f"c{frame.columns.index(name)}" for name in names]).distinct())
-    return pa.record_batch([each.combine_chunks() for each in found.columns], list(names))
 
 
 def kept(rows: Any) -> Any:
@@ -158,7 +135,7 @@ def cached(frame: Any) -> Iterator[Any]:
 
 def as_arrow(rows: Any) -> pa.Table:
     """Collect the columns that prediction needs into an Arrow table."""
-    return to_arrow(rows.select(*FOR_PREDICTION))
+    return to_arrow(rows.select([name for name in FOR_PREDICTION if name in rows.columns]))
 
 
 def of_group(rows: Any, key: str) -> pa.Table:
@@ -187,83 +164,3 @@ def troubles(rows: Any) -> dict[str, Any]:
         ),
     )
     return found.collect()[0].asDict()
-
-
-def predict(
-    layout: GroupLayout,
-    rows: Any,
-    spellings: Sequence[Spellings | None],
-    lookup: Lookup,
-    rules: Rules,
-) -> list[Any]:
-    """Return an expression for each quantile, over the lookup's frame, which gains columns."""
-    frame = lookup.frame
-    is_small = isinstance(rows, pa.Table) and len(rows) <= BROADCAST_ROWS
-    if isinstance(rows, pa.Table):
-        rows = from_arrow(frame.sparkSession, rows.select(FOR_PREDICTION))
-    known, *maps = lookup.spare_names(1 + len(layout.quantiles))
-    has_slot, pair = sql.col("slot").isNotNull(), sql.struct("slot", "estimate")
-    pairs = (sql.when((sql.col("quantile") == each) & has_slot, pair) for each in layout.quantiles)
-    entries = (sql.map_from_entries(sql.collect_list(each)) for each in pairs)
-    collected = (each.alias(name) for each, name in zip(entries, maps))
-    models = rows.groupBy("key").agg(*collected).toDF(known, *maps)
-    names = [frame.columns[find_column(each.name, frame.columns)] for each in layout.by]
-    kinds = dict(frame_schema(frame))
-    texts = [
-        text
-        if own is None
-        else lookup.respelt(unpadded(frame, name, text), own, kinds[name] == "number")
-        for name, text, own in zip(names, _texts(frame, names), spellings)
-    ]
-    values = evaluated(lookup, layout.probes, rules)
-    lookup.frame = lookup.frame.join(
-        models.hint("broadcast") if is_small else models, _key(texts) == sql.col(known), "left"
-    )
-    shown = (sql.coalesce(text, sql.lit("null")) for text in texts)
-    labelled = (sql.concat(sql.lit(f"{name}="), text) for name, text in zip(names, shown))
-    refusal = sql.raise_error(
-        sql.concat(sql.lit(UNSEEN_GROUP), sql.concat_ws(", ", *labelled), sql.lit(UNSEEN_ADVICE))
-    )
-
-    def coefficient(own: Any, slot: Any) -> Any:
-        found = sql.try_element_at(own, slot)
-        if rules.unseen != "error":
-            return found
-        has_model = sql.col(known).isNull() | (sql.size(own) > 0)
-        return sql.coalesce(found, sql.when(slot.isNotNull() & has_model, refusal))
-
-    def prediction(own: Any) -> Any:
-        parts = [coefficient(own, sql.lit(0))] * layout.intercept + [
-            coefficient(own, values[k].cast("int"))
-            if term.levels
-            else values[k] * coefficient(own, sql.lit(start))
-            for k, (term, start) in enumerate(zip(layout.slotted, layout.starts))
-        ]
-        return without_nan(total(parts + values[len(layout.slotted) :]))
-
-    return [prediction(sql.col(name)) for name in maps]
-
-
-def _texts(frame: Any, names: Sequence[str]) -> list[Any]:
-    kinds, types = dict(frame_schema(frame)), dict(frame.dtypes)
-    return [_key_text(name, kinds[name], types[name]) for name in names]
-
-
-def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
-    """Spell a Spark column for a group key, by the rules of `keys.key_text`."""
-    cells = column(name)
-    if sql_type.endswith("int"):
-        return cells.cast("string")
-    if sql_type.startswith("interval"):
-        cells = as_number(name, sql_type)
-    elif sql_type not in ("float", "double"):
-        text = cells.cast("string") if kind == "number" else level_text(name, kind, sql_type)
-        text = sql.regexp_replace(text, WHOLE_WITH_POINT, "$1")
-        return sql.when(text.rlike(BOOLEAN), sql.lower(text)).otherwise(text)
-    is_whole = (sql.abs(cells) < LARGEST_WHOLE) & (cells % 1 == 0)
-    return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(number_text(cells))
-
-
-def _key(texts: Sequence[Any]) -> Any:
-    counted = (sql.concat(sql.length(each).cast("string"), sql.lit(":"), each) for each in texts)
-    return sql.concat_ws(",", *(sql.coalesce(each, sql.lit("null")) for each in counted))

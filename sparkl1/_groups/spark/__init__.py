@@ -1,0 +1,1 @@
+"""Fit groups and predict from them on Spark."""

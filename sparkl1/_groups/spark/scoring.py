@@ -1,0 +1,117 @@
+"""Predict from groups on Spark, by a join with a row of coefficients for each group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as sql
+
+from sparkl1._data.columns import find_column
+from sparkl1._data.design.spellings import Spellings
+from sparkl1._data.tables.spark_frames import from_arrow
+from sparkl1._groups.in_memory import has_weights
+from sparkl1._groups.layout import UNSEEN_GROUP, WEIGHT, GroupLayout
+from sparkl1._groups.spark.fitting import FOR_PREDICTION
+from sparkl1._groups.spark.keys import joined_key, matched_texts
+from sparkl1._linalg.unidentified import BROKEN
+from sparkl1._results.predict.rules import UNIDENTIFIED_ADVICE, Rules
+from sparkl1._results.predict.spark.backend import evaluated
+from sparkl1._results.predict.spark.lookup import Lookup
+from sparkl1._results.predict.sql_text import Sql, literal
+from sparkl1._results.predict.unrolled import total
+
+BROADCAST_ROWS = 500_000  # of coefficients
+LISTED_SLOTS = 4  # times a group's own: an array of up to so many beats searching a map
+
+
+def predict(
+    layout: GroupLayout,
+    rows: Any,
+    spellings: Sequence[Spellings | None],
+    lookup: Lookup,
+    rules: Rules,
+) -> list[str]:
+    """Return an expression for each quantile, over the lookup's frame, which gains columns."""
+    columns = lookup.given.columns
+    names = [columns[find_column(term.name, columns)] for term in layout.by]
+    texts = matched_texts(lookup, names, spellings)
+    cells = list(map(lookup.add, evaluated(lookup, layout.probes, rules)))
+    is_failed, tables = _joined(layout, rows, lookup, joined_key(list(map(sql.col, texts))))
+    slotted, offsets = cells[: len(layout.slotted)], cells[len(layout.slotted) :]
+    entries = [("0", "1D")] * layout.intercept + [
+        (f"int({cell})", "1D") if term.levels else (str(start), cell)
+        for term, start, cell in zip(layout.slotted, layout.starts, slotted)
+    ]
+
+    def product(table: str) -> str:
+        parts = [Sql(f"try_element_at({table}, {slot} + 1) * {times}") for slot, times in entries]
+        return lookup.add(str(total(parts)))
+
+    values, count = (
+        list(map(product, tables)),
+        len(layout.quantiles),
+    )
+    is_unseen = " OR ".join(
+        [f"isnull({values[0]})", *(f"abs({k}) > {BROKEN}" for k in values[count:])]
+    )
+    unseen = "NULL"
+    if rules.unseen == "error":
+        shown = (
+            f"concat({literal(f'{name}=')}, coalesce({k}, 'null'))" for name, k in zip(names, texts)
+        )
+        parts = (
+            literal(UNSEEN_GROUP),
+            f"concat_ws(', ', {', '.join(shown)})",
+            literal(UNIDENTIFIED_ADVICE),
+        )
+        has_cells = " AND ".join([lookup.is_needed, *(f"isnotnull({cell})" for cell in slotted)])
+        refusal = f"raise_error(concat({', '.join(parts)}))"
+        unseen = f"if({has_cells} AND {is_failed} IS NOT TRUE, {refusal}, NULL)"
+    offset = lookup.add(f"if({is_unseen}, {unseen}, {' + '.join(offsets) or '0D'})")
+    return [f"nanvl({value} + {offset}, NULL)" for value in values[:count]]
+
+
+def _joined(layout: GroupLayout, rows: Any, lookup: Lookup, key: Any) -> tuple[str, list[str]]:
+    """Add whether the row's group failed, and its estimates and any weights by slot + 1."""
+    is_here = isinstance(rows, pa.Table)
+    wanted = [(quantile, "estimate") for quantile in layout.quantiles]
+    is_checked = has_weights(rows) if is_here else WEIGHT in rows.columns
+    wanted += [(layout.quantiles[0], WEIGHT)] * is_checked
+    spark, count = lookup.given.sparkSession, len(rows) if is_here else np.inf
+    if (
+        is_here
+        and len(rows["key"].unique()) * len(layout.slots) * len(layout.quantiles)
+        <= LISTED_SLOTS * count
+    ):
+        models = from_arrow(spark, _as_arrays(rows, wanted, len(layout.slots)))
+    else:
+        needed = FOR_PREDICTION if is_checked else FOR_PREDICTION[:-1]
+        models = _as_maps(from_arrow(spark, rows.select(needed)) if is_here else rows, wanted)
+    known, is_failed, *tables = names = lookup.spare_names(2 + len(wanted))
+    models = models.toDF(*names)
+    lookup.join(
+        models.hint("broadcast") if count <= BROADCAST_ROWS else models, lookup.add(key), known
+    )
+    return is_failed, tables
+
+
+def _as_arrays(rows: pa.Table, wanted: Sequence[tuple[float, str]], width: int) -> pa.Table:
+    keys = rows["key"].combine_chunks().dictionary_encode()
+    groups, slots = keys.indices.to_numpy(), rows["slot"].fill_null(-1).to_numpy()
+    columns = [keys.dictionary, np.bincount(groups, slots >= 0) == 0]
+    offsets = pa.array(np.arange(len(keys.dictionary) + 1) * width, pa.int32())
+    for quantile, name in wanted:
+        cells = np.full((len(keys.dictionary), width), np.nan)
+        own = (rows["quantile"].to_numpy() == quantile) & (slots >= 0)
+        cells[groups[own], slots[own]] = rows[name].to_numpy()[own]
+        columns.append(pa.ListArray.from_arrays(offsets, pa.array(cells.ravel(), from_pandas=True)))
+    return pa.table(columns, list(map(str, range(len(columns)))))
+
+
+def _as_maps(rows: Any, wanted: Sequence[tuple[float, str]]) -> Any:
+    pairs = (
+        f"if(quantile = {literal(q)} AND slot >= 0, (slot + 1, {name}), NULL)" for q, name in wanted
+    )
+    maps = (f"map_from_entries(collect_list({pair}))" for pair in pairs)
+    return rows.groupBy("key").agg(*map(sql.expr, ["count(slot) = 0", *maps]))
