@@ -238,7 +238,7 @@ def _ways(levels: Levels, name: str) -> Iterator[Way]:
     bare, (keys, places) = f"rtrim({text})" if levels.is_lenient else text, levels.texts
     is_padded = pc.ends_with(keys, " ").to_numpy(False)
     ways = [
-        Way(key, keys.filter(own), places[own])
+        Way(key, keys.filter(pa.array(own)), places[own])
         for key, own in [(text, is_padded), (bare, ~is_padded)]
     ]
     number, plain, padded = as_number(bare, is_number), levels.numbers(False), levels.numbers(True)
