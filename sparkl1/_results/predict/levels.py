@@ -33,10 +33,13 @@ class Levels(Spellings):
     def places(self, text: pa.Array, is_number: bool) -> Array:
         places = super().places(text, is_number)
         if self.is_lenient and (is_unseen := places < 0).any():
-            others = pc.utf8_rtrim(text.filter(pa.array(is_unseen)), " ").dictionary_encode()
-            found, (times, owners) = super().places(others.dictionary, is_number), self.times
+            others = text.filter(pa.array(is_unseen)).dictionary_encode()
+            bare, (times, owners) = pc.utf8_rtrim(others.dictionary, " "), self.times
+            found: Array = np.full(len(bare), -1.0)
+            if bare != others.dictionary:  # a match hashes every level anew
+                found = super().places(bare, is_number)
             if len(times):
-                matches = pc.index_in(_seconds(others.dictionary), value_set=times).fill_null(-1)
+                matches = pc.index_in(_seconds(bare), value_set=times).fill_null(-1)
                 found = np.where(found < 0, np.append(owners, -1)[matches.to_numpy()], found)
             places[is_unseen] = found[others.indices.to_numpy()]
         return places

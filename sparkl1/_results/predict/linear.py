@@ -84,7 +84,7 @@ class Linear:
         used += [(each.column, "text") for each in self.formula.matches]
         written = dict.fromkeys([*dict(self.formula.columns).values(), *self.formula.dot])
         places = {name: place for place, name in enumerate(written)}
-        return sorted(used, key=lambda column: (places[column[0]], column[1] != "text"))
+        return sorted(used, key=lambda column: (places.get(column[0], 0), column[1] != "text"))
 
 
 def require_kind(term: Term, column: str, kind: Kind) -> None:
