@@ -42,7 +42,7 @@ def test_many_levels_are_matched_in_large_batches_for_all_models(kind, rng, tmp_
     matches, places = [], Spellings.places
     monkeypatch.setattr(Spellings, "places", lambda *a: matches.append(1) or places(*a))
     models = [model_of(X, SHOPS, quantile=each) for each in (0.1, 0.9)]
-    scored = sparkl1.predict_many(models, data, unseen="null", spark=False)
+    scored = sparkl1.predict_many(models, data, unseen="null", sort=False, spark=False)
     assert len(matches) == 2
     np.testing.assert_array_equal(scored["prediction_q90"], looked_up(models[1], table))
     with pytest.raises(sparkl1.InputError, match="'shop' has the level 'new'"):
