@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +89,8 @@ def save_model(
     If you pass a `signature`, its inputs are used instead. `fallback` is that of `predict`. The
     folder holds sparkl1's code. Other `options` go to `mlflow.pyfunc.save_model`.
     """
+    from importlib.metadata import version
+
     mlflow, served = _mlflow(), _Served.of(models, fallback)
     params = {"unseen": unseen, "undefined": undefined, "sort": bool(sort)}
     signature = _signature(served, params, signature.inputs if signature else None)

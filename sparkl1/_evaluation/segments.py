@@ -11,7 +11,7 @@ from sparkl1._data.design.spellings import merging_keys
 from sparkl1._data.files.widening import plain
 from sparkl1._errors import InputError
 from sparkl1._evaluation.held_out import Scored, Subject
-from sparkl1._groups.keys import group_keys, key_text
+from sparkl1._groups.keys import first_places, group_keys, key_text
 from sparkl1._numeric import Array, Indices, pinball
 from sparkl1._passes.base import Pass
 
@@ -73,7 +73,7 @@ class Sums:
     def summed(self) -> "Sums":
         """Add up the entries that have the same key."""
         codes = self.cells["key"].combine_chunks().dictionary_encode().indices.to_numpy()
-        firsts = self.cells.take(_firsts(codes))
+        firsts = self.cells.take(first_places(codes))
         cells = pa.table([own.cast(plain(own.type)) for own in firsts.columns], firsts.column_names)
         totals = np.array([np.bincount(codes, each) for each in self.totals], float)
         if totals[FIRST_OWN:].size > len(FIGURES) * MOST_RESULTS:
@@ -97,14 +97,9 @@ def _segments(keys: Sequence[pa.Array], rows: int) -> tuple[Indices, pa.Table]:
         own = cells.cast(plain(cells.type)).dictionary_encode("encode")
         codes = codes * len(own.dictionary) + own.indices.to_numpy()
         codes = pa.array(codes).dictionary_encode().indices.to_numpy().astype(int)
-    firsts = [cells.take(_firsts(codes)) for cells in keys]
+    firsts = [cells.take(first_places(codes)) for cells in keys]
     texts = group_keys([merging_keys(key_text(cells)) for cells in firsts]) if keys else [""]
     return codes, pa.table([texts, *firsts], ["key", *map(str, range(len(keys)))])
-
-
-def _firsts(codes: Indices) -> Indices:
-    """Return where each code first occurs. They are numbered in that order."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
 
 
 def _loss(subject: Subject, residuals: Array) -> Array:

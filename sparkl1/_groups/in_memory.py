@@ -14,6 +14,7 @@ from sparkl1._data.tables.memory import MemoryTable
 from sparkl1._errors import InputError
 from sparkl1._groups.keys import (
     CHUNK_ROWS,
+    first_places,
     group_keys,
     key_text,
     matched_text,
@@ -44,7 +45,7 @@ def sorted_batches(table: pa.Table, by: Sequence[int]) -> Iterator[pa.RecordBatc
     parts = in_threads(lambda batch: _keys([batch[k] for k in by]), table.to_batches(CHUNK_ROWS))
     keys = pa.chunked_array(list(parts), pa.string()).cast(pa.large_string()).combine_chunks()
     codes = keys.dictionary_encode().indices.to_numpy()
-    firsts = table.select(by).take(np.unique(codes, return_index=True)[1])
+    firsts = table.select(by).take(first_places(codes))
     names = firsts.column_names
     firsts = pa.table([pc.cast(each, plain(each.type)) for each in firsts.columns], names)
     ranks = np.argsort(pc.sort_indices(firsts, [(name, "ascending") for name in names]))
@@ -80,7 +81,7 @@ def of_group(rows: pa.Table, key: str) -> pa.Table:
 def troubles(rows: pa.Table) -> dict[str, Any]:
     """Count groups, dropped rows, unproven fits, errors and warnings, with sample messages."""
     codes = rows["key"].combine_chunks().dictionary_encode().indices.to_numpy()
-    groups = rows.take(np.unique(codes, return_index=True)[1])
+    groups = rows.take(first_places(codes))
     found = {"groups": len(groups), "dropped": pc.sum(groups["dropped"]).as_py()}
     is_unproven = ~rows["certified"].to_numpy() & rows["error"].is_null().to_numpy()
     found["unproven"] = len(np.unique(codes[is_unproven]))

@@ -70,6 +70,11 @@ def group_keys(texts: Sequence[pa.Array]) -> pa.Array:
     return pc.binary_join_element_wise(*(each.fill_null("null") for each in counted), ",")
 
 
+def first_places(codes: Indices) -> Indices:
+    """Return where each code first occurs. They must be numbered in that order, as by Arrow."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
 def key_text(cells: pa.Array) -> pa.Array:
     """Spell cells for a group key. 3 and 3.0 are equal, as are True and true, and NaN is null."""
     if pa.types.is_dictionary(cells.type):
