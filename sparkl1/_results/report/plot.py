@@ -48,7 +48,7 @@ def plot(
     """
     models, level = as_models("plot", models), checked_level("level", level)
     designs = {(each.label, each._has_intercept, each._terms) for each in models}
-    if len(designs) != 1 or models[0].quantile is None:
+    if len(designs) != 1 or any(each.quantile is None for each in models):
         raise InputError("a plot needs quantile models with one label and the same features")
     if len({(each.alpha, each.quantile) for each in models}) > len(
         {each.quantile for each in models}
