@@ -63,7 +63,7 @@ class Sums:
         ]
         codes, cells = _segments(keys, len(weights))
         sums = (np.zeros(len(cells)) if own is None else np.bincount(codes, own) for own in values)
-        return cls(cells, np.array(list(sums))).summed()
+        return cls(cells, np.array(list(sums))).summed()  # two spellings may share a key
 
     @classmethod
     def joined(cls, parts: Sequence["Sums"]) -> "Sums":

@@ -91,26 +91,40 @@ def troubles(rows: pa.Table) -> dict[str, Any]:
     return found
 
 
-def has_weights(rows: pa.Table) -> bool:
-    return WEIGHT in rows.column_names and bool(rows[WEIGHT].fill_null(0).to_numpy().any())
+def scored_columns(layout: GroupLayout, rows: Any) -> list[tuple[float, str]]:
+    """List what a row is multiplied by: each quantile's estimates, and then any weights."""
+    is_checked = WEIGHT in rows.schema.names
+    if is_checked and isinstance(rows, pa.Table):
+        is_checked = bool(rows[WEIGHT].fill_null(0).to_numpy().any())
+    estimates = [(quantile, "estimate") for quantile in layout.quantiles]
+    return estimates + [(layout.quantiles[0], WEIGHT)] * is_checked
 
 
 class GroupLookup:
-    """This index finds a coefficient by its group and its slot in the layout."""
+    """This index finds a coefficient at its place: the group times the slots, plus its slot."""
 
     def __init__(self, layout: GroupLayout, rows: pa.Table) -> None:
         self.layout, found = layout, rows["key"].combine_chunks().dictionary_encode()
         self.keys, groups = found.dictionary.cast(pa.string()), found.indices.to_numpy().astype(int)
         slots = rows["slot"].fill_null(-1).to_numpy()
         self.has_failed = np.bincount(groups, slots < 0, len(self.keys) + 1) > 0
-        # Each quantile has its estimates, and the last table has the weights if there are any.
-        self.tables, is_checked = [], has_weights(rows)
-        columns = [(quantile, "estimate") for quantile in layout.quantiles]
-        for quantile, name in columns + [(layout.quantiles[0], WEIGHT)] * is_checked:
+        places, self.tables = groups * len(layout.slots) + slots, []
+        for quantile, name in scored_columns(layout, rows):
             own = np.flatnonzero((rows["quantile"].to_numpy() == quantile) & (slots >= 0))
-            places = groups[own] * len(layout.slots) + slots[own]
-            order, values = np.argsort(places), rows[name].to_numpy()[own]
-            self.tables.append((np.append(places[order], 2**62), np.append(values[order], np.nan)))
+            own = own[np.argsort(places[own])]
+            self.tables.append(np.append(rows[name].to_numpy()[own], np.nan))
+        self.places = np.append(places[own], 2**62)  # all quantiles have the same slots
+
+    def as_arrays(self) -> pa.Table:
+        """Return each group's key, whether it failed, and an array by slot for each table."""
+        count, width = len(self.keys), len(self.layout.slots)
+        columns = [self.keys, self.has_failed[:-1]]
+        offsets = pa.array(np.arange(count + 1) * width, pa.int32())
+        for values in self.tables:
+            cells = np.full(count * width, np.nan)
+            cells[self.places[:-1]] = values[:-1]
+            columns.append(pa.ListArray.from_arrays(offsets, pa.array(cells, from_pandas=True)))
+        return pa.table(columns, list(map(str, range(len(columns)))))
 
     def predict(
         self, table: MemoryTable, known: Sequence[Spellings | None], rules: Rules
@@ -131,12 +145,11 @@ class GroupLookup:
         is_unseen = np.zeros(table.rows, bool)
         for times, slots in entries:
             wanted = groups * len(layout.slots) + slots.astype(int)
-            places = self.tables[0][0]  # all quantiles have the same slots
-            found = np.searchsorted(places, wanted)
-            found[is_absent := places[found] != wanted] = -1
+            found = np.searchsorted(self.places, wanted)
+            found[is_absent := self.places[found] != wanted] = -1
             is_unseen |= is_absent & ~self.has_failed[groups] & ~np.isnan(times)
             with np.errstate(invalid="ignore"):
-                for total, (_, estimates) in zip(totals, self.tables):
+                for total, estimates in zip(totals, self.tables):
                     total += times * estimates[found]
         if len(totals) > len(layout.quantiles):
             is_unseen |= np.abs(totals.pop()) > BROKEN

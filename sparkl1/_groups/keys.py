@@ -16,7 +16,6 @@ from sparkl1._errors import InputError
 from sparkl1._numeric import Indices
 
 CHUNK_ROWS = 1 << 16
-BOOLEAN = "^(?i:true|false)$"
 
 
 def respellings(name: str, distinct: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -88,7 +87,7 @@ def key_text(cells: pa.Array) -> pa.Array:
         numbers = found.dictionary.to_numpy(zero_copy_only=False)
         return pa.array(map(_as_spark_prints, numbers), pa.string()).take(found.indices)
     text = pc.replace_substring_regex(as_levels(found.dictionary), WHOLE_WITH_POINT, r"\1")
-    is_boolean = pc.match_substring_regex(text, BOOLEAN)
+    is_boolean = pc.match_substring_regex(text, "^(?i:true|false)$")
     return pc.if_else(is_boolean, pc.ascii_lower(text), text).take(found.indices)
 
 

@@ -44,6 +44,10 @@ class Groups:
             raise InputError("so many groups stay on Spark, and cannot be pickled; use `save`")
         return {"_layout": self._layout, "_rows": self._held, "_kind": self._kind}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle holds an index of the rows, which is built anew."""
+        vars(self).update((name, value) for name, value in state.items() if name != "_lookup")
+
     def __getitem__(self, key: Any) -> list[Model]:
         """Return a group's model for each quantile. With several `by` columns, give a tuple."""
         text, rows = self._rows_of(key)

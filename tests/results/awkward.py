@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +36,7 @@ LEVELS = [
     "a ",
 ]
 LEVELS += ["line\nbreak", "%_", "😀", "{x}", "007", "7", "1.5", "`"]
+PARTS = ["it's", "2.0", "new"]
 TERMS = [
     "X",
     "log(X)",
@@ -58,13 +60,21 @@ TERMS += [
     "H:bs(Z, df=4)",
     "G:C(K)",
 ]
-
-
 TERMS += ["ns(Z, df=3)", "offset(X / 3)", "asinh(-1e9 * Z):sin(pi * X)", "pmax(X, Z, 1):cos(Z)"]
 TERMS += ["I(G == @ | !F):Z", "I(G %in% c(@, 'none') & K != '0')"]
 
 
-def awkward_case(seed):
+def awkward_groups(seed):
+    """Return groups, a table with a new group too, and what each row's own model predicts."""
+    groups, table, _ = awkward_case(seed, partial(sparkl1.fit_by, by="part"))
+    rules, expected = {"unseen": "null", "undefined": "null"}, np.full(len(table), np.nan)
+    for part in PARTS[:2]:
+        own = groups[part][0].predict(table, **rules)["prediction"].to_numpy()
+        expected = np.where(table["part"].to_numpy() == part, own, expected)
+    return groups, table, rules, expected
+
+
+def awkward_case(seed, fit=sparkl1.fit):
     """Return a model, an Arrow table with gaps and new levels, and the rules to predict it by."""
     rng = np.random.default_rng(seed)
     names, levels = dict(zip("XZGHKFDT", rng.permutation(NAMES).tolist())), rng.permutation(LEVELS)
@@ -84,7 +94,8 @@ def awkward_case(seed):
             "T": [start + dt.timedelta(hours=k) for k in rng.uniform(0, 99, count).tolist()],
         }
         gaps = {key: rng.random(count) < 0.04 * more for key in columns}
-        return pa.table({names[key]: pa.array(own, mask=gaps[key]) for key, own in columns.items()})
+        cells = {names[key]: pa.array(own, mask=gaps[key]) for key, own in columns.items()}
+        return pa.table(cells | {"part": np.resize(PARTS[: 2 + more], count)})
 
     terms = " + ".join(rng.choice(TERMS, rng.integers(1, 5), replace=False))
     terms = (
@@ -96,7 +107,8 @@ def awkward_case(seed):
     formula = formula.replace("@", "'" + re.sub(r"['\\]", r"\\\g<0>", levels[0]) + "'")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sparkl1.Sparkl1Warning)  # of levels that look alike
-        model = sparkl1.fit(table(700, 0).append_column("y", [rng.normal(9, 1, 700)]), formula)
-    has_references = all(term.has_reference for term in model._terms)
+        rows = table(700, 0).append_column("y", [rng.normal(9, 1, 700)])
+        model = fit(rows, label=formula)
+    has_references = all(term.has_reference for term in getattr(model, "_terms", ()))
     unseen = rng.choice(["null", "median", "reference"][: 2 + has_references]).item()
     return model, table(60, 1), {"unseen": unseen, "undefined": "null"}

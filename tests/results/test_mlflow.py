@@ -10,6 +10,7 @@ import pytest
 
 import sparkl1
 from sparkl1.sklearn import QuantileRegressor
+from tests.results.awkward import awkward_case
 from tests.tables import mixed
 
 pytestmark = pytest.mark.slow  # MLflow takes seconds to import, and more to create its store
@@ -43,6 +44,14 @@ def test_models_are_logged_registered_and_served(mlflow):
     for params in ({}, {"unseen": "median"}):
         expected = sparkl1.predict_many(MODELS, rows, **{"unseen": "null"} | params).iloc[:, -2:]
         pd.testing.assert_frame_equal(served.predict(rows, params), expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pyfunc_predicts_as_its_model_does(mlflow, seed, tmp_path):
+    model, table, rules = awkward_case(seed)
+    sparkl1.mlflow.save_model(model, tmp_path / "model", **rules)
+    found = mlflow.pyfunc.load_model(tmp_path / "model").predict(table.to_pandas())
+    np.testing.assert_allclose(found.prediction, model.predict(table, **rules)["prediction"], 1e-11)
 
 
 def test_a_second_model_in_a_run_keeps_its_own_options(mlflow):

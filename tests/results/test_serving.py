@@ -12,7 +12,7 @@ from pyarrow import parquet
 
 import sparkl1
 from sparkl1.sklearn import QuantileRegressor
-from tests.results.awkward import awkward_case
+from tests.results.awkward import awkward_case, awkward_groups
 from tests.seeds import seeds
 from tests.tables import mixed
 
@@ -60,6 +60,15 @@ def test_dicts_are_predicted_as_a_table_is(seed):
     found = model.predict(rows := table.to_pylist(), **rules)
     np.testing.assert_allclose([np.float64(row["prediction"]) for row in found], expected, 1e-11)
     assert model.predict(rows[-1], **rules) == rows[-1] | {"prediction": found[-1]["prediction"]}
+
+
+@seeds(6, 30)
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+def test_groups_predict_as_their_own_models_do(seed):
+    groups, table, rules, expected = awkward_groups(seed)
+    np.testing.assert_allclose(groups.predict(table, **rules)["prediction"], expected, 1e-9)
+    found = [np.float64(row["prediction"]) for row in groups.predict(table.to_pylist(), **rules)]
+    np.testing.assert_allclose(found, expected, 1e-9)
 
 
 def test_dicts_have_intervals_sorted_quantiles_and_clear_errors():

@@ -1,5 +1,6 @@
 """Evaluation, calibration and SQL on Spark, against the same in process."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ import sparkl1
 from sparkl1._groups.spark import fitting as on_spark
 from sparkl1._passes import order_statistics
 from tests.evaluation.test_evaluate import MODELS, TRAIN, held_out
-from tests.results.awkward import awkward_case
+from tests.results.awkward import awkward_case, awkward_groups
 
 slow = pytest.mark.slow
 
@@ -38,6 +39,36 @@ def test_the_sql_equals_predict(seed, spark, tmp_path):
     np.testing.assert_allclose(np.array(found, float).ravel(), expected, 1e-10)
     found = model.predict(read(spark, table, tmp_path / "t.parquet"), **rules).select("prediction")
     np.testing.assert_allclose(np.array(found.collect(), float).ravel(), expected, 1e-10)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.sweep) for k in range(2, 14))]
+)
+def test_groups_predict_as_their_own_models_do(seed, spark, tmp_path):
+    groups, table, rules, expected = awkward_groups(seed)
+    found = groups.predict(read(spark, table, tmp_path / "t.parquet"), **rules).select("prediction")
+    np.testing.assert_allclose(np.array(found.collect(), float).ravel(), expected, 1e-9)
+
+
+@slow
+@pytest.mark.classic
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+@pytest.mark.parametrize(("numbers", "quantiles"), [(60, [0.5]), (4, np.arange(1, 10) / 10)])
+def test_no_java_method_is_too_long_for_the_jvm_to_compile(numbers, quantiles, spark, tmp_path):
+    cells = np.random.default_rng(0).normal(size=(numbers, len(TRAIN)))
+    rows = TRAIN.assign(**{f"n{k}": own for k, own in enumerate(cells)})
+    formula = "y ~ bs(x, df=5) + a + C(k) + " + " + ".join(f"n{k}" for k in range(numbers))
+    frame = read(spark, pa.Table.from_pandas(rows), tmp_path / "t.parquet")
+    models = sparkl1.fit_many(rows, formula, quantiles=quantiles)
+    groups = sparkl1.fit_by(rows, "flag", formula, quantiles=quantiles)
+    for predict in (partial(sparkl1.predict_many, models), groups.predict):
+        scored = predict(frame)
+        found = scored.toPandas().filter(like="prediction")
+        np.testing.assert_allclose(found, predict(rows).filter(like="prediction"), 1e-9)
+        code = scored._sc._jvm.PythonSQLUtils.explainString(scored._jdf.queryExecution(), "codegen")
+        assert 0 < max(map(int, re.findall(r"maxMethodCodeSize:(\d+)", code))) < 8000
 
 
 @slow

@@ -10,7 +10,6 @@ from sparkl1._data.columns import Kind
 from sparkl1._data.design.spellings import LARGEST_WHOLE, Spellings
 from sparkl1._data.numerals import WHOLE_WITH_POINT
 from sparkl1._data.tables.spark_frames import column, exact_text, frame_schema
-from sparkl1._groups.keys import BOOLEAN
 from sparkl1._results.predict.spark.lookup import Lookup
 from sparkl1._results.predict.sql_text import as_number, identifier
 from sparkl1._results.predict.sql_text import seconds as as_seconds
@@ -55,8 +54,13 @@ def _key_text(name: str, kind: Kind, sql_type: str) -> Any:
         cells = cells.cast("interval second").cast("decimal(19, 6)").cast("double")
     elif sql_type not in ("float", "double"):
         text = _time_text(name) if kind == "timestamp" else exact_text(cells, sql_type)
-        text = sql.regexp_replace(text, WHOLE_WITH_POINT, "$1")
-        return sql.when(text.rlike(BOOLEAN), sql.lower(text)).otherwise(text)
+        # A regular expression is slow, so plain tests spare most rows.
+        has_point, is_short = text.contains(".0"), sql.octet_length(text) <= len("false")
+        return (
+            sql.when(has_point, sql.regexp_replace(text, WHOLE_WITH_POINT, "$1"))
+            .when(is_short & sql.lower(text).isin("true", "false"), sql.lower(text))
+            .otherwise(text)
+        )
     is_whole = (sql.abs(cells) < LARGEST_WHOLE) & (cells % 1 == 0)
     return sql.when(is_whole, cells.cast("long").cast("string")).otherwise(_number_text(cells))
 

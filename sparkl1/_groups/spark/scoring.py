@@ -3,23 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as sql
 
 from sparkl1._data.columns import find_column
 from sparkl1._data.design.spellings import Spellings
 from sparkl1._data.tables.spark_frames import from_arrow
-from sparkl1._groups.in_memory import has_weights
-from sparkl1._groups.layout import UNSEEN_GROUP, WEIGHT, GroupLayout
-from sparkl1._groups.spark.fitting import FOR_PREDICTION
+from sparkl1._groups.in_memory import GroupLookup, scored_columns
+from sparkl1._groups.layout import UNSEEN_GROUP, GroupLayout
 from sparkl1._groups.spark.keys import joined_key, matched_texts
 from sparkl1._linalg.unidentified import BROKEN
 from sparkl1._results.predict.rules import UNIDENTIFIED_ADVICE, Rules
 from sparkl1._results.predict.spark.backend import evaluated
 from sparkl1._results.predict.spark.lookup import Lookup
 from sparkl1._results.predict.sql_text import Sql, literal
-from sparkl1._results.predict.unrolled import total
 
 BROADCAST_ROWS = 500_000  # of coefficients
 LISTED_SLOTS = 4  # times a group's own: an array of up to so many beats searching a map
@@ -36,7 +33,7 @@ def predict(
     columns = lookup.given.columns
     names = [columns[find_column(term.name, columns)] for term in layout.by]
     texts = matched_texts(lookup, names, spellings)
-    cells = list(map(lookup.add, evaluated(lookup, layout.probes, rules)))
+    cells = list(map(lookup.computed, evaluated(lookup, layout.probes, rules)))
     is_failed, tables = _joined(layout, rows, lookup, joined_key(list(map(sql.col, texts))))
     slotted, offsets = cells[: len(layout.slotted)], cells[len(layout.slotted) :]
     entries = [("0", "1D")] * layout.intercept + [
@@ -46,12 +43,9 @@ def predict(
 
     def product(table: str) -> str:
         parts = [Sql(f"try_element_at({table}, {slot} + 1) * {times}") for slot, times in entries]
-        return lookup.add(str(total(parts)))
+        return lookup.computed(str(lookup.sum(parts)))
 
-    values, count = (
-        list(map(product, tables)),
-        len(layout.quantiles),
-    )
+    values, count = list(map(product, tables)), len(layout.quantiles)
     is_unseen = " OR ".join(
         [f"isnull({values[0]})", *(f"abs({k}) > {BROKEN}" for k in values[count:])]
     )
@@ -74,39 +68,20 @@ def predict(
 
 def _joined(layout: GroupLayout, rows: Any, lookup: Lookup, key: Any) -> tuple[str, list[str]]:
     """Add whether the row's group failed, and its estimates and any weights by slot + 1."""
-    is_here = isinstance(rows, pa.Table)
-    wanted = [(quantile, "estimate") for quantile in layout.quantiles]
-    is_checked = has_weights(rows) if is_here else WEIGHT in rows.columns
-    wanted += [(layout.quantiles[0], WEIGHT)] * is_checked
-    spark, count = lookup.given.sparkSession, len(rows) if is_here else np.inf
-    if (
-        is_here
-        and len(rows["key"].unique()) * len(layout.slots) * len(layout.quantiles)
-        <= LISTED_SLOTS * count
-    ):
-        models = from_arrow(spark, _as_arrays(rows, wanted, len(layout.slots)))
+    spark, wanted = lookup.given.sparkSession, scored_columns(layout, rows)
+    if not isinstance(rows, pa.Table):
+        models = _as_maps(rows, wanted)
     else:
-        needed = FOR_PREDICTION if is_checked else FOR_PREDICTION[:-1]
-        models = _as_maps(from_arrow(spark, rows.select(needed)) if is_here else rows, wanted)
+        index = GroupLookup(layout, rows)
+        if len(index.keys) * len(layout.slots) <= LISTED_SLOTS * len(index.places):
+            models = from_arrow(spark, index.as_arrays())
+        else:
+            needed = dict.fromkeys(["key", "quantile", "slot", *(name for _, name in wanted)])
+            models = _as_maps(from_arrow(spark, rows.select(list(needed))), wanted)
+        models = models.hint("broadcast") if len(rows) <= BROADCAST_ROWS else models
     known, is_failed, *tables = names = lookup.spare_names(2 + len(wanted))
-    models = models.toDF(*names)
-    lookup.join(
-        models.hint("broadcast") if count <= BROADCAST_ROWS else models, lookup.add(key), known
-    )
+    lookup.join(models.toDF(*names), lookup.add(key), known)
     return is_failed, tables
-
-
-def _as_arrays(rows: pa.Table, wanted: Sequence[tuple[float, str]], width: int) -> pa.Table:
-    keys = rows["key"].combine_chunks().dictionary_encode()
-    groups, slots = keys.indices.to_numpy(), rows["slot"].fill_null(-1).to_numpy()
-    columns = [keys.dictionary, np.bincount(groups, slots >= 0) == 0]
-    offsets = pa.array(np.arange(len(keys.dictionary) + 1) * width, pa.int32())
-    for quantile, name in wanted:
-        cells = np.full((len(keys.dictionary), width), np.nan)
-        own = (rows["quantile"].to_numpy() == quantile) & (slots >= 0)
-        cells[groups[own], slots[own]] = rows[name].to_numpy()[own]
-        columns.append(pa.ListArray.from_arrays(offsets, pa.array(cells.ravel(), from_pandas=True)))
-    return pa.table(columns, list(map(str, range(len(columns)))))
 
 
 def _as_maps(rows: Any, wanted: Sequence[tuple[float, str]]) -> Any:

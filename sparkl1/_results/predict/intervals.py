@@ -1,7 +1,7 @@
 """Compute confidence intervals for a fitted quantile, whose variance at a row a is aᵀ·V·a."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,6 @@ class Margin:
         known = dict(zip(names, own.tolist()))
         constant = known["intercept"] if model._has_intercept else 0.0
         own_part = Linear(model._terms, known, constant, model._formula, has_slopes=True)
-        own_part = replace(own_part, unidentified=dict(model._unidentified))
         other = cls._of_covariance(model, level, covariance.less) if covariance.less else None
         return cls(root, list(_parts(own_part, rows)), own_part, other)
 

@@ -57,10 +57,12 @@ class Predictor(Scorer):
         from sparkl1._results.predict.spark.expressions import margin_expression
 
         def score(scorer: Scorer) -> list[Sql]:
-            return [Sql(lookup.add(value)) for value in scorer.expressions(lookup)]
+            return [Sql(lookup.computed(value)) for value in scorer.expressions(lookup)]
 
-        half, order = partial(margin_expression, lookup), partial(in_order, named=lookup.add)
-        return list(map(str, self._finished(score, half, order)))
+        def order(values: list[Any]) -> list[str]:
+            return list(map(lookup.computed, in_order(values, lookup.computed)))
+
+        return list(map(str, self._finished(score, partial(margin_expression, lookup), order)))
 
     def on_spark(self, frame: Any, names: Sequence[str]) -> Any:
         from sparkl1._results.predict.spark.lookup import Lookup

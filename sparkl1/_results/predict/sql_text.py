@@ -4,6 +4,7 @@ This text is all that Spark ever evaluates. `spark/backend.py` only names its re
 joins the tables that are too long to write out.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -41,27 +42,23 @@ def as_sql(linear: Linear, rules: Rules, fields: Iterable[FieldPath]) -> str:
 
 
 def in_order(values: Sequence[str], named: Callable[[str], str]) -> list[str]:
-    """Sort values, leaving each null where it was. Spark compiles no function with a lambda."""
-    plain = named(f"array({', '.join(f'coalesce({value}, {_NAN})' for value in values)})")
+    """Sort values, leaving each null where it was. Most rows are in order, and build no array."""
+    is_sorted = " AND ".join(f"{low} <= {high}" for low, high in itertools.pairwise(values))
+    filled = ", ".join(f"coalesce({value}, {_NAN})" for value in values)
+    plain = named(f"if({is_sorted or 'true'}, NULL, array({filled}))")
     ordered = named(f"sort_array({plain})")
-    has_gaps = f"isnan({ordered}[{len(values) - 1}])"
     ranks = (f"size(array_remove(slice({plain}, 1, {k}), {_NAN}))" for k in range(len(values)))
     return [
-        f"if(isnan({plain}[{place}]), NULL, get({ordered}, if({has_gaps}, {rank}, {place})))"
-        for place, rank in enumerate(ranks)
+        f"if(isnull({plain}) OR isnull({value}), {value}, get({ordered}, {rank}))"
+        for value, rank in zip(values, ranks)
     ]
 
 
 def sorted_texts(values: Sequence[str]) -> list[str]:
     """Sort expressions that cannot share a column. A lambda names the array of them all."""
-    arrays: list[str] = []
-
-    def named(text: str) -> str:
-        arrays.append(text)
-        return text if arrays[1:] else "quantiles"
-
-    found = in_order(values, named)
-    return [_limited(f"transform(array({arrays[0]}), quantiles -> {own})[0]") for own in found]
+    found = in_order([f"quantiles[{place}]" for place in range(len(values))], str)
+    every = f"array(array({', '.join(values)}))"
+    return [_limited(f"transform({every}, quantiles -> {own})[0]") for own in found]
 
 
 def identifier(*path: str) -> str:

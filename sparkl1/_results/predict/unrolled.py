@@ -84,10 +84,6 @@ class RowBackend(Backend):
             raise InputError(message)
         return cells
 
-    def shared(self, value: Any) -> Any:
-        """Return the value in a form that is cheap to use many times."""
-        return value
-
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self.derived:
             self.derived[key] = self.shared(compute())

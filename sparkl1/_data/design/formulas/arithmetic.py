@@ -48,6 +48,10 @@ class Backend(Protocol):
     def is_missing(self, cells: Any) -> Any: ...
     def refusing(self, is_bad: Any, cells: Any, message: str) -> Any: ...
 
+    def shared(self, value: Any) -> Any:
+        """Return the value in a form that is cheap to use many times."""
+        return value
+
 
 class Match(NamedTuple):
     column: str
@@ -127,7 +131,7 @@ class Expression:
 
 
 @dataclass
-class InMemory:
+class InMemory(Backend):
     """This backend uses numpy. An undefined result is an error if `strict`, and else missing."""
 
     strict: bool = True

@@ -294,7 +294,8 @@ class Formula:
             return x
         low, *_, high = dict(self.parameters)[variable.name]
         zero = x * 0.0  # infinity is still no number
-        return backend.where(x < low, zero + low, backend.where(x > high, zero + high, x))
+        held = backend.where(x < low, zero + low, backend.where(x > high, zero + high, x))
+        return backend.shared(held)
 
     def _stretches(self, variable: Variable) -> list[bases.Stretch]:
         knots = dict(self.parameters)[variable.name]

@@ -1,9 +1,10 @@
 """Run the SQL of `sql_text.py` on a DataFrame, so that no Python runs on executors."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sparkl1._data.design.terms import Term
@@ -12,7 +13,7 @@ from sparkl1._numeric import Array
 from sparkl1._results.predict.linear import Linear
 from sparkl1._results.predict.rules import Rules
 from sparkl1._results.predict.spark.lookup import MAPPED_LEVELS, Lookup
-from sparkl1._results.predict.sql_text import Cell, InSql, Sql, literal
+from sparkl1._results.predict.sql_text import Cell, InSql, Sql, Way, identifier, literal
 from sparkl1._results.predict.unrolled import Factor, Unrolled, bound_columns
 
 
@@ -42,6 +43,16 @@ class _OnFrame(InSql):
         cells = (seconds * 1_000_000).cast("long") if is_level else seconds
         return self.lookup.add(cells)
 
+    def effect(self, factor: Factor, column: str) -> Sql:
+        """A whole number needs no text, if every level is a number of its own."""
+        name, _ = self.bound[column]
+        if self.types[name].endswith("int"):
+            way = Way(f"double({identifier(name)})", *factor.levels.numbers(True))
+            if len(np.unique(way.places)) == len(factor.by_place):
+                cell = Cell(f"string({identifier(name)})", f"isnotnull({way.key})", lambda: [way])
+                return self.looked_up(factor, cell)
+        return super().effect(factor, column)
+
     def looked_up(self, factor: Factor, cell: Cell) -> Sql:
         if len(factor.by_place) <= MAPPED_LEVELS:
             return super().looked_up(factor, cell)
@@ -55,10 +66,15 @@ class _OnFrame(InSql):
         return self.or_unseen(factor, cell, self.joined[factor], literal(factor.unseen_effect))
 
     def picked(self, values: Array | Sequence[str], place: Sql) -> Sql:
+        if len(values) <= MAPPED_LEVELS:
+            return super().picked(values, place)
         return Sql(f"get({self.lookup.array(values)}, CAST({place} AS INT))")
 
     def shared(self, value: Any) -> Sql:
-        return Sql(self.lookup.add(f"nanvl({value}, NULL)"))
+        return Sql(self.lookup.computed(f"nanvl({value}, NULL)"))
+
+    def sum(self, parts: Iterable[Any]) -> Sql:
+        return self.lookup.sum(list(parts))
 
     def raising(self, *texts: str) -> str:
         return f"if({self.lookup.is_needed}, {super().raising(*texts)}, NULL)"

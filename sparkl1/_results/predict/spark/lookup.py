@@ -12,10 +12,12 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import ArrayType, DoubleType, StringType, StructField, StructType
 
 from sparkl1._numeric import Array
-from sparkl1._results.predict.sql_text import literal, mapped
+from sparkl1._results.predict.sql_text import Sql, literal, mapped
+from sparkl1._results.predict.unrolled import total
 
 MAPPED_LEVELS = 100  # a map costs two literals a level, and Spark searches it from end to end
 PACKED_LEVELS = 10_000  # in a row of the table of effects
+SUMMED_PARTS = 24  # a part takes up to about 300 bytes of a Java method
 
 
 class Lookup:
@@ -41,6 +43,21 @@ class Lookup:
         (name,) = self.spare_names(1)
         self._waiting[name] = cells
         return name
+
+    def computed(self, value: str) -> str:
+        """Name a value, and have Spark compute it in a Java method of its own.
+
+        The JVM never compiles a method of over 8,000 bytes, which then runs 30 times slower. Spark
+        writes a whole stage as one method, except for what an expression holds twice.
+        """
+        return self.add(f"least({value}, {value})")
+
+    def sum(self, parts: Sequence[Sql]) -> Sql:
+        """Sum the parts, in `computed` runs if they are too many for one method."""
+        if len(parts) <= SUMMED_PARTS:
+            return total(parts)
+        runs = (total(parts[k : k + SUMMED_PARTS]) for k in range(0, len(parts), SUMMED_PARTS))
+        return self.sum([Sql(self.computed(str(run))) for run in runs])
 
     def join(self, table: Any, key: str, name: str) -> None:
         """Add the row of a table whose column `name` equals the key. The rows keep their order."""
