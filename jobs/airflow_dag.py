@@ -1,10 +1,10 @@
-"""Fit each day's data, publish a model if it is no worse, and score. It needs Airflow 3.
+"""Fit a rolling window, publish a model if it is no worse, and score. It needs Airflow 3.
 
 Airflow needs only its Spark provider. That installs pyspark-client, which cannot share an
 environment with pyspark, so keep Spark in another: see docs/spark.md.
 
-A retry is safe. A model file appears whole or not at all, and a failed or uncertified run
-leaves an earlier one in place.
+A day's fit is the next day's candidate. So the two tasks do not wait for each other, and a failed
+fit leaves no day unscored. A retry is safe: models and scores appear whole or not at all.
 """
 
 import json
@@ -23,6 +23,7 @@ from airflow.timetables.interval import CronDataIntervalTimetable
 HOME = Path(os.environ.get("SPARKL1_HOME", Path(__file__).resolve().parents[1]))
 OPTIONS = HOME / "conf/fit.toml"
 PROPERTIES = HOME / "conf" / os.environ.get("SPARKL1_PROPERTIES", "cluster.conf")
+WINDOW = int(os.environ.get("SPARKL1_WINDOW", 28))  # days
 # A manual run may have no data interval. It then fits the last whole day.
 DAY = (
     "{{ params.day or (data_interval_start | default(None)"
@@ -60,6 +61,7 @@ with DAG(
     schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"),
     start_date=datetime(2013, 1, 1, tzinfo=UTC),
     catchup=False,
+    max_active_runs=1,
     params={"day": Param(None, "for a manual run", type=["null", "string"], format="date")},
     default_args={
         "retries": int(os.environ.get("SPARKL1_RETRIES", 2)),
@@ -71,12 +73,13 @@ with DAG(
         "conf": settings(PROPERTIES),
         "py_files": os.environ.get("SPARKL1_PY_FILES"),
     }
-    fit = SubmitWithSparkl1(
+    SubmitWithSparkl1(
         task_id="fit",
         name="sparkl1-daily-fit",
         application=str(HOME / "jobs/fit.py"),
         files=str(OPTIONS),
         application_args=[
+            f"--window={WINDOW}",
             f"{DATA}/day={DAY}",
             f"--config={OPTIONS}",
             f"--output={MODELS}/{DAY}.json",
@@ -86,9 +89,9 @@ with DAG(
     options = {
         k.replace("-", "_"): x for k, x in tomllib.loads(OPTIONS.read_text("utf-8-sig")).items()
     }
-    if "by" not in options:  # groups are not calibrated
+    if "by" not in options:
         shared = json.dumps({key: options[key] for key in SHARED.split() if key in options})
-        fit >> SubmitWithSparkl1(
+        SubmitWithSparkl1(
             task_id="publish_and_score",
             name="sparkl1-daily-publish",
             application=str(HOME / "jobs/publish.py"),

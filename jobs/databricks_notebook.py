@@ -46,7 +46,7 @@ sparkl1.plot(models)
 
 # COMMAND ----------
 
-# Calibrate on one later week, and judge on another, beside the model in use.
+# The times have shifted for good, so calibrate on one later week. Then judge on the next.
 candidate = sparkl1.calibrate(models, deliveries.where("week = 3"))
 try:
     current = sparkl1.load_many(MODEL_PATH)
@@ -66,5 +66,5 @@ sparkl1.save_many(candidate if verdict.accepted else current, MODEL_PATH)
 # COMMAND ----------
 
 in_use = sparkl1.load_many(MODEL_PATH)
-scored = sparkl1.predict_many(in_use, deliveries, unseen="median")
+scored = sparkl1.predict_many(in_use, deliveries, unseen="null")
 display(scored.limit(10))

@@ -1,19 +1,36 @@
-"""Publish a daily model if it is no worse than the one in use, and score the day with the winner.
+"""Let the newest fit challenge the model in use, and score a day with the winner.
 
-The candidate was fitted two days ago. It is calibrated on yesterday, and both are judged on today,
-which neither has seen. Arguments: the day, the folders of data, models and scores, and the
-options for reading, with any `weight`, as JSON.
+Both are judged on that day, which neither has seen. Arguments: the day, the folders of data,
+models and scores, and the options for reading, with any `weight`, as JSON.
+
+In the folder of models, `<day>.json` is the fit that ends on a day, `in_use/<day>.json` is what
+scored it, and `current.json` is what scored the newest day.
 """
 
 import json
+import os
 import sys
-from datetime import date, timedelta
+from urllib.parse import urlparse
 
 from pyspark.sql import SparkSession
 
 import sparkl1
 
-UNSEEN = "median"  # the same for calibrating, judging and scoring
+DAY_FILE = "????-??-??.json"
+
+
+def in_hadoop(path):
+    """Return the file system that holds a path, and the path as Hadoop takes it."""
+    spark = SparkSession.builder.getOrCreate()
+    found = spark._jvm.org.apache.hadoop.fs.Path(path)
+    return found.getFileSystem(spark._jsc.hadoopConfiguration()), found
+
+
+def days_in(folder):
+    """List the days that have a model. With no scheme, a model is on the driver's own disk."""
+    folder = folder if urlparse(folder).scheme else f"file:{os.path.abspath(folder)}"
+    system, pattern = in_hadoop(f"{folder}/{DAY_FILE}")
+    return [file.getPath().getName()[:10] for file in system.globStatus(pattern) or ()]
 
 
 def saved(path):
@@ -25,44 +42,62 @@ def saved(path):
 
 def objection(candidate, current, rows, **options):
     """Say why the candidate must not replace the model in use, or return None."""
-    if (
-        len({frozenset((m.label, m.quantile) for m in models) for models in (candidate, current)})
-        > 1
-    ):
+    if {(m.label, m.quantile) for m in candidate} != {(m.label, m.quantile) for m in current}:
         return "its labels or quantiles differ; remove current.json to start anew"
     try:
-        verdict = sparkl1.challenge(candidate, current, rows, unseen=UNSEEN, **options)
-    except sparkl1.InputError as error:  # as when a column is gone
-        sparkl1.evaluate(
-            candidate, rows, unseen=UNSEEN, **options
-        )  # it raises if the fault is here
-        return print(f"the model in use no longer fits the data: {error}")
+        verdict = sparkl1.challenge(candidate, current, rows, **options)
+    except sparkl1.InputError as error:
+        # This raises too, unless the fault is that of the model in use, as when a column is gone.
+        sparkl1.evaluate(candidate, rows, **options)
+        print(f"the model in use no longer fits the data: {error}")
+        return None
     return None if verdict.accepted else verdict.reason
 
 
-def publish(day, data, models, weight, reading):
-    yesterday, before = (date.fromisoformat(day) - timedelta(days) for days in (1, 2))
-    current, candidate = saved(f"{models}/current.json"), saved(f"{models}/{before}.json")
-    if not (candidate and saved(f"{models}/{yesterday}.json")):  # so yesterday has data
-        return print("there is no candidate: that takes three days in a row")
-    candidate = sparkl1.calibrate(candidate, f"{data}/day={yesterday}", unseen=UNSEEN, **reading)
-    today = f"{data}/day={day}"
-    if reason := current and objection(candidate, current, today, weight=weight, **reading):
-        return print(f"held back the model of {before}: {reason}")
-    sparkl1.save_many(candidate, f"{models}/current.json")
-    print(f"published the model of {before}")
+def replace_folder(frame, folder, name):
+    """Write beside the old rows and then swap, since Spark's overwrite deletes them first."""
+    (system, target), (_, staged), (_, old) = (
+        in_hadoop(f"{folder}/{own}") for own in (name, f".{name}.new", f".{name}.old")
+    )
+    frame.write.mode("overwrite").parquet(staged.toString())
+    if system.exists(target):
+        system.delete(old, True)
+        system.rename(target, old)
+    if system.exists(target) or not system.rename(staged, target):
+        raise OSError(f"{staged} could not take the place of {target}")
+    system.delete(old, True)
 
 
 def main(day, data, models, scores, options="{}"):
-    SparkSession.builder.getOrCreate()
-    reading = json.loads(options)
+    reading, rows = json.loads(options), f"{data}/day={day}"
+    weight = reading.pop("weight", None)
+    fits, history = days_in(str(models)), days_in(f"{models}/in_use")
+    rules = {"unseen": "null", "fallback": saved(f"{models}/fallback.json"), **reading}
+
+    # A backfill sees only what existed on its day, and leaves current.json alone.
+    if is_backfill := any(other > day for other in fits + history):
+        last = max((other for other in history if other <= day), default=None)
+        in_use = last and saved(f"{models}/in_use/{last}.json")
+    else:
+        in_use = saved(f"{models}/current.json")
+
     try:
-        publish(day, data, models, reading.pop("weight", None), reading)
+        if fitted := max((other for other in fits if other < day), default=None):
+            candidate = sparkl1.load_many(f"{models}/{fitted}.json")
+            if reason := in_use and objection(candidate, in_use, rows, weight=weight, **rules):
+                print(f"held back the model of {fitted}: {reason}")
+            else:
+                in_use = candidate
+                if not is_backfill:
+                    sparkl1.save_many(in_use, f"{models}/current.json")
+                print(f"{'chose' if is_backfill else 'published'} the model of {fitted}")
     finally:  # a candidate that cannot be judged fails the task, but does not cost the scores
-        if current := saved(f"{models}/current.json"):
-            rules = {"unseen": UNSEEN, "undefined": "null"}
-            scored = sparkl1.predict_many(current, f"{data}/day={day}", **rules, **reading)
-            scored.write.mode("overwrite").parquet(f"{scores}/day={day}")
+        if in_use:
+            scored = sparkl1.predict_many(in_use, rows, undefined="null", **rules)
+            replace_folder(scored, scores, f"day={day}")
+            sparkl1.save_many(in_use, f"{models}/in_use/{day}.json")
+        else:
+            print(f"{day} is not scored, since no model was fitted before it")
 
 
 if __name__ == "__main__":

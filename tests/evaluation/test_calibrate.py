@@ -104,5 +104,11 @@ def test_what_has_no_one_quantile_is_refused():
 
 @pytest.mark.filterwarnings("ignore:dropped", "ignore:left out", "ignore:the solution")
 def test_flights_are_covered_within_a_point_after_calibration():
-    worst = calibration.misses(calibration.weekly_flights(), 23).groupby("model").points.max()
-    assert worst["calibrated"] < 1 < worst["as fitted"]
+    flights = calibration.daily_flights()
+    earlier, week = (flights[flights.number.between(*days)] for days in [(133, 160), (161, 167)])
+    models = sparkl1.fit_many(earlier, calibration.FORMULA, quantiles=[0.1, 0.9])
+    week = week.sample(frac=1, random_state=0)
+    both = {"as fitted": models, "calibrated": sparkl1.calibrate(models, week[::2])}
+    found = sparkl1.evaluate(both, week[1::2])
+    worst = (found.coverage - found["quantile"]).abs().groupby(found.model).max()
+    assert worst["calibrated"] < 0.01 < worst["as fitted"]

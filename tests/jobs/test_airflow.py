@@ -66,35 +66,23 @@ def test_the_dag_saves_the_days_model_and_a_failed_rerun_keeps_it(airflow, tmp_p
     assert [name for name in os.listdir(output.parent) if name[-4:] != ".crc"] == [output.name]
 
 
-def test_the_dag_publishes_a_good_model_holds_back_a_worse_one_and_scores(airflow, tmp_path):
-    flights, lake = problems.flights().dropna().sample(20_000, random_state=0), tmp_path / "lake"
-    days = {day: flights[day - 1 :: 4] for day in (1, 2, 3, 4)}
+def test_the_dag_fits_a_window_and_scores_a_day_whose_fit_fails(airflow, tmp_path):
+    flights, lake = problems.flights().dropna().sample(15_000, random_state=0), tmp_path / "lake"
+    days = {1: flights[::3], 3: flights[1::3], 4: flights[2::3].assign(arr_delay=float("nan"))}
     for day, rows in days.items():
         put(lake / f"data/day=2013-01-0{day}/part.parquet", rows)
-    days[2] = days[2].assign(dep_delay=days[2]["dep_delay"] * 60)  # it was fitted on seconds
-    features = ["dep_delay", "distance", "air_time", "hour", "carrier"]
-    for day in (1, 2):
-        sparkl1.fit(days[day], "arr_delay", features).save(lake / f"models/2013-01-0{day}.json")
+    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04", SPARKL1_WINDOW=5)
+    model = sparkl1.load(lake / "models/2013-01-03.json")
+    assert model.rows == 10_000 and not (lake / "models/current.json").exists()
 
-    airflow("dags", "test", "sparkl1_daily_fit", "2013-01-04")
-    published = (current := lake / "models/current.json").read_bytes()
-    model = sparkl1.load(current)
-    assert model.coefficients == sparkl1.load(lake / "models/2013-01-01.json").coefficients
-    assert model.calibration["rows"] == 5000
-
-    log = airflow(
-        "dags",
-        "test",
-        "sparkl1_daily_fit",
-        "2013-01-05",
-        AIRFLOW_VAR_SPARKL1_SCORES="viewfs://site/lake/scores",
-    )
-    assert "held back the model of 2013-01-02" in log.stdout + log.stderr
-    assert current.read_bytes() == published
-    for day, folder in ((3, "models/scores"), (4, "scores")):
-        scored = pd.read_parquet(lake / folder / f"day=2013-01-0{day}")["prediction"]
-        expected = model.predict(days[day], unseen="median")["prediction"]
-        assert sorted(scored) == pytest.approx(sorted(expected))
+    scores = {"AIRFLOW_VAR_SPARKL1_SCORES": "viewfs://site/lake/scores", "SPARKL1_WINDOW": 1}
+    assert airflow(
+        "dags", "test", "sparkl1_daily_fit", "2013-01-05", check=False, **scores
+    ).returncode
+    assert sparkl1.load(lake / "models/current.json") == model
+    scored = pd.read_parquet(lake / "scores/day=2013-01-04")["prediction"].dropna()
+    expected = model.predict(days[4], unseen="null")["prediction"].dropna()
+    assert sorted(scored) == pytest.approx(sorted(expected))
 
 
 def with_a_stand_in(folder):
@@ -116,7 +104,7 @@ for conf in (None, {"day": "2020-02-29"}):
     airflow("dags", "reserialize")
     airflow("-c", script, program="python", PATH=with_a_stand_in(tmp_path))
     calls = (tmp_path / "calls").read_text()
-    first, second = re.findall(r"day=(\S+)", calls)
+    first, second = re.findall(r"--window=28 \S+day=(\S+)", calls)
     assert first in {
         str(today - dt.timedelta(1)),
         str(dt.datetime.now(dt.UTC).date() - dt.timedelta(1)),

@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 
 import sparkl1
-from jobs import publish, terabyte
-from tests import problems, tables
-from tests.data.lakes import put
+from jobs import terabyte
+from tests import problems
 
 ROOT = Path(__file__).parents[2]
 DEMO_OPTIMUM = 1767509.1352576616  # of conf/fit.toml on the flights, by R quantreg 5.94
@@ -128,28 +127,3 @@ def test_the_terabyte_job_finds_each_groups_median(spark, tmp_path):
     assert (
         result["rows"] == 1_000_000 and result["certified"] and result["each_is_its_groups_median"]
     )
-
-
-@pytest.mark.classic
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:model ")
-def test_the_publishing_job_holds_back_what_it_cannot_judge_and_still_scores(
-    spark, tmp_path, capsys
-):
-    rows, old = tables.mixed(500), sparkl1.fit(tables.mixed(400), "y ~ b", quantile=0.9)
-    for day in (1, 2):
-        sparkl1.fit(rows, "y ~ x + z", quantile=0.9).save(tmp_path / f"2024-01-0{day}.json")
-
-    def run(yesterday, today):
-        old.save(tmp_path / "current.json")
-        for day, own in ((2, yesterday), (3, today)):
-            put(tmp_path / f"day=2024-01-0{day}/part.parquet", own)
-        publish.main("2024-01-03", tmp_path, tmp_path, tmp_path / "scores")
-        return capsys.readouterr().out
-
-    with pytest.raises(sparkl1.InputError, match="at least 9 rows"):
-        run(rows[:8], rows)
-    assert len(pd.read_parquet(tmp_path / "scores")) == 500
-    assert "scores fewer rows" in run(rows, rows.assign(z=rows.z.where(rows.k == 0)))
-    assert "no row has a label" in run(rows, rows.assign(y=float("nan")))
-    assert "published the model of 2024-01-01" in run(rows, rows.drop(columns="b"))
