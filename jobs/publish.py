@@ -3,8 +3,8 @@
 Both are judged on that day, which neither has seen. Arguments: the day, the folders of data,
 models and scores, and the options for reading, with any `weight`, as JSON.
 
-In the folder of models, `<day>.json` is the fit that ends on a day, `in_use/<day>.json` is what
-scored it, and `current.json` is what scored the newest day.
+In the folder of models, `<day>.json` is the fit that ends on a day, `in_use/<day>.json` is the one
+chosen to score it, and `current.json` is the one chosen for the newest day.
 """
 
 import json
@@ -44,13 +44,7 @@ def objection(candidate, current, rows, **options):
     """Say why the candidate must not replace the model in use, or return None."""
     if {(m.label, m.quantile) for m in candidate} != {(m.label, m.quantile) for m in current}:
         return "its labels or quantiles differ; remove current.json to start anew"
-    try:
-        verdict = sparkl1.challenge(candidate, current, rows, **options)
-    except sparkl1.InputError as error:
-        # This raises too, unless the fault is that of the model in use, as when a column is gone.
-        sparkl1.evaluate(candidate, rows, **options)
-        print(f"the model in use no longer fits the data: {error}")
-        return None
+    verdict = sparkl1.challenge(candidate, current, rows, **options)
     return None if verdict.accepted else verdict.reason
 
 
@@ -88,14 +82,17 @@ def main(day, data, models, scores, options="{}"):
                 print(f"held back the model of {fitted}: {reason}")
             else:
                 in_use = candidate
-                if not is_backfill:
-                    sparkl1.save_many(in_use, f"{models}/current.json")
                 print(f"{'chose' if is_backfill else 'published'} the model of {fitted}")
     finally:  # a candidate that cannot be judged fails the task, but does not cost the scores
         if in_use:
             scored = sparkl1.predict_many(in_use, rows, undefined="null", **rules)
-            replace_folder(scored, scores, f"day={day}")
+            if scored.isEmpty():
+                raise sparkl1.InputError(f"{rows} has no rows, so any earlier scores stay")
+            # The history comes first, since it tells a later run that this day has been reached.
             sparkl1.save_many(in_use, f"{models}/in_use/{day}.json")
+            if not is_backfill:
+                sparkl1.save_many(in_use, f"{models}/current.json")
+            replace_folder(scored, scores, f"day={day}")
         else:
             print(f"{day} is not scored, since no model was fitted before it")
 

@@ -58,6 +58,8 @@ def test_a_rerun_replaces_the_scores_unless_it_fails(lake):
         lake.run("2024-01-01", line(2))
     with pytest.raises(sparkl1.InputError, match="no column 'g'"):
         lake.run("2024-01-01", line(2).drop(columns="g"))
+    with pytest.raises(sparkl1.InputError, match="has no rows"):
+        lake.run("2024-01-01", line(2)[:0])
     assert lake.slopes("2024-01-01") == {3}
     assert [path.name for path in (lake.folder / "scores").iterdir()] == ["day=2024-01-01"]
 
@@ -80,4 +82,18 @@ def test_what_cannot_be_judged_is_held_back_and_the_day_is_still_scored(lake):
     with pytest.raises(sparkl1.InputError, match="no column 'z'"):
         lake.run("2024-01-04", rows.drop(columns="z"))
     assert lake.slopes("2024-01-04") == {2} == {lake.current}
-    assert "published the model of 2024-01-01" in lake.run("2024-01-05", rows.drop(columns="g"))
+    for faulty in (rows.drop(columns="g"), rows.assign(g=0.5, x=np.inf)):
+        with pytest.raises(sparkl1.InputError):
+            lake.run("2024-01-05", faulty)
+        assert lake.current == 2
+
+
+def test_a_run_that_fails_while_it_writes_still_makes_earlier_days_backfills(lake, monkeypatch):
+    lake.fitted("2024-01-01", 2)
+    lake.run("2024-01-02", line(3))
+    lake.fitted("2024-01-02", 3)
+    with monkeypatch.context() as patch, pytest.raises(AttributeError):
+        patch.setattr(publish, "replace_folder", lambda *_: None.write)
+        lake.run("2024-01-03", line(3))
+    lake.run("2024-01-02", line(3))
+    assert lake.slopes("2024-01-02") == {2} and lake.current == 3
