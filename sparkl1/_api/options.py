@@ -138,7 +138,7 @@ def flag(name: str, value: Any) -> bool:
 def names(what: str, value: Any) -> list[str]:
     """Return one column name, or several, as a list of strings."""
     several = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if any(hasattr(each, "columns") for each in several):
+    if any(hasattr(each, "columns") for each in (value, *several)):
         raise InputError(f"{what} is a table; the data comes first, as in fit(data, 'y ~ x')")
     if not all(isinstance(each, (str, Integral)) for each in several):
         raise InputError(f"{what} must name columns, not {value!r}"[:200])

@@ -110,6 +110,8 @@ def judged(evaluation: Evaluation, is_clustered: bool) -> Verdict:
         gaps = losses[0] - losses[1]
         parts = [weights > 0, rows, weights, losses, gaps**2, gaps * weights, weights**2]
         units, rows, weights, losses, *moments = (own.sum(axis=-1, keepdims=True) for own in parts)
+        if units.item() == 1:
+            raise InputError("the rows lie in one cluster, which cannot show their noise")
     with np.errstate(invalid="ignore"):
         new, old = losses / weights
         errors = _standard_errors(new - old, moments, units) / weights

@@ -151,13 +151,14 @@ def with_fallback(
 def quantile_sets(models: Sequence[Model]) -> list[list[int]]:
     """Return the places of the models that must not cross, by rising quantile.
 
-    Two models of one label, quantile and penalty are rivals, and then neither is in a set.
+    Where a quantile occurs twice, each kind of fit has its own set.
     """
-    by_alpha, sets = is_path(models), dict[Any, list[tuple[float, int]]]()
+    has_rivals, sets = is_path(models), dict[Any, list[tuple[float, int]]]()
     for place, model in enumerate(models):
         label, quantile, _ = model._target
+        kind = model.alpha, model.method, model.rows, *(term.name for term in model._terms)
         if quantile:
-            sets.setdefault((label, model.alpha * by_alpha), []).append((quantile, place))
+            sets.setdefault((label, kind * has_rivals), []).append((quantile, place))
     distinct = (sorted(pairs) for pairs in sets.values() if len(dict(pairs)) == len(pairs) > 1)
     return [[place for _, place in pairs] for pairs in distinct]
 

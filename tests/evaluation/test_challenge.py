@@ -59,3 +59,8 @@ def test_calibration_follows_the_fits_weights(seed, monkeypatch):
     assert sparkl1.calibrate(model, rows).intercept == pytest.approx(expected, abs=1e-9)
     with pytest.raises(sparkl1.InputError, match="weight"):
         sparkl1.calibrate(model, rows[["y"]])
+
+
+def test_one_cluster_is_refused():
+    with pytest.raises(sparkl1.InputError, match="one cluster"):
+        sparkl1.challenge(POOR, GOOD, LATER.assign(day=1), cluster="day")

@@ -1,6 +1,7 @@
 """Tomorrow's rows: new levels, undefined terms, dicts, fields of structs and lists of paths."""
 
 import datetime as dt
+import itertools
 import json
 import pickle
 
@@ -148,3 +149,23 @@ def test_the_scikit_learn_class_is_pickled_with_no_private_type():
     fitted = QuantileRegressor(alpha=0).fit(TRAIN[["x", "z"]], TRAIN.y)
     assert b"sparkl1._" not in (pickled := pickle.dumps(fitted))
     assert pickle.loads(pickled).model_ == fitted.model_
+
+
+def test_a_rival_in_a_dict_leaves_the_other_quantiles_sorted():
+    rows = pa.table({"x": [0.0, 0, 0, 1, 1, 1], "y": [-3.0, 0, 3, -1, 0, 1]})
+    low, high = sparkl1.fit_many(rows, "y ~ x", quantiles=[0.1, 0.9])
+    rival = sparkl1.fit(rows, "y ~ 1", quantile=0.9)
+    scored = sparkl1.predict_many({"low": low, "high": high, "rival": rival}, {"x": 3.0})
+    assert [scored[name] for name in ("low", "high", "rival")] == pytest.approx([-3, 3, 3])
+
+
+@pytest.mark.parametrize("unseen", ["median", "reference"])
+def test_no_stand_in_rests_on_the_order_of_interactions(unseen):
+    rows = pd.DataFrame(list(itertools.product("pq", "uv", "km")), columns=[*"abc"])
+    rows, new = rows.assign(y=np.arange(8.0) ** 2), {"a": "new", "b": "v", "c": "m"}
+    with pytest.raises(sparkl1.InputError, match="order of the interactions"):
+        sparkl1.fit(rows, "y ~ a:b + b:c").predict(new, unseen=unseen)
+    rows = rows.assign(y=(rows.b == "v") * (1.0 + 2 * (rows.c == "m")))
+    for formula in ("y ~ b + a:b + b:c", "y ~ b + b:c + a:b"):
+        found = sparkl1.fit(rows, formula).predict(new, unseen=unseen)["prediction"]
+        assert found == pytest.approx(3)

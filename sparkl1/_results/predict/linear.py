@@ -12,7 +12,7 @@ from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
 from sparkl1._linalg.unidentified import typical
-from sparkl1._results.predict.rules import Rules
+from sparkl1._results.predict.rules import UNIDENTIFIED_ADVICE, Rules
 
 _SECONDS: dict[Kind, int] = {"date": 86_400}
 _STAND_INS: dict[Kind, Sequence[Kind]] = {
@@ -41,6 +41,11 @@ class Linear:
 
     def under(self, rules: Rules) -> "Linear":
         """Return the function to evaluate under these rules."""
+        if rules.substitutes and self.formula and self.formula.is_coded_by_order:
+            raise InputError(
+                f"unseen={rules.unseen!r} would rest on the order of the interactions, which share "
+                f"a factor that is no term of its own{UNIDENTIFIED_ADVICE}"
+            )
         interacts = self.formula and any(each.factors for each in self.formula.derived)
         return self._with_spare_levels if rules.unseen == "median" and interacts else self
 

@@ -56,6 +56,13 @@ class Formula:
         return pieces(self.syntax.terms, dict(self.factors), self.intercept)
 
     @cached_property
+    def is_coded_by_order(self) -> bool:
+        """Tell whether the interactions of factors would get other columns in another order."""
+        terms = sorted(self.syntax.terms[::-1], key=len)
+        changed = set(self.pieces) ^ set(pieces(terms, dict(self.factors), self.intercept))
+        return any(len(piece.factors) > 1 for piece in changed)
+
+    @cached_property
     def derived(self) -> list[Piece]:
         return [each for each in self.pieces if each.name not in self.passed_on] + self.offsets
 
