@@ -58,7 +58,7 @@ class Formula:
     @cached_property
     def is_coded_by_order(self) -> bool:
         """Tell whether the interactions of factors would get other columns in another order."""
-        terms = sorted(self.syntax.terms[::-1], key=len)
+        terms = sorted(self.syntax.terms, key=len, reverse=True)[::-1]
         changed = set(self.pieces) ^ set(pieces(terms, dict(self.factors), self.intercept))
         return any(len(piece.factors) > 1 for piece in changed)
 
