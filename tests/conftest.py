@@ -9,6 +9,8 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
+from sparkl1._api import choice, reliability
+from sparkl1._results.report import wald
 from tests.servers import connect_server
 
 os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -97,6 +99,17 @@ def mounted(tmp_path_factory):
 def reach(request, mounted):
     """How a local path is spelled. A classic session opens local files by itself."""
     return mounted if request.param == "viewfs" else str
+
+
+@pytest.fixture
+def plain_sandwich(monkeypatch):
+    """Give every error of the sandwich, covering or not, so that its arithmetic can be checked."""
+    for name in ("refusal", "need", "is_biased", "defeats_nid"):
+        monkeypatch.setattr(choice.Support, name, "")
+    for name in ("FEWEST_BEYOND", "OWN_SUPPORT"):
+        monkeypatch.setattr(choice, name, 0)
+    monkeypatch.setattr(reliability, "FEWEST_CLUSTERS", 2)
+    monkeypatch.setattr(wald, "MOST_CROWDING", np.inf)
 
 
 @pytest.fixture

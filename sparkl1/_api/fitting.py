@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from sparkl1._api.choice import assess_covering
 from sparkl1._api.naming import models_of
 from sparkl1._api.options import METHODS, Options, flag, one_of, real_number, whole_number
 from sparkl1._blas import blas_for
 from sparkl1._coreset.algorithm import fast_cauchy_regression, solve_coreset
 from sparkl1._coreset.strata import sample_levels
 from sparkl1._data.columns import find_column, folded, listing
+from sparkl1._data.design.formulas.roles import Roles
 from sparkl1._data.design.request import Design
 from sparkl1._data.files.options import reading_options
 from sparkl1._data.scans.scan import Scan
@@ -22,9 +24,9 @@ from sparkl1._data.scans.scanning import scan_with_guess
 from sparkl1._errors import DataChangedError, InputError, warn
 from sparkl1._exact.certificate import as_returned
 from sparkl1._exact.fit import fit_exact, from_first_sample
-from sparkl1._inference.assessment import assess, passes_for
+from sparkl1._inference.assessment import passes_for
 from sparkl1._inference.bootstrap.replicates import check_size
-from sparkl1._inference.errors import InferenceOptions
+from sparkl1._inference.errors import REPLICATES, InferenceOptions
 from sparkl1._inference.nid import side_targets
 from sparkl1._passes.reservoir import Sample
 from sparkl1._passes.tally import TallyPass
@@ -33,10 +35,10 @@ from sparkl1._problem.regression import BoundedAliasError, Estimate, Target
 from sparkl1._results.model import Model
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-REPLICATES, MOST_REPLICATES = 200, 1_000_000
+MOST_REPLICATES = 1_000_000
 MISCOUNT = 0.1  # if the row count was off by a larger share, nid's two extra fits are made again
 LARGEST_ALPHA = 1e100
-_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept", "reading", "sloped")
+_NOT_RECORDED = ("spark", "quantiles", "alpha", "method", "intercept", "reading", "roles")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +52,7 @@ class FitOptions(Options):
     replicates: int | None = None
     method: str = "exact"
     evaluate: bool = True
-    sloped: Collection[str] = ()  # for one group's fit: see `models_of`
+    roles: Roles | None = None  # for one group's fit, whose formula has been applied already
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,19 +62,14 @@ class FitOptions(Options):
         object.__setattr__(self, "alpha", _alphas(self.alpha))
         if not isinstance(self.bounds or {}, Mapping):
             raise InputError("bounds must map feature names to (low, high) pairs")
-        if (inference := self.inference) and any(self.alphas):
+        if self.inference and any(self.alphas):
             raise InputError(
                 "standard errors are not valid under the lasso; refit its terms without"
-            )
-        if inference and self.bounds and not inference.replicates:
-            raise InputError(
-                "the sandwich's standard errors are not valid under bounds; "
-                "use standard_errors='bootstrap'"
             )
 
     @property
     def inference(self) -> InferenceOptions | None:
-        return _inference_options(self.standard_errors, self.clusters, self.replicates, self.seed)
+        return _inference_options(self.standard_errors, self.clusters, self.replicates)
 
     @property
     def alphas(self) -> list[float]:
@@ -148,17 +145,21 @@ class FitOptions(Options):
             warn("the two extra fits of 'nid' are not all certified; raise max_passes")
         if inference:  # the first pass may have found more levels
             inference = _for_design(inference, scan.design, self._targets(scan.design))
-            assessment = assess(context, sample, estimates, inference, sides)
+            assessment = assess_covering(context, sample, estimates, inference, sides, scan.design)
         elif later:
             estimates = context.with_losses(estimates)
         estimates = as_returned(context, estimates)
-        models = models_of(estimates, scan.design, scan, self.method, None, assessment, self.sloped)
+        design = self._with_roles(scan.design)
+        models = models_of(estimates, design, scan, self.method, None, assessment)
         pairs = zip(models, itertools.cycle(self.alphas))
         return [replace(each, alpha=alpha, _options=self._chosen) for each, alpha in pairs]
 
     def _targets(self, design: Design) -> list[Target]:
-        targets = targets_of(design, self.quantiles, self.bounds or {})
+        targets = targets_of(design := self._with_roles(design), self.quantiles, self.bounds or {})
         return [_penalised(each, design, alpha) for each in targets for alpha in self.alphas]
+
+    def _with_roles(self, design: Design) -> Design:
+        return replace(design, roles=self.roles) if self.roles else design
 
     def _with_sides(self, rows: int, design: Design) -> list[Target]:
         """Return the targets, and after them any that 'nid' needs for so many rows."""
@@ -203,6 +204,10 @@ def _for_design(
 ) -> InferenceOptions:
     if design.intercept and "intercept" in design.feature_names:
         raise InputError("a feature named 'intercept' would hide the intercept's standard error")
+    if targets[0].bounds:  # a sandwich knows nothing of them
+        if inference.ways > 1:
+            raise InputError("bounds need the bootstrap, which takes only one cluster")
+        inference = replace(inference, replicates=inference.replicates or REPLICATES, is_nid=False)
     check_size(inference.replicates, len(targets) * len(targets[0].features))
     numbers_only = design.shape.is_beyond_a_sandwich(design.intercept) and not inference.replicates
     if numbers_only and inference.is_nid:
@@ -217,7 +222,9 @@ def _for_design(
 
 def _penalised(target: Target, design: Design, alpha: float) -> Target:
     """Add the lasso penalty. It is on the reported coefficients, so references must stay at 0."""
-    slopes = list(target.features[design.intercept :])
+    marks = [term.name not in design.roles.controls for term in design.features]
+    is_penalised = np.repeat(marks, [term.width for term in design.features])
+    slopes = list(itertools.compress(target.features[design.intercept :], is_penalised))
     return (
         replace(target, alpha=alpha, penalised=slopes, references=())
         if slopes and alpha
@@ -226,7 +233,7 @@ def _penalised(target: Target, design: Design, alpha: float) -> Target:
 
 
 def _inference_options(
-    standard_errors: Any, clusters: Sequence[str], replicates: Any, seed: int
+    standard_errors: Any, clusters: Sequence[str], replicates: Any
 ) -> InferenceOptions | None:
     """Check the options for standard errors. Naming `cluster` implies them: it has no other use."""
     kind = standard_errors if isinstance(standard_errors, str) else None
@@ -245,7 +252,7 @@ def _inference_options(
     if not standard_errors and not clusters:
         return None
     count = int(replicates or REPLICATES) * is_bootstrap
-    return InferenceOptions(count, len(clusters), int(seed), is_nid=kind == "nid")
+    return InferenceOptions(count, len(clusters), is_nid=kind == "nid")
 
 
 def _alphas(alpha: Any) -> float | list[float]:
@@ -274,7 +281,7 @@ def _quantiles(quantiles: Any) -> list[float]:
 
 def targets_of(design: Design, quantiles: Sequence[float], bounds: Bounds) -> list[Target]:
     columns, references = design.feature_columns()
-    known = design.feature_names if bounds else []
+    known = design.feature_names if bounds or design.roles.bounds or design.roles.baselines else []
     for term in (term for term in design.features if term.levels and term.name in bounds):
         example = next(iter(term.expanded()), f"{term.name}=level")
         raise InputError(f"{term.name!r} is a factor; bound one of its levels, as in {example!r}")
@@ -283,10 +290,18 @@ def targets_of(design: Design, quantiles: Sequence[float], bounds: Bounds) -> li
             f"`bounds` names {name!r}, which is not among the features {listing(known)}"
         )
     limits = {columns[find_column(str(k), known)]: _interval(k, pair) for k, pair in bounds.items()}
+    places = dict(zip(known, columns))
+    for name, (low, high) in design.roles.bounds.items():
+        given = limits.get(places[name], (low, high))
+        limits[places[name]] = _interval(name, (max(low, given[0]), min(high, given[1])))
+    baselines = [places[name] for name in design.roles.baselines]
+    curves = [places[name] for name in design.roles.bounds]
     has_constant = design.intercept or not all(term.has_reference for term in design.features)
     features, first = [0] * design.intercept + columns, len(design.names) - len(design.labels)
     return [
-        Target(first + place, features, quantile, limits, references * has_constant)
+        Target(
+            first + place, features, quantile, limits, references * has_constant, baselines, curves
+        )
         for place in range(len(design.labels))
         for quantile in quantiles
     ]

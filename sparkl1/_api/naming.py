@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from sparkl1._api.choice import Support
 from sparkl1._api.reliability import Reliability
 from sparkl1._data.columns import listing
 from sparkl1._data.design.request import Design
@@ -38,12 +39,8 @@ def models_of(
     method: str,
     p: float | None = None,
     assessment: Assessment | None = None,
-    sloped: Collection[str] = (),
 ) -> list[Model]:
-    """Turn estimates that share their features into named models, and warn of any problems.
-
-    `sloped` names features that were derived as numbers times levels before the design was made.
-    """
+    """Turn estimates that share their features into named models, and warn of any problems."""
     columns = design.column_names
     first = max((each.regression for each in estimates), key=lambda own: not own.target.alpha)
     aliased, absorbed = [columns[column] for column in first.aliased], _absorbed(first, design)
@@ -66,8 +63,11 @@ def models_of(
     models = [_model(each, design, runner, method, p, columns) for each in estimates]
     for place, estimate in enumerate(estimates):
         if estimate.regression.aliased:
-            weights = _unidentified(estimate.regression, design, sloped or design.sloped)
-            models[place] = replace(models[place], _unidentified=weights)
+            weights = _unidentified(estimate.regression, design)
+            names = tuple(
+                columns[column] for column in absorbed if not estimate.regression.target.alpha
+            )
+            models[place] = replace(models[place], _unidentified=weights, _absorbed=names)
     findings = _Findings()
     for place, (model, estimate) in enumerate(zip(models, estimates)):
         if model.lower_bound is not None and not model.certified:
@@ -86,13 +86,12 @@ def models_of(
                 "have the same loss, as when the quantile falls in a gap between the labels",
             )
         if assessment:
-            regression, tally = estimate.regression, runner.tally
-            reliability = Reliability(assessment, place, regression, design, tally, list(absorbed))
-            doubts = list(reliability.doubts(regression.coefficients(estimate.x)))
-            for finding, cause in doubts:
+            support = Support(assessment, place, estimate.regression, design, runner.tally)
+            coefficients = estimate.regression.coefficients(estimate.x)
+            reliability = Reliability(support, coefficients, list(absorbed))
+            for finding, cause in reliability.doubts():
                 findings.add(model, finding.format(" for {fit}"), cause)
-            sentences = [f"{finding.format('')}: {cause}" for finding, cause in doubts]
-            models[place] = _with_errors(model, reliability, sentences)
+            models[place] = _with_errors(model, reliability)
     findings.warn()
     return models
 
@@ -147,12 +146,10 @@ def _absorbed(regression: Regression, design: Design) -> dict[int, str]:
     return {k: found[k] for k in sorted(found) if counts[owners[k].name] == owners[k].width}
 
 
-def _unidentified(
-    regression: Regression, design: Design, sloped: Collection[str]
-) -> tuple[tuple[str | None, float], ...]:
+def _unidentified(regression: Regression, design: Design) -> tuple[tuple[str | None, float], ...]:
     features, terms = np.asarray(regression.target.features, int), model_terms(design.features)
     is_level = np.zeros(len(regression.units), bool)
-    marks = [bool(term.levels) or term.name in sloped for term in terms]
+    marks = [bool(term.levels) or term.name in design.roles.sloped for term in terms]
     is_level[features[design.intercept :]] = np.repeat(marks, [term.width for term in terms])
     weights = regression.unidentified(is_level)[features].tolist()
     names = [None] * design.intercept + coefficient_names(terms)
@@ -167,11 +164,11 @@ def _warn_if_far(fit: str, norm: float | None, least: float) -> None:
         warn(f"the norm of {fit} may be {excess} the least; {_EXACTLY}")
 
 
-def _with_errors(model: Model, reliability: Reliability, doubts: Sequence[str]) -> Model:
-    assessment, place = reliability.assessment, reliability.place
+def _with_errors(model: Model, reliability: Reliability) -> Model:
+    assessment, place = reliability.support.assessment, reliability.support.place
     loss = float(assessment.losses[place]) if model.objective is None else model.objective
     null = float(assessment.null_losses[place])
-    errors = reliability.attributes([name for name, _ in model._estimates], doubts)
+    errors = reliability.attributes([name for name, _ in model._estimates])
     return replace(model, objective=loss, pseudo_r2=1 - loss / null if null else None, **errors)
 
 

@@ -129,7 +129,7 @@ def _configured(arguments: Sequence[str]) -> list[str]:
             raise InputError(f"{path} sets {key!r}, which is not an option")
         if isinstance(value, bool):
             flags.append(f"--{'' if value else 'no-'}{flag}")
-        elif flag == "reference" and isinstance(value, dict):
+        elif flag in ("reference", "labels") and isinstance(value, dict):
             pairs = (f"{_quoted(name)}={_quoted(_level(x, path))}" for name, x in value.items())
             flags.append(f"--{flag}={','.join(pairs)}")
         else:
@@ -142,7 +142,7 @@ def _configured(arguments: Sequence[str]) -> list[str]:
 def _level(value: Any, path: str) -> str:
     """Spell a TOML value as a factor's level is spelt: true, 3, 2.5, 2024-01-31."""
     if isinstance(value, (dict, list)):
-        raise InputError(f"{path} must give one level for each name in 'reference', not {value}")
+        raise InputError(f"{path} must give one value for each name, not {value}")
     return value if isinstance(value, str) else str(value).lower().removesuffix(".0")
 
 

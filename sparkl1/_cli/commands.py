@@ -172,9 +172,10 @@ def sql(_: Paths, options: Options) -> int:
 
 
 def compare(_: Paths, options: Options) -> int:
-    report, models = Report(options["model"], options), _chosen_models(options)
-    print(sparkl1.compare(models))
-    report.show(models)
+    report, sets = Report(options["model"], options), _chosen_sets(options)
+    models = [model for own in sets.values() for model in own]
+    print(sparkl1.compare(models, **report.style))
+    report.show(models, sets if max(map(len, sets.values())) > 1 < len(sets) else None)
     return 0
 
 
@@ -199,14 +200,18 @@ def wald_test(_: Paths, options: Options) -> int:
 
 
 def _chosen_models(options: Options) -> list[sparkl1.Model]:
+    return [model for own in _chosen_sets(options).values() for model in own]
+
+
+def _chosen_sets(options: Options) -> dict[str, list[sparkl1.Model]]:
     """Load the models of each file that --quantile chooses, in its order."""
-    chosen = []
+    chosen: dict[str, list[sparkl1.Model]] = {}
     for path in [options["model"], *options.get("others", ())]:
         models = _models(path, options["spark"])
         for quantile in options.get("quantile", [None]):
             if not (own := [each for each in models if quantile in (None, each.quantile)]):
                 raise InputError(f"{path} has no model at the quantile {quantile:g}")
-            chosen += own
+            chosen.setdefault(path, []).extend(own)
     return chosen
 
 

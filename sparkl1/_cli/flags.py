@@ -63,7 +63,7 @@ def _references(text: str) -> dict[str, str]:
         else:
             raise argparse.ArgumentTypeError(f'{text!r} is not like origin=JFK,city="Rome, NY"')
         if name in levels:
-            raise argparse.ArgumentTypeError(f"{name!r} is given two references")
+            raise argparse.ArgumentTypeError(f"{name!r} is given twice")
         levels[name], start = level, found.end()
     return levels
 
@@ -110,7 +110,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     "method": {"help": "exact (default) or coreset; for `lp` also sketch"},
     "standard-errors": {
         **_SWITCH,
-        "help": "add standard errors, by default from the kernel sandwich",
+        "help": "add standard errors, by a method whose intervals cover",
     },
     "bootstrap": {**_SWITCH, "help": "bootstrap the standard errors (--standard-errors=bootstrap)"},
     "nid": {**_SWITCH, "help": "use R's nid standard errors (--standard-errors=nid)"},
@@ -125,6 +125,12 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "level": {"type": float, "help": "the confidence level of intervals (default: 0.95)"},
     "terms": {"type": _terms, "help": "coefficients, factors or terms of the formula: a,b"},
+    "labels": {
+        "type": _references,
+        "help": 'new names for lines of the table: x=Price,"g=b"=North',
+    },
+    "digits": {"type": int, "help": "decimals in the table (default: 4 significant digits)"},
+    "stars": {**_SWITCH, "help": "mark p-values below 0.1, 0.05 and 0.01 in the table"},
     "values": {"type": _numbers, "help": "one for each term: its weight, or its value in a test"},
     "best": {"help": "save here each quantile's model of least loss, as along a lasso path"},
     "interval": {"type": float, "help": "add an interval for the fitted quantile, such as 0.95"},
@@ -209,7 +215,7 @@ COMMANDS = {
         "fit L1 or quantile regression",
         "label features formula quantile alpha method standard-errors bootstrap nid replicates "
         f"cluster evaluate bounds {_SAMPLING} reference max-passes "
-        "output table level plot terms json",
+        "output table level plot terms labels digits stars json",
     ),
     "fit-by": (
         "fit a model for each group",
@@ -230,7 +236,10 @@ COMMANDS = {
         "weight unseen output json",
     ),
     "sql": ("print a saved model as Spark SQL", "sort unseen undefined column"),
-    "compare": ("set saved models side by side", "quantile table level plot terms"),
+    "compare": (
+        "set saved models side by side",
+        "quantile table level plot terms labels digits stars",
+    ),
     "contrast": (
         "estimate a weighted sum of a saved model's coefficients, or its change between quantiles",
         "terms values quantile level json",

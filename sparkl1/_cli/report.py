@@ -23,6 +23,7 @@ from sparkl1._results.storage.replacing import write_bytes
 
 UNCERTIFIED = 3
 Options = dict[str, Any]
+_STYLE = ("terms", "labels", "digits", "stars")
 _TYPESET = {".tex": "to_latex", ".html": "to_html"}
 
 
@@ -41,9 +42,7 @@ class Report:
         self.source, self.form, self.claimed = source, options.get("format"), set[str]()
         if "level" in options and not {"table", "plot"} & set(options):
             raise InputError("--level is for the intervals of --table and --plot")
-        if "terms" in options and "plot" not in options:
-            raise InputError("--terms chooses the panels of --plot")
-        self.terms = options.pop("terms", None)
+        self.style = {name: options.pop(name) for name in _STYLE if name in options}
         self.table, self.level = options.pop("table", None), options.pop("level", 0.95)
         checked_level("--level", self.level)
         if self.output:
@@ -76,7 +75,8 @@ class Report:
         if self.as_json:
             print(json.dumps({"models": [attributes(model) for model in models]}))
         else:
-            print(sparkl1.compare(models) if len(models) > 1 else models[0].summary())
+            is_table = len(models) > 1 or self.style
+            print(sparkl1.compare(models, **self.style) if is_table else models[0].summary())
         unproven = any(model.method == "exact" and not model.certified for model in models)
         if output := self.output:
             if unproven and self._holds_a_model(output):
@@ -86,15 +86,17 @@ class Report:
         self.show(models)
         return UNCERTIFIED if unproven else 0
 
-    def show(self, models: Sequence[sparkl1.Model]) -> None:
+    def show(self, models: Sequence[sparkl1.Model], sets: Any = None) -> None:
         """Write the table and the plot."""
         if self.table and self.typeset:
-            text = getattr(sparkl1.compare(models), self.typeset)()
+            text = getattr(sparkl1.compare(models, **self.style), self.typeset)()
             heading = '<meta charset="utf-8">\n' * (self.typeset == "to_html")
             write_bytes(self.table, (heading + text).encode(), self.spark)
         elif self.table:
             self.table_output.write_report(_coefficients(models, self.level), self.spark)
-        self.draw(lambda own: sparkl1.plot(own, self.terms, self.level), models)
+        self.draw(
+            lambda own: sparkl1.plot(own, self.style.get("terms"), self.level), sets or models
+        )
 
     def draw(self, plot: Callable[[Any], Any], result: Any) -> None:
         if self.image:

@@ -1,6 +1,6 @@
 """Fit small groups, hundreds at a time. Skip any that is unusual, or is not certified."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from sparkl1._api.fitting import FitOptions
 from sparkl1._api.naming import aliasing_notice
 from sparkl1._data.columns import complete_rows
 from sparkl1._data.design.request import Design
+from sparkl1._data.design.terms import Term
 from sparkl1._errors import Sparkl1Error
 from sparkl1._exact.in_hand.small import BATCH_CELLS, MOST_COLUMNS, Batch, is_small, plainly_aliased
 from sparkl1._groups.encoding import Encoded, Encoder
@@ -34,7 +35,8 @@ class BatchFitter:
     ) -> Iterator[tuple[Indices, pa.Table]]:
         """Yield group numbers and their `COEFFICIENTS` rows. Bisect to isolate a bad cell."""
         least_width = sum(term.width for term in self.design.features if term.kind != "text")
-        if self.options.bounds or self.layout.errors or least_width > MOST_COLUMNS:
+        is_bounded = self.options.bounds or self.design.roles.bounds
+        if is_bounded or self.layout.errors or least_width > MOST_COLUMNS:
             return
         own, sizes = rows[bounds[0] : bounds[-1]], np.diff(bounds)
         try:
@@ -71,15 +73,16 @@ class BatchFitter:
         proofs = np.zeros((len(options.quantiles), len(PROOF), len(counts)))
         is_number = encoded.by_column(~encoded.is_text, estimates.shape[2])
         is_level = encoded.by_column(self._is_level[encoded.slots], estimates.shape[2])
+        is_penalised = encoded.by_column(self._is_penalised[encoded.slots], estimates.shape[2])
         aliased, mixes = np.zeros_like(is_number), np.zeros(is_number.shape)
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
             rows, labels, weights = encoded.padded(groups)
             columns = np.arange(rows.shape[1])
-            lasso = np.outer(
-                options.alphas[0] * weights.sum(axis=1), columns >= self.design.intercept
-            )
+            lasso = options.alphas[0] * weights.sum(axis=1, keepdims=True)
+            lasso = lasso * is_penalised[groups, : len(columns)]
             is_own = columns < widths[groups, None]
-            if not options.alpha:  # an aliased level of text is left to `fit`, which explains it
+            # An aliased level of text is left to `fit`, which explains it and knows the baselines.
+            if not (options.alpha or self.design.roles.baselines):
                 is_zeroed = plainly_aliased(rows) & is_number[groups, : len(columns)]
                 aliased[groups, : len(columns)], is_own = is_zeroed, is_own & ~is_zeroed
             if (chosen := (is_level[groups].any(axis=1) & aliased[groups].any(axis=1))).any():
@@ -106,9 +109,15 @@ class BatchFitter:
     @cached_property
     def _is_level(self) -> Mask:
         """Mark the slots of levels, and of numbers times levels."""
-        terms, sloped = self.layout.slotted, self.design.sloped
-        marks = [False, *(bool(term.levels) or term.name in sloped for term in terms)]
-        return np.repeat(marks, [self.design.intercept, *(term.width for term in terms)])
+        return self._slots_where(lambda term: term.levels or term.name in self.design.roles.sloped)
+
+    @cached_property
+    def _is_penalised(self) -> Mask:
+        return self._slots_where(lambda term: term.name not in self.design.roles.controls)
+
+    def _slots_where(self, test: Callable[[Term], object]) -> Mask:
+        marks = [False, *(bool(test(term)) for term in self.layout.slotted)]
+        return np.repeat(marks, [self.design.intercept, *(t.width for t in self.layout.slotted)])
 
     @cached_property
     def _encoder(self) -> Encoder:

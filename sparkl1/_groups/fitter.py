@@ -22,7 +22,7 @@ from sparkl1._engines.base import Engine, Reader
 from sparkl1._errors import InputError, collecting_warnings
 from sparkl1._groups.batched import BatchFitter
 from sparkl1._groups.keys import chunks
-from sparkl1._groups.layout import ERRORS, GroupLayout, has_coefficient
+from sparkl1._groups.layout import ERRORS, METHOD, GroupLayout, has_coefficient
 from sparkl1._numeric import Indices
 from sparkl1._results.model import Model
 from sparkl1._results.report.table import estimates, statistics
@@ -94,7 +94,7 @@ class Alone:
         if self.layout.errors:
             columns, found = np.full((len(ERRORS), len(slots)), np.nan), statistics(model, 0.95)[1]
             columns[:-1, listed], columns[-1] = [found[k] for k in ERRORS[:-1]], model._errors.df
-            errors = dict(zip(ERRORS, columns))
+            errors = dict(zip(ERRORS, columns)) | {METHOD: model._errors.kind}
         known, weights = dict(model._unidentified), np.zeros(len(slots))
         names = [None] * self.design.intercept + coefficient_names(model._terms)
         weights[listed] = [known.get(name, 0.0) for name in names]
@@ -142,7 +142,7 @@ class Alone:
             categorical=list(references),
             reference=references,
             intercept=design.intercept,
-            sloped=design.sloped,
+            roles=design.roles,
         )
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkl1._api.fitting import REPLICATES
 from sparkl1._data.columns import Schema
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.terms import Term, coefficient_names
@@ -46,6 +45,7 @@ COEFFICIENTS = pa.schema(
 )
 # With standard errors, the rows have these too. All but the last are shown after the estimate.
 ERRORS = ("std_error", "low", "high", "p_value", "df")
+METHOD = "method_of_errors"  # in older files, all groups have the layout's
 SHARED = ("alpha", "version", "fitted_at", "_fields", "_label_kind")
 MOST_ON_DRIVER = 2_000_000  # of those rows, which take about 200 MB
 UNSEEN_GROUP = "there is no model for the group, or it cannot identify the levels, in a row with "
@@ -60,12 +60,13 @@ class GroupLayout:
     intercept: bool
     formula: Formula | None
     shared: tuple[tuple[str, Any], ...] = ()  # other fields that all the groups' Models have
-    errors: str = ""  # "kernel", "nid" or "bootstrap", if there are standard errors
+    errors: str = ""  # "kernel", "nid" or "bootstrap", if standard errors were asked for
     guards: tuple[Term, ...] = ()  # in older files: the last slots say what levels a group had
 
     @cached_property
     def schema(self) -> pa.Schema:
-        return pa.schema([*COEFFICIENTS, *((name, pa.float64()) for name in ERRORS if self.errors)])
+        errors = [*((name, pa.float64()) for name in ERRORS), (METHOD, pa.string())]
+        return pa.schema([*COEFFICIENTS, *errors * bool(self.errors)])
 
     @property
     def shown(self) -> tuple[str, ...]:
@@ -177,13 +178,8 @@ class GroupLayout:
         if not self.errors:
             return model
         errors = {k: e["std_error"] or np.nan for (k, _), e in zip(model._estimates, own)}
-        replicates, doubts = (
-            REPLICATES * (self.errors == "bootstrap"),
-            filter(None, [facts["warning"]]),
-        )
-        inference = Inference(
-            facts["df"], 0, replicates, doubts=tuple(doubts), is_nid=self.errors == "nid"
-        )
+        doubts, kind = tuple(filter(None, [facts["warning"]])), facts.get(METHOD) or self.errors
+        inference = Inference(facts["df"], doubts=doubts, method=kind)
         return replace(model, standard_errors=errors, _inference=inference)
 
     def described(self, key: str) -> str:

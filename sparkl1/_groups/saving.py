@@ -14,7 +14,7 @@ import pyarrow as pa
 from sparkl1._data.files.listing.paths import Pattern, is_visible
 from sparkl1._data.tables.sessions import is_connect, is_spark_frame, store_for
 from sparkl1._errors import InputError
-from sparkl1._groups.layout import MOST_ON_DRIVER, PROOF, WEIGHT, GroupLayout
+from sparkl1._groups.layout import METHOD, MOST_ON_DRIVER, PROOF, WEIGHT, GroupLayout
 from sparkl1._results.storage.files import Part, newest
 from sparkl1._results.storage.replacing import refuse_discarded, replacing, warn_if_misplaced
 from sparkl1._results.storage.stored_keys import as_spark_wrote
@@ -110,7 +110,7 @@ def load(path: str, spark: Any) -> tuple[GroupLayout, Any]:
     layout = GroupLayout.loads(header, path)
     names = ["key", *layout.cells, *layout.schema.names]
     present = rows.columns if is_spark_frame(rows) else rows.column_names
-    if not set(names) <= {*present, *PROOF, WEIGHT}:
+    if not set(names) <= {*present, *PROOF, WEIGHT, METHOD}:
         raise InputError(f"{path} is damaged: it lacks some columns")
     rows = rows.select([name for name in names if name in present])
     if is_spark_frame(rows):

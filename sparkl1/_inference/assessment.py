@@ -9,8 +9,10 @@ import numpy as np
 
 from sparkl1._exact.certificate import check_estimates
 from sparkl1._inference.bandwidth import bandwidth
-from sparkl1._inference.bootstrap.replicates import bootstrap_errors, turns
-from sparkl1._inference.cluster_pass import Ways
+from sparkl1._inference.bootstrap.replicates import turns
+from sparkl1._inference.bootstrap.spread import bootstrap_errors
+from sparkl1._inference.bootstrap.weights import MOST_PARTS
+from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
 from sparkl1._inference.errors import Errors, InferenceOptions
 from sparkl1._inference.evidence_pass import Evidence, EvidencePass
 from sparkl1._inference.kernel import kernel_errors
@@ -39,18 +41,18 @@ class Assessment:
     evidence: Evidence
     usual: Array  # each dense column's usual value; see `_usual_values`
     is_sampled: bool  # the estimates are a coreset's
-    cluster_counts: Sequence[int]  # for each way
-    effective_clusters: float  # Kish's count by their weights; for two ways, the smaller
+    ways: Ways  # of clustering, without their pairs
 
     @property
     def clusters(self) -> int:
-        return min(self.cluster_counts, default=0)
+        return min((way.clusters for way in self.ways), default=0)
 
 
 def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
     """Return the passes that `assess` needs. The bootstrap retries only if more are to spare."""
+    replicates = options.replicates and options.replicates + MOST_PARTS * options.ways
     return (options.clustered or options.numbers_only) + (
-        len(turns(columns, models, options.replicates)) or 1
+        len(turns(columns, models, replicates)) or 1
     )
 
 
@@ -71,8 +73,15 @@ def assess(
         ConstantsPass(planes, np.array([_constants(context, sample, each) for each in planes])),
         EvidencePass(planes, widths, context.centre, usual, options.dummies, options.ways),
     )
-    if options.replicates:
-        errors, ways = bootstrap_errors(context, sample, estimates, options, reader.run)
+    is_sampled = not context.whole and estimates[0].lower_bound is None
+    if is_sampled:
+        errors, ways = (
+            [Errors(np.full(sample.matrix.columns, np.nan))] * len(estimates),
+            list[Any](),
+        )
+    elif options.replicates:
+        ways = _counted_clusters(context, reader) if options.clustered else []
+        errors = bootstrap_errors(context, sample, estimates, options.replicates, ways, reader.run)
     elif options.numbers_only:
         errors, ways = partialled_errors(context, sample, estimates, options, widths, reader.run)
     else:
@@ -83,9 +92,8 @@ def assess(
     losses, nulls, evidence = reader.found or context.run(CombinedPass(*reader.riders))
     for estimate, loss in zip(estimates, losses):
         check_estimates(estimate, replace(estimate, objective=float(loss)))
-    is_sampled = not context.whole and estimates[0].lower_bound is None
-    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, *_clusters(ways[:2])
-    return Assessment(options, _with_family(errors), *facts)
+    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, ways[:2]
+    return Assessment(options, errors, *facts)
 
 
 class _Reader:
@@ -100,6 +108,14 @@ class _Reader:
             return self.context.run(work)
         *self.found, state = self.context.run(CombinedPass(*self.riders, work))
         return state
+
+
+def _counted_clusters(context: FitContext, reader: _Reader) -> Ways:
+    none, tally = np.zeros(0, int), context.data.tally
+    scores = Scores((), context.centre, none, np.zeros((0, 0)))
+    buckets = ClusterPass.buckets_for(tally.rows, 0, context.data.partitions)
+    work = ClusterPass(scores, tally.weight / tally.weighted_rows, none, (), 1, False, buckets)
+    return checked(reader.run(work), tally.weighted_rows)
 
 
 def _constants(context: FitContext, sample: Sample, plane: Plane) -> Array:
@@ -125,18 +141,15 @@ def _usual_values(context: FitContext, options: InferenceOptions) -> Array:
     return usual
 
 
-def _clusters(ways: Ways) -> tuple[list[int], float]:
-    effective = min((each.rows**2 / each.squared_weight for each in ways), default=0.0)
-    return [each.clusters for each in ways], effective
-
-
-def _with_family(errors: Sequence[Errors]) -> list[Errors]:
+def with_families(errors: Sequence[Errors]) -> list[Errors]:
     """Tag the covariances that were estimated jointly with a name that no other fit has."""
     digest, named = sha256(), list(errors)
     for each in errors:
         digest.update(each.values.tobytes())
     for place, each in enumerate(errors):
         if each.covariance and each.covariance.family is not None:
-            covariance = replace(each.covariance, family=digest.hexdigest()[:16])
+            covariance = replace(
+                each.covariance, family=f"{digest.hexdigest()[:16]}{each.covariance.family}"
+            )
             named[place] = replace(each, covariance=covariance)
     return named

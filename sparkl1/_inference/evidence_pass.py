@@ -1,4 +1,4 @@
-"""This pass counts ties and rarely used columns, which can make standard errors unreliable."""
+"""This pass counts the ties, labels and rows near each plane, by which a method is chosen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkl1._linalg.ties import Plane
-from sparkl1._numeric import Array, Mask, Words
+from sparkl1._numeric import Array, Mask, Words, hashed_uniform
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
 MARKS = 64
+NARROWING = 3  # of the bandwidth, for a second kernel
 COUNTED_BANDWIDTHS = 4.0  # rows farther from the plane would add little to a count
 
 
@@ -22,20 +23,20 @@ class Evidence:
     """
 
     ties: Array  # rows on each plane
-    lean: Array  # for each plane, the kernel's rows above it less those below
+    narrow_rows: Array  # for each plane, the rows in the narrow kernel
     rows: Array  # of each column
     kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
     marks: Words  # for each way and column, a set of `MARKS` bits, to which its clusters hash
 
+    label_marks: Words  # for each plane, such a set for the labels in the narrow kernel
+
+    @property
+    def labels(self) -> Array:
+        return _counted(self.label_marks)
+
     @property
     def clusters(self) -> Array:
-        """Return a lower bound on each column's clusters. It is about exact while they are few."""
-        return (
-            np.unpackbits(self.marks.view(np.uint8))
-            .reshape(*self.marks.shape, MARKS)
-            .sum(axis=2)
-            .min(axis=0)
-        )
+        return _counted(self.marks)
 
 
 @dataclass(frozen=True)
@@ -52,33 +53,31 @@ class EvidencePass(Pass[Block, Evidence]):
     def start(self) -> Evidence:
         shape = len(self.planes), len(self.planes[0].normal) + len(self.dummies) + 1
         marks = np.zeros((max(1, self.ways), shape[1]), np.uint64)
-        return Evidence(
-            np.zeros(shape[0]), np.zeros(shape[0]), np.zeros(shape[1]), np.zeros(shape), marks
-        )
+        ties, narrow_rows = np.zeros((2, shape[0]))
+        counts = np.zeros(shape[1]), np.zeros(shape)
+        return Evidence(ties, narrow_rows, *counts, marks, np.zeros(shape[0], np.uint64))
 
     def add(self, state: Evidence, block: Block) -> Evidence:
-        rows = block.centred(self.centre).matrix
+        rows, found = block.centred(self.centre).matrix, self.start()
         usage = _ColumnUsage(block, self.usual, self.dummies)
-        ties, lean, kernel_rows = [], [], []
-        for plane, width in zip(self.planes, self.bandwidths):
+        for place, (plane, width) in enumerate(zip(self.planes, self.bandwidths)):
             residuals = rows.matvec(plane.normal)
-            ties.append(len(plane.tied(rows, residuals)))
-            near, kernel = np.abs(residuals) < COUNTED_BANDWIDTHS * width, np.zeros(len(block))
-            kernel[near] = np.exp(-((residuals[near] / width) ** 2) / 2)
-            lean.append(kernel @ np.sign(residuals))
-            kernel_rows.append(usage.sums(kernel))
-        keys = block.clusters if self.ways else None
-        marks = state.marks if keys is None else np.array(list(map(usage.marks, keys)))
-        counts = usage.sums(np.ones(len(block)))
-        return self.merge(
-            state, Evidence(np.array(ties), np.array(lean), counts, np.array(kernel_rows), marks)
-        )
+            near = np.flatnonzero(np.abs(residuals) < COUNTED_BANDWIDTHS * width)
+            squares, kernel = (residuals[near] / width) ** 2, np.zeros(len(block))
+            kernel[near] = np.exp(-squares / 2)
+            found.ties[place] = len(plane.tied(rows, residuals))
+            found.kernel_rows[place] = usage.sums(kernel)
+            found.narrow_rows[place] = np.exp(-squares * NARROWING**2 / 2).sum()
+            labels = block.values[plane.label, near[squares < NARROWING**-2]].view(np.uint64)
+            found.label_marks[place] = np.bitwise_or.reduce(_bits(hashed_uniform(labels) - 0.5))
+        if self.ways and block.clusters is not None:
+            found.marks[:] = list(map(usage.marks, block.clusters))
+        found.rows[:] = usage.sums(np.ones(len(block)))
+        return self.merge(state, found)
 
     def merge(self, state: Evidence, other: Evidence) -> Evidence:
-        counts = state.rows + other.rows, state.kernel_rows + other.kernel_rows
-        return Evidence(
-            state.ties + other.ties, state.lean + other.lean, *counts, state.marks | other.marks
-        )
+        pairs = zip(vars(state).values(), vars(other).values())
+        return Evidence(*(a | b if a.dtype == np.uint64 else a + b for a, b in pairs))
 
     def state_bytes(self) -> int:
         return 8 * (2 + len(self.planes)) * len(self.planes[0].normal)
@@ -100,7 +99,7 @@ class _ColumnUsage:
         return np.concatenate([dense, self.levels.rmatvec(values), last])
 
     def marks(self, units: Array) -> Words:
-        bits = np.uint64(1) << (MARKS * (units + 0.5)).astype(np.uint64)
+        bits = _bits(units)
         total = np.bitwise_or.reduce(bits)
         dense, last = (
             np.array([total if own is None else np.bitwise_or.reduce(bits * own) for own in masks])
@@ -110,3 +109,12 @@ class _ColumnUsage:
         for part in self.levels.entries:
             np.bitwise_or.at(levels[part.span], part.codes, bits[part.rows])
         return np.concatenate([dense, levels, last])
+
+
+def _bits(hashes: Array) -> Words:
+    return np.uint64(1) << (MARKS * (hashes + 0.5)).astype(np.uint64)
+
+
+def _counted(marks: Words) -> Array:
+    """Return a lower bound on each set's members. It is about exact while they are few."""
+    return np.unpackbits(marks.view(np.uint8)).reshape(*marks.shape, MARKS).sum(axis=-1)

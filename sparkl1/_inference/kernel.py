@@ -84,7 +84,7 @@ def kernel_errors(
         if covariance := sandwich.covariance(KEPT_CELLS // len(estimates)):
             covariance = covariance.take(~np.isnan(values[covariance.places]))
         crossed = bool(quotients) * sums.empty_rows[place] / context.data.tally.weighted_rows
-        return Errors(values, covariance, crossed=crossed, negative=sandwich.negative)
+        return Errors(values, covariance, crossed=crossed, method="nid" if quotients else "kernel")
 
     return [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))], ways
 
@@ -106,7 +106,7 @@ def _kernel_pass(
         )
     layout, tally = sample.matrix.select(columns), context.data.tally
     basis = estimates[0].regression.whitener
-    if context.factors:
+    if not np.array_equal(columns, estimates[0].regression.kept) or context.factors:
         basis = regular_inverse(sample.values[columns[: layout.dense_columns]])
     planes = np.array([each.regression.plane(each.x) for each in estimates])
     cells = len(basis) * len(columns) + 2 * min(most, layout.levels.columns**2)

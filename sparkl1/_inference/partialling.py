@@ -107,9 +107,7 @@ def partialled_errors(
         weights = rows.mass * _density(planes[place], width, rows.matrix) / unit
         fitted = rows.matrix.matvec(contrasts[place]) ** 2 @ weights
         excess = 1 - fitted / or_one(density.diagonal())
-        return Errors(
-            values, covariance, float(excess.max(initial=0)) / 2, negative=sandwich.negative
-        )
+        return Errors(values, covariance, float(excess.max(initial=0)) / 2)
 
     densities = np.hsplit(sums[sums.shape[1] :], count)
     return [errors(*each) for each in enumerate(densities)], ways

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from sparkl1._inference.cluster_pass import Ways
 from sparkl1._inference.errors import affordable
-from sparkl1._linalg.covariance import Covariance, narrowed
+from sparkl1._linalg.covariance import Covariance, candidates, narrowed
 from sparkl1._linalg.matrix import Gram
 from sparkl1._linalg.normal.equations import eliminate_pivot
 from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
@@ -51,6 +51,7 @@ class Meat:
     level_products: Any = None  # its covariance with u
     independent_levels: bool = False
     less: "Meat | None" = None  # for two ways to cluster, the part that is subtracted from J
+    first_way: "Meat | None" = None
 
 
 def row_meats(
@@ -99,7 +100,8 @@ def cluster_meats(ways: Ways, models: int) -> list[Meat]:
     """
     meats = _summed_meats(ways[:2], models)
     if pairs := ways[2:]:
-        return [replace(own, less=less) for own, less in zip(meats, _summed_meats(pairs, models))]
+        parts = zip(meats, _summed_meats(pairs, models), _summed_meats(ways[:1], models))
+        return [replace(both, less=less, first_way=first) for both, less, first in parts]
     return meats
 
 
@@ -127,17 +129,12 @@ class Sandwich:
 
     def variances(self) -> Array:
         """Return the variance of each column's coefficient, or NaN where it is unknown."""
-        return np.where(self._variances > 0, self._variances, np.nan)
+        found = np.max(
+            candidates(self.meat, lambda own: replace(self, meat=own)._variances), axis=0
+        )
+        return np.where(found > 0, found, np.nan)
 
     @property
-    def negative(self) -> list[int]:
-        return self.columns[self._variances < 0].tolist() if self._less else []
-
-    @cached_property
-    def _less(self) -> "Sandwich | None":
-        return replace(self, meat=self.meat.less) if self.meat.less else None
-
-    @cached_property
     def _variances(self) -> Array:
         bread, meat, variances = self.bread, self.meat, np.full(len(self.columns), np.nan)
         root = self._unbased(self._root)
@@ -149,14 +146,15 @@ class Sandwich:
             shared = np.einsum("ij,ij->i", meat.level_products @ bread.inverse, means)
             through_others = column_norms((means @ self._root).T) ** 2
             variances[self.pivot] = (meat.level_squares / own - 2 * shared) / own + through_others
-        return variances - self._less._variances if self._less else variances
+        return variances
 
     def covariance(self, cells: int) -> Covariance | None:
         """Return the covariance that fits in `cells`: of all, non-pivot, or only dense columns."""
-        if self._less is None:
+        if self.meat.less is None or self.meat.first_way is None:
             return self._covariance(cells)
-        found = self._covariance(cells // 2)
-        return found and replace(found, less=self._less._covariance(cells // 2))
+        meats = self.meat, self.meat.less, self.meat.first_way
+        both, less, first = (replace(self, meat=own)._covariance(cells // 3) for own in meats)
+        return both and replace(both, less=less, first_way=first)
 
     def _covariance(self, cells: int) -> Covariance | None:
         others = len(self._others)

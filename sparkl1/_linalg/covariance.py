@@ -1,10 +1,14 @@
 """A covariance is stored as a root, so variances need no subtraction and storage stays small."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from sparkl1._numeric import Array, Indices, Mask
+from sparkl1._numeric import Array, Indices, Mask, column_norms, or_one
+
+WAYS = ("less", "first_way")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +20,7 @@ class Covariance:
 
     Models of one `family` were estimated together. The covariance of two of them is
     root·link·(root'·link')ᵀ, except for those last rows. A link of None is the identity matrix.
-    With two-way clusters, the covariance `less`, of the same places, is subtracted from all this.
+    With two-way clusters this is the sum of both ways: see `candidates`.
     """
 
     places: Indices
@@ -26,6 +30,7 @@ class Covariance:
     link: Array | None = None
     family: str | None = None
     less: "Covariance | None" = None
+    first_way: "Covariance | None" = None
 
     @property
     def first_level(self) -> int:
@@ -40,20 +45,72 @@ class Covariance:
         levels = rows[self.first_level :]
         overlap = None if self.overlap is None else self.overlap[levels]
         parts = {"places": self.places[rows], "root": self.root[rows], "own": self.own[levels]}
-        return replace(self, overlap=overlap, less=self.less and self.less.take(rows), **parts)  # type: ignore[arg-type]
+        ways = self._ways(lambda way: way.take(rows))
+        return replace(self, overlap=overlap, **parts, **ways)  # type: ignore[arg-type]
 
     def at(self, places: Indices) -> "Covariance":
         """Return this covariance for coefficients that now stand at `places`."""
-        return replace(self, places=places, less=self.less and self.less.at(places))
+        return replace(self, places=places, **self._ways(lambda way: way.at(places)))
+
+    def with_bias(self, bias: Array) -> "Covariance":
+        """Add the bias as a last column of the root, and so once to each of the `candidates`."""
+        wider = self._plus(bias[:, None] * np.sqrt(2 if self.less else 1), "bias")
+        return replace(wider, **self._ways(lambda way: way.with_bias(bias)))
+
+    def at_least(self, root: Array) -> "Covariance":
+        """Make root·rootᵀ another of the `candidates`."""
+        overlap = np.zeros((len(self.own), root.shape[1]))
+        other = Covariance(self.places, root, 0 * self.own, overlap)
+        return replace(self._plus(root, "jackknife"), less=other, first_way=other)
+
+    def _plus(self, root: Array, name: str) -> "Covariance":
+        from scipy.linalg import block_diag
+
+        more = root.shape[1]
+        return replace(
+            self,
+            root=np.hstack([self.root, root]),
+            overlap=None if self.overlap is None else np.pad(self.overlap, [(0, 0), (0, more)]),
+            link=None if self.link is None else block_diag(self.link, np.eye(more)),
+            family=None if self.family is None else f"{self.family} {name}",
+        )
+
+    def aligned_with(self, other: "Covariance") -> "Covariance | None":
+        """Return the same matrix with the root nearest the other's, and so in its family."""
+        if other.root.shape != (len(self.places),) * 2 or (other.places != self.places).any():
+            return None
+        scale = or_one(column_norms(self.root.T))[:, None]
+        left, sizes, _ = np.linalg.svd(
+            np.linalg.pinv(other.root / scale) @ (self.root / scale), False
+        )
+        root = other.root @ (left * sizes) @ left.T
+        is_same = not len(other.own) and np.allclose(column_norms(root.T), scale[:, 0], 1e-9, 0)
+        return replace(other, root=root) if is_same else None
+
+    def _ways(self, change: Callable[["Covariance"], "Covariance"]) -> dict[str, Any]:
+        return {name: change(way) for name in WAYS if (way := getattr(self, name))}
 
     def matrix(self) -> Array:
-        """Return the full covariance matrix, in the order of `places`."""
+        """Return the full matrix in the order of `places`, with nothing subtracted."""
         matrix = self.root @ self.root.T
         levels = matrix[self.first_level :, self.first_level :]
         variances = levels.diagonal() + self.own
         levels -= np.nan if self.overlap is None else self.overlap @ self.overlap.T
         np.fill_diagonal(levels, variances)
-        return matrix - self.less.matrix() if self.less else matrix
+        return matrix
+
+
+def candidates(both: Any, variance: Callable[[Any], Any]) -> list[Any]:
+    """Return the variance, or for two ways to cluster three, of which the largest counts.
+
+    They are the sum of `both` ways less that of their pairs, and each way's own. Older files have
+    only the first. `both` is a `Covariance`, or anything with its `less` and `first_way`.
+    """
+    total = variance(both)
+    found = [total - variance(both.less) if both.less else total]
+    if both.first_way:
+        found += [first := variance(both.first_way), total - first]
+    return found
 
 
 def narrowed(root: Array) -> tuple[Array, Array | None]:

@@ -1,6 +1,6 @@
 """A space says which columns a solver gets, in what coordinates, and how others depend on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class Space:
             for each in self.relations
         )
         return Space(columns[self.kept], self.coordinates, relations, columns[self.doubtful])
+
+    def in_order(self, order: Indices) -> "Space":
+        """Choose the aliased columns anew. `order` ranks the columns."""
+        vectors = [(relation.columns, relation.values) for relation in self.relations]
+        return replace(self, relations=_echelon(vectors, order))
 
     def reported(self, coefficients: Array) -> Array:
         """Return long doubles that give the same fit, with 0 for each relation's column."""

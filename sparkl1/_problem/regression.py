@@ -38,6 +38,8 @@ class Target:
     quantile: float = 0.5
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     references: Sequence[int] = ()
+    baselines: Sequence[int] = ()  # features that count as the latest
+    monotone: Sequence[int] = ()  # the bounded features of monotone curves
     alpha: float = 0.0  # the lasso adds alpha·Σ|x| over the `penalised` columns to the mean loss
     penalised: Sequence[int] = ()
 

@@ -31,8 +31,11 @@ def pose(
         if spaces:
             space = spaces[place]
         elif not regressions or not _are_alike(target, regressions[-1].target):
-            rows = _with_penalty_rows(sample, target, units)
-            space = _wide_space(rows, target) if len(holdable) else _space(context, rows, target)
+            rows = _with_unit_rows(sample, target.penalised, units)
+            space = (_wide_space if len(holdable) else _space)(context, rows, target)
+            if needed := _needed_in_curves(space, target):
+                space = _space(context, _with_unit_rows(rows, needed, units), target)
+            space = _with_baselines(space, target, len(units))
             relations = (_measured(one, some, context.centre) for one in space.relations)
             space = replace(space, relations=tuple(relations))
         ties = TieRule.of(sample.values[target.label])
@@ -47,6 +50,20 @@ def _are_alike(target: Target, other: Target) -> bool:
     return np.array_equal(target.features, other.features) and bool(target.alpha) == bool(
         other.alpha
     )
+
+
+def _needed_in_curves(space: Space, target: Target) -> list[int]:
+    """With few values of x, a monotone curve's columns are dependent, yet all are needed."""
+    relations = space.relations if target.monotone else ()
+    return [own.column for own in relations if np.isin(own.columns, target.monotone).sum() > 1]
+
+
+def _with_baselines(space: Space, target: Target, columns: int) -> Space:
+    if not any(np.isin(own.columns, target.baselines).any() for own in space.relations):
+        return space
+    ranked, ranks = [*target.features, *target.baselines, *target.references], np.zeros(columns)
+    ranks[ranked] = np.arange(len(ranked))
+    return space.in_order(np.argsort(np.argsort(ranks)))
 
 
 def _measured(relation: Relation, sample: Sample, centre: Array) -> Relation:
@@ -75,21 +92,25 @@ def _cell_sizes(rows: Matrix, magnitudes: Array, total_weight: float) -> Array:
     return 2.0 ** np.round(np.log2(or_one(sizes)))
 
 
-def _with_penalty_rows(sample: Sample, target: Target, units: Array) -> Sample:
-    """Add penalty rows, so no column is aliased and the cheaper of two like ones can be used."""
-    if not target.alpha:
+def _with_unit_rows(sample: Sample, columns: Sequence[int], units: Array) -> Sample:
+    """Add a row for each column, as a penalty or a bound does. None of them is then aliased."""
+    if not len(own := np.asarray(columns, int)):
         return sample
-    own = np.asarray(target.penalised, int)
     rows, ones = sample.matrix.unit_rows(own, units[own]), np.ones(len(own))
     weights = ones * sample.weights.mean()
     extra = Sample(rows, weights, ones, ones, ones, ones)
     return Sample.join([sample, extra])
 
 
-def _wide_space(sample: Sample, target: Target) -> Space:
-    """Keep all the columns of a wide lasso. Each working set gets coordinates of its own."""
-    columns = np.sort(target.features)
-    return Space(columns, Coordinates.keeping_all(sample.matrix.select(columns)), (), columns[:0])
+def _wide_space(context: FitContext, sample: Sample, target: Target) -> Space:
+    """Keep all the penalised columns of a wide lasso. Each working set gets its own coordinates."""
+    free = np.array(target.features)[~np.isin(target.features, target.penalised)]
+    relations = (
+        _space(context, sample, replace(target, features=free)).relations if free[1:].size else ()
+    )
+    columns = np.setdiff1d(target.features, [relation.column for relation in relations])
+    coordinates = Coordinates.keeping_all(sample.matrix.select(columns))
+    return Space(columns, coordinates, relations, columns[:0])
 
 
 def _space(context: FitContext, sample: Sample, target: Target) -> Space:

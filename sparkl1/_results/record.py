@@ -56,6 +56,7 @@ class Record:
     _terms: tuple[Term, ...] = field(repr=False)
     _has_intercept: bool = field(repr=False)
     _aliased: tuple[str, ...] = field(default=(), repr=False)
+    _absorbed: tuple[str, ...] = field(default=(), repr=False, compare=False)  # by a factor
     # Weights by name, and by None for the constant: see `_linalg/unidentified.py`.
     _unidentified: tuple[tuple[str | None, float], ...] = field(
         default=(), repr=False, compare=False
@@ -85,9 +86,7 @@ class Record:
 
     @property
     def _fixed_effects(self) -> set[str]:
-        """Name the factors that stand after the formula's bar."""
-        effects = self._formula.syntax.effects if self._formula else ()
-        return {":".join(each.name for each in term) for term in effects}
+        return self._formula.effect_names if self._formula else set()
 
     @property
     def _estimates(self) -> list[tuple[str, float]]:

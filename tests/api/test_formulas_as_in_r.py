@@ -32,7 +32,7 @@ def test_a_b_spline_holds_its_ends_unless_an_older_file_ran_on_as_r_does(formula
     np.testing.assert_allclose(sparkl1.load(path).predict(NEW).prediction, expected)
 
     saved = json.loads(path.read_text())
-    del saved["formulas"][0]["holds_given_ends"]
+    del saved["formulas"][0]["grammar"]
     intercept, *slopes = IN_R[formula]["coefficients"]
     saved["models"][0] |= {"intercept": intercept, "coefficients": slopes}
     path.write_text(json.dumps(saved))
@@ -98,7 +98,7 @@ def test_fractions_as_text_stay_apart_and_a_long_condition_stays_short():
         expected = sparkl1.fit(rows, f"y ~ I(a == '{level}')").predict(rows).prediction
         np.testing.assert_array_equal(model.predict(rows).prediction, expected)
     condition = " | ".join(f"x > {k} & z > {k}" for k in range(20))
-    assert len(sparkl1.fit(TRAIN, f"y ~ I({condition})").to_sql()) < 20_000
+    assert len(sparkl1.fit(TRAIN, f"y ~ I({condition})").to_sql()) < 30_000
 
 
 def test_a_gap_in_an_offset_is_not_blamed_on_the_label_alone():

@@ -29,7 +29,6 @@ TABLE = pd.DataFrame(
         ({}, {"sample_size": 2}, "at least 6"),
         ({}, {"intercept": "no"}, "True or False"),
         ({}, {"bounds": {"distance": (2, 1)}}, "no number lies within"),
-        ({}, {"bounds": {"distance": (0, 1)}, "standard_errors": True}, "not valid under bounds"),
         (
             {"twin": TABLE.distance},
             {"features": ["distance", "twin"], "bounds": {"distance": (0, 1)}},

@@ -30,7 +30,7 @@ def test_fit_many_has_all_the_options_and_fit_the_same():
     many, one = (
         set(inspect.signature(each).parameters) for each in (sparkl1.fit_many, sparkl1.fit)
     )
-    assert many >= {each.name for each in fields(FitOptions)} - {"reading", "sloped"} | {
+    assert many >= {each.name for each in fields(FitOptions)} - {"reading", "roles"} | {
         *ReadOptions.__annotations__
     }
     assert many ^ one == {"labels", "label", "quantiles", "quantile"}

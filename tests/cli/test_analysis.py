@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 def test_several_quantiles_are_printed_typeset_contrasted_and_tested(cli):
     flags = "--quantile 0.2,0.5,0.8 --standard-errors nid --cluster firm,year --table t.tex"
     code, out, _ = cli(*FIT, *flags.split(), "--plot", "p.svg", "--terms", "x", "--level", 0.9)
-    table = sparkl1.compare(models := sparkl1.load_many("m.json"))
+    table = sparkl1.compare(models := sparkl1.load_many("m.json"), ["x"])
     assert (code, out) == (0, f"{table}\n") and "nid, 80 by 50 clusters" in out
     assert (
         Path("t.tex").read_text() == table.to_latex() and "90% bands" in Path("p.svg").read_text()

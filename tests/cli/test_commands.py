@@ -47,7 +47,7 @@ def test_json_is_all_that_goes_to_stdout(cli, data):
         ([*FIT, "--bounds", "x0"], "not like"),
         ([*FIT, "--reference", "zip"], "not like"),
         ([*FIT, "--reference", 'zip="1,2'], "not like"),
-        ([*FIT, "--reference", "zip=1,zip=2"], "two references"),
+        ([*FIT, "--reference", "zip=1,zip=2"], "given twice"),
         ([*FIT, "--plot", "picture.doc"], "--plot needs"),
         ([*FIT, "--output", "data.csv"], "overwrite or change the input"),
         ([*FIT, "--config", "data.csv"], "TOML"),

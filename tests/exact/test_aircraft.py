@@ -17,7 +17,9 @@ def flights():
     return table[table.tailnum < "N4"]
 
 
-def test_every_level_rests_on_a_row_so_that_its_error_is_of_the_size_of_the_noise(flights):
+def test_every_level_rests_on_a_row_so_that_its_error_is_of_the_size_of_the_noise(
+    flights, plain_sandwich
+):
     model = sparkl1.fit(flights, "arr_delay", ["dep_delay", "tailnum"], standard_errors=True)
     residuals = flights.arr_delay - model.predict(flights).prediction
     assert residuals.abs().groupby(flights.tailnum).min().max() < 1e-9

@@ -23,7 +23,7 @@ def table(rng):
 
 
 @pytest.fixture
-def compared(tmp_path, monkeypatch):
+def compared(tmp_path, monkeypatch, plain_sandwich):
     """Fit from a guess, check that against levels found in a pass, and return the steps."""
     monkeypatch.setattr(plan, "_flaw", lambda _: None)  # so the guess is from the first rows
 

@@ -7,7 +7,8 @@ import pytest
 import sparkl1
 from sparkl1._data.design.keys import hashed
 from sparkl1._inference.bootstrap import replicates as bootstrap
-from sparkl1._inference.bootstrap.replicate_pass import RandomWeights
+from sparkl1._inference.bootstrap import spread
+from sparkl1._inference.bootstrap.weights import LEFT_OUT, Halves, RandomWeights
 from sparkl1._passes.block import Block
 from sparkl1._problem import regression
 from sparkl1._solvers.program import Status
@@ -27,9 +28,25 @@ def test_random_weights_are_exponential_and_independent():
     assert abs(np.corrcoef(table[1:].ravel(), table[:-1].ravel())[0, 1]) < 0.005
 
 
-@pytest.mark.filterwarnings("ignore:.*the bound of 'x' holds")
-@pytest.mark.parametrize("bounds", [{}, {"x": (1.0, None)}])
-def test_replicates_are_the_optima_that_highs_finds_for_their_weights(bounds):
+def test_halves_split_the_rows_and_a_jackknife_leaves_out_each_cluster_once():
+    units = Block(np.empty((0, 999)), None, 0).units()
+    halves = Halves(3, 4).of(units, range(4))
+    assert (halves[:, ::2] + halves[:, 1::2] == 2).all() and 400 < (halves[:, 0] > 1).sum() < 600
+    weights = RandomWeights(3, 5).with_jackknife(units[:7])
+    left_out = weights.of(units[:7], range(3, weights.replicates))[:, 2:] == LEFT_OUT
+    assert (left_out == np.eye(7)[np.argsort(np.argsort(units[:7]))]).all()
+
+
+def test_a_stretched_root_has_the_least_lengths_and_no_smaller_variance(rng):
+    root, least = rng.normal(size=(6, 30)), np.array([9.0, 1, 7, 6])
+    stretched = spread._stretched(root, least)
+    assert (np.linalg.norm(stretched[:4], axis=1) > least - 1e-9).all()
+    assert np.linalg.eigvalsh(stretched @ stretched.T - root @ root.T).min() > -1e-9
+
+
+@pytest.mark.parametrize("bounds", [{}, {"x": (0.6, None)}])
+def test_replicates_are_the_optima_that_highs_finds_for_their_weights(bounds, monkeypatch):
+    monkeypatch.setattr(spread, "_stretched", lambda root, _: root)
     frame, options = sandwiches.shops(400), {"replicates": 12, "seed": 4, "bounds": bounds}
     model = sparkl1.fit(
         frame, "y", ["x", "z"], quantile=0.3, standard_errors="bootstrap", cluster="firm", **options
@@ -40,8 +57,10 @@ def test_replicates_are_the_optima_that_highs_finds_for_their_weights(bounds):
         oracle.highs(design, frame.y.to_numpy(), 0.3, weights, limits)
         for weights in RandomWeights(4, 12).of(hashed(pa.array(frame.firm)), range(12)).T
     ]
-    np.testing.assert_allclose(model.covariance, np.cov(np.transpose(replicates)), 1e-6, 1e-12)
-    assert model.table()["low"][1].as_py() >= (1.0 if bounds else 0.0)
+    steps, count = replicates - model.table()["estimate"].to_numpy(), frame.firm.nunique()
+    expected = steps.T @ steps / 12 * (count + 1) / (count - 1)
+    np.testing.assert_allclose(model.covariance, expected, 1e-6, 1e-12)
+    assert model.table()["low"][1].as_py() >= (0.6 if bounds else 0.0)
 
 
 def with_a_noisy_group(table, rng):
@@ -63,7 +82,10 @@ def with_weights(table, rng):
         ([40], {"quantile": 0.8}, None),
     ],
 )
-def test_replicates_in_passes_are_those_with_all_rows_in_hand(sizes, options, change, rng):
+def test_replicates_in_passes_are_those_with_all_rows_in_hand(
+    sizes, options, change, rng, monkeypatch
+):
+    monkeypatch.setattr(spread, "_stretched", lambda root, _: root)
     table = tables.panel(rng, 20_000, sizes, standard_errors="bootstrap", replicates=16, **options)
     if change:
         change(table, rng)

@@ -101,6 +101,6 @@ def test_a_row_without_a_cluster_is_dropped_and_the_column_is_no_default_feature
 def test_the_clusters_own_effects_have_no_errors(method):
     frame = sandwiches.shops(6000).query("firm < 35")
     options = {"replicates": 10} if method == "bootstrap" else {}
-    with pytest.warns(sparkl1.Sparkl1Warning, match="'intercept', 'firm=1'.* one cluster"):
+    with pytest.warns(sparkl1.Sparkl1Warning, match="'intercept', 'firm=1'.* too few clusters"):
         found = errors(frame, ["x", "firm"], categorical="firm", standard_errors=method, **options)
     assert np.flatnonzero(pd.notna(found)).tolist() == [1]

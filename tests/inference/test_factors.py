@@ -14,7 +14,7 @@ whole_or_in_passes = pytest.mark.parametrize(
 )
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(are unreliable|reject too often)")
+pytestmark = pytest.mark.usefixtures("plain_sandwich")
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,10 @@ from sparkl1._inference import partialling
 from sparkl1._linalg.normal import two_way
 from tests import sandwiches, sparse_tables, tables
 
-pytestmark = pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning"),
+    pytest.mark.usefixtures("plain_sandwich"),
+]
 
 
 @pytest.fixture
@@ -65,13 +68,13 @@ def test_a_sample_of_the_rows_in_the_kernel_gives_nearly_the_same(clustered, hug
     assert model.passes > 2 and found == pytest.approx(np.linalg.norm(root[1:3], axis=1), 0.05)
 
 
-def test_a_sample_that_leaves_too_much_of_the_levels_in_the_numbers_is_doubted(
+def test_a_sample_that_leaves_too_much_of_the_levels_in_the_numbers_gives_no_errors(
     huge, rng, monkeypatch
 ):
     monkeypatch.setattr(partialling, "_scores", lambda *a: 1.0 * (a[-1].matrix.codes[0] % 2))
     table = tables.panel(rng, 8000, [60, 20])
     table.frame["x0"] += pd.factorize(table.frame.g0)[0]
-    with pytest.warns(sparkl1.Sparkl1Warning, match="unreliable.*raise sample_size"):
+    with pytest.warns(sparkl1.Sparkl1Warning, match="no standard errors.*raise sample_size"):
         fit(table, sample_size=4000)
 
 
@@ -79,7 +82,7 @@ def test_the_summary_says_why_levels_have_no_errors_and_intervals_are_refused(hu
     table = tables.panel(rng, 4000, [60, 20])
     fit(table, table.frame.g0.to_numpy())[0].save(tmp_path / "model.json")
     model = sparkl1.load(tmp_path / "model.json")
-    assert "only numbers" in model.summary() and "one cluster" not in model.summary()
+    assert "only numbers" in model.summary() and "few clusters" not in model.summary()
     with pytest.raises(sparkl1.InputError, match="predictions have no intervals"):
         model.predict(table.frame, interval=0.95)
 

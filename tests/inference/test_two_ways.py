@@ -22,13 +22,17 @@ def panel(rng, rows, sizes=(3,)):
     return table, table.frame.assign(firm=tables.text(firms), year=years)
 
 
-def covariance(table, frame, models):
-    """Of all the models' coefficients together."""
-    total = 0
-    for sign, keys in ((1, frame.firm), (1, frame.year), (-1, frame.firm + frame.year.astype(str))):
+def covariances(table, frame, models):
+    """Of all the models' coefficients together: by two ways, and by each."""
+    products = []
+    for keys in (frame.firm, frame.year, frame.firm + frame.year.astype(str)):
         root = np.vstack([sandwiches.of_table(table, each, clusters=keys)[1] for each in models])
-        total += sign * root @ root.T
-    return total
+        products.append(root @ root.T)
+    return np.array([products[0] + products[1] - products[2], *products[:2]])
+
+
+def largest(variances, weights):
+    return np.einsum("ij,kjl,il->ki", weights, variances, weights).max(axis=0)
 
 
 @pytest.mark.parametrize("rows", [3001, pytest.param(150_001, marks=pytest.mark.slow)])
@@ -45,37 +49,35 @@ def test_errors_tests_contrasts_and_intervals_follow_the_three_sums(
     fitted = sparkl1.fit_many(frame, "y", table.features, quantiles=[0.3, 0.7], cluster=WAYS)
     sparkl1.save_many(fitted, tmp_path / "m.json")
     low, high = sparkl1.load_many(tmp_path / "m.json")
-    expected = covariance(table, frame, fitted)
-    np.testing.assert_allclose(low.covariance, expected[:5, :5], 1e-6, 1e-12)
+    own = (expected := covariances(table, frame, fitted))[:, :5, :5]
+    np.testing.assert_allclose(low.table()["std_error"], largest(own, np.eye(5)) ** 0.5, 1e-6)
+    np.testing.assert_allclose(np.triu(low.covariance, 1), np.triu(own[0], 1), 1e-6, 1e-12)
     assert "70 by 45 clusters; Student's t with 44 degrees" in low.summary()
 
-    with pytest.warns(sparkl1.Sparkl1Warning, match="4 restrictions may reject too often"):
-        test, slopes = sparkl1.wald_test(low), np.array(list(low.coefficients.values()))
-    wald = slopes @ np.linalg.solve(expected[1:5, 1:5], slopes)
+    test, slopes = sparkl1.wald_test(low), np.array(list(low.coefficients.values()))
+    wald = min(slopes @ np.linalg.solve(matrix[1:, 1:], slopes) for matrix in own)
     assert test.statistic == pytest.approx(wald / 4 * 41 / 44, 1e-5)  # with Hotelling's factor
-    weights = np.array([0, -1, 2, 0, 0, 0, 1, -2, 0, 0])
+    weights = np.array([[0, -1, 2, 0, 0, 0, 1, -2, 0, 0]])
     (found,) = sparkl1.contrast([low, high], {"x0": 1, "x1": -2}).to_pylist()
-    assert found["std_error"] == pytest.approx(np.sqrt(weights @ expected @ weights))
+    assert found["std_error"] == pytest.approx(largest(expected, weights)[0] ** 0.5)
     design, scored = table.design()[1][:9].toarray(), low.predict(frame[:9], interval=0.95)
-    half = 2.0153676 * np.sqrt(np.diag(design @ expected[:5, :5] @ design.T))  # t with 44
+    half = 2.0153676 * largest(own, design) ** 0.5  # t with 44
     np.testing.assert_allclose(scored.prediction_high - scored.prediction, half, 1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:some standard errors", "ignore:the standard errors")
+@pytest.mark.usefixtures("plain_sandwich")
 @pytest.mark.parametrize("partialled", [False, True])
 def test_beside_large_factors_the_numbers_errors_are_the_same(partialled, rng, monkeypatch):
     table, frame = panel(rng, 20_001, (330, 40))
     monkeypatch.setattr(limits.Shape, "is_beyond_a_sandwich", lambda *_: partialled)
     model = sparkl1.fit(frame, "y", table.features, quantile=0.41, cluster=WAYS)
-    expected = np.diag(covariance(table, frame, [model]))
+    expected = np.diagonal(covariances(table, frame, [model]), axis1=1, axis2=2).max(axis=0)
     found, some = (
         np.array(list(model.standard_errors.values())),
         slice(1, 3 if partialled else None),
     )
-    np.testing.assert_allclose(
-        found[some] ** 2, np.where(expected > 0, expected, np.nan)[some], 1e-5
-    )
+    np.testing.assert_allclose(found[some] ** 2, expected[some], 1e-5)
 
 
 def test_nested_ways_are_the_coarser_one(rng):
@@ -84,16 +86,15 @@ def test_nested_ways_are_the_coarser_one(rng):
     pd.testing.assert_frame_equal(both.table().to_pandas(), one.table().to_pandas())
 
 
-def test_a_negative_variance_is_no_error_and_is_said():
+def test_a_negative_two_way_variance_gives_way_to_a_one_way_one():
     rng = np.random.default_rng(0)
-    firm, year = rng.integers(4, size=(2, 2000))
-    frame = pd.DataFrame(
-        {"firm": firm, "year": year, "y": (-1) ** (firm + year) + rng.normal(size=2000)}
-    )
-    with pytest.warns(sparkl1.Sparkl1Warning) as caught:
-        model = sparkl1.fit(frame, "y ~ 1", quantile=0.501, cluster=WAYS)
-    assert any("negative two-way variance" in str(each.message) for each in caught)
-    assert np.isnan(model.standard_errors["intercept"])
+    firm, year = rng.integers(6, size=(2, 2000))
+    y = 0.5 * (-1) ** (firm + year) + rng.normal(size=2000)
+    frame = pd.DataFrame({"firm": firm, "year": year, "y": y})
+    model = sparkl1.fit(frame, "y ~ 1", quantile=0.5011, cluster=WAYS)
+    ones, residuals = np.ones((2000, 1)), y - model.intercept
+    ways = [np.linalg.norm(sandwiches.root(ones, residuals, 0.5011, None, k)) for k in (firm, year)]
+    assert model.standard_errors["intercept"] == pytest.approx(max(ways))
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_a_fit_keeps_within_its_passes_or_says_how_many_it_needs(
 ):
     monkeypatch.setattr(bootstrap, "GRADIENT_CELLS", 1)  # so that the replicates take turns
     fit, fitted = sparkl1.fit_lp if "p" in options else sparkl1.fit, 0
-    for most in range(1, 9):
+    for most in range(1, 18 if "replicates" in options else 9):
         try:
             model = fit(FRAME, formula, sample_size=400, max_passes=most, **options)
         except sparkl1.InputError as error:

@@ -61,7 +61,12 @@ TERMS += [
     "G:C(K)",
 ]
 TERMS += ["ns(Z, df=3)", "offset(X / 3)", "asinh(-1e9 * Z):sin(pi * X)", "pmax(X, Z, 1):cos(Z)"]
-TERMS += ["I(G == @ | !F):Z", "I(G %in% c(@, 'none') & K != '0')"]
+TERMS += [
+    "I(Z > 0 & X > 1)",
+    "bs(X, df=4, monotone='increasing')",
+    "I(G == @ | !F):Z",
+    "I(G %in% c(@, 'none') & K != '0')",
+]
 
 
 def awkward_groups(seed):

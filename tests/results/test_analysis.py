@@ -92,7 +92,7 @@ def test_a_plot_has_the_terms_chosen_their_bands_and_a_zero_line():
     assert list(figure.axes[1].lines[-1].get_ydata()) == [0, 0]
     models = sparkl1.fit_many(TRAIN, "y ~ C(shop)", quantiles=[0.31, 0.71])
     titles = [axes.get_title() for axes in sparkl1.plot(models, ["C(shop)=7", "shop"]).axes]
-    assert titles == ["C(shop)=7", "C(shop): 40 levels\nagainst '0'"]
+    assert titles == ["C(shop)=7\nagainst '0'", "C(shop): 40 levels\nagainst '0'"]
 
 
 def test_long_titles_do_not_collide():
@@ -120,3 +120,37 @@ def test_an_option_that_a_function_lacks_gets_a_sentence(call, advice):
     with pytest.raises(sparkl1.InputError, match=advice) as caught:
         call()
     assert isinstance(caught.value, TypeError)
+
+
+def test_a_table_has_the_lines_names_decimals_and_stars_that_are_asked_for():
+    model = sparkl1.fit(TRAIN, "y ~ x + z + a", standard_errors=True)
+    table = sparkl1.compare([model], ["a=q", "x"], {"x": "Price", "rows": "N"}, 2, stars=True)
+    rows, slope = [line.split() for line in table.splitlines()], model.table().to_pylist()[1]
+    assert slope["p_value"] < 0.01 and rows[2][0] == "a=q" and ["N", f"{len(TRAIN):,}"] in rows
+    assert rows[4:6] == [["Price", f"{slope['estimate']:.2f}***"], [f"({slope['std_error']:.2f})"]]
+    assert f"Price & {slope['estimate']:.2f}$^{{***}}$" in table.to_latex()
+    for options in ({"terms": "xx"}, {"labels": {"xx": "X"}}, {"digits": -1}):
+        with pytest.raises(sparkl1.InputError, match=r"xx|digits"):
+            sparkl1.compare([model], **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*linearly dependent")
+def test_a_term_that_effects_absorb_is_no_estimate_also_after_saving(tmp_path):
+    rows = TRAIN.assign(size=TRAIN.shop % 7)
+    sparkl1.save_many(
+        sparkl1.fit_many(rows, "y ~ x + size | shop", quantiles=[0.3, 0.6]), tmp_path / "m.json"
+    )
+    models = sparkl1.load_many(tmp_path / "m.json")
+    assert "size & absorbed & absorbed" in sparkl1.compare(models).to_latex()
+    assert [axes.get_title() for axes in sparkl1.plot(models).axes] == ["intercept", "x"]
+
+
+def test_named_sets_are_drawn_side_by_side_and_never_joined():
+    halves = {"early": TRAIN[::2], "late": TRAIN[1::2]}
+    sets = {k: sparkl1.fit_many(own, "y ~ x", quantiles=[0.3, 0.6]) for k, own in halves.items()}
+    figure = sparkl1.plot(sets, "x")
+    for line, models in zip(figure.axes[0].lines, sets.values()):
+        assert list(line.get_ydata()) == [model.coefficients["x"] for model in models]
+    assert [text.get_text() for text in figure.legends[0].texts] == list(sets)
+    with pytest.raises(sparkl1.InputError, match="dict of lists"):
+        sparkl1.plot(sets["early"] + sets["late"])

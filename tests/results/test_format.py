@@ -182,7 +182,7 @@ def test_a_scikit_learn_regressor_of_the_second_release_predicts():
     assert list(found) == pytest.approx(RELEASED_2["line"])
 
 
-@pytest.mark.filterwarnings("ignore:the kernel has too few rows")
+@pytest.mark.usefixtures("plain_sandwich")
 def test_every_public_class_and_result_of_the_second_release_unpickles():
     saved = unpickled(gzip.decompress((FORMAT_2 / "objects.pickle.gz").read_bytes()))
     assert all(value is getattr(sparkl1, name) for name, value in saved["names"].items())
@@ -214,6 +214,17 @@ def test_what_the_third_release_saved_predicts_as_it_did(name):
         scored = saved.predict(rows).to_pydict()
     for column, expected in RELEASED_3["predictions"][name].items():
         assert list(scored[column]) == pytest.approx(expected, 1e-9)
+
+
+def test_the_third_releases_conditions_and_two_way_errors_keep_their_meaning(tmp_path):
+    expected = json.loads((FORMAT_3 / "conditions-results.json").read_text())
+    sparkl1.load(FORMAT_3 / "conditions.json").save(tmp_path / "again.json")
+    model = sparkl1.load(tmp_path / "again.json")
+    scored = model.predict(pa.table(expected["scored"]).select(["x", "z"]), interval=0.9)
+    for name, table in {"scored": scored, "table": model.table()}.items():
+        for column, cells in table.to_pydict().items():
+            assert cells == pytest.approx(expected[name][column], abs=1e-9)
+    assert sparkl1.wald_test(model).p_value == pytest.approx(expected["p_value"], 1e-9)
 
 
 def leaves(node, path=()):

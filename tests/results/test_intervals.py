@@ -22,8 +22,8 @@ def fitted(**options):
     return sparkl1.fit_many(sandwiches.shops(), "y", FEATURES, **options)
 
 
-@pytest.fixture(scope="module", params=["as fitted", "saved and loaded"])
-def models(request, tmp_path_factory):
+@pytest.fixture(params=["as fitted", "saved and loaded"])
+def models(request, tmp_path_factory, plain_sandwich):
     if request.param == "as fitted":
         return fitted()
     sparkl1.save_many(fitted(), path := tmp_path_factory.mktemp("models") / "m.json")
@@ -62,7 +62,7 @@ def test_wald_tests_are_those_of_anova_rq(several, terms, expected, models):
     np.testing.assert_allclose(astuple(found), expected, 1e-8)
 
 
-def test_equal_slopes_by_cluster_follow_the_sandwich_written_out(tmp_path):
+def test_equal_slopes_by_cluster_follow_the_sandwich_written_out(tmp_path, plain_sandwich):
     frame, roots, slopes = sandwiches.shops(), [], []
     sparkl1.save_many(fitted(cluster="firm"), tmp_path / "m.json")
     models = sparkl1.load_many(tmp_path / "m.json")[::2]

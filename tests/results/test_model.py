@@ -68,7 +68,10 @@ def test_crossing_quantiles_can_be_sorted(fan):
 def test_the_summary_shows_inference_and_escapes_names(model, fan):
     assert "&lt;b&gt;x&lt;/b&gt;" in model.summary()._repr_html_()
     assert "<b>" not in model.summary()._repr_html_()
-    low = fan[0].coefficients["$x"] - stats.t.ppf(0.975, 498) * fan[0].standard_errors["$x"]
+    low = (
+        fan[0].coefficients["$x"]
+        - stats.t.ppf(0.975, fan[0]._errors.df) * fan[0].standard_errors["$x"]
+    )
     for fact in (f"{low:.6g}", "p-value", "pseudo R²", "certified; gap", "collect"):
         assert fact in fan[0].summary()
 

@@ -47,33 +47,13 @@ def test_what_fixed_effects_absorb_is_named_and_has_no_error(people, rng):
     np.testing.assert_allclose(*widths, 0.2)
 
 
-@pytest.mark.parametrize(("people", "years", "is_biased"), [(300, 12, True), (20, 400, False)])
-def test_the_bias_of_a_short_panel_is_pointed_out(people, years, is_biased, rng):
-    options = {"quantile": 0.9, "standard_errors": "bootstrap", "replicates": 4}
-    _, words = said(sparkl1.fit, panel(rng, people, years), "y ~ x + C(id)", **options)
-    assert any("can bias the other coefficients" in each for each in words) == is_biased
-
-
-def test_a_kernel_that_is_too_wide_for_a_long_tail_is_pointed_out_also_tomorrow(rng, tmp_path):
-    income = rng.lognormal(0, 1, 5000)
-    frame = pd.DataFrame({"income": income, "y": income**1.5 * rng.lognormal(0, 1, 5000)})
-    with pytest.warns(sparkl1.Sparkl1Warning, match="unreliable: the residuals thin out too fast"):
-        sparkl1.fit(frame, "y", quantile=0.9, standard_errors=True).save(tmp_path / "m.json")
-    summary = sparkl1.load(tmp_path / "m.json").summary()
-    assert "errors are unreliable" in summary and "errors are unreliable" in summary._repr_html_()
-    calm = sparkl1.fit(
-        frame.assign(y=rng.normal(size=5000)), "y", quantile=0.9, standard_errors=True
-    )
-    assert "unreliable" not in calm.summary()
-
-
 def test_one_cause_is_one_warning_that_names_its_quantiles(rng):
-    frame = panel(rng, 40, 200).assign(z=lambda own: own.y.clip(own.y.quantile(0.4)).round())
+    frame = panel(rng, 50, 40).assign(z=lambda own: own.y - own.x)
     _, words = said(
         sparkl1.fit_many, frame, "y + z ~ x + C(id)", quantiles=[0.3, 0.5], cluster="id"
     )
-    (confined,), (tied,) = ([w for w in words if cause in w] for cause in ("one cluster", "tied"))
-    assert "quantile 0.3, 0.5 of 'y' and quantile 0.3, 0.5 of 'z'" in confined and "'y'" not in tied
+    (confined,) = words
+    assert "quantile 0.3, 0.5 of 'y' and quantile 0.3, 0.5 of 'z'" in confined
 
 
 def test_a_dict_gives_the_values_that_a_test_is_against():

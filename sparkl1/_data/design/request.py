@@ -18,6 +18,7 @@ from sparkl1._data.columns import (
     repeated,
 )
 from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.formulas.roles import Roles
 from sparkl1._data.design.keys import hashed
 from sparkl1._data.design.limits import Shape
 from sparkl1._data.design.terms import (
@@ -52,6 +53,7 @@ class Design:
     # With a formula, this computes the terms' columns, and `columns` are its inputs.
     derive: Callable[[pa.RecordBatch], pa.RecordBatch] | None = None
     formula: Formula | None = None
+    roles: Roles = field(default_factory=Roles, compare=False)
     orders: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)  # of levels
     fields: Sequence[FieldPath] = ()  # the columns that are fields of structs
 
@@ -154,11 +156,6 @@ class Design:
                 features += range(dense, dense + term.width)
                 dense += term.width
         return features, references
-
-    @property
-    def sloped(self) -> set[str]:
-        """Name the derived features that are numbers times levels."""
-        return set().union(*self.formula.sloped.values()) if self.formula else set()
 
     def check(self, large_factors: bool, penalised: bool) -> None:
         count = sum(term.width for term in self.features) + len(self.labels) - 1

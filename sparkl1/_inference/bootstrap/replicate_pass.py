@@ -1,14 +1,14 @@
 """One pass serves many bootstrap replicates: it sums each one's gradient, and samples for all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkl1._inference.bootstrap.weights import RandomWeights
 from sparkl1._linalg.matrix import Matrix, Structure
 from sparkl1._linalg.ties import Plane
-from sparkl1._numeric import Array, Words, column_norms, scramble, stream
+from sparkl1._numeric import Array, column_norms, stream
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 from sparkl1._passes.reservoir import Reservoir
@@ -16,44 +16,6 @@ from sparkl1._passes.reservoir import Reservoir
 CHUNK_CELLS = 1 << 16  # of random weights, which then stay in cache
 # A row's reach is the RMS change of its residual. No row counts as more reaches away than this.
 FARTHEST = 1e4
-
-
-@dataclass(frozen=True)
-class RandomWeights:
-    """Each unit, which is a row or a cluster, gets an exponential weight in each replicate.
-
-    The weight is a hash of the unit, so every task and the driver agree on it.
-    """
-
-    seed: int
-    replicates: int
-
-    def of(self, units: Array, numbers: range) -> Array:
-        """Return weights with a row for each unit and a column for each replicate in `numbers`."""
-        first, byte = divmod(numbers.start, 8)
-        words = scramble(self._keys(units)[:, None] + self._salts()[first : -(-numbers.stop // 8)])
-        return _exponentials().take(words.view(np.uint8)[:, byte : byte + len(numbers)])
-
-    def in_replicate(self, units: Array, number: int) -> Array:
-        return self.of(units, range(number, number + 1))[:, 0]
-
-    def _keys(self, units: Array) -> Words:
-        return scramble(np.ascontiguousarray(units).view(np.uint64))
-
-    def _salts(self) -> Words:
-        return _salts(self.seed, -(-self.replicates // 8))
-
-
-@cache
-def _salts(seed: int, count: int) -> Words:
-    return stream(seed, 5).integers(2**64, size=count, dtype=np.uint64)
-
-
-@cache
-def _exponentials() -> Array:
-    """Return the means of 256 equally likely slices of Exp(1). Their variance is 0.996."""
-    tails = np.arange(1, 257) / 256
-    return 256 * np.diff(tails * (1 - np.log(tails)), prepend=0)
 
 
 @dataclass(frozen=True)
@@ -90,6 +52,7 @@ class ReplicatePass(Pass[Block, list[Replicated]]):
 
     def add(self, state: list[Replicated], block: Block) -> list[Replicated]:
         block = block.centred(self.centre)
+        block = replace(block, clusters=None) if self.weights.ignores_clusters else block
         rows, weights = block.matrix, block.weights_at(np.arange(len(block)))
         rng, slopes = stream(self.weights.seed, 6, block.identity), []
         for aim, own in zip(self.aims, state):

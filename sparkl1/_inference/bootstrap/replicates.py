@@ -17,11 +17,9 @@ from sparkl1._blas import single_threaded_blas
 from sparkl1._errors import InputError
 from sparkl1._exact.in_hand.small import BATCH_CELLS, fit_reweighted, suits
 from sparkl1._exact.pool import Pool
-from sparkl1._inference.bootstrap.replicate_pass import Aim, RandomWeights, ReplicatePass
-from sparkl1._inference.cluster_pass import ClusterPass, Scores, Ways, checked
-from sparkl1._inference.errors import KEPT_CELLS, Errors, InferenceOptions, affordable
-from sparkl1._inference.level_sampling import largest_factor
-from sparkl1._numeric import Array, Mask, column_norms
+from sparkl1._inference.bootstrap.replicate_pass import Aim, ReplicatePass
+from sparkl1._inference.bootstrap.weights import RandomWeights
+from sparkl1._numeric import Array, Mask
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate
@@ -37,6 +35,14 @@ PASS_ATTEMPTS = 3
 ACCEPTED_NOISE = 0.05  # of the variance; 200 replicates leave twice as much to chance
 GRADIENT_CELLS = 1 << 24  # in one pass; with more, the replicates take turns
 MOST_CELLS = 500_000_000  # of all the replicates of all the models, which the driver holds
+
+
+@dataclass(frozen=True)
+class Steps:
+    changes: Array  # of each block column's coefficient, in each replicate
+    centred: Array  # for each replicate, the step of the estimate's x
+    noise: float  # the share of their variance that is due to sampling the rows
+    unsolved: float  # the share of the replicates whose solves failed
 
 
 @dataclass(frozen=True)
@@ -102,12 +108,13 @@ class Replicator:
         longest = steps[np.argsort(lengths)[-TRIALS:]]
         return Aim(regression.as_plane(self.estimate.x), regression.embed(longest.T).T)
 
-    def is_still(self, step: Array) -> bool:
-        return bool((np.abs(self._pool.rows.matvec(step)) <= self._rounding).all())
-
-    @cached_property
-    def _rounding(self) -> Array:
-        return ROUNDING * self.estimate.regression.tolerance(self.sample, self.estimate.x)
+    def reported(self, steps: Array, noise: float) -> Steps:
+        regression, x = self.estimate.regression, self.estimate.x
+        rounding = ROUNDING * regression.tolerance(self.sample, x)
+        steps = steps * [[(np.abs(self._pool.rows.matvec(own)) > rounding).any()] for own in steps]
+        changes = np.transpose([regression.coefficients(x + step) for step in steps])
+        changes -= regression.coefficients(x)[:, None]
+        return Steps(changes, steps, noise, len(self.failures) / len(steps))
 
     def _solved(self, problem: Problem) -> Array:
         solution = self.estimate.regression.solve(problem, self.estimate.x)
@@ -173,30 +180,18 @@ def turns(columns: int, models: int, replicates: int) -> list[range]:
     return [range(replicates)[start : start + step] for start in range(0, replicates, step)]
 
 
-def bootstrap_errors(
+def solve_replicates(
     context: FitContext,
     sample: Sample,
     estimates: Sequence[Estimate],
-    options: InferenceOptions,
+    weights: RandomWeights,
     run: Callable[[Any], Any],
-) -> tuple[list[Errors], Ways]:
-    weights, ways = RandomWeights(options.seed, options.replicates), list[Any]()
-    if options.clustered:
-        ways = checked(run(_counting_clusters(context)), context.data.tally.weighted_rows)
-    firsts = [Replicator(each, sample, weights) for each in estimates]
+) -> list[Steps]:
+    firsts = [Replicator(estimate, sample, weights) for estimate in estimates]
     if context.whole:
-        found = [(each.of_all_rows(), 0.0) for each in firsts]
-    else:
-        found = _in_passes(context, firsts, weights, run)
-    cells = KEPT_CELLS // len(estimates)
-    return [_errors(first, *each, cells) for first, each in zip(firsts, found)], ways
-
-
-def _counting_clusters(context: FitContext) -> ClusterPass:
-    none, tally = np.zeros(0, int), context.data.tally
-    scores = Scores((), context.centre, none, np.zeros((0, 0)))
-    buckets = ClusterPass.buckets_for(tally.rows, 0, context.data.partitions)
-    return ClusterPass(scores, tally.weight / tally.weighted_rows, none, (), 1, False, buckets)
+        return [first.reported(first.of_all_rows(), 0.0) for first in firsts]
+    found = _in_passes(context, firsts, weights, run)
+    return [first.reported(*own) for first, own in zip(firsts, found)]
 
 
 def _in_passes(
@@ -228,22 +223,3 @@ def _in_passes(
         for parts, (own, _) in zip(steps, found):
             parts.append(own)
     return [(np.vstack(parts), float(noise)) for parts, noise in zip(steps, worst)]
-
-
-def _errors(first: Replicator, steps: Array, noise: float, cells: int) -> Errors:
-    regression, x = first.estimate.regression, first.estimate.x
-    columns = np.setdiff1d(regression.target.features, regression.aliased)
-    moved = [x if first.is_still(step) else x + step for step in steps]
-    root = np.array([regression.coefficients(each)[columns] for each in moved]).T
-    rounding = ROUNDING * np.finfo(float).eps * np.abs(root).max(axis=1)
-    root -= root[:, :1].copy()
-    root = (root - root.mean(axis=1, keepdims=True)) / np.sqrt(len(steps) - 1)
-    values, sizes = np.full(len(regression.magnitudes), np.nan), column_norms(root.T)
-    values[columns] = np.where(sizes > rounding, sizes, np.nan)
-    # A coefficient that its bound holds still is a constant, but one that ties hold is unknown.
-    known = (sizes > rounding) | np.isin(columns, list(regression.target.bounds))
-    not_pivot = known & ~np.isin(columns, largest_factor(first.sample.matrix))
-    tiers = map(np.flatnonzero, (known, not_pivot, known & (columns < len(regression.centre))))
-    covariance = affordable(columns, root, list(tiers), cells)
-    failed = len(first.failures) / len(steps)
-    return Errors(values, covariance and replace(covariance, family=""), noise, failed)

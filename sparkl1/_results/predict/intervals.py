@@ -9,7 +9,7 @@ import numpy as np
 from sparkl1._data.columns import Kind
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
-from sparkl1._linalg.covariance import Covariance
+from sparkl1._linalg.covariance import WAYS, Covariance, candidates
 from sparkl1._numeric import Array, column_norms
 from sparkl1._results.inference import NUMBERS_ONLY
 from sparkl1._results.predict.linear import Linear
@@ -32,7 +32,8 @@ class Margin:
     root: Array
     parts: Sequence[tuple[Linear | None, Linear | int]]
     own: Linear  # NaN where some coefficient's error is unknown
-    less: "Margin | None" = None  # for two ways to cluster: its square is subtracted
+    less: "Margin | None" = None  # these two are for two ways to cluster, as in a `Covariance`
+    first_way: "Margin | None" = None
 
     @classmethod
     def of(cls, model: Record, level: float) -> "Margin":
@@ -63,15 +64,16 @@ class Margin:
         known = dict(zip(names, own.tolist()))
         constant = known["intercept"] if model._has_intercept else 0.0
         own_part = Linear(model._terms, known, constant, model._formula, has_slopes=True)
-        other = cls._of_covariance(model, level, covariance.less) if covariance.less else None
-        return cls(root, list(_parts(own_part, rows)), own_part, other)
+        ways = filter(None, (getattr(covariance, name) for name in WAYS))
+        others = (cls._of_covariance(model, level, way) for way in ways)
+        return cls(root, list(_parts(own_part, rows)), own_part, *others)
 
     @property
     def linears(self) -> list[Linear]:
         return [
             self.own,
             *(each for part in self.parts for each in part if isinstance(each, Linear)),
-            *([self.less.own] if self.less else []),
+            *(way.own for way in (self.first_way, self.less) if way),
         ]
 
     def entries(self, values: Sequence[Any]) -> list[tuple[Any, Any]]:
@@ -83,15 +85,20 @@ class Margin:
 
         return [(read(times), read(row)) for times, row in self.parts]
 
-    def variance(self, values: Sequence[Any], square: Callable[["Margin", Any], Any]) -> Any:
-        """Return the margin's square. `square` gives the squared length of the sum of rows."""
-        total = values[0] + square(self, values)
-        return total - values[-1] - square(self.less, values) if self.less else total
+    def variances(self, values: Sequence[Any], square: Callable[["Margin", Any], Any]) -> list[Any]:
+        """Return the `candidates` for the margin's square. `square` is that of a sum of rows."""
+
+        def variance(way: Margin) -> Any:
+            return values[0 if way is self else -1 if way is self.less else -2] + square(
+                way, values
+            )
+
+        return candidates(self, variance)
 
     def in_memory(self, values: Sequence[Array]) -> Array:
         """Return each row's margin, given the values of `linears` in those rows."""
         with np.errstate(invalid="ignore"):
-            return np.sqrt(self.variance(values, Margin._squares))
+            return np.sqrt(np.max(self.variances(values, Margin._squares), axis=0))
 
     def _squares(self, values: Sequence[Array]) -> Array:
         own, step = values[0], max(1, CHUNK_CELLS // self.root.shape[1])

@@ -2,14 +2,16 @@
 
 import html
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
+from sparkl1._data.columns import find_column
 from sparkl1._errors import InputError, explaining
 from sparkl1._results.model import Model, as_list
 from sparkl1._results.report.entries import Coefficient, FoldedFactor, entries
+from sparkl1._results.report.restrictions import by_entry
 from sparkl1._results.report.summary import MOST_LINES, NO_MATH, Summary, printable
 
 WIDTH = 100  # of the text; more models go on below
@@ -27,7 +29,8 @@ _IN_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "-": "-{}",  # or two would make a dash
     "²": r"\textsuperscript{2}",
 }
-_NUMBER = re.compile(r"\(?-?[\d.,]+(e[-+]\d+)?\)?")
+_NUMBER = re.compile(r"(\(?-?[\d.,]+(?:e[-+]\d+)?\)?)(\**)")
+_LEGEND = "*, **, ***: p < .1, .05, .01"
 
 
 class Comparison(Summary):
@@ -65,18 +68,26 @@ def _repeated(facts: dict[str, Any], count: int) -> dict[str, pa.Array]:
 
 
 @explaining
-def compare(models: Sequence[Model] | Mapping[str, Model]) -> Comparison:
+def compare(
+    models: Sequence[Model] | Mapping[str, Model],
+    terms: str | Iterable[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    stars: bool = False,
+) -> Comparison:
     """Return a table with a column for each model. A dict's keys are the columns' titles.
 
     Standard errors stand in brackets. A factor of more than 30 levels, or one after a formula's
-    bar, gets one line. The result has `to_latex()`, `to_html()` and `table()`.
+    bar, gets one line. `terms` chooses the lines and their order, and `labels` renames any line.
+    `digits` is the number of decimals, and `stars` marks the p-values below 0.1, 0.05 and 0.01.
+    The result has `to_latex()`, `to_html()` and `table()`.
     """
-    named = _named(models)
-    blocks = [
-        [["", *named]],
-        list(_coefficients(list(named.values()))),
-        _facts(list(named.values())),
-    ]
+    if digits is not None and (isinstance(digits, bool) or digits not in range(18)):
+        raise InputError(f"digits must be a whole number from 0 to 17, not {digits!r}")
+    own = list((named := _named(models)).values())
+    facts = _facts(own) + [[_LEGEND, *[""] * len(own)]] * bool(stars)
+    blocks = [[["", *named]], list(_coefficients(own, terms, digits, stars)), facts]
+    _rename([row for rows in blocks for row in rows], labels or {})
     blocks = [[list(map(printable, row)) for row in rows] for rows in blocks]
     comparison = Comparison(_as_text(blocks))
     comparison._models, comparison._blocks, comparison._html = named, blocks, _as_html(blocks)
@@ -93,17 +104,26 @@ def _named(models: Any) -> dict[str, Model]:
     return dict(zip(titles if len(set(titles)) == len(own) else numbered, own))
 
 
-def _coefficients(models: Sequence[Model]) -> Iterator[list[str]]:
-    found: dict[str, dict[int, Any]] = {}
-    for place, model in enumerate(models):
-        for entry in entries(model, folded=model._fixed_effects):
-            found.setdefault(entry.name, {})[place] = entry
+def _rename(rows: _Rows, labels: Mapping[str, str]) -> None:
+    if not isinstance(labels, Mapping):
+        raise InputError("labels must map the names of lines to new ones")
+    names = [row[0] for row in rows if row[0]]
+    new = {names[find_column(str(name), names)]: str(label) for name, label in labels.items()}
+    for row in rows:
+        row[0] = new.get(row[0], row[0])
+
+
+def _coefficients(
+    models: Sequence[Model], terms: Any, digits: int | None, stars: bool
+) -> Iterator[list[str]]:
+    found = by_entry(models, terms, lambda own: entries(own, folded=own._fixed_effects), 0.95)
     listed = {k: own for k, own in found.items() if len(found) <= MOST_LINES or not _are_zero(own)}
-    folded = {
-        k for k, own in listed.items() if any(isinstance(e, FoldedFactor) for e in own.values())
-    }
-    for name in sorted(listed, key=lambda name: (name in folded, name != "intercept")):
-        cells = [_cells(listed[name].get(place)) for place in range(len(models))]
+
+    def position(name: str) -> tuple[bool, bool]:
+        return any(isinstance(e, FoldedFactor) for e in listed[name].values()), name != "intercept"
+
+    for name in sorted(listed, key=position) if terms is None else listed:
+        cells = [_cells(listed[name].get(place), digits, stars) for place in range(len(models))]
         values, errors = zip(*cells)
         yield [name, *values]
         if any(errors):
@@ -116,13 +136,16 @@ def _are_zero(own: dict[int, Any]) -> bool:
     return all(isinstance(each, Coefficient) and not each.value for each in own.values())
 
 
-def _cells(entry: Any) -> tuple[str, str]:
+def _cells(entry: Any, digits: int | None, stars: bool) -> tuple[str, str]:
     if isinstance(entry, FoldedFactor):
         return f"{entry.levels:,} levels", ""
     if not isinstance(entry, Coefficient):
         return "reference" if entry else "", ""
-    error = f"({_number(entry.error, 3)})" if entry.error > 0 else ""
-    return "aliased" if entry.aliased else _number(entry.value, 4), error
+    value, error = _number(entry.value, 4), _number(entry.error, 3)
+    if digits is not None:
+        value, error = (f"{number:z,.{int(digits)}f}" for number in (entry.value, entry.error))
+    marks = "*" * sum(entry.p_value < limit for limit in (0.1, 0.05, 0.01)) * bool(stars)
+    return entry.excuse or value + marks, f"({error})" * (entry.error > 0)
 
 
 def _number(value: float | None, digits: int) -> str:
@@ -194,8 +217,8 @@ def _as_html(blocks: Sequence[_Rows]) -> str:
 
 
 def _in_latex(cell: str) -> str:
-    if _NUMBER.fullmatch(cell):
-        return cell.replace("-", "$-$")
+    if found := _NUMBER.fullmatch(cell):
+        return found[1].replace("-", "$-$") + f"$^{{{found[2]}}}$" * bool(found[2])
     text = "".join(_IN_LATEX.get(each, each) for each in cell)
     is_misread = text.lstrip().startswith(("[", "*"))  # as an option of the line's end before it
     return f"{{{text}}}" if is_misread else text

@@ -51,8 +51,10 @@ def contrast(
         raise InputError("the models must be quantiles of one label, from one call of fit_many")
     own = {term: weight for term, weight in given.items() if term not in references_of(first)}
     for term in own or given:
-        if term in first._aliased:
-            raise InputError(f"{term!r} is aliased, so the data cannot tell its coefficient")
+        if term in (*first._aliased, *first._absorbed):
+            raise InputError(
+                f"{term!r} is aliased or absorbed, so the data cannot tell its coefficient"
+            )
         if (count := len(places_of(first, [term]))) > 1:
             raise InputError(f"{term!r} has {count:,} coefficients; give each its own weight")
     vector = by_place(first, own)
@@ -64,7 +66,7 @@ def contrast(
             covariance_of_steps(several, places) if is_pair else covariance_within(first, places)
         )
         variance, df = (
-            float(vector[places] @ matrix @ vector[places]),
+            float((matrix @ vector[places] @ vector[places]).max()),
             df_of_steps(several, 1) if is_pair else df,
         )
     if variance <= 0:

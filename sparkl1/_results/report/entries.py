@@ -26,7 +26,7 @@ class Coefficient:
     low: float
     high: float
     p_value: float
-    aliased: bool
+    excuse: str  # "aliased" or "absorbed", if the value is no estimate
     reference: str | None = None  # the level that it is measured from
 
 
@@ -60,11 +60,13 @@ def entries(
 ) -> list[Entry]:
     """List the coefficients. Fold the factors named, and those of over `most_listed` levels."""
     aliased, (names, columns) = set(record._aliased), statistics(record, level)
+    absorbed = set(record._absorbed)
 
     def coefficient(place: int, reference: str | None = None) -> Coefficient:
         value, error, low, high, p_value = (float(each[place]) for each in columns.values())
         name = names[place]
-        return Coefficient(name, value, error, low, high, p_value, name in aliased, reference)
+        excuse = "aliased" if name in aliased else "absorbed" * (name in absorbed)
+        return Coefficient(name, value, error, low, high, p_value, excuse, reference)
 
     found: list[Entry] = [coefficient(0)] if record._has_intercept else []
     start = len(found)

@@ -1,17 +1,19 @@
 """Find the coefficients that terms name, and their covariance in one model or between quantiles."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparkl1._data.columns import find_column, listing, repeated
 from sparkl1._errors import InputError
-from sparkl1._linalg.covariance import Covariance
+from sparkl1._linalg.covariance import WAYS, Covariance, candidates
 from sparkl1._numeric import Array, Indices
 from sparkl1._results.record import Record
+from sparkl1._results.report.entries import LISTED_LEVELS, Entry, entries
 from sparkl1._results.report.table import standard_errors
 
 MOST_RESTRICTIONS = 6000
@@ -42,10 +44,40 @@ def places_of(model: Record, terms: str | Iterable[str] | None) -> Indices:
             for own in given
         )
         names = [name for each in found for name in groups[each]]
-    tested = set(names) - set(model._aliased)
+    tested = set(names) - set(model._aliased) - set(model._absorbed if terms is None else ())
     if not tested:
         raise InputError("there is nothing to test: no term, or only aliased ones")
     return np.flatnonzero([name in tested for name, _ in model._estimates])
+
+
+def by_entry(
+    models: Sequence[Record], terms: Any, listing: Callable[[Record], list[Entry]], level: float
+) -> dict[str, dict[int, Entry]]:
+    """Map each entry's name to the models that have it. Without `terms`, `listing` chooses them.
+
+    A term may be one level of a large factor, and some of the models may lack it.
+    """
+    found: dict[str, dict[int, Entry]] = {}
+    for term in [terms] if terms is None or isinstance(terms, str) else terms:
+        faults = []
+        for place, model in enumerate(models):
+            try:
+                for entry in listing(model) if term is None else _entries_of(model, term, level):
+                    found.setdefault(entry.name, {})[place] = entry
+            except InputError as error:
+                faults.append(error)
+        if len(faults) == len(models):
+            raise faults[0]
+    if not found:
+        raise InputError("name at least one term")
+    return found
+
+
+def _entries_of(model: Record, term: str, level: float) -> list[Entry]:
+    names, groups = [name for name, _ in model._estimates], model._groups
+    own = {term} if term in names else {names[place] for place in places_of(model, [term])}
+    listed = entries(model, len(names) + 1 if len(own) == 1 else LISTED_LEVELS, level)
+    return [entry for entry in listed if own.intersection(groups.get(entry.name, [entry.name]))]
 
 
 def references_of(model: Record) -> set[str]:
@@ -70,21 +102,23 @@ def by_place(model: Record, given: Mapping[str, Any]) -> Array:
 
 
 def covariance_within(model: Record, places: Indices) -> Array:
-    """Return the covariance of the coefficients at these places, which are in rising order."""
+    """Return the `candidates` for the covariance at these places, which are in rising order."""
     covariance = _covering(model, places)
     covariance = covariance.take(np.isin(covariance.places, places))
-    if np.isnan(matrix := covariance.matrix()).any():
+    if np.isnan(matrices := np.array(candidates(covariance, Covariance.matrix))).any():
         raise InputError(
             "with clusters, the levels of so large a factor can only be tested one by one"
         )
     order = np.argsort(covariance.places)
-    return matrix[np.ix_(order, order)]
+    return matrices[:, order][:, :, order]
 
 
 def covariance_of_steps(models: Sequence[Record], places: Indices) -> Array:
-    """Return the covariance of the coefficients' changes from each quantile to the next."""
+    """Return the `candidates` for the covariance of the changes from each quantile to the next."""
     families = {each._errors.covariance and each._errors.covariance.family for each in models}
     covariances = [_covering(each, places) for each in models[:1]]
+    if len(families) > 1 == len({str(family).split()[0] for family in families if family}):
+        raise InputError("these quantiles' errors need different methods; ask for 'bootstrap'")
     if len(families) > 1 or len({each.label for each in models}) > 1:
         raise InputError("the models must be quantiles of one label, from one call of fit_many")
     if repeated(str(each.quantile) for each in models):
@@ -99,31 +133,47 @@ def covariance_of_steps(models: Sequence[Record], places: Indices) -> Array:
         )
     _require_few((len(models) - 1) * len(places))
     rows = [_rows(joint_places(each), places) for each in covariances]
-    matrix = _products(covariances, rows).reshape(
-        len(models), len(places), len(models), len(places)
-    )
-    if not models[0]._errors.is_empirical:
-        matrix *= _correlations(np.array([each.quantile for each in models]))[:, None, :, None]
-    return np.diff(np.diff(matrix, axis=0), axis=2).reshape((len(models) - 1) * len(places), -1)
+    shapes = {(own.joint_root.shape[1], not own.less, not own.first_way) for own in covariances}
+    if len(shapes) > 1:
+        raise InputError("the models' covariances do not fit together; was their file edited?")
+    matrices = np.array(candidates(_Joint.of(covariances, rows), partial(_products, models)))
+    steps = np.diff(np.diff(matrices, axis=1), axis=3)
+    return steps.reshape(len(matrices), (len(models) - 1) * len(places), -1)
 
 
 def df_of_steps(models: Sequence[Record], restrictions: int) -> float:
     """Return the degrees of freedom between quantiles. For independent rows they are R's."""
-    first, inference = models[0], models[0]._errors
-    rows = inference.df + len(first._estimates) - len(first._aliased)
-    return inference.df if inference.is_empirical else len(models) * rows - restrictions
+    rows = models[0]._errors.df + len(models[0]._estimates) - len(models[0]._aliased)
+    if any(model._errors.is_empirical for model in models):
+        return min(model._errors.df for model in models)
+    return len(models) * rows - restrictions
 
 
 def joint_places(covariance: Covariance) -> Indices:
     return covariance.places[: covariance.first_level]
 
 
-def _products(covariances: Sequence[Covariance], rows: Sequence[Indices]) -> Array:
-    if len({(each.joint_root.shape[1], each.less is None) for each in covariances}) > 1:
-        raise InputError("the models' covariances do not fit together; was their file edited?")
-    roots = np.vstack([each.joint_root[own] for each, own in zip(covariances, rows)])
-    less = [each.less for each in covariances if each.less]
-    return roots @ roots.T - (_products(less, rows) if less else 0)
+class _Joint(NamedTuple):
+    """This is the root of some coefficients in several models, by model and coefficient."""
+
+    root: Array
+    less: "_Joint | None"
+    first_way: "_Joint | None"
+
+    @classmethod
+    def of(cls, covariances: Sequence[Any], rows: Sequence[Indices]) -> "_Joint":
+        root = np.array([own.joint_root[places] for own, places in zip(covariances, rows)])
+        ways = ([getattr(own, name) for own in covariances] for name in WAYS)
+        return cls(root, *(cls.of(way, rows) if way[0] else None for way in ways))
+
+
+def _products(models: Sequence[Record], joint: _Joint) -> Array:
+    inference, root = models[0]._errors.jointly, joint.root
+    if inference.is_empirical:
+        return np.tensordot(root, root, (2, 2))
+    noise, bias = np.split(root, [root.shape[2] - inference.has_bias], axis=2)
+    correlations = _correlations(np.array([model.quantile for model in models]))[:, None, :, None]
+    return np.tensordot(noise, noise, (2, 2)) * correlations + np.tensordot(bias, bias, (2, 2))
 
 
 def _covering(model: Record, places: Indices) -> Covariance:

@@ -90,7 +90,7 @@ def _table(record: Record) -> list[_Row]:
         elif isinstance(entry, Reference):
             table.append([printable(entry.name), "reference", *[""] * len(inference)])
         else:
-            row = [printable(entry.name), "aliased" if entry.aliased else f"{entry.value:.8g}"]
+            row = [printable(entry.name), entry.excuse or f"{entry.value:.8g}"]
             table.append(row + _inference(entry) if inference else row)
     if zeros := len(found) - len(listed):
         table.append(_Note(f"{zeros:,} others", "0" if record.alpha else "0, or aliased"))

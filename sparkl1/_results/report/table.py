@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._errors import InputError
+from sparkl1._linalg.covariance import Covariance, candidates
 from sparkl1._numeric import Array
 from sparkl1._results.record import Record
 
@@ -64,7 +65,9 @@ def covariance_matrix(record: Record) -> Array | None:
         )
     matrix = np.full((len(errors), len(errors)), np.nan)
     if covariance := record._errors.covariance:
-        matrix[np.ix_(covariance.places, covariance.places)] = covariance.matrix()
+        matrix[np.ix_(covariance.places, covariance.places)] = candidates(
+            covariance, Covariance.matrix
+        )[0]
     matrix[np.isnan(errors)] = matrix[:, np.isnan(errors)] = np.nan
     np.fill_diagonal(matrix, errors**2)
     return matrix

@@ -20,10 +20,9 @@ from sparkl1._results.report.restrictions import (
 )
 from sparkl1._results.report.table import estimates
 
-# A test warns if √restrictions × coefficients exceeds this share of the rows in the kernel. There,
-# a test at 5% rejected about 10% in simulations.
-MOST_CROWDING = 0.17
-MOST_TWO_WAY = 3  # restrictions; with 8, a test at 5% rejected 15% in simulations
+# A joint test is refused if √restrictions × the coefficients tested exceeds this share of the rows
+# in the kernel. There, a test at 5% rejected about 8% in simulations.
+MOST_CROWDING = 0.15
 SINGULAR = 1e-12  # of a variance: what the other restrictions may leave of it
 
 
@@ -61,7 +60,7 @@ def wald_test(
     given = dict(getattr(terms, "items", dict)())  # also a pandas Series
     places = places_of(model, given or terms)
     matrix, values = covariance_within(model, places), estimates(model) - by_place(model, given)
-    _warn_if_crowded([model], len(places))
+    _refuse_crowded([model], len(places), len(places))
     return _test(values[places], matrix, model._errors, model._errors.df)
 
 
@@ -71,22 +70,26 @@ def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> Wald
         places = _without_large_factor(first, places)
     matrix = covariance_of_steps(models, places)
     steps = np.diff([estimates(each)[places] for each in models], axis=0).ravel()
-    _warn_if_crowded(models, len(steps))
-    return _test(steps, matrix, first._errors, df_of_steps(models, len(steps)))
+    _refuse_crowded(models, len(places), len(steps))
+    return _test(steps, matrix, first._errors.jointly, df_of_steps(models, len(steps)))
 
 
-def _warn_if_crowded(models: Sequence[Record], restrictions: int) -> None:
-    """Warn if the density rests on few rows. Each variance is then a bit small, which adds up."""
-    if max(each._errors.crowding for each in models) * np.sqrt(restrictions) > MOST_CROWDING:
-        warn(
+def _refuse_crowded(models: Sequence[Record], tested: int, restrictions: int) -> None:
+    """If the density rests on few rows, each variance is a bit small, and that adds up."""
+    share = tested / (len(models[0]._estimates) - len(models[0]._aliased))
+    crowding = max(model._errors.crowding for model in models) * share * np.sqrt(restrictions)
+    if restrictions > 1 and crowding > MOST_CROWDING:
+        raise InputError(
             f"the kernel has too few rows near the plane for {restrictions:,} restrictions, so "
-            "the test may reject too often; try standard_errors='bootstrap'"
+            "the test would reject too often; fit with standard_errors='bootstrap'"
         )
 
 
-def _test(values: Array, covariance: Array, inference: Inference, df: float) -> WaldTest:
-    """Run the F test that `values` are zero. A sample covariance gets Hotelling's correction."""
-    from scipy.linalg import lapack, solve_triangular
+def _test(values: Array, covariances: Array, inference: Inference, df: float) -> WaldTest:
+    """Run the F test that `values` are zero, with the covariance that gives the largest p-value.
+
+    A sample covariance gets Hotelling's correction.
+    """
     from scipy.special import fdtrc
 
     count, shrink = len(values), 1.0
@@ -95,16 +98,23 @@ def _test(values: Array, covariance: Array, inference: Inference, df: float) -> 
         shrink = df / inference.df
     if df <= 0:
         raise InputError(f"{count:,} restrictions need more rows, clusters or replicates")
+    distance = min(_squared_distance(values, covariance) for covariance in covariances)
+    if distance == np.inf:
+        raise InputError("the covariance of these terms is singular; test fewer of them")
+    statistic = shrink * distance / count
+    return WaldTest(statistic, count, df, float(fdtrc(count, df, statistic)))
+
+
+def _squared_distance(values: Array, covariance: Array) -> float:
+    """Return Mahalanobis's, or infinity if the covariance is not positive definite."""
+    from scipy.linalg import lapack, solve_triangular
+
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
     upper, order, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None], tol=SINGULAR)
-    if rank < count:
-        fault = "singular" + ", or not positive" * bool(inference.more_clusters)
-        raise InputError(f"the covariance of these terms is {fault}; test fewer of them")
-    if inference.more_clusters and count > MOST_TWO_WAY:
-        warn(f"with two ways to cluster, a test of {count:,} restrictions may reject too often")
+    if rank < len(values):
+        return np.inf
     white = solve_triangular(upper, (values / scale)[order - 1], trans="T")
-    statistic = float(shrink * white @ white / count)
-    return WaldTest(statistic, count, df, float(fdtrc(count, df, statistic)))
+    return float(white @ white)
 
 
 def _without_large_factor(model: Record, places: Indices) -> Indices:
@@ -112,7 +122,7 @@ def _without_large_factor(model: Record, places: Indices) -> Indices:
     own = set(largest.expanded())
     levels = np.array([name in own for name, _ in model._estimates])
     covariance, others = model._errors.covariance, places[~levels[places]]
-    if covariance is None or largest.width < 2 or not len(others):
+    if covariance is None or largest.width < 2 or len(others) in (0, len(places)):
         return places
     if np.isin(places[levels[places]], joint_places(covariance)).any():
         return places

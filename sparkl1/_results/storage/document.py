@@ -77,6 +77,7 @@ _FIELDS = {
     "fitted_at": _Field(optional(is_text)),
     "_has_intercept": _Field(is_flag),
     "_aliased": _Field(list_of(is_text), tuple),
+    "_absorbed": _Field(list_of(is_text), tuple),
     "_unidentified": _Field(list_of(_pair), lambda pairs: tuple(map(tuple, pairs))),
     "_timings": _Field(list_of(_pair), lambda pairs: tuple(map(tuple, pairs))),
     "_orders": _Field(
@@ -93,7 +94,8 @@ _FIELDS = {
     ),
 }
 # What earlier releases did not save.
-_ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}, "unidentified": []}
+_ABSENT: dict[str, Any] = {"orders": {}, "fields": [], "options": {}}
+_ABSENT |= {"unidentified": [], "absorbed": []}
 _ABSENT |= dict.fromkeys(["calibration", "version", "fitted_at", "label_kind"])
 
 

@@ -2,11 +2,12 @@
 
 import base64
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sparkl1._linalg.covariance import Covariance
+from sparkl1._linalg.covariance import WAYS, Covariance
 from sparkl1._numeric import Array
 from sparkl1._results.inference import Inference
 from sparkl1._results.storage.checks import (
@@ -22,17 +23,20 @@ from sparkl1._results.storage.checks import (
 )
 
 _MATRICES = ("root", "own", "overlap", "link")
+# Each field's test, and its value in a file that lacks it.
+_PLAIN: dict[str, tuple[Callable[[Any], bool], Any]] = {
+    **dict.fromkeys(["df", "crowding"], (is_number, None)),
+    **dict.fromkeys(["clusters", "replicates"], (is_count, None)),
+    **dict.fromkeys(["is_nid", "has_bias", "is_aligned"], (is_flag, False)),
+    **dict.fromkeys(["method", "reason"], (is_text, "")),
+    "more_clusters": (is_count, 0),
+    "doubts": (list_of(is_text), []),
+}
 
 
 def entry(inference: Inference) -> dict[str, Any]:
     return {
-        "df": inference.df,
-        "clusters": inference.clusters,
-        "replicates": inference.replicates,
-        "crowding": inference.crowding,
-        "doubts": inference.doubts,
-        "is_nid": inference.is_nid,
-        "more_clusters": inference.more_clusters,
+        **{name: getattr(inference, name) for name in _PLAIN},
         "bounds": {
             name: [each if math.isfinite(each) else None for each in pair]
             for name, pair in inference.bounds.items()
@@ -43,15 +47,16 @@ def entry(inference: Inference) -> dict[str, Any]:
 
 def _covariance_entry(covariance: Covariance) -> dict[str, Any]:
     own = {name: _encoded(getattr(covariance, name)) for name in _MATRICES}
-    own |= {"less": _covariance_entry(covariance.less)} if covariance.less else {}
+    own |= {name: _covariance_entry(way) for name in WAYS if (way := getattr(covariance, name))}
     return {"places": covariance.places.tolist(), "family": covariance.family} | own
 
 
 def read(saved: Any, coefficients: int) -> Inference:
-    require("inference", is_object(saved) and is_number(saved.get("crowding")))
-    df, clusters, replicates, bounds = map(saved.get, ("df", "clusters", "replicates", "bounds"))
-    require("inference", is_number(df) and is_count(clusters) and is_count(replicates))
-    require("doubts", list_of(is_text)(doubts := saved.get("doubts", [])))
+    require("inference", is_object(saved))
+    plain = {name: saved.get(name, absent) for name, (_, absent) in _PLAIN.items()}
+    for name, (is_valid, _) in _PLAIN.items():
+        require(name, is_valid(plain[name]))
+    df, bounds, plain["doubts"] = plain["df"], saved.get("bounds"), tuple(plain["doubts"])
     pairs = list(bounds.values()) if is_object(bounds) else None
     require("bounds", list_of(list_of(optional(is_number)))(pairs))
     require("bounds", all(len(pair) == 2 for pair in bounds.values()))
@@ -63,10 +68,7 @@ def read(saved: Any, coefficients: int) -> Inference:
     require("df", df > 0 or (df == 0 and own is None))
     require("bounds", all(low <= high for low, high in limits.values()))
     covariance = None if own is None else _covariance(own, coefficients)
-    is_nid, more = saved.get("is_nid", False), saved.get("more_clusters", 0)
-    require("inference", is_flag(is_nid) and is_count(more))
-    notes = saved["crowding"], tuple(doubts), is_nid, more
-    return Inference(df, clusters, replicates, limits, covariance, *notes)
+    return Inference(bounds=limits, covariance=covariance, **plain)
 
 
 def _covariance(saved: Any, coefficients: int) -> Covariance:
@@ -78,9 +80,10 @@ def _covariance(saved: Any, coefficients: int) -> Covariance:
     require("own", own is not None and own.ndim == 1 and len(own) <= len(places))
     require("overlap", overlap is None or overlap.shape == (len(own), root.shape[1]))
     require("link", link is None or (link.ndim == 2 and len(link) == root.shape[1]))
-    less = _covariance(saved["less"], coefficients) if "less" in saved else None
-    require("less", less is None or (less.places.tolist(), len(less.own)) == (places, len(own)))
-    return Covariance(np.array(places, int), root, own, overlap, link, saved.get("family"), less)
+    ways = {name: _covariance(saved[name], coefficients) for name in WAYS if name in saved}
+    for name, way in ways.items():
+        require(name, (way.places.tolist(), len(way.own)) == (places, len(own)))
+    return Covariance(np.array(places, int), root, own, overlap, link, saved.get("family"), **ways)
 
 
 def _encoded(cells: Array | None) -> dict[str, Any] | None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparkl1._data.design.formulas.formula import Formula
+from sparkl1._data.design.formulas.syntax import GRAMMAR
 from sparkl1._data.design.terms import Term
 from sparkl1._errors import InputError
 from sparkl1._results.storage.checks import (
@@ -50,7 +51,7 @@ def formula_entry(formula: Formula) -> dict[str, Any]:
         "numbers": list(map(term_entry, formula.numbers)),
         "factors": {name: term and term_entry(term) for name, term in formula.factors},
         "parameters": dict(formula.parameters),
-        "holds_given_ends": formula.holds_given_ends,
+        "grammar": formula.grammar,
     }
 
 
@@ -62,6 +63,7 @@ def read_formula(saved: Any) -> Formula:
     )
     require("formula", all(map(is_text, saved["columns"].values())))
     require("parameters", all(map(list_of(is_number), saved["parameters"].values())))
+    require("grammar", saved.get("grammar", 1) in range(1, GRAMMAR + 1))
     factors = saved["factors"].items()
     return Formula(
         saved["text"],
@@ -71,7 +73,7 @@ def read_formula(saved: Any) -> Formula:
         tuple(read_terms(saved.get("numbers"))),
         tuple((name, None if term is None else read_terms([term])[0]) for name, term in factors),
         tuple((name, tuple(map(float, own))) for name, own in saved["parameters"].items()),
-        holds_given_ends=saved.get("holds_given_ends") is True,
+        grammar=saved.get("grammar", 1),
     )
 
 

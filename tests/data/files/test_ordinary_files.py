@@ -169,7 +169,6 @@ def test_text_may_be_stored_as_bytes(tmp_path):
 @pytest.mark.parametrize(
     "values", [pd.period_range("2020-01", periods=20, freq="M"), [dt.time(k) for k in range(20)]]
 )
-@pytest.mark.filterwarnings("ignore:.*only 20 clusters")
 def test_clusters_may_be_periods_or_times_of_day(values):
     frame = FRAME.assign(code=FRAME.index % 20, slot=pd.Index(values)[FRAME.index % 20])
     found, expected = (sparkl1.fit(frame, "y ~ x", cluster=each) for each in ("slot", "code"))

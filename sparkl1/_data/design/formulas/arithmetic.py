@@ -4,6 +4,7 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+CONDITIONS = (*COMPARISONS, "match", "&", "!")  # the kinds of expression that are 0 or 1
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _NOT_POSITIVE = (lambda x: x <= 0, "takes the logarithm of a number that is not positive")
 # Where each operation is undefined, by its arguments.
@@ -90,6 +92,13 @@ class Expression:
     def columns(self) -> list[str]:
         return [*self.numbers(), *(each.column for each in self.matches())]
 
+    def required(self) -> Iterator["Expression"]:
+        """Yield the parts that make the whole missing if they are."""
+        if self.kind in ("column", "match", "&"):
+            yield self
+        else:
+            yield from (part for argument in self.arguments for part in argument.required())
+
     def _values(self, kind: str) -> Iterator[Any]:
         if self.kind == kind:
             yield self.value
@@ -108,6 +117,11 @@ class Expression:
             values[place] = backend.refusing(is_undefined(*values), values[place], message)
         if self.kind in _OPERATORS:
             return _OPERATORS[self.kind](*values)
+        if self.kind == "!":
+            return backend.number(1.0) - values[0]
+        if self.kind == "&":  # as in R and SQL, one false part decides, even if others are missing
+            is_false = reduce(operator.or_, (value == 0 for value in values))
+            return backend.where(is_false, backend.number(0.0), reduce(operator.mul, values))
         if self.kind == "asinh":  # Spark's loses its digits below zero
             size = backend.call("asinh", backend.call("abs", values[0]))
             return backend.where(values[0] < 0, size * -1.0, size)

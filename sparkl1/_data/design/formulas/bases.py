@@ -62,6 +62,12 @@ def b_splines(knots: tuple[float, ...], degree: int) -> list[Stretch]:
     return [Stretch(knots[k], knots[k], scales[k], table[k, 1:].tolist()) for k in pieces]
 
 
+def rising(splines: Sequence[Stretch]) -> list[Stretch]:
+    """Sum each B-spline with all the later ones. Those sums only rise, from 0 to 1."""
+    sums = (np.cumsum(stretch.polynomials[::-1], axis=0)[::-1] for stretch in splines)
+    return [stretch._replace(polynomials=own.tolist()) for stretch, own in zip(splines, sums)]
+
+
 @cache
 def natural_splines(knots: tuple[float, ...]) -> list[Stretch]:
     """Return R's basis of the cubic splines that are straight beyond the ends.
@@ -105,9 +111,9 @@ def _pieces(knots: tuple[float, ...], degree: int) -> Array:
         for order in range(1, degree + 1):
             spans = (padded[order:] - padded[:-order])[:, None]
             times_u = np.roll(current, 1, axis=1)
-            rising = (left - padded[:-order, None]) * current + (right - left) * times_u
-            rising /= np.where(spans > 0, spans, np.inf)
-            current = rising[:-1] + (current - rising)[1:]
+            up = (left - padded[:-order, None]) * current + (right - left) * times_u
+            up /= np.where(spans > 0, spans, np.inf)
+            current = up[:-1] + (current - up)[1:]
         table[piece] = current
     return table
 

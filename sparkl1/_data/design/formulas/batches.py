@@ -1,7 +1,7 @@
 """Turn batches of a table's columns into batches of a formula's, for the passes of a fit."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.columns import as_numbers, complete_rows, kind_of
-from sparkl1._data.design.formulas.arithmetic import InMemory, Match
+from sparkl1._data.design.formulas.arithmetic import Expression, InMemory, Match
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import Formula
 from sparkl1._data.design.formulas.variables import Variable
@@ -33,10 +33,20 @@ class NamedBatch:
         return self.batch.column(self.columns.index(name))
 
     def numbers(self, variable: Variable) -> Array:
-        columns = {name: as_numbers(self[name], name) for name in variable.expression.numbers()}
-        columns |= {each.name: self.matched(each) for each in variable.expression.matches()}
+        return self._computed(variable.expression, variable.name)
+
+    def lacks(self, required: Sequence[Expression]) -> Mask:
+        """Mark the rows in which one of these is missing."""
+        lenient, is_missing = replace(self, strict=False), np.zeros(len(self.batch), bool)
+        for expression in required:
+            is_missing |= np.isnan(lenient._computed(expression, ""))
+        return is_missing
+
+    def _computed(self, expression: Expression, term: str) -> Array:
+        columns = {name: as_numbers(self[name], name) for name in expression.numbers()}
+        columns |= {match.name: self.matched(match) for match in expression.matches()}
         with np.errstate(all="ignore"):
-            return variable.expression.compute(columns, InMemory(self.strict), variable.name)
+            return expression.compute(columns, InMemory(self.strict), term)
 
     def matched(self, match: Match) -> Array:
         is_number = kind_of((cells := self[match.column]).type) == "number"
@@ -61,17 +71,13 @@ class ForLevels:
     columns: Sequence[str]
     factors: Sequence[Variable]
     crossings: Sequence[Sequence[Variable]]
-    numbers: Sequence[str]
+    required: Sequence[Expression]
     labels: Sequence[Variable]
     weight: Sequence[str]  # one or none
-    matches: Sequence[Match]
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        cells, present = NamedBatch(self.columns, batch, strict=False), np.zeros(len(batch))
-        for name in self.numbers:
-            present[np.isnan(as_numbers(cells[name], name))] = np.nan
-        for match in self.matches:
-            present += 0 * cells.matched(match)
+        cells = NamedBatch(self.columns, batch, strict=False)
+        present = np.where(cells.lacks(self.required), np.nan, 0.0)
         parts = [cells[str(each.column)] for each in self.factors]
         for variables in self.crossings:
             texts = (as_levels(cells[str(each.column)]) for each in variables)
@@ -116,7 +122,11 @@ class ForBlocks:
 
     def _is_fitted(self, cells: NamedBatch) -> Mask:
         """Mark the complete rows of positive weight. Only their levels were counted."""
-        is_fitted = complete_rows(cells[name] for name in self.columns)
+        variables = self.formula.syntax.variables
+        optional = {name for own in variables for name in own.expression.columns()}
+        needed = (set(self.columns) - optional) | self.formula.factor_columns | {*self.weight}
+        is_fitted = complete_rows(cells[name] for name in needed)
+        is_fitted &= ~cells.lacks(self.formula.required)
         for name in self.weight:
             is_fitted &= ~(as_numbers(cells[name], name) <= 0)
         return is_fitted

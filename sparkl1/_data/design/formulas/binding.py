@@ -20,7 +20,8 @@ from sparkl1._data.design.formulas.batches import (
 )
 from sparkl1._data.design.formulas.contrasts import Piece
 from sparkl1._data.design.formulas.formula import REFERENCE, Formula
-from sparkl1._data.design.formulas.syntax import parse
+from sparkl1._data.design.formulas.roles import Roles
+from sparkl1._data.design.formulas.syntax import GRAMMAR, parse
 from sparkl1._data.design.formulas.variables import BOUNDARY, Variable
 from sparkl1._data.design.levels import LevelCounts, refuse_ids
 from sparkl1._data.design.request import Design, Request, refuse_other
@@ -71,7 +72,7 @@ class Binder:
             request.intercept and syntax.intercept,
             tuple(map(self._number, numbers)),
             tuple((each.name, self._factor(str(each.column))) for each in factors),
-            holds_given_ends=True,
+            grammar=GRAMMAR,
         )
 
     def with_bases(self, formula: Formula, table: RawTable) -> Formula:
@@ -173,13 +174,18 @@ class Binder:
         design = replace(
             plain, columns=columns, clusters=self.clusters, derive=derive, formula=formula
         )
+        design = replace(
+            design, roles=Roles.of(formula, self._references(formula.syntax.variables))
+        )
+        if design.roles.bounds and not self.request.large_factors:
+            raise InputError("only fit, fit_many and fit_by can keep a curve monotone")
         return with_factors(design, request, found)
 
     def _counting(
         self, formula: Formula, variables: list[Variable], terms: list[Term], crossed: list[Piece]
     ) -> Design:
         columns, labels = self.columns(formula), formula.syntax.labels
-        numbers, crossings = [each.name for each in formula.numbers], [p.factors for p in crossed]
+        crossings = [piece.factors for piece in crossed]
         return Design(
             (*terms, *(Term(each.name, "text", ()) for each in crossed), Term("", "number")),
             tuple(Term(each.name, "number") for each in labels),
@@ -189,9 +195,7 @@ class Binder:
             self.request.drop_missing,
             clusters=self.clusters,
             formula=formula,
-            derive=ForLevels(
-                columns, variables, crossings, numbers, labels, self.weight, formula.matches
-            ),
+            derive=ForLevels(columns, variables, crossings, formula.required, labels, self.weight),
         )
 
     def columns(self, formula: Formula) -> tuple[str, ...]:

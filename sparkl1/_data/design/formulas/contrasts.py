@@ -1,7 +1,7 @@
 """Decide which factors of each term drop their reference, so that no column is redundant."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from sparkl1._data.design.formulas.syntax import Product
@@ -9,6 +9,7 @@ from sparkl1._data.design.formulas.variables import Variable
 from sparkl1._errors import InputError
 
 MOST_CROSSED = 6  # factors in one term
+_Span = tuple[frozenset[Variable], frozenset[Variable]]  # some numbers, times some factors
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,14 @@ def pieces(terms: Sequence[Product], factors: Collection[str], intercept: bool) 
     """Split terms into pieces. A term spans its numbers times each factor subset's contrasts.
 
     Subsets that no earlier term has spanned are new, and are merged into as few pieces as can be.
+    A condition is like a factor: if no term spans the rest of its term, its opposite is added.
     """
     found: list[Piece] = []
-    spanned: set[tuple[frozenset[Variable], frozenset[Variable]]] = set()
+    spanned = set[_Span]()
     if intercept:
         spanned.add((frozenset(), frozenset()))
-    for term in terms:
-        name, own = ":".join(each.name for each in term), [v for v in term if v.name in factors]
+    for name, term in _with_opposites(terms, factors, spanned):
+        own = [variable for variable in term if variable.name in factors]
         if len(own) > MOST_CROSSED:
             raise InputError(f"the term {name} crosses more than {MOST_CROSSED} factors")
         numbers, sizes = frozenset(term) - set(own), range(len(own) + 1)
@@ -54,6 +56,21 @@ def pieces(terms: Sequence[Product], factors: Collection[str], intercept: bool) 
             variables = tuple(each for each in term if each in numbers | present)
             found.append(Piece(name, variables, tuple(v for v in own if v in present), reduced))
     return found
+
+
+def _with_opposites(
+    terms: Sequence[Product], factors: Collection[str], spanned: set[_Span]
+) -> Iterator[tuple[str, Product]]:
+    """Yield the named terms, and then those for the false rows. `spanned` grows meanwhile."""
+    named = [(":".join(variable.name for variable in term), term) for term in terms]
+    yield from named.copy()
+    for name, term in named:
+        own = frozenset(variable for variable in term if variable.name in factors)
+        for condition in (variable for variable in term if variable.is_condition):
+            if (rest := (frozenset(term) - own - {condition}, own)) not in spanned:
+                spanned.add(rest)
+                named.append((name, tuple(v.opposite if v == condition else v for v in term)))
+                yield named[-1]
 
 
 def _merged(

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkl1._data.design.formulas import bases
-from sparkl1._data.design.formulas.arithmetic import Backend, Match
+from sparkl1._data.design.formulas.arithmetic import Backend, Expression, Match
 from sparkl1._data.design.formulas.contrasts import Piece, pieces
 from sparkl1._data.design.formulas.syntax import Syntax, parse
 from sparkl1._data.design.formulas.variables import BOUNDARY, Variable
@@ -40,8 +40,7 @@ class Formula:
     factors: tuple[tuple[str, Term | None], ...]
     parameters: tuple[tuple[str, tuple[float, ...]], ...] = ()  # of each basis, by variable
     has_spare_level: bool = False  # in each factor, for a prediction
-    # In older models, a B-spline was fitted as running on beyond the ends that the user gave.
-    holds_given_ends: bool = False
+    grammar: int = 1  # by which the text was fitted; docs/formats.md has the differences
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out cached properties, so that a pickle holds no more than a model file does."""
@@ -49,7 +48,7 @@ class Formula:
 
     @cached_property
     def syntax(self) -> Syntax:
-        return parse(self.text, dict(self.columns).__getitem__, self.dot)
+        return parse(self.text, dict(self.columns).__getitem__, self.dot, self.grammar)
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -110,6 +109,18 @@ class Formula:
             else:
                 found |= {(False, name): numbers[name] for name in variable.expression.numbers()}
         return found
+
+    @cached_property
+    def required(self) -> list[Expression]:
+        """Return the parts of the numeric variables without which a row cannot be fitted."""
+        factors = dict(self.factors)
+        numbers = (own for own in self.syntax.variables if own.name not in factors)
+        return list(dict.fromkeys(part for own in numbers for part in own.expression.required()))
+
+    @property
+    def effect_names(self) -> set[str]:
+        """Name the terms that stand after the bar."""
+        return {":".join(variable.name for variable in term) for term in self.syntax.effects}
 
     @property
     def factor_columns(self) -> set[str]:
@@ -297,7 +308,7 @@ class Formula:
     def _argument(self, variable: Variable, columns: Mapping[str, Any], backend: Backend) -> Any:
         """Compute the variable. Beyond its ends a B-spline holds its value, so x stops there."""
         x = variable.expression.compute(columns, backend, variable.name)
-        if variable.wrapper != "bs" or (BOUNDARY in variable.options and not self.holds_given_ends):
+        if variable.wrapper != "bs" or (BOUNDARY in variable.options and self.grammar < 2):
             return x
         low, *_, high = dict(self.parameters)[variable.name]
         zero = x * 0.0  # infinity is still no number
@@ -308,4 +319,5 @@ class Formula:
         knots = dict(self.parameters)[variable.name]
         if variable.wrapper == "ns":
             return bases.natural_splines(knots)
-        return bases.b_splines(knots, variable.options["degree"])
+        splines = bases.b_splines(knots, variable.options["degree"])
+        return bases.rising(splines) if "monotone" in variable.options else splines

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from sparkl1._data.design.formulas.arithmetic import Expression
 from sparkl1._data.design.formulas.variables import Variable, VariableParser
 
+GRAMMAR = 2
 MOST_TERMS = 10_000
 Product = tuple[Variable, ...]  # a term; the intercept is the empty one
 
@@ -25,17 +26,22 @@ class Syntax:
         return list(dict.fromkeys(itertools.chain(*self.terms, self.offsets)))
 
 
-def parse(text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = ()) -> Syntax:
+def parse(
+    text: str, resolve: Callable[[str], str] = str, dot: Sequence[str] = (), grammar: int = GRAMMAR
+) -> Syntax:
     """Parse a formula. `resolve` maps names to columns. `.` means `dot` less the labels'."""
-    syntax = _TermParser(text, resolve, dot).formula()
+    syntax = _TermParser(text, resolve, dot, grammar).formula()
     if syntax.has_dot and (absorbed := {each.column for term in syntax.effects for each in term}):
-        return _TermParser(text, resolve, [name for name in dot if name not in absorbed]).formula()
+        dot = [name for name in dot if name not in absorbed]
+        return _TermParser(text, resolve, dot, grammar).formula()
     return syntax
 
 
 class _TermParser(VariableParser):
-    def __init__(self, text: str, resolve: Callable[[str], str], dot: Sequence[str]) -> None:
-        super().__init__(text, resolve)
+    def __init__(
+        self, text: str, resolve: Callable[[str], str], dot: Sequence[str], grammar: int
+    ) -> None:
+        super().__init__(text, resolve, grammar)
         self.dot, self.intercept, self.has_dot = dot, True, False
 
     def formula(self) -> Syntax:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from sparkl1._data.design.formulas.arithmetic import (
     COMPARISONS,
+    CONDITIONS,
     EXTREMES,
     FUNCTIONS,
     Expression,
@@ -29,9 +30,10 @@ HIGHEST_DEGREE, MOST_SPLINES = 10, {"bs": 100, "ns": 30}
 # A column with one of these names takes precedence.
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "TRUE": 1.0, "FALSE": 0.0}
 BOUNDARY = "Boundary.knots"
+MONOTONE = {"increasing": (0.0, math.inf), "decreasing": (-math.inf, 0.0)}  # for each coefficient
 _FACTORS = ("C", "factor", "as.factor")
 _BASES = {
-    "bs": ("df", "knots", "degree", BOUNDARY),
+    "bs": ("df", "knots", "degree", BOUNDARY, "monotone"),
     "ns": ("df", "knots", BOUNDARY),
     "poly": ("degree", "raw"),
 }
@@ -98,6 +100,12 @@ class Variable:
     expression: Expression = field(compare=False)
     wrapper: str = field(default="", compare=False)
     options: dict[str, Any] = field(default_factory=dict, compare=False)
+    is_condition: bool = field(default=False, compare=False)
+
+    @property
+    def opposite(self) -> "Variable":
+        """Return the condition that is true where this one is false."""
+        return Variable(f"I(!{self.name[1:]})", _not(self.expression), is_condition=True)
 
     @property
     def column(self) -> str | None:
@@ -129,9 +137,9 @@ class Variable:
 class VariableParser(Tokens):
     """This parser reads one variable. `resolve` maps a name to the table's spelling of it."""
 
-    def __init__(self, text: str, resolve: Callable[[str], str]) -> None:
+    def __init__(self, text: str, resolve: Callable[[str], str], grammar: int) -> None:
         super().__init__(text)
-        self.resolve = resolve
+        self.resolve, self.grammar = resolve, grammar
 
     def _variable(self) -> Variable:
         first, wrapper = len(self.spelt), ""
@@ -155,7 +163,8 @@ class VariableParser(Tokens):
             self._fail("a term must use a column")
         is_bare = len(self.spelt) == first + 1
         name = expression.value if is_bare else "".join(self.spelt[first:])
-        return Variable(name, expression, wrapper, options)
+        is_condition = not wrapper and expression.kind in CONDITIONS and self.grammar > 1
+        return Variable(name, expression, wrapper, options, is_condition)
 
     def _options(self, wrapper: str) -> dict[str, Any]:
         options: dict[str, Any] = {}
@@ -167,7 +176,7 @@ class VariableParser(Tokens):
                 self._expect("=")
             if name not in names or name in options:
                 self._fail(f"{wrapper}() takes {', '.join(names)}, each once")
-            options[name] = self._constant()
+            options[name] = self._direction() if name == "monotone" else self._constant()
         degree = options.setdefault("degree", 1 if wrapper == "poly" else 3)
         if degree not in range(1, HIGHEST_DEGREE + 1):
             self._fail(f"the degree must be a whole number from 1 to {HIGHEST_DEGREE}")
@@ -187,6 +196,11 @@ class VariableParser(Tokens):
         ends = options.get(BOUNDARY, [0, 1])
         if not isinstance(ends, list) or len(set(ends)) != len(ends) or len(ends) != 2:
             self._fail(f"{BOUNDARY} must be two different numbers, as in c(0, 10)")
+
+    def _direction(self) -> str:
+        if self.kind != "text" or self.token[1:-1] not in MONOTONE:
+            self._fail("monotone must be 'increasing' or 'decreasing', in quotes")
+        return self._advance()[1:-1]
 
     def _constant(self) -> Any:
         if self.token.lower() in ("true", "false"):
@@ -210,17 +224,19 @@ class VariableParser(Tokens):
         return sign * float(self._advance())
 
     def _condition(self) -> Expression:
-        """Read | and & as products of 0s and 1s, which use each operand once, also in SQL."""
         alternatives = [self._conjunction()]
         while self._take("|", spaced=True):
             alternatives.append(self._conjunction())
-        return _any_of(alternatives) if alternatives[1:] else alternatives[0]
+        return _any_of(alternatives, self._all) if alternatives[1:] else alternatives[0]
 
     def _conjunction(self) -> Expression:
         parts = [self._negation()]
         while self._take("&", spaced=True):
             parts.append(self._negation())
-        return _balanced("*", list(map(_truth, parts))) if parts[1:] else parts[0]
+        return self._all(parts) if parts[1:] else parts[0]
+
+    def _all(self, parts: Sequence[Expression]) -> Expression:
+        return Expression("&", tuple(map(_truth, parts))) if self.grammar > 1 else _product(parts)
 
     def _negation(self) -> Expression:
         return _not(self._nested(self._negation)) if self._take("!") else self._comparison()
@@ -236,7 +252,8 @@ class VariableParser(Tokens):
         left = self._signed()
         if not self._take("%in%", spaced=True):
             return left
-        return _any_of([self._compared("==", left, each) for each in self._listed(self._side)])
+        options = [self._compared("==", left, each) for each in self._listed(self._side)]
+        return _any_of(options, _product)
 
     def _side(self) -> Expression:
         if self.kind == "text":
@@ -301,17 +318,21 @@ class VariableParser(Tokens):
 
 
 def _truth(value: Expression) -> Expression:
-    is_condition = value.kind in (*COMPARISONS, "match")
-    return value if is_condition else Expression("!=", (value, Expression("number", value=0.0)))
+    zero = Expression("number", value=0.0)
+    return value if value.kind in CONDITIONS else Expression("!=", (value, zero))
 
 
 def _not(value: Expression) -> Expression:
-    return Expression("-", (Expression("number", value=1.0), _truth(value)))
+    return Expression("!", (_truth(value),))
 
 
-def _any_of(values: Sequence[Expression]) -> Expression:
-    none = _balanced("*", list(map(_not, values)))
-    return Expression("-", (Expression("number", value=1.0), none))
+def _product(values: Sequence[Expression]) -> Expression:
+    """Return a conjunction that is missing if any part is. It uses each once, also in SQL."""
+    return _balanced("*", list(map(_truth, values)))
+
+
+def _any_of(values: Sequence[Expression], all_of: Callable[[Any], Expression]) -> Expression:
+    return Expression("!", (all_of(list(map(_not, values))),))
 
 
 def _balanced(kind: str, parts: Sequence[Expression]) -> Expression:

@@ -14,8 +14,8 @@ from sparkl1._results.predict.sql_text import Sql, literal
 
 def margin_expression(lookup: Lookup, margin: Margin, values: Sequence[Sql]) -> Sql:
     """Write `Margin.in_memory`. Each term appears once, whatever the covariance's size."""
-    variance = margin.variance(values, partial(_square, lookup))
-    return Sql(lookup.add(f"nanvl(sqrt({variance}), NULL)"))
+    variances = ", ".join(map(str, margin.variances(values, partial(_square, lookup))))
+    return Sql(lookup.add(f"nanvl(sqrt(array_max(array({variances}))), NULL)"))
 
 
 def _square(lookup: Lookup, margin: Margin, values: Sequence[Sql]) -> Sql:
@@ -25,11 +25,12 @@ def _square(lookup: Lookup, margin: Margin, values: Sequence[Sql]) -> Sql:
         for times, row in [(None, CONSTANT), *margin.entries(values)]
     )
     row = f"slice({root}, entry.start + 1, {width})"
-    return Sql(
+    square = (
         f"aggregate(array({', '.join(entries)}), array_repeat(0D, {width}), "
         f"(sums, entry) -> zip_with(sums, {row}, (sofar, cell) -> sofar + entry.times * cell), "
         "sums -> aggregate(sums, 0D, (sofar, cell) -> sofar + cell * cell))"
     )
+    return Sql(lookup.add(square))
 
 
 def with_product(
