@@ -104,8 +104,10 @@ def reach(request, mounted):
 @pytest.fixture
 def plain_sandwich(monkeypatch):
     """Give every error of the sandwich, covering or not, so that its arithmetic can be checked."""
-    for name in ("refusal", "need", "is_biased", "defeats_nid"):
+    for name in ("refusal", "need", "is_biased"):
         monkeypatch.setattr(choice.Support, name, "")
+    monkeypatch.setattr(choice.Support, "nid_fault", lambda *_: "")
+    monkeypatch.setattr(choice, "MOST_BY_SIGNS", np.inf)
     for name in ("FEWEST_BEYOND", "OWN_SUPPORT"):
         monkeypatch.setattr(choice, name, 0)
     monkeypatch.setattr(reliability, "FEWEST_CLUSTERS", 2)

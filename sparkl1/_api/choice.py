@@ -12,7 +12,7 @@ import numpy as np
 
 from sparkl1._data.design.request import Design
 from sparkl1._inference.assessment import Assessment, assess, with_families
-from sparkl1._inference.bandwidth import hall_sheather
+from sparkl1._inference.bandwidth import hall_sheather, normal_lean
 from sparkl1._inference.bootstrap.replicates import turns
 from sparkl1._inference.bootstrap.spread import bootstrap_errors, with_bias, with_jackknife
 from sparkl1._inference.bootstrap.weights import MOST_PARTS
@@ -33,7 +33,10 @@ MOST_BIAS, SKEW = 2.0, 0.3  # see `is_biased`; the second allows for skew at the
 SANDWICH_BEYOND, TAIL_BEYOND, JACKKNIFE_BEYOND = 50, 200, 25
 FEWEST_LABELS = 12  # distinct ones near the plane
 # Limits on the density by a narrow kernel over that by the sandwich's, which a peak raises.
-FLATNESS, TAIL_FLATNESS = (0.85, 1.35), (0.85, 1.2)
+FLATNESS, TAIL_FLATNESS = (0.85, 1.35), (0.88, 1.2)
+EXTRA_LEAN = 0.1  # the kernel's surplus on the thick side, as a share, beyond a normal density's
+MOST_BY_SIGNS = 1.12  # an error by the residuals' own signs, over the usual one
+LEAST_NID, NID_NOISE = 0.85, 1.5  # an error by nid, over the kernel's
 MOST_INTERPOLATED = 0.25  # coefficients for each row in the kernel; each puts one row on the plane
 FEWEST_BETWEEN = 15  # rows for each coefficient, between nid's fits at τ − h and τ + h
 MOST_CROSSED = 0.05  # the share of rows at which those two fits meet or cross
@@ -42,7 +45,6 @@ OWN_SUPPORT = 15  # a level's or flag's rows in the kernel, and its clusters
 # The bootstrap is chosen for at most so many coefficients. For the sake of one rare level or flag,
 # it is chosen only in a small table, and if the factor has few levels.
 MOST_COEFFICIENTS, SMALL_TABLE, FEW_LEVELS = 5000, 100_000, 10
-NID_TOO_CLOSE = "the two extra fits of 'nid' are too close"
 FEW_CLUSTERS = "the clusters are few or uneven"
 
 
@@ -59,12 +61,12 @@ def assess_covering(
         return [Support(own, k, fit.regression, design, tally) for k, fit in enumerate(estimates)]
 
     errors = list((first := assess(context, sample, estimates, options, sides)).errors)
-    if (crowded := [fit for fit in supports(errors) if fit.defeats_nid]) and context.budget.allows(
-        1
-    ):
+    if sides and not first.is_sampled and context.budget.allows(1):
         by_kernel = assess(context, sample, estimates, options, ()).errors
-        for fit in crowded:
-            errors[fit.place] = replace(by_kernel[fit.place], reason=NID_TOO_CLOSE)
+        for fit, other in zip(supports(errors), by_kernel):
+            if fault := fit.nid_fault(other):
+                errors[fit.place] = replace(other, reason=fault)
+    errors = [fit.safer_sandwich for fit in supports(errors)]
 
     hopeful = [fit for fit in supports(errors.copy()) if not fit.refusal]
     needy = [fit for fit in hopeful if fit.need and not fit.obstacle]
@@ -74,13 +76,15 @@ def assess_covering(
         if all(fit.need == FEW_CLUSTERS for fit in needy):
             found = with_jackknife(context, sample, own, [fit.errors for fit in needy])
         else:
-            found = bootstrap_errors(context, sample, own, REPLICATES, first.ways, context.run)
+            found = bootstrap_errors(
+                context, sample, own, REPLICATES, first.clustering, context.run
+            )
         for fit, better in zip(needy, found):
             better = better.beside(fit.errors) if len(needy) < len(hopeful) else better
             errors[fit.place] = replace(better, reason=fit.need)
 
     # A bootstrap by rows shows the bias by itself.
-    blind = [fit for fit in hopeful if first.clusters or not errors[fit.place].replicates]
+    blind = [fit for fit in hopeful if first.clustering.count or not errors[fit.place].replicates]
     if any(fit.is_biased for fit in blind) and context.budget.allows(1):
         own, plain = [estimates[fit.place] for fit in blind], [errors[fit.place] for fit in blind]
         for fit, wider in zip(blind, with_bias(context, sample, own, plain)):
@@ -108,8 +112,8 @@ class Support:
         assessment, rank = self.assessment, len(self.estimated)
         if assessment.is_sampled:
             return "they would leave out the coreset's own error; use method='exact'"
-        if 0 < assessment.clusters < FEWEST_CLUSTERS:
-            return f"it takes {FEWEST_CLUSTERS} clusters, and there are {assessment.clusters}"
+        if 0 < (clusters := assessment.clustering.count) < FEWEST_CLUSTERS:
+            return f"it takes {FEWEST_CLUSTERS} clusters, and there are {clusters}"
         if self._beyond < max(FEWEST_BEYOND, rank / 2) or self.tally.weighted_rows <= rank:
             return f"{self._few_beyond}, for {rank:,} coefficients"
         if self.is_biased and (length := self._rows / self._levels) < SHORTEST_PANEL:
@@ -125,8 +129,8 @@ class Support:
         assessment, evidence, tau = self.assessment, self.assessment.evidence, self._thin_side
         if self.errors.is_resampled:
             return ""
-        is_kernel = self.errors.method == "kernel"
-        few_clusters = len(assessment.ways) == 1 and assessment.ways[0].are_few
+        is_kernel = self.errors.method.startswith("kernel")
+        few_clusters = assessment.clustering.needs_jackknife
         enough = TAIL_BEYOND if is_kernel and tau < 0.25 else SANDWICH_BEYOND
         if self._beyond < (JACKKNIFE_BEYOND if few_clusters else enough):
             return self._few_beyond
@@ -152,10 +156,25 @@ class Support:
         is_slow = len(self.estimated) > MOST_COEFFICIENTS
         return "standard_errors='bootstrap' covers, but is slow for so many levels" * is_slow
 
-    @property
-    def defeats_nid(self) -> bool:
+    def nid_fault(self, by_kernel: Errors) -> str:
+        """nid needs its two planes apart, and straight. The kernel needs neither."""
         is_close = self._between < FEWEST_BETWEEN * len(self.estimated)
-        return self.errors.method == "nid" and (is_close or self.errors.crossed > MOST_CROSSED)
+        if is_close or self.errors.crossed > MOST_CROSSED:
+            return "the two extra fits of 'nid' are too close"
+        ratios = (self.errors.values / by_kernel.values)[self._numbers] * max(1, self._flatness)
+        is_small = (ratios < LEAST_NID - NID_NOISE / np.sqrt(self._between)).any()
+        return "those of 'nid' are too small here" * bool(is_small)
+
+    @property
+    def safer_sandwich(self) -> Errors:
+        """Use the residuals' signs if they widen an error, as where the true quantile is curved."""
+        if (by_signs := self.errors.by_signs) is None:
+            return self.errors
+        ratios = (by_signs.values / self.errors.values)[self._numbers]
+        noise = np.sqrt(4 * np.log(1 + len(ratios)) / self._beyond)
+        if not (ratios > max(MOST_BY_SIGNS, 1 + noise)).any():
+            return self.errors
+        return replace(by_signs, reason="the share of rows beyond the plane varies with a feature")
 
     @property
     def is_biased(self) -> bool:
@@ -175,6 +194,7 @@ class Support:
     def in_few_clusters(self, fewest: int) -> Mask:
         counts = self.assessment.evidence.clusters
         are_few = counts < np.minimum(fewest, counts[:, -1:])
+        are_few[:, self.assessment.clustering.confined] = True
         return self._spread(np.asarray(are_few.any(axis=0)))
 
     def unfit_for_sandwich(self, margin: float = 1) -> Mask:
@@ -194,9 +214,23 @@ class Support:
         if rank > MOST_INTERPOLATED * in_kernel:
             is_panel = rank - self._levels < MOST_INTERPOLATED * (in_kernel - self._levels)
             return "" if is_panel else f"few rows lie near the plane, for {rank:,} coefficients"
-        flatness = NARROWING * (evidence.narrow_rows[self.place] - rank) / (in_kernel - rank)
+        lean = np.sign(0.5 - self.regression.quantile) * evidence.lean[self.place] / in_kernel
+        is_steep = lean > normal_lean(self.regression.quantile, self.tally) + EXTRA_LEAN
         low, high = TAIL_FLATNESS if self._thin_side < 0.25 else FLATNESS
-        return "" if low < flatness < high else "the residuals' density is far from flat"
+        is_flat = low < self._flatness < high and not is_steep
+        return "" if is_flat else "the residuals' density is far from flat"
+
+    @property
+    def _flatness(self) -> float:
+        evidence, rank = self.assessment.evidence, len(self.estimated)
+        in_kernel = max(1.0, evidence.kernel_rows[self.place, -1] - rank)
+        return float(NARROWING * (evidence.narrow_rows[self.place] - rank) / in_kernel)
+
+    @property
+    def _numbers(self) -> Indices:
+        """Return the estimated dense columns that are not rare, whose errors have little noise."""
+        dense = self.estimated[self.estimated < len(self.design.names)]
+        return dense[~self.unfit_for_sandwich(4)[dense]]
 
     @property
     def _has_rare_term(self) -> bool:

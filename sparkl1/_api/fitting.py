@@ -294,7 +294,7 @@ def targets_of(design: Design, quantiles: Sequence[float], bounds: Bounds) -> li
     for name, (low, high) in design.roles.bounds.items():
         given = limits.get(places[name], (low, high))
         limits[places[name]] = _interval(name, (max(low, given[0]), min(high, given[1])))
-    baselines = [places[name] for name in design.roles.baselines]
+    baselines = [places[name] for name in design.roles.baselines if name in places]
     curves = [places[name] for name in design.roles.bounds]
     has_constant = design.intercept or not all(term.has_reference for term in design.features)
     features, first = [0] * design.intercept + columns, len(design.names) - len(design.labels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkl1._api.choice import FEWEST_CLUSTERS, NID_TOO_CLOSE, Support
+from sparkl1._api.choice import FEWEST_CLUSTERS, Support
 from sparkl1._data.columns import listing
 from sparkl1._numeric import Array, Mask
 from sparkl1._problem.regression import Target
@@ -34,20 +34,21 @@ class Reliability:
         places, features = np.zeros(len(values), int), np.asarray(target.features, int)
         places[features] = np.arange(len(features))
         if covariance := None if self._refusal else errors.covariance:
+            is_null[list(target.monotone)] &= ~self._is_held[list(target.monotone)]  # for its band
             covariance = covariance.take(~is_null[covariance.places])
             covariance = covariance.at(places[covariance.places])
         doubts = [f"{finding.format('')}: {cause}" for finding, cause in self.doubts()]
         is_partial = assessment.options.numbers_only and not errors.replicates
         inference = Inference(
             max(0, self._df),
-            assessment.clusters,
+            assessment.clustering.count,
             errors.replicates,
             {names[places[column]]: pair for column, pair in target.bounds.items()},
             covariance,
             0.0 if errors.is_resampled else self._crowding,
             (*doubts, *[NUMBERS_ONLY] * is_partial),
-            errors.method == "nid",
-            max(way.clusters for way in assessment.ways) if assessment.ways[1:] else 0,
+            errors.method.startswith("nid"),
+            max(way.clusters for way in ways) if (ways := assessment.clustering.ways)[1:] else 0,
             errors.has_bias,
             errors.reason,
             errors.method,
@@ -77,15 +78,14 @@ class Reliability:
         support, errors = self.support, self.support.errors
         if support.refusal:
             return support.refusal
-        is_by_rows = errors.replicates and not support.assessment.clusters
+        is_by_rows = errors.replicates and not support.assessment.clustering.count
         if support.is_biased and not (errors.has_bias or is_by_rows):
             return "the bias of so many effects takes another pass; raise max_passes"
         if errors.is_resampled:
             cause = "the solver failed on some replicates; rescale the weights or the columns"
             return cause * (errors.unsolved > MOST_UNSOLVED)
-        if support.need or support.defeats_nid:
-            advice = support.obstacle or "raise max_passes"
-            return f"{support.need or NID_TOO_CLOSE}; {advice}"
+        if support.need:
+            return f"{support.need}; {support.obstacle or 'raise max_passes'}"
         if errors.sampling_noise > MOST_NOISE:
             return "too few rows came to the driver; raise sample_size"
         return "too many residuals are exactly zero" * bool(np.isnan(errors.values).all())
@@ -93,12 +93,9 @@ class Reliability:
     @cached_property
     def _gaps(self) -> list[tuple[Mask, str]]:
         """List the block columns whose own intervals would not cover, by cause."""
-        support, is_held = self.support, np.zeros(len(self.coefficients), bool)
-        for column, pair in self._target.bounds.items():
-            is_held[column] = self.coefficients[column] in pair
-        own = "for {}, or the reference,"
+        support, own = self.support, "for {}, or the reference,"
         gaps = [
-            (is_held, "the bound of {} holds"),
+            (self._is_held, "the bound of {} holds"),
             (support.in_few_clusters(FEWEST_CLUSTERS), f"{own} the rows lie in too few clusters"),
             (support.scarce, f"{own} too few rows lie beyond the plane"),
         ]
@@ -109,11 +106,18 @@ class Reliability:
             gaps if support.errors.is_resampled else [*gaps, (support.unfit_for_sandwich(), rare)]
         )
 
+    @cached_property
+    def _is_held(self) -> Mask:
+        is_held = np.zeros(len(self.coefficients), bool)
+        for column, pair in self._target.bounds.items():
+            is_held[column] = self.coefficients[column] in pair
+        return is_held
+
     @property
     def _df(self) -> float:
         tally = self.support.tally
         spare = tally.weighted_rows - len(self.support.estimated)
-        counts = self.support.assessment.clusters, self.support.errors.replicates
+        counts = self.support.assessment.clustering.count, self.support.errors.replicates
         samples = [count - 1 for count in counts if count]
         return min([round(spare * tally.effective_rows / tally.weighted_rows, 3), *samples])
 

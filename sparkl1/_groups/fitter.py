@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -83,8 +84,9 @@ class Alone:
             failure = {"certified": False, "error": str(error)}
             rows = [failure | {"quantile": each} for each in self.options.quantiles]
             return pa.Table.from_pylist(rows, self.layout.schema)
-        warning = next((each for each in warnings if not each.startswith("dropped ")), None)
-        return pa.concat_tables(self._rows_of(each, warning) for each in models)
+        shared = [own for own in warnings if not re.match(r"dropped |\w+ standard errors", own)]
+        said = (next(iter([*model._errors.doubts, *shared]), None) for model in models)
+        return pa.concat_tables(map(self._rows_of, models, said))
 
     def _rows_of(self, model: Model, warning: str | None) -> pa.Table:
         slots = [0] * self.design.intercept

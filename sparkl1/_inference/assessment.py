@@ -9,6 +9,7 @@ import numpy as np
 
 from sparkl1._exact.certificate import check_estimates
 from sparkl1._inference.bandwidth import bandwidth
+from sparkl1._inference.bootstrap.clustering import Clustering, leverage_of
 from sparkl1._inference.bootstrap.replicates import turns
 from sparkl1._inference.bootstrap.spread import bootstrap_errors
 from sparkl1._inference.bootstrap.weights import MOST_PARTS
@@ -25,7 +26,7 @@ from sparkl1._passes.block import Block
 from sparkl1._passes.loss import ConstantsPass, LossPass
 from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
-from sparkl1._problem.regression import Estimate
+from sparkl1._problem.regression import Estimate, Regression
 
 CONSTANTS = 129  # candidates for the best constant, against which pseudo R² is measured
 
@@ -41,18 +42,16 @@ class Assessment:
     evidence: Evidence
     usual: Array  # each dense column's usual value; see `_usual_values`
     is_sampled: bool  # the estimates are a coreset's
-    ways: Ways  # of clustering, without their pairs
-
-    @property
-    def clusters(self) -> int:
-        return min((way.clusters for way in self.ways), default=0)
+    clustering: Clustering
 
 
 def passes_for(columns: int, models: int, options: InferenceOptions) -> int:
     """Return the passes that `assess` needs. The bootstrap retries only if more are to spare."""
     replicates = options.replicates and options.replicates + MOST_PARTS * options.ways
-    return (options.clustered or options.numbers_only) + (
-        len(turns(columns, models, replicates)) or 1
+    return (
+        (1 + options.is_nid) * (options.clustered or options.numbers_only)
+        + options.is_nid
+        + (len(turns(columns, models, replicates)) or 1)
     )
 
 
@@ -73,6 +72,7 @@ def assess(
         ConstantsPass(planes, np.array([_constants(context, sample, each) for each in planes])),
         EvidencePass(planes, widths, context.centre, usual, options.dummies, options.ways),
     )
+    leverage = _leverage(context, sample, estimates[0].regression, options)
     is_sampled = not context.whole and estimates[0].lower_bound is None
     if is_sampled:
         errors, ways = (
@@ -81,7 +81,10 @@ def assess(
         )
     elif options.replicates:
         ways = _counted_clusters(context, reader) if options.clustered else []
-        errors = bootstrap_errors(context, sample, estimates, options.replicates, ways, reader.run)
+        clustering = Clustering(ways, *leverage)
+        errors = bootstrap_errors(
+            context, sample, estimates, options.replicates, clustering, reader.run
+        )
     elif options.numbers_only:
         errors, ways = partialled_errors(context, sample, estimates, options, widths, reader.run)
     else:
@@ -92,7 +95,7 @@ def assess(
     losses, nulls, evidence = reader.found or context.run(CombinedPass(*reader.riders))
     for estimate, loss in zip(estimates, losses):
         check_estimates(estimate, replace(estimate, objective=float(loss)))
-    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, ways[:2]
+    facts = losses, nulls.min(axis=1), evidence, usual, is_sampled, Clustering(ways[:2], *leverage)
     return Assessment(options, errors, *facts)
 
 
@@ -108,6 +111,19 @@ class _Reader:
             return self.context.run(work)
         *self.found, state = self.context.run(CombinedPass(*self.riders, work))
         return state
+
+
+def _leverage(
+    context: FitContext, sample: Sample, regression: Regression, options: InferenceOptions
+) -> tuple[list[int], bool]:
+    """Judge the clusters' leverage on the numbers and flags."""
+    is_checked = np.isin(np.arange(len(context.centre)), regression.target.features)
+    for span in (span for span in options.dummies if span.stop > span.start + 1):
+        is_checked[span] = False
+    is_checked[: context.settings.intercept] = False
+    if not options.clustered or not is_checked.any():
+        return [], False
+    return leverage_of(regression, sample, np.flatnonzero(is_checked))
 
 
 def _counted_clusters(context: FitContext, reader: _Reader) -> Ways:

@@ -32,6 +32,12 @@ def normal_bandwidth(quantile: float, tally: Tally) -> float:
     return NormalDist().inv_cdf(quantile + width) - NormalDist().inv_cdf(quantile - width)
 
 
+def normal_lean(quantile: float, tally: Tally) -> float:
+    """Return the share by which the kernel's denser side outweighs the other, for normal errors."""
+    width, normal = normal_bandwidth(quantile, tally), NormalDist()
+    return 2 * normal.cdf(abs(normal.inv_cdf(quantile)) * width / np.hypot(1, width)) - 1
+
+
 def bandwidth(sample: Sample, estimate: Estimate, tally: Tally) -> float:
     """Return the bandwidth on the scale of the residuals, or 0 if they have no spread."""
     regression = estimate.regression

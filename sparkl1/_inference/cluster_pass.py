@@ -19,7 +19,6 @@ from sparkl1._numeric import Array, Indices, as_dense, hashed_uniform, scramble
 from sparkl1._passes.base import Pass
 from sparkl1._passes.block import Block
 
-MANY_CLUSTERS = 45  # by Kish's count (Σw)²/Σw²; fewer need the jackknife
 BUCKET_BYTES = 64 << 20  # if each row were a cluster
 PIECE_BYTES = 32 << 10  # a task holds rows back until it has so much for each bucket
 MOST_BUCKETS = 4096
@@ -64,10 +63,6 @@ class ClusterMeat:
     products: Any = 0  # Σ uuᵀ, for each group of planes
     level_squares: Any = 0  # Σ s², for each plane and eliminated level
     level_products: Any = 0  # Σ s·uᵀ, likewise
-
-    @property
-    def are_few(self) -> bool:
-        return self.rows**2 < MANY_CLUSTERS * self.squared_weight
 
     def __add__(self, other: "ClusterMeat") -> "ClusterMeat":
         return ClusterMeat(*(mine + theirs for mine, theirs in zip(*map(_fields, (self, other)))))

@@ -37,6 +37,7 @@ class Errors:
     has_bias: bool = False  # they include a panel's
     reason: str = ""  # for a method that is not the one asked for
     is_aligned: bool = False  # see `beside`
+    by_signs: "Errors | None" = None  # a sandwich's, with each row's own score in place of the mean
 
     @property
     def is_resampled(self) -> bool:

@@ -23,6 +23,7 @@ class Evidence:
     """
 
     ties: Array  # rows on each plane
+    lean: Array  # for each plane, the kernel's rows above it less those below
     narrow_rows: Array  # for each plane, the rows in the narrow kernel
     rows: Array  # of each column
     kernel_rows: Array  # for each plane and column, Σ φ(r/h)/φ(0) over those rows
@@ -53,9 +54,9 @@ class EvidencePass(Pass[Block, Evidence]):
     def start(self) -> Evidence:
         shape = len(self.planes), len(self.planes[0].normal) + len(self.dummies) + 1
         marks = np.zeros((max(1, self.ways), shape[1]), np.uint64)
-        ties, narrow_rows = np.zeros((2, shape[0]))
+        ties, lean, narrow_rows = np.zeros((3, shape[0]))
         counts = np.zeros(shape[1]), np.zeros(shape)
-        return Evidence(ties, narrow_rows, *counts, marks, np.zeros(shape[0], np.uint64))
+        return Evidence(ties, lean, narrow_rows, *counts, marks, np.zeros(shape[0], np.uint64))
 
     def add(self, state: Evidence, block: Block) -> Evidence:
         rows, found = block.centred(self.centre).matrix, self.start()
@@ -66,6 +67,7 @@ class EvidencePass(Pass[Block, Evidence]):
             squares, kernel = (residuals[near] / width) ** 2, np.zeros(len(block))
             kernel[near] = np.exp(-squares / 2)
             found.ties[place] = len(plane.tied(rows, residuals))
+            found.lean[place] = kernel[near] @ np.sign(residuals[near])
             found.kernel_rows[place] = usage.sums(kernel)
             found.narrow_rows[place] = np.exp(-squares * NARROWING**2 / 2).sum()
             labels = block.values[plane.label, near[squares < NARROWING**-2]].view(np.uint64)

@@ -24,6 +24,7 @@ from sparkl1._inference.sandwich import (
     cluster_meats,
     row_meats,
 )
+from sparkl1._linalg.covariance import nearest_root
 from sparkl1._linalg.rank import regular_inverse
 from sparkl1._numeric import Array, Indices, Mask, or_one
 from sparkl1._passes.base import CombinedPass
@@ -37,6 +38,7 @@ MOST_CELLS = 1 << 22
 MOST_CLUSTERED_CELLS = 1 << 25  # clusters cut across levels, so a sample of levels will not do
 FEW_COLUMNS = 300  # up to here no factor is eliminated, and so every covariance is known
 MOST_JOINT_COLUMNS = 1400  # of all the models, for the covariances between them
+OFF_CENTRE = 0.15  # nearer the median, the rows' own scores are about as large on both sides
 ABSURD_ERROR = 100.0  # times the largest residual, for the effect of a level
 
 
@@ -61,9 +63,10 @@ def kernel_errors(
         sums, breads, ways = _with_clusters(context, estimates, work, pivot, joint, options, run)
         meats = cluster_meats(checked(ways, context.data.tally.weighted_rows), len(estimates))
     else:
-        sums = run(work)
-        breads = [Bread.of(each, pivot) for each in sums.grams[1:]]
         quantiles = [each.regression.quantile for each in estimates]
+        tails = {k: tau for k, tau in enumerate(quantiles) if abs(tau - 0.5) >= OFF_CENTRE}
+        sums = run(work := replace(work, tails=tails))
+        breads = [Bread.of(each, pivot) for each in sums.grams[1 : 1 + len(estimates)]]
         meats = row_meats(sums.grams[0], pivot, breads, quantiles, joint, work.levels is None)
     basis = work.basis
     if context.settings.intercept:  # its error is wanted for the uncentred data
@@ -86,7 +89,18 @@ def kernel_errors(
         crossed = bool(quotients) * sums.empty_rows[place] / context.data.tally.weighted_rows
         return Errors(values, covariance, crossed=crossed, method="nid" if quotients else "kernel")
 
-    return [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))], ways
+    found = [errors(k, *pair) for k, pair in enumerate(zip(breads, meats))]
+    for (k, tau), beyond in zip(work.tails.items(), sums.grams[1 + len(estimates) :]):
+        thin = min(tau, 1 - tau)  # a row's squared score is thin², or (1 − thin)² beyond the plane
+        gram = (sums.grams[0] * thin**2 + beyond * (1 - 2 * thin)) * (1 / (tau * (1 - tau)))
+        (meat,) = row_meats(gram, pivot, [breads[k]], [tau], joint, work.levels is None)
+        own = errors(
+            k,
+            breads[k],
+            replace(meat, root=nearest_root(meat.root, meats[k].root), is_joint=meats[k].is_joint),
+        )
+        found[k] = replace(found[k], by_signs=replace(own, method=f"{own.method} by signs"))
+    return found, ways
 
 
 def _kernel_pass(

@@ -1,6 +1,7 @@
 """This pass sums the matrices of the kernel sandwich, from which standard errors follow."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class KernelSums:
 class KernelPass(Pass[Block, KernelSums]):
     """This pass sums w²·zzᵀ, and for each plane w·zzᵀ·φ(r/h)/h, over the rows z of `columns`.
 
+    Last, for each of the `tails`, it sums w²·zzᵀ over the rows on the thin side of that plane.
+
     The dense columns are taken in a well-conditioned basis, and weights divided by `unit_weight`.
     """
 
@@ -61,6 +64,7 @@ class KernelPass(Pass[Block, KernelSums]):
     levels: LevelSample | None
     cells: int  # in one matrix, at most
     quotients: Quotients | None = None  # which take the place of φ(r/h)/h
+    tails: Mapping[int, float] = field(default_factory=dict)  # the quantiles of some planes
 
     name = "standard errors"
 
@@ -77,6 +81,10 @@ class KernelPass(Pass[Block, KernelSums]):
             used = np.flatnonzero(counts)
             rows, weights, counts = rows.take(used), weights[used], counts[used]
         densities = self._densities(rows)
+        beyond = [
+            np.flatnonzero(rows.matvec(self.planes[k]) * (tau - 0.5) > 0)
+            for k, tau in self.tails.items()
+        ]
         rows = rows.select(self.columns).in_basis(self.basis)
         grams = [rows.gram(counts * weights**2)]
         # A level's mean needs some weight even if all its rows are far.
@@ -84,6 +92,7 @@ class KernelPass(Pass[Block, KernelSums]):
             near = np.flatnonzero((own > 0) | (not rows.is_dense))
             density = weights[near] * counts[near] * np.maximum(own[near], least)
             grams.append(rows.take(near).gram(density))
+        grams += [rows.take(own).gram(counts[own] * weights[own] ** 2) for own in beyond]
         return self.merge(state, KernelSums(grams, coverage, (densities == 0) @ counts))
 
     def _densities(self, rows: Matrix) -> Array:
@@ -102,7 +111,9 @@ class KernelPass(Pass[Block, KernelSums]):
         )
 
     def state_bytes(self) -> int:
-        return 12 * self.cells * (1 + len(self.planes)) + 8 * int(np.prod(self._coverage_shape))
+        return 12 * self.cells * (1 + len(self.planes) + len(self.tails)) + 8 * int(
+            np.prod(self._coverage_shape)
+        )
 
     @property
     def _coverage_shape(self) -> tuple[int, int]:

@@ -79,13 +79,9 @@ class Covariance:
         """Return the same matrix with the root nearest the other's, and so in its family."""
         if other.root.shape != (len(self.places),) * 2 or (other.places != self.places).any():
             return None
-        scale = or_one(column_norms(self.root.T))[:, None]
-        left, sizes, _ = np.linalg.svd(
-            np.linalg.pinv(other.root / scale) @ (self.root / scale), False
-        )
-        root = other.root @ (left * sizes) @ left.T
-        is_same = not len(other.own) and np.allclose(column_norms(root.T), scale[:, 0], 1e-9, 0)
-        return replace(other, root=root) if is_same else None
+        root = nearest_root(self.root, other.root)
+        is_same = np.allclose(column_norms(root.T), column_norms(self.root.T), 1e-9, 0)
+        return replace(other, root=root) if is_same and not len(other.own) else None
 
     def _ways(self, change: Callable[["Covariance"], "Covariance"]) -> dict[str, Any]:
         return {name: change(way) for name in WAYS if (way := getattr(self, name))}
@@ -111,6 +107,15 @@ def candidates(both: Any, variance: Callable[[Any], Any]) -> list[Any]:
     if both.first_way:
         found += [first := variance(both.first_way), total - first]
     return found
+
+
+def nearest_root(root: Array, other: Array) -> Array:
+    """Return the root of root·rootᵀ that is nearest the other, which must span its columns."""
+    narrow, link = narrowed(other)
+    scale = or_one(column_norms(narrow.T))[:, None]
+    left, sizes, _ = np.linalg.svd(np.linalg.pinv(narrow / scale) @ (root / scale), False)
+    found = narrow @ (left * sizes) @ left.T
+    return found if link is None else found @ link
 
 
 def narrowed(root: Array) -> tuple[Array, Array | None]:

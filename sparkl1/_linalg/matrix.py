@@ -310,6 +310,9 @@ class Gram:
     def __add__(self, other: "Gram") -> "Gram":
         return Gram(self.dense + other.dense, self.levels + other.levels)
 
+    def __mul__(self, factor: float) -> "Gram":
+        return Gram(self.dense * factor, self.levels * factor)
+
     def blocks(self, pivot: Indices) -> tuple[Array, Any, Array]:
         """Return the diagonal of the pivot's columns, their cross block, and all the rest."""
         dense, columns = self.dense.shape

@@ -91,6 +91,14 @@ def test_an_event_study_is_measured_from_its_reference(firms, years, base, sampl
         assert model.certified and found == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.parametrize(("kind", "level"), [(bool, "true"), (str, "1.0")])
+def test_a_treatment_that_is_a_factor_keeps_the_reference_too(kind, level):
+    rows = events(8, 6).astype({"treated": kind})
+    model = sparkl1.fit(rows, "y ~ C(year):treated | firm + year", reference={"year": 3})
+    found = [model.coefficients[f"C(year):treated={year}:{level}"] for year in range(6)]
+    assert found == pytest.approx((np.arange(6) - 3) ** 3, abs=1e-7)
+
+
 def test_an_event_studys_errors_are_those_of_the_columns_written_out(rng):
     rows = events(8, 4).sample(6000, replace=True, random_state=0)
     rows["y"] += rng.normal(size=6000)

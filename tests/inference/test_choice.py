@@ -8,6 +8,7 @@ import pytest
 
 import sparkl1
 from benchmarks import coverage
+from sparkl1._api import choice
 from tests import oracle, sandwiches
 
 
@@ -21,6 +22,11 @@ def counts(rng):
 
 def panel(rng, count, length, **columns):
     return noise(rng, count * length, g=pd.Categorical(np.arange(count).repeat(length)), **columns)
+
+
+def curved(rng, rows):
+    frame = noise(rng, rows)
+    return frame.assign(y=frame.y + 0.3 * frame.x**2)
 
 
 def firms(rng, rows, count):
@@ -38,6 +44,7 @@ METHODS = {
     "bootstrap.* flag is rare": lambda rng: (noise(rng, 1000, flag=np.arange(1000) < 20), {}),
     "bootstrap, 200 replicates;": lambda rng: (noise(rng, 600), {"bounds": {"x": (-9, 9)}}),
     "jackknife, 6 clusters": lambda rng: (firms(rng, 900, 6), {"cluster": "c"}),
+    "kernel by signs, since": lambda rng: (curved(rng, 6000), {"quantile": 0.9}),
     "kernel, with the panel's bias": lambda rng: (panel(rng, 200, 10), {}),
     "kernel, since .* 'nid' are too close": lambda rng: (
         panel(rng, 30, 100),
@@ -61,6 +68,10 @@ NULLS = {
     "for 'intercept', 'x', or": lambda rng: (noise(rng, 600, x=1 + (np.arange(600) < 3)), {}),
     "'x', .* too few clusters": lambda rng: (
         firms(rng, 1800, 60).assign(x=lambda own: 1.0 * (own.c < 3)),
+        {"cluster": "c"},
+    ),
+    "'x', or the reference, the rows lie in too few": lambda rng: (
+        firms(rng, 1800, 60).assign(x=lambda own: own.x * np.where(own.c < 2, 1, 0.01)),
         {"cluster": "c"},
     ),
     "distinct values.* takes only one cluster": lambda rng: (
@@ -112,6 +123,25 @@ def test_a_quantile_that_no_replicate_moves_is_known_to_rounding(rng):
     model, said = fitted(noise(rng, 500, y=3 + 1.0 * (rng.random(500) < 0.1)), {})
     assert not said and row_of(model, "x").p_value > 0.9
     assert list(row_of(model, "intercept")[["low", "high"]]) == pytest.approx([3, 3], 1e-10)
+
+
+@pytest.mark.parametrize("levels", [1, 400])
+def test_a_curved_quantile_gets_the_sandwich_of_its_own_scores(levels, rng):
+    frame = curved(rng, 30_000).assign(g=rng.integers(levels, size=30_000))
+    with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "MOST_BIAS", np.inf)
+        model = sparkl1.fit(frame, "y ~ x + C(g)", quantile=0.8987, standard_errors=True)
+    design = np.c_[frame.x, pd.get_dummies(frame.g)].astype(float)
+    residuals = (frame.y - model.predict(frame).prediction).to_numpy()
+    scores = (0.8987 - (residuals < 0)) / np.sqrt(0.1013 * 0.8987)
+    expected = np.linalg.norm(sandwiches.root(design, residuals, 0.8987)[0] * scores)
+    assert model.standard_errors["x"] == pytest.approx(expected, 0.03)
+
+
+def test_a_row_without_a_rare_flag_keeps_its_interval(rng):
+    frame = noise(rng, 900, flag=1.0 * (np.arange(900) < 3))
+    scored = fitted(frame, {})[0].predict(frame[2:4], interval=0.95)
+    assert list(scored.prediction_low.isna()) == [True, False]
 
 
 def test_the_jackknife_is_that_of_highs_and_no_narrower_than_the_sandwich(rng):

@@ -142,6 +142,7 @@ def test_a_term_that_effects_absorb_is_no_estimate_also_after_saving(tmp_path):
     )
     models = sparkl1.load_many(tmp_path / "m.json")
     assert "size & absorbed & absorbed" in sparkl1.compare(models).to_latex()
+    assert models[0].table()["estimate"][2].as_py() is None
     assert [axes.get_title() for axes in sparkl1.plot(models).axes] == ["intercept", "x"]
 
 

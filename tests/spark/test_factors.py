@@ -51,7 +51,9 @@ def test_tied_labels_without_an_intercept_reach_each_optimum(frame, table):
 
 
 @pytest.mark.slow
-def test_every_partition_samples_the_same_levels_for_the_errors(frame, table, monkeypatch):
+def test_every_partition_samples_the_same_levels_for_the_errors(
+    frame, table, monkeypatch, plain_sandwich
+):
     monkeypatch.setattr(kernel, "MOST_CELLS", 700)
     options = {"standard_errors": True, "sample_size": 2500}
     model = sparkl1.fit(frame.repartition(3), "y", FEATURES, weight="w", **table.options, **options)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sparkl1._inference.bootstrap.clustering import Clustering
 from sparkl1._inference.bootstrap.replicates import ROUNDING, solve_replicates
 from sparkl1._inference.bootstrap.weights import Halves, RandomWeights
-from sparkl1._inference.cluster_pass import Ways
 from sparkl1._inference.errors import KEPT_CELLS, Errors, affordable
 from sparkl1._inference.level_sampling import largest_factor
 from sparkl1._linalg.covariance import Covariance
@@ -29,12 +29,12 @@ def bootstrap_errors(
     sample: Sample,
     estimates: Sequence[Estimate],
     drawn: int,
-    ways: Ways,
+    clustering: Clustering,
     run: Callable[[Any], Any],
 ) -> list[Errors]:
     weights = RandomWeights(context.settings.seed, drawn)
-    weights = weights.with_jackknife(sample.units) if ways and ways[0].are_few else weights
-    clusters, errors = sum(way.clusters for way in ways), []
+    weights = weights.with_jackknife(sample.units) if clustering.needs_jackknife else weights
+    clusters, errors = clustering.count, []
     some_rows = sample.matrix.take(np.arange(0, len(sample), 1 + len(sample) // CHECKED_ROWS))
     for fit, steps in zip(estimates, solve_replicates(context, sample, estimates, weights, run)):
         regression = fit.regression

@@ -194,7 +194,8 @@ class Unrolled:
             yield bases.horner([row.picked(own, derived[place]) for own in table], derived[value])
         for term, column, own in self.terms:
             if term.levels is None:
-                yield (derived[term.name] if column is None else row.cell(term, column)) * own
+                cell = derived[term.name] if column is None else row.cell(term, column)
+                yield cell * own if own == own else row.where(cell == 0, cell, row.number(own))
             elif column is not None:
                 yield row.effect(own, column)
             else:

@@ -132,7 +132,6 @@ def _set_title(axes: Any, *lines: str) -> None:
 
 def _draw_coefficient(axes: Any, quantiles: Sequence[Any], fits: Sequence[Any], colour: str) -> Any:
     values, low, high = np.transpose([(fit.value, fit.low, fit.high) for fit in fits])
-    values[[fit.excuse == "absorbed" for fit in fits]] = np.nan
     if len(fits) == 1:
         axes.vlines(quantiles, low, high, color=colour)
     axes.fill_between(quantiles, low, high, color=colour, alpha=0.25, linewidth=0)

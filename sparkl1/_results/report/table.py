@@ -16,6 +16,8 @@ def statistics(record: Record, level: float) -> tuple[list[str], dict[str, Array
     names = [name for name, _ in record._estimates]
     free, inference = (-np.inf, np.inf), record._errors
     columns = with_intervals(estimates(record), standard_errors(record), inference.df, level)
+    if absorbed := set(record._absorbed):
+        columns["estimate"][[name in absorbed for name in names]] = np.nan
     if inference.bounds:
         bounds = np.array([inference.bounds.get(name, free) for name in names]).T
         columns["low"], columns["high"] = np.clip([columns["low"], columns["high"]], *bounds)
