@@ -88,6 +88,7 @@ benchmark: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.peers --chart docs/images/benchmark.png
 	$(BIN)/python -m benchmarks.overheads
+	$(BIN)/python -m benchmarks.remedies
 	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.scoring --connect
 
