@@ -18,7 +18,7 @@ from sparkl1._passes.reservoir import Sample
 from sparkl1._problem.context import FitContext
 from sparkl1._problem.regression import Estimate, Regression
 
-TAIL, TAIL_DEVIATIONS = 0.025, 1.96  # of a 95% interval
+LEVEL, DEVIATIONS = 0.95, 1.96
 CHECKED, CHECKED_ROWS = 300, 32  # intervals are widened for so many predictions and coefficients
 # Halves show a panel's bias with some noise, which matters less the more levels there are.
 SPLITS, FEW_LEVELS = 4, 2000
@@ -83,14 +83,14 @@ def with_bias(
 def _bootstrap_root(moves: Array, drawn: int, clusters: int) -> Array:
     """Measure the moves from the fit, so that a bias counts too. Then widen the intervals.
 
-    They must reach both percentiles, which matters with counts and in tails. They must also be as
+    They must hold 95% of the moves, which matters with counts and in tails. They must also be as
     wide as the jackknife's, which matters with uneven clusters.
     """
     # Weights on few clusters vary less than new clusters would.
     scaled = moves[:, :drawn] * (np.sqrt((clusters + 1) / (clusters - 1)) if clusters > 1 else 1)
-    percentiles = np.abs(np.quantile(scaled[:CHECKED], [TAIL, 1 - TAIL], axis=1)).max(axis=0)
+    percentiles = np.quantile(np.abs(scaled[:CHECKED]), LEVEL, axis=1)
     jackknife = column_norms(_jackknife_root(moves[:CHECKED, drawn:]).T)
-    return _stretched(scaled / np.sqrt(drawn), np.maximum(percentiles / TAIL_DEVIATIONS, jackknife))
+    return _stretched(scaled / np.sqrt(drawn), np.maximum(percentiles / DEVIATIONS, jackknife))
 
 
 def _jackknife_root(moves: Array) -> Array:
