@@ -114,7 +114,8 @@ def test_a_pool_far_smaller_than_the_rows_that_cross_is_reported(rng, monkeypatc
         )
 
 
-def test_few_large_clusters_need_no_large_pool():
+def test_few_large_clusters_need_no_large_pool(monkeypatch):
+    monkeypatch.setattr(spread, "_stretched", lambda root, _: root)  # each checks other rows
     options = {"standard_errors": "bootstrap", "replicates": 30, "cluster": "firm"}
     whole, in_passes = (
         sparkl1.fit(sandwiches.shops(20_000), "y", ["z"], sample_size=each, **options)
