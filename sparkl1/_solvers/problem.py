@@ -56,10 +56,15 @@ class Problem:
         return replace(self.program, target=self.residuals(start)).descent(end - start)
 
     def without_noise(self, x: Array, ties: Indices) -> Array:
-        """Round coefficients such as 1e-33 to zero, if the tied rows fit as well without them."""
-        largest = self.program.rows.take(ties).largest_cells()
+        """Round coefficients to zero if a tie holds them there, or they are like 1e-33.
+
+        The other tied rows must fit as well without them.
+        """
+        tied = self.program.take(ties)
+        largest, pattern = tied.rows.largest_cells(), tied.rows.pattern
         noise = np.abs(x) * largest < self.ties.tolerance(np.zeros(1), np.zeros(1)) / 8
-        clean = np.where(noise & (largest > 0), 0.0, x)
+        is_pin = (pattern.matvec(np.ones(len(x))) == 1) & (tied.target == 0)
+        clean = np.where((noise & (largest > 0)) | (pattern.rmatvec(1.0 * is_pin) > 0), 0.0, x)
         return x if (clean != x).any() and self.residuals(clean)[ties].any() else clean
 
     @cached_property

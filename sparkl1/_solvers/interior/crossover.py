@@ -229,7 +229,7 @@ def _hides_rows(problem: Problem, guess: _Guess) -> bool:
     """
     rows, width = problem.white.rows, problem.program.width
     signs = np.sign(hashed_uniform(np.arange(rows.columns, dtype=np.uint64)) - 0.5)
-    noise = EPS * problem.column_weights * signs
+    noise = problem.coordinates.gradient(EPS * problem.column_weights * signs)
     noise[: rows.dense_columns] = 0
     if not (light := np.flatnonzero(HIDDEN * width < np.abs(noise).sum())).size:
         return False
