@@ -58,6 +58,7 @@ class Engine:
     has_previews = True
     # A preview may hold all the rows of its source, or a random sample of them.
     is_whole = is_random = False
+    is_in_memory = False  # the user's table is in this process
 
     @property
     def wants_copy(self) -> bool:

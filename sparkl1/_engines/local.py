@@ -43,6 +43,7 @@ class LocalEngine(Engine):
         self.shards, self.columns, self.reader = shards, columns, reader
         self.partitions = max(1, len(shards))
         self.copy_pays_from = COPY_TEXT_FROM if cache else math.inf
+        self.is_in_memory = all(shard.is_in_memory for shard in shards)
         self.copies: dict[int, _Store] = {}
         self.finished: list[int] = []  # shards, in the running pass
         self.rows_read = [0] * len(shards)
@@ -57,12 +58,12 @@ class LocalEngine(Engine):
     @property
     def room(self) -> float:
         """Columnar files read as fast as a copy, so most rows are kept only if they are few."""
-        is_copied = self.copy_pays_from < math.inf or all(each.is_in_memory for each in self.shards)
+        is_copied = self.copy_pays_from < math.inf or self.is_in_memory
         return 1.0 if is_copied or self.expected_rows() * len(self.columns) < FEW_CELLS else 0.5
 
     def preview(self, rows: int) -> Engine:
         total, is_random = self.expected_rows(), all(shard.is_random for shard in self.shards)
-        if total <= rows and all(shard.is_in_memory for shard in self.shards):
+        if total <= rows and self.is_in_memory:
             engine = LocalEngine(self.shards, self.columns, self.reader, cache=False)
             engine.is_whole = True
             return engine

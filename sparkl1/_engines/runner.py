@@ -92,6 +92,10 @@ class PassRunner(Data):
     def room(self) -> float:
         return self.engine.room
 
+    @property
+    def is_in_memory(self) -> bool:
+        return self.engine.is_in_memory
+
     def expect(self, later_passes: int) -> None:
         if self.engine.has_previews:
             self.engine.expected = later_passes

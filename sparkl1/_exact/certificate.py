@@ -18,6 +18,7 @@ from sparkl1._problem.regression import Estimate, Regression
 from sparkl1._solvers.program import Program
 from sparkl1._solvers.solve import is_pivoted
 
+EXTENDED_CELLS = 1 << 23  # beyond so many, long doubles are used only if the proof needs them
 TOLERANCE = 1e-9  # of the loss, for the gap
 BALANCE = 1e-11  # of each column's absolute sum, for Σ y·a
 # Beside a few huge weights that would hide whole rows, so it is also held to this share of a usual
@@ -143,7 +144,11 @@ class Relaxation:
     @classmethod
     def whole(cls, regression: Regression, rows: Sample, x: Array) -> "Relaxation":
         sums = np.zeros(rows.matrix.columns + 1)
-        return cls(regression, rows, sums, 0.0, x, np.longdouble, has_all_rows=True)
+        is_delicate = rows.values.size < EXTENDED_CELLS or needs_extended_precision(
+            regression, x, regression.program(rows, rows.weights).loss(x)
+        )
+        precision = np.longdouble if is_delicate else np.float64
+        return cls(regression, rows, sums, 0.0, x, precision, has_all_rows=True)
 
     @cached_property
     def program(self) -> Program:

@@ -25,6 +25,7 @@ ROWS_PER_COLUMN = 25  # with fewer, a pilot tells little
 # A row of the band costs these shares of a row of the pilot, on a worker and on the driver.
 KEPT_ROW_COST, COLLECTED_ROW_COST = 0.15, 0.45
 LEVELS_SHARE = 0.3  # of the rows: first rows whose levels alone would keep more are too few
+WIDE_COLUMNS = 200  # with more, a band holds most of the rows, so a table in memory needs no pilot
 MOST_BANDS = 12  # counted in widths of the median's band; 15 evenly spread quantiles exceed it
 # With the default sample size, the driver may collect this much where that saves reads.
 DRIVER_BYTES = 190 << 20
@@ -69,6 +70,9 @@ def choose_preview(table: Table, sample_size: int | None, may_scan: bool) -> Non
     """Fetch the rows from which the levels and knots are guessed, and the pilot is fitted."""
     total = table.expected_rows()
     reachable = FIRST_CELLS // table.columns if total is None else sys.maxsize
+    is_wide = table.is_in_memory and table.columns > WIDE_COLUMNS and (total or 0) > USUAL_ROWS
+    if is_wide and not sample_size and (few := table.first_rows(WIDE_COLUMNS)) and not few.levels:
+        return
     first = table.first_rows(min(sample_size or USUAL_ROWS, reachable))
     if first and first.is_whole:
         return
@@ -120,6 +124,9 @@ def _plan(data: Data, settings: Settings, targets: Sequence[Target]) -> Plan:
         return Plan(Pilot.ALL_ROWS, "they fit in the sample", size)
     if settings.wants_coreset and not data.structure.cells:
         return Plan(Pilot.CORESET, "a sketch or scores were named")
+    is_wide = data.columns > WIDE_COLUMNS and not data.structure.cells
+    if rows and is_wide and data.is_in_memory and settings.is_default_size:
+        return Plan(Pilot.ALL_ROWS, "a band around a sample's fit would hold most", rows)
     most = _driver_rows(data, 1) * settings.is_default_size
     bands = sum(2 * (target.quantile * (1 - target.quantile)) ** 0.5 for target in targets)
     is_plain = is_process(targets) and not data.structure.cells

@@ -43,6 +43,9 @@ class Table(Protocol):
     def room(self) -> float:
         """Return the share of the rows that the workers may keep."""
 
+    @property
+    def is_in_memory(self) -> bool: ...
+
     def expected_rows(self) -> int | None: ...
 
     def first_rows(self, rows: int) -> Preview | None:
@@ -84,6 +87,11 @@ class Data:
     def room(self) -> float:
         """Return the share of the rows that the workers may keep."""
         return 0.0
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Tell whether the user's table is in this process, so that a copy of it is affordable."""
+        return False
 
     def run(self, work: Pass[Block, State]) -> State:
         raise NotImplementedError

@@ -25,6 +25,7 @@ USUAL_PASSES, LATE_GROWTH = 6, 3
 # With the default size a pass may collect one row in 500, up to 32 MB, which may save another pass.
 # That exceeds the usual 100,000 rows once the data has more than 50 million.
 WORTHWHILE_SHARE, MOST_TRIFLES = 1 / 500, 2
+CENTRED_CELLS = 1 << 23  # are enough to tell which columns are far from zero
 NO_SKETCH = np.zeros((0, 0))
 # Without large factors, the samples of all the regressions in a pass share this much, or the size
 # of one sample if that is more.
@@ -122,7 +123,7 @@ class FitContext:
         """Return each column's offset: its median if far from zero, as for timestamps, or 0."""
         if self.known_centre is not None:
             return self.known_centre
-        values = self.pilot.values
+        values = self.pilot.values[:, :: 1 + self.pilot.values.size // CENTRED_CELLS]
         middle = values.shape[1] // 2
         median = np.partition(values, middle, axis=1)[:, middle]
         low, high = np.sort(np.outer([0.99, 1.01], median), axis=0)[..., None]

@@ -28,6 +28,7 @@ LEAN, WIDENINGS = 0.6, 4  # of what its near rows can balance: a level that need
 REMOTE = 5.0  # times the usual length of a row
 FEWEST_PER_LEVEL = 50  # rows, at the median; with fewer, most would stay in play
 HESSIAN_ROWS = 20  # for each column of a dense program; more are a waste
+WIDE = 100  # columns, beyond which a Hessian costs more than several steps
 RIDGE = 1e-6  # of the mean curvature: it lets a step follow a direction that no near row has
 
 
@@ -93,7 +94,7 @@ class _Smoothed:
             return float(slopes(residuals - length * change) @ change) + linear
 
         for number in range(steps):
-            if number in FRESH_STEPS:
+            if number in FRESH_STEPS[:: 1 + 2 * (len(self.cells) > WIDE)]:
                 if not len(kernel := np.flatnonzero(np.abs(residuals) < self.widths)):
                     break
                 hessian, direction, last = self._hessian(residuals, kernel), 0 * x, None

@@ -115,6 +115,10 @@ class RawTable:
     def room(self) -> float:
         return self._raw.room
 
+    @property
+    def is_in_memory(self) -> bool:
+        return self._raw.is_in_memory
+
     def expected_rows(self) -> int | None:
         return self._raw.expected_rows()
 
