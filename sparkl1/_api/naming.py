@@ -21,6 +21,7 @@ from sparkl1._results.record import provenance
 
 FAR = 1.01  # an approximation warns if its norm may exceed the optimum by this factor
 _EXACTLY = "method='exact' finds that"
+AMBIGUOUS = "the solution for {fit} is far from unique"
 _GO_ON = "raise max_passes or sample_size"
 _SHIFT = (
     "the optimum's coefficients lose their fit when rounded to doubles: subtract an offset from "
@@ -79,12 +80,7 @@ def models_of(
         if estimate.estimated_optimum is not None:
             _warn_if_far(_named([model]), model.objective, estimate.estimated_optimum)
         if estimate.ambiguous:
-            findings.add(
-                model,
-                "the solution for {fit} is far from unique",
-                f"quite other coefficients of {listing(columns[k] for k in estimate.ambiguous)} "
-                "have the same loss, as when the quantile falls in a gap between the labels",
-            )
+            findings.add(model, AMBIGUOUS, ambiguity([columns[k] for k in estimate.ambiguous]))
         if assessment:
             support = Support(assessment, place, estimate.regression, design, runner.tally)
             coefficients = estimate.regression.coefficients(estimate.x)
@@ -94,6 +90,13 @@ def models_of(
             models[place] = _with_errors(model, reliability)
     findings.warn()
     return models
+
+
+def ambiguity(columns: Sequence[str]) -> str:
+    return (
+        f"quite other coefficients of {listing(columns)} have the same loss, as when the "
+        "quantile falls in a gap between the labels"
+    )
 
 
 def aliasing_notice(columns: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkl1._api.fitting import FitOptions
-from sparkl1._api.naming import aliasing_notice
+from sparkl1._api.naming import AMBIGUOUS, aliasing_notice, ambiguity
 from sparkl1._data.columns import complete_rows
 from sparkl1._data.design.request import Design
 from sparkl1._data.design.terms import Term
@@ -46,25 +46,29 @@ class BatchFitter:
                 yield from self.fit(rows, bounds[: middle + 1], first)
                 yield from self.fit(rows, bounds[middle:], first + middle)
             return
-        solved, estimates, proofs, aliased, weights = self._solve(encoded)
+        solved, estimates, proofs, aliased, weights, ambiguous = self._solve(encoded)
         whole = encoded.counts if (encoded.counts == sizes).all() else _whole_rows(own, sizes)
         chosen = solved[encoded.owners]
         groups, places = encoded.owners[chosen], encoded.places[chosen]
         slots, listed = encoded.slots[chosen], places >= 0
         facts = {"rows": whole[groups], "dropped": (sizes - whole)[groups], "certified": True}
-        facts["warning"] = self._warnings(encoded, aliased)[groups]
+        notices = self._warnings(encoded, aliased, aliasing_notice)
         facts[WEIGHT] = np.where(listed, weights[groups, places], 0) if weights.size else 0.0
-        for quantile, x, proof in zip(self.options.quantiles, estimates, proofs):
+        for quantile, x, proof, far in zip(self.options.quantiles, estimates, proofs, ambiguous):
+            finding = AMBIGUOUS.format(fit=f"quantile {quantile:g} of {self.layout.label!r}")
+            said = self._warnings(encoded, far, lambda names: f"{finding}: {ambiguity(names)}")  # noqa: B023
+            facts["warning"] = np.where(aliased.any(axis=1), notices, said)[groups]
             facts |= dict(zip(PROOF, proof[:, groups]))
             values = x[groups[listed], places[listed]]
             table = self.layout.rows(slots, listed, values, quantile=quantile, **facts)
             yield first + groups, table
 
-    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Array, Mask, Array]:
+    def _solve(self, encoded: Encoded) -> tuple[Mask, Array, Array, Mask, Array, Mask]:
         """Mark the groups that get a model.
 
         Return also the estimates by quantile, group and column; each quantile's `PROOF` by group;
-        which columns are aliased; and their weights in each group's mix of relations.
+        which columns are aliased; their weights in each group's mix of relations; and which columns
+        are far from unique at each quantile.
         """
         options, counts, widths = self.options, encoded.counts, encoded.widths
         suitable = is_small(counts, widths, bool(options.alpha)) & ~encoded.is_unusual
@@ -75,6 +79,7 @@ class BatchFitter:
         is_level = encoded.by_column(self._is_level[encoded.slots], estimates.shape[2])
         is_penalised = encoded.by_column(self._is_penalised[encoded.slots], estimates.shape[2])
         aliased, mixes = np.zeros_like(is_number), np.zeros(is_number.shape)
+        ambiguous = np.zeros(estimates.shape, bool)
         for groups in _batches(np.flatnonzero(suitable), counts, widths):
             rows, labels, weights = encoded.padded(groups)
             columns = np.arange(rows.shape[1])
@@ -89,21 +94,22 @@ class BatchFitter:
                 part = groups[chosen], slice(len(columns))
                 mixes[part] = _mixes(rows[chosen], aliased[part], is_level[part])
             penalties = np.where(is_own, lasso, np.inf)
-            fits = list(map(Batch(rows, labels, weights, penalties).fit, options.quantiles))
+            fits, far = zip(*map(Batch(rows, labels, weights, penalties).fit, options.quantiles))
+            ambiguous[:, groups, : len(columns)] = far
             # `fit` centres a column that is far from zero, and may then prefer another optimum.
             is_plain = not self.design.intercept or ~_has_far_column(rows)
             proven = [each.certified & (each.is_unique | is_plain) for each in fits]
             solved[groups] = np.all(proven, axis=0)
             estimates[:, groups, : len(columns)] = [each.x for each in fits]
             proofs[:, :, groups] = [(each.objective, each.lower_bound) for each in fits]
-        return solved, estimates, proofs, aliased, mixes
+        return solved, estimates, proofs, aliased, mixes, ambiguous
 
-    def _warnings(self, encoded: Encoded, aliased: Mask) -> Any:
-        """Return what `fit` would say of each group's aliased columns, or None."""
-        found, names = np.full(len(aliased), None), self.layout.slots
-        slots = encoded.by_column(encoded.slots, aliased.shape[1])
-        for group in np.flatnonzero(aliased.any(axis=1)):
-            found[group] = aliasing_notice([names[slot] for slot in slots[group, aliased[group]]])
+    def _warnings(self, encoded: Encoded, marked: Mask, notice: Callable[[list[str]], str]) -> Any:
+        """Return the notice of each group's marked columns, or None."""
+        found, names = np.full(len(marked), None), self.layout.slots
+        slots = encoded.by_column(encoded.slots, marked.shape[1]) if marked.any() else marked
+        for group in np.flatnonzero(marked.any(axis=1)):
+            found[group] = notice([names[slot] for slot in slots[group, marked[group]]])
         return found
 
     @cached_property

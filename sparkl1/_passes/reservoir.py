@@ -164,7 +164,8 @@ class Reservoir:
         if len(kept) > 1 or len(kept[0]) < self.count:
             self.count, start = sum(map(len, kept)), 0
             table = np.empty((len(self.chunks[0]), self.count))
-            for chunk, own in zip(self.chunks, kept):
+            for own in kept:
+                chunk = self.chunks.pop(0)  # so that the rows are not held twice
                 whole = len(own) == chunk.shape[1]
                 table[:, start : start + len(own)] = chunk if whole else chunk.take(own, axis=1)
                 start += len(own)

@@ -22,7 +22,7 @@ from sparkl1._solvers.problem import Problem
 from sparkl1._solvers.program import Solution, Status
 
 FEWEST_COLUMNS = 200  # a working set pays only if so many columns could be held at 0
-MOST_COLUMNS = 10_000  # in a working set before it grows; its normal equations may be dense
+MOST_COLUMNS = 10_000  # in a working set, whose normal equations may be dense
 ROWS_PER_COLUMN = 4  # dense columns with more rows are mostly not 0, or else cheap
 FIRST_ADMITTED, GROWTH = 200, 2  # columns in a round: at least so many, or times those in the set
 ROUGH_ROUNDS, ROUGH_BARRIER = 12, 3e-3
@@ -113,13 +113,14 @@ class _WideLasso:
     def admitting(self, used: Mask, pulls: Array, share: float) -> Mask:
         """Add the held columns that are pulled hardest, and beyond this share of their price."""
         count, needed = np.count_nonzero(used & self.may_hold), np.count_nonzero(pulls[~used] > 1)
-        if needed and count >= MOST_COLUMNS:
+        is_hopeless = 2 * count > MOST_COLUMNS and count + needed > 2 * MOST_COLUMNS
+        if is_hopeless or (needed and count >= MOST_COLUMNS):
             raise InputError(
                 f"the lasso leaves more than {MOST_COLUMNS:,} sparse columns in use or nearly so, "
                 "which is the limit; raise alpha"
             )
         room = max(FIRST_ADMITTED, min(GROWTH * count, needed + int(SPARE * count)))
-        room = min(room, int((1 + SPARE) * MOST_COLUMNS) - count)
+        room = min(room, MOST_COLUMNS - count)
         missing = np.flatnonzero(~used & (pulls > share))
         used = used.copy()
         used[missing[np.argsort(-pulls[missing], kind="stable")[:room]]] = True

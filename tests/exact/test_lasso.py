@@ -8,6 +8,7 @@ from sklearn import linear_model
 from sklearn.utils.estimator_checks import check_estimator
 
 import sparkl1
+from sparkl1._solvers import solve
 from sparkl1.sklearn import QuantileRegressor
 from tests import oracle, tables
 from tests.seeds import seeds
@@ -139,3 +140,26 @@ def test_a_path_shares_its_passes_and_evaluate_picks_the_penalty(rows, sizes, rn
     assert (scored.prediction_q30_alpha0_001 <= scored.prediction_q60_alpha0_001).all()
     with pytest.raises(sparkl1.InputError, match="`fit_many` takes a list"):
         sparkl1.fit(frame, formula, alpha=alphas)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_free_labels_need_no_rescue(seed, monkeypatch):
+    monkeypatch.delattr(solve, "_rescued")
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(90, 230))
+    y = 2 + x @ (rng.normal(size=230) * (rng.random(230) < 0.08))
+    ours, theirs = (
+        k(alpha=1e-3).fit(x, y) for k in (QuantileRegressor, linear_model.QuantileRegressor)
+    )
+    assert ours.model_.certified
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+def test_slopes_on_a_timestamp_need_no_rescue(rng, monkeypatch):
+    monkeypatch.delattr(solve, "_rescued")
+    rows = pd.DataFrame(
+        {"g": np.arange(400) % 100, "t": np.round(1.6e9 + 1e5 * rng.normal(size=400))}
+    )
+    rows["y"] = rows.t / 1e5 % 1000 + rng.normal(size=400)
+    assert sparkl1.fit(rows, "y ~ C(g) + C(g):t", alpha=1e-3).certified

@@ -155,4 +155,20 @@ def test_a_group_of_which_fit_warns_keeps_its_warning(column, cells, cause, alon
         sparkl1.fit_by(frame, "g", formula, quantiles=[0.5 if column == "y" else 0.37])
     message = str(caught[-1].message)
     assert message.startswith("1 of 6 groups came with a warning, as g=2") and cause in message
-    assert len(alone) == 1
+    assert len(alone) == (column != "y")  # the batch finds a gap in the labels by itself
+
+
+@pytest.mark.filterwarnings("ignore::sparkl1.Sparkl1Warning")
+def test_groups_of_counts_stay_together_and_name_the_columns_that_fit_names(alone, rng):
+    days = np.tile(np.arange(280), 6)
+    frame = pd.DataFrame(
+        {"g": np.arange(6).repeat(280), "day": days % 7, "y": rng.poisson(1.5, 1680)}
+    )
+    frame["x"] = rng.normal(size=1680)
+    table = sparkl1.fit_by(frame, "g", "y ~ C(day) + x", quantiles=[0.2, 0.8])._held.to_pandas()
+    assert not alone and table.warning.notna().any()
+    for (group, quantile), rows in table.groupby(["by0", "quantile"]):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sparkl1.fit(frame[frame.g == group], "y ~ C(day) + x", quantile=quantile)
+        assert [str(own.message) for own in caught] == list(rows.warning.dropna()[:1])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sparkl1._exact.certificate import is_balanced, judge_gap
-from sparkl1._exact.uniqueness import FAR
+from sparkl1._exact.uniqueness import FAR, NOTABLE
 from sparkl1._linalg.rank import ALIASED, NEARLY_ALIASED
 from sparkl1._linalg.ties import TIE
 from sparkl1._numeric import EPS, Array, Indices, Mask, hashed_uniform, or_one, unrelated_numbers
@@ -89,8 +89,8 @@ class Batch:
     weights: Array
     penalties: Array  # the price of each coefficient's size: infinite to leave a column out
 
-    def fit(self, quantile: float) -> SmallFits:
-        """Certify only the optima that the usual solver would choose and not call ambiguous."""
+    def fit(self, quantile: float) -> tuple[SmallFits, Mask]:
+        """Certify only the optima that the usual solver would choose. Mark ambiguous columns."""
         rows, labels, weights, is_data = self._program
         places = np.cumsum(np.isfinite(self.penalties), axis=1) - 1
         preference = unrelated_numbers(rows.shape[1])[places] * ~self._pinned
@@ -103,8 +103,10 @@ class Batch:
             is_lost = (self.penalties > 0) & (self.penalties < TIE * self._magnitudes)
             is_wrong |= is_lost.any(axis=1, keepdims=True)  # then rounding chooses among optima
             is_doubted = (edges.is_flat & is_wrong).any(axis=1)
-            is_doubted |= self._has_long_edge(edges) | self._has_inexact_zero(x)
-        return replace(fits, x=x, certified=fits.certified & ~is_doubted)
+            is_doubted |= self._has_inexact_zero(x)
+            return replace(fits, x=x, certified=fits.certified & ~is_doubted), self._ambiguous(
+                edges
+            )
 
     @cached_property
     def _magnitudes(self) -> Array:
@@ -137,12 +139,12 @@ class Batch:
             np.arange(length + pinned.shape[1]) < length,
         )
 
-    def _has_long_edge(self, edges: Edges) -> Mask:
-        """Mark the regressions that `ambiguous_columns` would find far from unique, or nearly."""
+    def _ambiguous(self, edges: Edges) -> Mask:
+        """Mark each regression's columns that move far along a flat edge: see `uniqueness.py`."""
         rows, _, _, is_data = self._program
-        owners = np.nonzero(edges.is_flat)[0]
+        owners, marked = np.nonzero(edges.is_flat)[0], np.zeros(rows.shape[:2], bool)
         if not len(owners):
-            return np.zeros(len(rows), bool)
+            return marked
         changes, sizes = (edges.directions @ rows)[edges.is_flat], np.abs(edges.residuals[owners])
         closing = changes * edges.sides[owners]
         ahead = closing > SMALLEST_OPTIONAL_PIVOT * np.abs(changes).max(axis=1, keepdims=True)
@@ -150,7 +152,10 @@ class Batch:
         moves, mass = np.abs(changes[:, is_data]), self.weights[owners]
         reach = lengths * (mass * moves**2).sum(axis=1) * moves.sum(axis=1)
         usual = (mass * moves * sizes[:, is_data]).sum(axis=1) * np.linalg.norm(moves, axis=1)
-        return np.bincount(owners, reach > (1 - FLAT) * FAR * usual, len(rows)) > 0
+        steps = np.abs(edges.directions[edges.is_flat]) * self._magnitudes[owners]
+        is_notable = steps >= NOTABLE * steps.max(axis=1, keepdims=True)
+        np.logical_or.at(marked, owners, is_notable & (reach > FAR * usual)[:, None])
+        return marked
 
     def _has_inexact_zero(self, x: Array) -> Mask:
         label_sizes = (self.weights * np.abs(self.labels)).sum(axis=1, keepdims=True)
