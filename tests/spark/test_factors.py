@@ -26,7 +26,9 @@ def frame(spark, table):
     return spark.createDataFrame(table.frame)
 
 
-def test_the_optimum_is_that_of_highs_and_of_the_local_engine(frame, table, monkeypatch):
+def test_the_optimum_is_that_of_highs_and_of_the_local_engine(
+    frame, table, monkeypatch, plain_sandwich
+):
     monkeypatch.setattr(base, "MERGE_BYTES", 300_000)
     options = {**table.options, "reference": {"g0": "L0100"}, "standard_errors": True}
     table = tables.Table(table.frame, options)

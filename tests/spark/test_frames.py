@@ -99,9 +99,8 @@ def test_arrays_of_literals_are_folded_before_a_local_table_is_scored(spark, cap
         }
     )
     local = spark.sql("select * from values ('p', 'u') t(a, b)")
-    additive, crossed = (
-        sparkl1.fit(frame, f"y ~ a {sign} b", quantile=0.41, standard_errors=True) for sign in "+:"
-    )
-    for scored in (additive.predict(local, interval=0.9), crossed.predict(local)):
+    for sign in "+:":
+        model = sparkl1.fit(frame, f"y ~ a {sign} b", quantile=0.41, standard_errors=True)
+        scored = model.predict(local, interval=0.9)
         scored.explain()
         assert "Project" in (plan := capsys.readouterr().out) and "split(" not in plan
