@@ -91,7 +91,6 @@ class Sabotaged:
 @pytest.mark.parametrize(
     "fault", [pytest.param(fail_task, marks=pytest.mark.sweep), kill_own_executor]
 )
-@pytest.mark.filterwarnings("ignore:.*residuals are tied")
 def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, monkeypatch):
     def sabotage(engine, work):
         engine.opener = Sabotaged(engine.opener, tmp_path / work.name, fault)
@@ -101,7 +100,7 @@ def test_a_fault_in_each_kind_of_pass_changes_nothing(fault, frame, tmp_path, mo
     rough = sparkl1.fit(frame, "y", method="coreset", **OPTIONS)
     assert rough.objective == pytest.approx(PROBLEM.loss(rough))
     struck = {path.name for path in tmp_path.iterdir()}
-    assert struck == {"sketch", "sample", "refine", "standard errors", "evaluate"}
+    assert struck == {"sketch", "sample", "refine", "standard errors", "bootstrap", "evaluate"}
 
 
 def executor_of_worker(_):

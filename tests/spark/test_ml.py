@@ -207,7 +207,7 @@ def test_a_model_of_the_second_release_loads(spark):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the standard errors")
+@pytest.mark.usefixtures("plain_sandwich")
 def test_the_model_predicts_a_vector_evaluates_and_has_a_summary(frame):
     rows = VectorAssembler(inputCols=PROBLEM.names, outputCol="features").transform(frame)
     estimator = QuantileRegression(labelCol="y", weightCol="w", quantile=0.8, standardErrors=True)
