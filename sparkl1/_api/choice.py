@@ -106,10 +106,14 @@ class Support:
     def errors(self) -> Errors:
         return self.assessment.errors[self.place]
 
+    @property
+    def rank(self) -> int:
+        return len(self.regression.estimated)
+
     @cached_property
     def refusal(self) -> str:
         """Say why no method covers, if none does."""
-        assessment, rank = self.assessment, len(self.estimated)
+        assessment, rank = self.assessment, self.rank
         if assessment.is_sampled:
             return "they would leave out the coreset's own error; use method='exact'"
         if 0 < (clusters := assessment.clustering.count) < FEWEST_CLUSTERS:
@@ -135,7 +139,7 @@ class Support:
         if self._beyond < (JACKKNIFE_BEYOND if few_clusters else enough):
             return self._few_beyond
         # With more ties, the label's steps are wider than the error of a quantile.
-        rank, noise = len(self.estimated), np.sqrt(self.tally.weighted_rows * tau * (1 - tau))
+        rank, noise = self.rank, np.sqrt(self.tally.weighted_rows * tau * (1 - tau))
         is_tied = evidence.ties[self.place] - rank > max(rank / 2, noise)
         if is_tied or evidence.labels[self.place] <= min(FEWEST_LABELS, self._between / 6):
             return "the label has few distinct values near the plane"
@@ -153,12 +157,12 @@ class Support:
         """Say why the bootstrap is not chosen even if it is needed."""
         if self.assessment.options.ways > 1:
             return "the bootstrap that this needs takes only one cluster"
-        is_slow = len(self.estimated) > MOST_COEFFICIENTS
+        is_slow = self.rank > MOST_COEFFICIENTS
         return "standard_errors='bootstrap' covers, but is slow for so many levels" * is_slow
 
     def nid_fault(self, by_kernel: Errors) -> str:
         """nid needs its two planes apart, and straight. The kernel needs neither."""
-        is_close = self._between < FEWEST_BETWEEN * len(self.estimated)
+        is_close = self._between < FEWEST_BETWEEN * self.rank
         if is_close or self.errors.crossed > MOST_CROSSED:
             return "the two extra fits of 'nid' are too close"
         ratios = (self.errors.values / by_kernel.values)[self._numbers] * max(1, self._flatness)
@@ -202,14 +206,9 @@ class Support:
         are_few = in_kernel < min(margin * OWN_SUPPORT, in_kernel[-1] / 2)
         return self._spread(are_few) | self.in_few_clusters(int(margin * OWN_SUPPORT))
 
-    @cached_property
-    def estimated(self) -> Indices:
-        features = np.asarray(self.regression.target.features, int)
-        return features[~np.isin(features, self.regression.aliased)]
-
     @property
     def _kernel_fault(self) -> str:
-        evidence, rank = self.assessment.evidence, len(self.estimated)
+        evidence, rank = self.assessment.evidence, self.rank
         in_kernel = evidence.kernel_rows[self.place, -1]
         if rank > MOST_INTERPOLATED * in_kernel:
             is_panel = rank - self._levels < MOST_INTERPOLATED * (in_kernel - self._levels)
@@ -222,14 +221,15 @@ class Support:
 
     @property
     def _flatness(self) -> float:
-        evidence, rank = self.assessment.evidence, len(self.estimated)
+        evidence, rank = self.assessment.evidence, self.rank
         in_kernel = max(1.0, evidence.kernel_rows[self.place, -1] - rank)
         return float(NARROWING * (evidence.narrow_rows[self.place] - rank) / in_kernel)
 
     @property
     def _numbers(self) -> Indices:
         """Return the estimated dense columns that are not rare, whose errors have little noise."""
-        dense = self.estimated[self.estimated < len(self.design.names)]
+        estimated = self.regression.estimated
+        dense = estimated[estimated < len(self.design.names)]
         return dense[~self.unfit_for_sandwich(4)[dense]]
 
     @property

@@ -85,9 +85,11 @@ def models_of(
             support = Support(assessment, place, estimate.regression, design, runner.tally)
             coefficients = estimate.regression.coefficients(estimate.x)
             reliability = Reliability(support, coefficients, list(absorbed))
-            for finding, cause in reliability.doubts():
+            doubts = list(reliability.doubts())
+            for finding, cause in doubts:
                 findings.add(model, finding.format(" for {fit}"), cause)
-            models[place] = _with_errors(model, reliability)
+            sentences = [f"{finding.format('')}: {cause}" for finding, cause in doubts]
+            models[place] = _with_errors(model, reliability, sentences)
     findings.warn()
     return models
 
@@ -167,11 +169,11 @@ def _warn_if_far(fit: str, norm: float | None, least: float) -> None:
         warn(f"the norm of {fit} may be {excess} the least; {_EXACTLY}")
 
 
-def _with_errors(model: Model, reliability: Reliability) -> Model:
+def _with_errors(model: Model, reliability: Reliability, doubts: Sequence[str]) -> Model:
     assessment, place = reliability.support.assessment, reliability.support.place
     loss = float(assessment.losses[place]) if model.objective is None else model.objective
     null = float(assessment.null_losses[place])
-    errors = reliability.attributes([name for name, _ in model._estimates])
+    errors = reliability.attributes([name for name, _ in model._estimates], doubts)
     return replace(model, objective=loss, pseudo_r2=1 - loss / null if null else None, **errors)
 
 

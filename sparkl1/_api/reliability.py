@@ -23,7 +23,7 @@ class Reliability:
     coefficients: Array  # for each block column
     absorbed: Sequence[int]  # block columns that a factor's levels explain
 
-    def attributes(self, names: list[str]) -> dict[str, Any]:
+    def attributes(self, names: list[str], doubts: Sequence[str]) -> dict[str, Any]:
         """Return the model's inference attributes, with the standard errors keyed by `names`."""
         assessment, target, errors = self.support.assessment, self._target, self.support.errors
         is_null = np.full(len(errors.values), bool(self._refusal))
@@ -37,7 +37,6 @@ class Reliability:
             is_null[list(target.monotone)] &= ~self._is_held[list(target.monotone)]  # for its band
             covariance = covariance.take(~is_null[covariance.places])
             covariance = covariance.at(places[covariance.places])
-        doubts = [f"{finding.format('')}: {cause}" for finding, cause in self.doubts()]
         is_partial = assessment.options.numbers_only and not errors.replicates
         inference = Inference(
             max(0, self._df),
@@ -62,7 +61,7 @@ class Reliability:
         if self._refusal:
             yield "no standard errors{}", self._refusal
             return
-        unsaid = self.support.estimated
+        unsaid = self.support.regression.estimated
         unsaid = unsaid[np.isfinite(self.support.errors.values[unsaid])]
         for is_null, cause in self._gaps:
             if len(columns := unsaid[is_null[unsaid]]):
@@ -116,7 +115,7 @@ class Reliability:
     @property
     def _df(self) -> float:
         tally = self.support.tally
-        spare = tally.weighted_rows - len(self.support.estimated)
+        spare = tally.weighted_rows - self.support.rank
         counts = self.support.assessment.clustering.count, self.support.errors.replicates
         samples = [count - 1 for count in counts if count]
         return min([round(spare * tally.effective_rows / tally.weighted_rows, 3), *samples])
@@ -126,7 +125,7 @@ class Reliability:
         support, tally = self.support, self.support.tally
         rows = support.assessment.evidence.kernel_rows[support.place, -1]
         worth = rows * tally.effective_rows / tally.weighted_rows
-        return float(len(support.estimated) / max(1.0, worth))
+        return float(support.rank / max(1.0, worth))
 
     @property
     def _target(self) -> Target:

@@ -51,8 +51,7 @@ def kernel_errors(
     run: Callable[[Any], Any],
     quotients: Quotients | None,
 ) -> tuple[list[Errors], Ways]:
-    first = estimates[0].regression
-    estimated = np.setdiff1d(first.target.features, first.aliased)
+    estimated = np.sort(estimates[0].regression.estimated)
     work = _kernel_pass(context, sample, estimates, estimated, widths, options.clustered)
     work = replace(work, quotients=quotients)
     is_pivot = np.isin(work.columns, level_sampling.largest_factor(sample.matrix))

@@ -92,6 +92,12 @@ class Regression:
         return [column for column in columns if column not in self.target.references]
 
     @cached_property
+    def estimated(self) -> Indices:
+        """Return the features that are not aliased, in their order."""
+        features = np.asarray(self.target.features, int)
+        return features[~np.isin(features, self.aliased)]
+
+    @cached_property
     def usual_cells(self) -> Array:
         """Return the size that the rounding of each column's usual cell is relative to."""
         sizes = self.magnitudes / self.total_weight
@@ -268,10 +274,8 @@ class Regression:
     @cached_property
     def _preference(self) -> Array:
         """Weight the reported coefficients to choose among optima."""
-        features = np.asarray(self.target.features, int)
-        reported = features[~np.isin(features, self.aliased)]
         functional = np.zeros(len(self.magnitudes))
-        functional[reported] = unrelated_numbers(len(reported))
+        functional[self.estimated] = unrelated_numbers(len(self.estimated))
         return self.space.on_kept(functional)
 
     @cached_property

@@ -96,10 +96,13 @@ class Record:
         return first + [(name, self.coefficients[name]) for name in names]
 
     @property
+    def _rank(self) -> int:
+        return self._has_intercept + len(self.coefficients) - len(self._aliased)
+
+    @property
     def _errors(self) -> Inference:
         """Return the inference, or a default if the model was fitted or saved without one."""
-        rank = self._has_intercept + len(self.coefficients) - len(self._aliased)
-        return self._inference or Inference(df=self.rows - rank)
+        return self._inference or Inference(df=self.rows - self._rank)
 
     @property
     def _groups(self) -> dict[str, list[str]]:

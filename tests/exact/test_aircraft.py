@@ -7,7 +7,7 @@ import pytest
 import sparkl1
 from tests import problems
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(linearly dependent|are unreliable)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*linearly dependent")
 
 
 @pytest.fixture(scope="module")

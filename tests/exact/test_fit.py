@@ -105,7 +105,6 @@ def test_an_unproven_fit_warns_with_its_gap(rng, monkeypatch):
     assert not model.certified and 0 < model.lower_bound < model.objective
 
 
-@pytest.mark.filterwarnings("ignore:.*are unreliable")
 def test_data_that_fits_takes_one_pass(rng):
     problem = problems.wild_weights(rng, 400)
     model = fit(problem, standard_errors=True)

@@ -17,7 +17,6 @@ TABLE = pd.DataFrame(
     {"<b>x</b>": [1.0, 2, 3, 1, 2, 3], "g": list("aaabbb"), "y": [3.0, 5, 7, 13, 15, 17]}
 )
 SAVED = Path(__file__).with_name("model-v1.json")
-pytestmark = pytest.mark.filterwarnings("ignore:.*are unreliable")
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ def bootstrap_errors(
     some_rows = sample.matrix.take(np.arange(0, len(sample), 1 + len(sample) // CHECKED_ROWS))
     for fit, steps in zip(estimates, solve_replicates(context, sample, estimates, weights, run)):
         regression = fit.regression
-        columns = np.setdiff1d(regression.target.features, regression.aliased)
+        columns = np.sort(regression.estimated)
         fitted = some_rows.matvec(regression.embed(steps.centred.T).T).T
         root = _bootstrap_root(np.vstack([fitted, steps.changes[columns]]), drawn, clusters)
         own = _of_root(

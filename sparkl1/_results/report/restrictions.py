@@ -143,7 +143,7 @@ def covariance_of_steps(models: Sequence[Record], places: Indices) -> Array:
 
 def df_of_steps(models: Sequence[Record], restrictions: int) -> float:
     """Return the degrees of freedom between quantiles. For independent rows they are R's."""
-    rows = models[0]._errors.df + len(models[0]._estimates) - len(models[0]._aliased)
+    rows = models[0]._errors.df + models[0]._rank
     if any(model._errors.is_empirical for model in models):
         return min(model._errors.df for model in models)
     return len(models) * rows - restrictions

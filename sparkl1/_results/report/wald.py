@@ -76,7 +76,7 @@ def _across(models: Sequence[Record], terms: str | Iterable[str] | None) -> Wald
 
 def _refuse_crowded(models: Sequence[Record], tested: int, restrictions: int) -> None:
     """If the density rests on few rows, each variance is a bit small, and that adds up."""
-    share = tested / (len(models[0]._estimates) - len(models[0]._aliased))
+    share = tested / models[0]._rank
     crowding = max(model._errors.crowding for model in models) * share * np.sqrt(restrictions)
     if restrictions > 1 and crowding > MOST_CROWDING:
         raise InputError(
